@@ -1,0 +1,60 @@
+"""The particles, with the potential and its gradient at each."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Potential = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Positions (particles, dim) -> V (particles,) and ∇V (particles, dim).
+
+Where either is not finite, or the position is outside the support, V is +∞ and ∇V is 0.
+"""
+
+
+class Ensemble(NamedTuple):
+    """Particles in the sampler's space. Moves return a new one and never write into it."""
+
+    positions: Tensor  # (particles, dim)
+    potentials: Tensor  # (particles,)
+    gradients: Tensor  # (particles, dim)
+
+    @classmethod
+    def at(cls, positions: Tensor, potential: Potential) -> "Ensemble":
+        """Evaluate the potential at positions of shape (particles, dim)."""
+        return cls(positions, *potential(positions))
+
+    @classmethod
+    def join(cls, parts: Sequence["Ensemble"]) -> "Ensemble":
+        return cls(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return self.positions.shape[0]
+
+    @property
+    def dim(self) -> int:
+        return self.positions.shape[1]
+
+    def take(self, rows: Tensor | slice) -> "Ensemble":
+        return Ensemble(*(field[rows] for field in self))
+
+    def replaced(self, accepted: Tensor, proposal: "Ensemble") -> "Ensemble":
+        """Take the proposal's particle wherever `accepted`, of shape (particles,), is true."""
+        column = accepted.unsqueeze(1)
+        return Ensemble(
+            torch.where(column, proposal.positions, self.positions),
+            torch.where(accepted, proposal.potentials, self.potentials),
+            torch.where(column, proposal.gradients, self.gradients),
+        )
+
+
+def normal_like(tensor: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw standard normal noise with the shape, dtype and device of `tensor`."""
+    return torch.randn(tensor.shape, dtype=tensor.dtype, device=tensor.device, generator=generator)
+
+
+def uniform_like(tensor: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw from [0, 1) with the shape, dtype and device of `tensor`."""
+    return torch.rand(tensor.shape, dtype=tensor.dtype, device=tensor.device, generator=generator)

@@ -1,0 +1,1 @@
+"""Internal. One file a move: (ensemble, settings, generator) -> (ensemble, outcome)."""
