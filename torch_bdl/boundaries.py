@@ -76,7 +76,7 @@ class Boundaries:
         """
         inside = ((positions >= self._floor) & (positions <= self._ceiling)).all(dim=1)
         for start, stop in self.simplexes:
-            inside = inside & (positions[:, start:stop].sum(dim=1) <= 1)
+            inside = inside & (positions.narrow(1, start, stop - start).sum(dim=1) <= 1)
         return inside
 
     def wrap(self, positions: Tensor) -> Tensor:
@@ -92,7 +92,8 @@ class Boundaries:
         if self.has_walls:
             positions, _ = _fold_box(positions, self._floor, self._ceiling)
             for start, stop in self.simplexes:
-                positions[:, start:stop] = _fold_simplex(positions[:, start:stop])
+                weights = positions.narrow(1, start, stop - start)
+                weights.copy_(_fold_simplex(weights))
         return self.wrap(positions)
 
     def drift(
@@ -113,7 +114,7 @@ class Boundaries:
             The positions, the momentum, and whether each flight was completed, shape (particles,).
             A proposal whose flight was not must be refused.
         """
-        completed = torch.ones_like(positions[:, 0], dtype=torch.bool)
+        completed = positions.new_ones(len(positions), dtype=torch.bool)
         if not self.has_walls:
             positions = positions + duration * metric.velocity(momentum)
         elif isinstance(metric, DiagonalMetric) and not self.simplexes:
@@ -154,7 +155,8 @@ class Boundaries:
         """Return the normals of walls (particles, 1), numbered as in `_times_to_walls`."""
         dim = len(self._floor)
         chosen = self._floor.new_zeros(len(wall), dim + len(self.simplexes)).scatter_(1, wall, 1)
-        return chosen[:, :dim] + chosen[:, dim:] @ self._faces if self.simplexes else chosen
+        columns, faces = chosen.split([dim, len(self.simplexes)], dim=1)
+        return columns + faces @ self._faces if self.simplexes else columns
 
 
 def _fold_box(positions: Tensor, floor: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:

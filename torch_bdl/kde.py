@@ -1,6 +1,8 @@
 """The paper's Gaussian kernel density, in tiles that stay in the processor's cache."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,10 +10,16 @@ from torch import Tensor
 from torch_bdl.boundaries import displacement
 
 # Pairs in one tile. On a CPU it should fit the cache; a GPU wants few, large launches.
-CPU_TILE = 2**18
+CPU_TILE = 2**19
 ACCELERATOR_TILE = 2**24
-# A kernel below exp(-60) of the largest is lost in rounding, and exp is slow where it underflows.
-MAX_EXPONENT = 60.0
+# Pairs within a tile's own rows are visited twice, so on a CPU it pays to keep the rows few.
+MUTUAL_ROWS = 256
+# A kernel below 2⁻⁹⁰ of the largest is lost in rounding, and exp2 is slow where it underflows.
+MAX_EXPONENT = 90.0
+# The rounding error allowed in a kernel's exponent: far below the noise of any density estimate.
+EXPONENT_TOLERANCE = 2e-3
+
+SquaredDistances = Callable[[Tensor, Tensor], Tensor]
 
 
 def log_kernel_peak(dim: int, bandwidth: float) -> float:
@@ -38,42 +46,64 @@ def log_kernel_density(
         Shape (N,).
     """
     count, dim = centres.shape
-    # cdist expands |x - c|² into products, which cancel badly far from the origin.
-    origin, unit = centres.mean(dim=0), math.sqrt(2) * bandwidth
+    # In this unit the kernel is 2^(-|x|²), and exp2 is quicker than exp.
+    origin, unit = centres.mean(dim=0), math.sqrt(2 * math.log(2)) * bandwidth
     scaled = (centres - origin) / unit
-    period = None if period is None else period / unit
-    tile = CPU_TILE if centres.device.type == "cpu" else ACCELERATOR_TILE
-    rows = max(1, tile // (count if period is None else count * dim))
+    pairs = CPU_TILE if centres.device.type == "cpu" else ACCELERATOR_TILE
+    distances: SquaredDistances
+    if period is None:
+        distances, rows = partial(_flat, mode=_cdist_mode(scaled)), max(1, pairs // count)
+    else:
+        distances, rows = partial(_on_torus, period=period / unit), max(1, pairs // (count * dim))
     if points is centres:
-        log_sums = _mutual_sums(scaled, period, rows).log()
+        log_sums = _mutual_sums(scaled, distances, rows).log()
     else:
         tiles = ((points - origin) / unit).split(rows)
-        log_sums = torch.cat([_log_sums(part, scaled, period) for part in tiles])
+        log_sums = torch.cat([_log_sums(tile, scaled, distances) for tile in tiles])
     return log_sums + (log_kernel_peak(dim, bandwidth) - math.log(count))
 
 
-def _squared_distances(points: Tensor, centres: Tensor, period: Tensor | None) -> Tensor:
-    if period is None:
-        return torch.cdist(points, centres).square_()
+def _cdist_mode(centres: Tensor) -> str:
+    """Choose cdist's quick form |x|² - 2 x·c + |c|² unless it would cancel badly.
+
+    In float32 it does, once centres lie some 150 bandwidths from their mean. Only on a CPU is
+    that free to look up; elsewhere the dtype decides.
+    """
+    if centres.device.type == "cpu":
+        error = torch.finfo(centres.dtype).eps * centres.square().sum(dim=1).max()
+        quick = bool(error < EXPONENT_TOLERANCE)
+    else:
+        quick = centres.dtype == torch.float64
+    return "use_mm_for_euclid_dist" if quick else "donot_use_mm_for_euclid_dist"
+
+
+def _flat(points: Tensor, centres: Tensor, mode: str) -> Tensor:
+    return torch.cdist(points, centres, compute_mode=mode).square_()
+
+
+def _on_torus(points: Tensor, centres: Tensor, period: Tensor) -> Tensor:
     return displacement(points.unsqueeze(1) - centres, period).square_().sum(dim=2)
 
 
-def _log_sums(points: Tensor, centres: Tensor, period: Tensor | None) -> Tensor:
-    """Return log Σⱼ exp(-|x - cⱼ|²) at each point."""
-    squared = _squared_distances(points, centres, period)
+def _log_sums(points: Tensor, centres: Tensor, distances: SquaredDistances) -> Tensor:
+    """Return log Σⱼ 2^(-|x - cⱼ|²) at each point."""
+    squared = distances(points, centres)
     nearest = squared.amin(dim=1, keepdim=True)
-    kernels = squared.sub_(nearest).clamp_(max=MAX_EXPONENT).neg_().exp_()
-    return kernels.sum(dim=1).log() - nearest.squeeze(1)
+    kernels = squared.sub_(nearest).clamp_(max=MAX_EXPONENT).neg_().exp2_()
+    return kernels.sum(dim=1).log() - math.log(2) * nearest.squeeze(1)
 
 
-def _mutual_sums(points: Tensor, period: Tensor | None, rows: int) -> Tensor:
-    """Return Σⱼ exp(-|xᵢ - xⱼ|²), visiting each pair once. The term j = i rules out underflow."""
-    sums = torch.zeros_like(points[:, 0])
+def _mutual_sums(points: Tensor, distances: SquaredDistances, rows: int) -> Tensor:
+    """Return Σⱼ 2^(-|xᵢ - xⱼ|²), visiting each pair once. The term j = i rules out underflow."""
+    sums = points.new_zeros(len(points))
+    rows = min(rows, MUTUAL_ROWS) if points.device.type == "cpu" else rows
     for start in range(0, len(points), rows):
-        stop = start + rows
-        squared = _squared_distances(points[start:stop], points[start:], period)
+        left = len(points) - start
+        height = min(rows, left)
+        squared = distances(points.narrow(0, start, height), points.narrow(0, start, left))
         squared.diagonal().zero_()
-        kernels = squared.clamp_(max=MAX_EXPONENT).neg_().exp_()
-        sums[start:stop] += kernels.sum(dim=1)
-        sums[stop:] += kernels[:, rows:].sum(dim=0)
+        kernels = squared.clamp_(max=MAX_EXPONENT).neg_().exp2_()
+        # The tile's rows take their sums along it, and the later points theirs down it.
+        later = kernels.narrow(1, height, left - height)
+        sums.narrow(0, start, left).add_(torch.cat([kernels.sum(dim=1), later.sum(dim=0)]))
     return sums

@@ -77,7 +77,8 @@ def _settle(rings: Tensor, dies: Tensor, generator: torch.Generator) -> tuple[Te
 
     # Of the events that claim one victim, the last in a random order wins.
     order = torch.randperm(size, device=device, generator=generator)
-    claims = torch.where(rings[order], own, -1)
-    winners = torch.full_like(own, -1).scatter_reduce(0, victims[order], claims, "amax")
+    claims = torch.where(rings.gather(0, order), own, -1)
+    winners = torch.full_like(own, -1).scatter_reduce(0, victims.gather(0, order), claims, "amax")
     replaced = winners >= 0
-    return torch.where(replaced, parents[order][winners], own), replaced
+    heirs = parents.gather(0, order.gather(0, winners.clamp(min=0)))
+    return torch.where(replaced, heirs, own), replaced
