@@ -1,0 +1,67 @@
+"""Exact birth-death: each half of the ensemble offers offspring to the other.
+
+Given one half, this is an independence sampler for each particle of the other, so the product
+of the targets is invariant for any number of particles and any bandwidth.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_bdl.boundaries import Boundaries
+from torch_bdl.ensemble import Ensemble, Potential, uniform_like
+from torch_bdl.moves.outcome import Turnover
+from torch_bdl.offspring import OffspringLaw
+
+# The kernel density has at most this many centres, so a sweep's cost is linear in the particles.
+MAX_CENTRES = 128
+
+
+def birth_death_move(
+    ensemble: Ensemble,
+    potential: Potential,
+    law_of: Callable[[Tensor], OffspringLaw],
+    boundaries: Boundaries | None,
+    generator: torch.Generator,
+) -> tuple[Ensemble, Turnover]:
+    """With β = log q + V, replace x by an offspring y with probability min(1, exp(β(x) − β(y))).
+
+    Args:
+        law_of: builds q from the parents' positions, shape (centres, dim).
+    """
+    middle = ensemble.size // 2
+    halves = [ensemble.take(slice(middle)), ensemble.take(slice(middle, None))]
+    births, faults, log_weights = [], [], []
+    for own in (0, 1):
+        old = halves[own]
+        law = law_of(_centres(halves[1 - own].positions, generator))
+        positions, valid = law.draw(old.size, generator)
+        if boundaries is not None:
+            positions = boundaries.wrap(positions)
+            valid = valid & boundaries.contains(positions)
+        offspring = Ensemble.at(positions, potential)
+
+        log_q_old, log_q_new = law.log_density(torch.cat([old.positions, positions])).chunk(2)
+        beta_old = log_q_old + old.potentials
+        beta_new = log_q_new + offspring.potentials
+        beta_new = torch.where(valid & beta_new.isfinite(), beta_new, torch.inf)
+        born = uniform_like(beta_old, generator).log() < log_acceptance(beta_old, beta_new)
+
+        halves[own] = old.replaced(born, offspring)
+        births.append(born)
+        faults.append(valid & offspring.potentials.isinf())
+        log_weights.append(-beta_new)
+    turnover = Turnover(torch.cat(births).sum(), torch.cat(faults).sum(), torch.cat(log_weights))
+    return Ensemble.join(halves), turnover
+
+
+def log_acceptance(beta_old: Tensor, beta_new: Tensor) -> Tensor:
+    return beta_old - beta_new
+
+
+def _centres(parents: Tensor, generator: torch.Generator) -> Tensor:
+    if len(parents) <= MAX_CENTRES:
+        return parents
+    rows = torch.randint(len(parents), (MAX_CENTRES,), device=parents.device, generator=generator)
+    return parents.index_select(0, rows)

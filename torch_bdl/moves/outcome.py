@@ -1,0 +1,30 @@
+"""What a move says of itself. The tensors stay on the device until the sweep ends."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Outcome(NamedTuple):
+    """Of a local move. Each field has shape (particles,)."""
+
+    acceptance: Tensor  # the probability with which the proposal was accepted
+    non_finite: Tensor  # refused for a NaN or infinite potential
+    divergent: Tensor  # refused for a huge energy error
+    step_size: Tensor
+
+
+class Turnover(NamedTuple):
+    """Of a birth-death move. Every birth is paired with a death."""
+
+    births: Tensor  # ()
+    non_finite: Tensor | None = None  # (), offspring refused for their potential
+    log_weights: Tensor | None = None  # (particles,), −V − log q of the offspring
+    isolation: Tensor | None = None  # (), share of particles that see only their own kernel
+
+
+class Counts(NamedTuple):
+    """Of a whole sweep. A move that did not run is None."""
+
+    local: Outcome | None = None
+    turnover: Turnover | None = None

@@ -1,0 +1,1 @@
+"""Internal. Explore, fit the modes, tune, then freeze. `schedule.py` gives the order."""

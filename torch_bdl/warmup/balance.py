@@ -1,0 +1,174 @@
+"""The last stage of warm-up: whole sweeps with birth-death, refitting between rounds of them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_bdl.ensemble import Ensemble, uniform_like
+from torch_bdl.modes import Gaussians, choose
+from torch_bdl.moves.outcome import Counts
+from torch_bdl.stage import Context, Stage
+from torch_bdl.sweep import Findings, Sampling, Tuning, sweep
+from torch_bdl.warmup import tune
+from torch_bdl.warmup.colony import MAX_SIZE, Colony
+from torch_bdl.warmup.fit import refit, whiten_by_responsibility
+from torch_bdl.warmup.freeze import USELESS, final_tuning
+from torch_bdl.warmup.merge import partition
+from torch_bdl.warmup.split import split
+
+ROUND = 8
+# A run that has not settled after this many rounds will not; its report says what is wrong.
+MAX_ROUNDS = 40
+# Gaussians are split in the first rounds only, and only while offspring fare worse than this.
+SPLIT_ROUNDS, GOOD_ACCEPTANCE = 10, 0.7
+# The particles are at equilibrium once they keep no more than this correlation with their start.
+FORGOTTEN = 0.01
+# Particles for each Gaussian, on average, where the user's number would be too few to fit it.
+PER_GAUSSIAN = 8
+# Refits read at most this many particles, however many there are.
+FITTED = 2048
+MAX_LEAPFROG_STEPS = 24
+
+
+@dataclass(frozen=True)
+class Balance(Stage):
+    phase: ClassVar[str] = "balance"
+    tuning: Tuning
+    findings: Findings
+    history: tuple[Ensemble, ...] = ()  # of this round
+    births: float = 0.0  # in this round
+    rounds: int = 0
+    forgetting: float = 0.0  # sweeps done, in units of the time that forgetting takes
+    acceptance: float = 1.0  # of offspring, in the last round
+
+    @classmethod
+    def begin(cls, colony: Colony, findings: Findings, context: Context) -> "Balance":
+        """Share the particles among the basins by mass; without birth-death, as they came."""
+        settings, gaussians = context.settings, colony.gaussians
+        if settings.birth_death is None:
+            gaussians = gaussians.weighted(colony.hits)
+        size = max(settings.particles, 32, min(PER_GAUSSIAN * len(gaussians), MAX_SIZE))
+        # The user's particles come first, and are in the right proportions on their own.
+        labels = torch.cat(
+            [
+                _systematic(gaussians.weights, count, context.generator)
+                for count in (settings.particles, size - settings.particles)
+            ]
+        )
+        dynamics = settings.dynamics if settings.dynamics in (None, "mala") else "kinetic"
+        birth_death = settings.birth_death and "metropolis"
+        tuning = Tuning(dynamics, birth_death, colony.step_sizes, gaussians=gaussians)
+        ensemble = colony.members_of(labels, context.generator)
+        return cls(ensemble, _with_choices(tuning, context), findings)
+
+    @property
+    def gaussians(self) -> Gaussians:
+        assert self.tuning.gaussians is not None
+        return self.tuning.gaussians
+
+    @property
+    def mode_count(self) -> int:
+        return self.findings.partition.count if self.findings.partition else len(self.gaussians)
+
+    def advance(self, context: Context) -> tuple[Stage, Counts]:
+        ensemble, counts = sweep(self.ensemble, self.tuning, context)
+        tuning, births = self.tuning, self.births
+        if counts.local is not None and context.settings.leapfrog_step is None:
+            labels = self.gaussians.nearest(self.ensemble.positions)
+            step_sizes = tune.adapted_steps(tuning.step_sizes, labels, counts.local.acceptance)
+            tuning = replace(tuning, step_sizes=step_sizes)
+        if counts.turnover is not None:
+            births += float(counts.turnover.births)
+        history = (*self.history, ensemble.take(slice(FITTED)))
+        stage = replace(self, ensemble=ensemble, tuning=tuning, history=history, births=births)
+        return (stage._reviewed(context) if len(history) == ROUND else stage), counts
+
+    def finish(self, context: Context) -> Stage:
+        # Further splits would only have made the sweeps faster; equilibrium is what counts.
+        return self._frozen(self.findings.settled and self.forgetting >= 1, context)
+
+    def _reviewed(self, context: Context) -> Stage:
+        """End a round: refit, split and retune, and freeze once nothing changes any more."""
+        acceptance = self.births / (ROUND * self.ensemble.size)
+        # Particle by particle, so that a split is judged on particles that it has not seen.
+        recent = zip(*self.history[ROUND // 4 :], strict=True)
+        points = Ensemble(*(torch.stack(field, 1).flatten(0, 1) for field in recent))
+        groups, _ = whiten_by_responsibility(self.gaussians, points, context.generator)
+        counts = points.potentials.new_tensor([len(group.positions) for group in groups])
+        old = self.gaussians.weights
+        gaussians, change = refit(self.gaussians, groups, equilibrium=True, walls=context.walls)
+        gaussians = gaussians.weighted((counts / points.size).lerp(old, 0.2))
+
+        noise = (old / len(self.history[0].positions)).sqrt().sum() / 2
+        moving = (gaussians.weights - old).abs().sum() / 2 > noise + 0.02
+        moving |= gaussians.weights @ change > 0.25 + 2 * (points.dim * len(old) / points.size) ** 0.5
+        step_sizes = self.tuning.step_sizes
+        if self.tuning.birth_death and acceptance < GOOD_ACCEPTANCE and self.rounds < SPLIT_ROUNDS:
+            groups, _ = whiten_by_responsibility(gaussians, points, context.generator)
+            gaussians, parents = split(gaussians, groups)
+            moving |= len(parents) > len(old)
+            step_sizes = step_sizes[parents]
+
+        correlations = tune.memory(self._positions(acceptance))
+        forgetting = self.forgetting + ROUND / tune.sweeps_to_forget(correlations) * (
+            math.log(tune.CORRELATION) / math.log(FORGOTTEN)
+        )
+        parents, held_out = self.ensemble.positions.chunk(2)
+        tuning = replace(
+            self.tuning,
+            gaussians=gaussians,
+            step_sizes=step_sizes,
+            bandwidth=tune.best_bandwidth(gaussians, parents, held_out[:FITTED]),
+            thinning=min(tune.MAX_THINNING, math.ceil(tune.sweeps_to_forget(correlations))),
+        )
+        stage = Balance(
+            self.ensemble,
+            _with_choices(tuning, context),
+            self.findings,
+            rounds=self.rounds + 1,
+            forgetting=forgetting,
+            acceptance=acceptance,
+        )
+        if (stage.rounds >= 2 and forgetting >= 1 and not moving) or stage.rounds >= MAX_ROUNDS:
+            return replace(stage, history=self.history).finish(context)
+        return stage
+
+    def _positions(self, acceptance: float) -> Tensor:
+        """This round's positions; relative to their basins if nothing moves between those."""
+        positions = torch.stack([ensemble.positions for ensemble in self.history])
+        if acceptance < USELESS:
+            positions = positions - self.gaussians.means[self.gaussians.nearest(positions[0])]
+        return positions
+
+    def _frozen(self, settled: bool, context: Context) -> Sampling:
+        points = Ensemble.join(self.history or [self.ensemble])
+        _, overlap = whiten_by_responsibility(self.gaussians, points, context.generator)
+        modes = partition(self.gaussians, overlap, context)
+        findings = replace(self.findings, partition=modes, settled=settled)
+        tuning, findings = final_tuning(self.tuning, findings, self.acceptance, context)
+        return Sampling(self.ensemble.take(slice(context.settings.particles)), tuning, findings)
+
+
+def _with_choices(tuning: Tuning, context: Context) -> Tuning:
+    """Put in what the user fixed, and the trajectory length that suits the steps."""
+    assert tuning.gaussians is not None
+    settings, step_sizes = context.settings, tuning.step_sizes
+    if settings.leapfrog_step is not None:
+        step_sizes = torch.full_like(step_sizes, settings.leapfrog_step)
+    steps = tune.leapfrog_steps(step_sizes, tuning.gaussians.weights, MAX_LEAPFROG_STEPS)
+    fixed = settings.bandwidth if settings.birth_death == "metropolis" else None
+    return replace(
+        tuning,
+        step_sizes=step_sizes,
+        leapfrog_steps=1 if tuning.dynamics == "mala" else steps,
+        bandwidth=fixed or tuning.bandwidth,
+    )
+
+
+def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Return `count` labels in random order, each within 1 of its expected number."""
+    places = torch.randperm(count, device=weights.device, generator=generator)
+    return choose(weights, (places + uniform_like(weights[:1], generator)) / max(count, 1))

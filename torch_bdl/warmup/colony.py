@@ -1,0 +1,168 @@
+"""An equal number of particles in every basin found, to learn each one's shape and mass.
+
+A light basin and one that a single explorer reached are thus fitted as well as any other.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_bdl.ensemble import Ensemble, Potential, uniform_like
+from torch_bdl.metric import DiagonalMetric
+from torch_bdl.modes import Gaussians
+from torch_bdl.moves.kinetic import kinetic_move
+from torch_bdl.moves.outcome import Outcome
+from torch_bdl.records import Record
+from torch_bdl.stage import Context
+from torch_bdl.warmup.basins import find_basins
+from torch_bdl.warmup.fit import refit, whiten_by_label
+from torch_bdl.warmup.tune import adapted_steps, leapfrog_steps
+
+# Lower than a mode's barrier: a spare Gaussian costs little, one that spans two modes a lot.
+BARRIER = 0.3
+# These bound the time and memory of warm-up. Of more basins, the heaviest are kept.
+MAX_BASINS, MAX_SIZE, MIN_MEMBERS = 320, 4096, 12
+# A basin this far below the heaviest in log mass, about a millionth, is given up.
+NEGLIGIBLE = 14.0
+# Full covariances up to this many dimensions; for a few basins, up to the second figure.
+DENSE_DIM, DENSE_DIM_FEW = 128, 512
+MAX_LEAPFROG_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Colony(Record):
+    ensemble: Ensemble
+    labels: Tensor  # each member's basin, (members,)
+    gaussians: Gaussians  # one a basin, weighted by estimated mass
+    step_sizes: Tensor  # (basins,)
+    hits: Tensor  # how many explorers reached each basin, (basins,)
+    lost: float = 0.0  # the estimated weight of the basins beyond `MAX_BASINS`
+
+    @classmethod
+    def found(cls, explorers: Ensemble, scales: Tensor, context: Context) -> "Colony":
+        """Sort explorers, with their standard deviations (explorers, dim), into basins."""
+        scale = scales.median(0).values
+        labels, roots = find_basins(explorers, DiagonalMetric(scales), scale, BARRIER, context)
+        arrived = _arrived(explorers, labels)
+        typical = _mean_by(scales[arrived].log(), labels[arrived]).exp()
+        gaussians = Gaussians.from_scales(explorers.positions[roots], typical, False, context.period)
+        hits = torch.bincount(labels).to(scale.dtype)
+        colony = cls(explorers, labels, gaussians, torch.full_like(hits, 0.5), hits)
+        colony = colony._with_members(arrived)._capped()
+        if explorers.dim <= (DENSE_DIM_FEW if len(colony.hits) <= 4 else DENSE_DIM):
+            kept = colony.gaussians
+            dense = Gaussians.from_scales(kept.means, kept.scales, True, context.period)
+            colony = replace(colony, gaussians=dense.weighted(kept.weights))
+        return colony._refitted([colony.ensemble], context)[0]
+
+    def regrouped(self, context: Context) -> "Colony":
+        """Sort the members into basins again: some have left theirs, and some basins were one."""
+        scale = self.gaussians.scales.median(0).values
+        metric = self.gaussians.metric(self.labels)
+        labels, roots = find_basins(self.ensemble, metric, scale, BARRIER, context)
+        credit = (self.hits / torch.bincount(self.labels))[self.labels]
+        hits = credit.new_zeros(len(roots)).index_add_(0, labels, credit)
+        # Each basin keeps the Gaussian that most of its explorers had.
+        votes = credit.new_zeros(len(roots), len(self.hits))
+        heirs = votes.index_put_((labels, self.labels), credit, accumulate=True).argmax(1)
+        gaussians, step_sizes = self.gaussians.take(heirs), self.step_sizes[heirs]
+        colony = Colony(self.ensemble, labels, gaussians, step_sizes, hits, self.lost)
+        return colony._with_members(_arrived(self.ensemble, labels))._capped()
+
+    def populated(self, context: Context) -> "Colony":
+        """Clone or drop members until every basin has the same number."""
+        basins, dim = len(self.hits), self.ensemble.dim
+        share = math.ceil(min(max(context.settings.particles, 32), 256) / basins)
+        members = max(share, MIN_MEMBERS, min(dim if self.gaussians.dense else 0, MAX_SIZE // basins))
+        labels = torch.arange(basins, device=self.labels.device).repeat(members)
+        return replace(self, ensemble=self.members_of(labels, context.generator), labels=labels)
+
+    def members_of(self, labels: Tensor, generator: torch.Generator) -> Ensemble:
+        """Return a member of each basin named, using none twice before all are used once."""
+        shuffled = (self.labels + uniform_like(self.labels.double(), generator)).argsort()
+        counts = torch.bincount(self.labels)
+        places = labels.argsort(stable=True).argsort()
+        return self.ensemble.take(shuffled[(counts.cumsum(0) - counts)[labels] + places % counts[labels]])
+
+    def moved(self, context: Context) -> tuple["Colony", Outcome]:
+        """Do one local move, each member in its basin's metric."""
+        steps = leapfrog_steps(self.step_sizes, self.gaussians.weights, MAX_LEAPFROG_STEPS)
+
+        def move(
+            mine: Ensemble, potential: Potential, generator: torch.Generator, labels: Tensor
+        ) -> tuple[Ensemble, Outcome]:
+            metric, step_sizes = self.gaussians.metric(labels), self.step_sizes[labels]
+            return kinetic_move(
+                mine, potential, metric, step_sizes, steps, context.boundaries, generator
+            )
+
+        ensemble, outcome = context.move_locally(move, self.ensemble, self.labels)
+        step_sizes = adapted_steps(self.step_sizes, self.labels, outcome.acceptance)
+        return replace(self, ensemble=ensemble, step_sizes=step_sizes), outcome
+
+    def reviewed(self, history: tuple[Ensemble, ...], context: Context) -> tuple["Colony", bool]:
+        """Refit to the members' recent past and drop hopeless basins. Say if the rest are still."""
+        colony, change = self._refitted(history[len(history) // 3 :], context)
+        fall = _mean_by(history[0].potentials - history[-1].potentials, self.labels)
+        noise = 3 * (self.ensemble.dim / torch.bincount(self.labels)).sqrt()
+        moving = (fall > noise + 0.5) | (change > 0.7 + noise / 3)
+
+        # A basin that is still being descended may yet prove heavy.
+        log_masses = colony._log_masses(history[-1])
+        hope = log_masses + 5 * (fall - noise).clamp(min=0) - log_masses.max()
+        alive = hope > -NEGLIGIBLE - self.ensemble.dim / 10
+        still = float(hope.clamp(max=0).softmax(0) @ moving.to(hope.dtype)) < 0.05
+        return colony._with_basins(alive.nonzero().squeeze(1)), still
+
+    def _refitted(
+        self, history: list[Ensemble] | tuple[Ensemble, ...], context: Context
+    ) -> tuple["Colony", Tensor]:
+        points, labels = Ensemble.join(history), self.labels.repeat(len(history))
+        groups = whiten_by_label(self.gaussians, points, labels)
+        gaussians, change = refit(self.gaussians, groups, equilibrium=False, walls=context.walls)
+        return replace(self, gaussians=gaussians)._weighed(history), change
+
+    def _weighed(self, history: list[Ensemble] | tuple[Ensemble, ...]) -> "Colony":
+        log_masses = torch.stack([self._log_masses(ensemble) for ensemble in history]).mean(0)
+        weights = (log_masses - log_masses.max()).clamp(min=-2 * NEGLIGIBLE).exp()
+        return replace(self, gaussians=self.gaussians.weighted(weights))
+
+    def _log_masses(self, members: Ensemble) -> Tensor:
+        """Entropy less mean energy, up to a constant: exact for a Gaussian at equilibrium."""
+        energies = members.potentials - self.ensemble.potentials.min()
+        return self.gaussians.log_volumes - _mean_by(energies, self.labels)
+
+    def _capped(self) -> "Colony":
+        colony = self._weighed([self.ensemble])
+        if len(self.hits) <= MAX_BASINS:
+            return colony
+        kept = self._log_masses(self.ensemble).topk(MAX_BASINS).indices
+        lost = max(self.lost, 1 - float(colony.gaussians.weights[kept].sum()))
+        return replace(colony._with_basins(kept), lost=lost)
+
+    def _with_members(self, kept: Tensor) -> "Colony":
+        return replace(self, ensemble=self.ensemble.take(kept), labels=self.labels[kept])
+
+    def _with_basins(self, kept: Tensor) -> "Colony":
+        renamed = torch.full_like(self.hits, -1, dtype=torch.long)
+        renamed[kept] = torch.arange(len(kept), device=kept.device)
+        labels = renamed[self.labels]
+        gaussians, step_sizes = self.gaussians.take(kept), self.step_sizes[kept]
+        colony = Colony(self.ensemble, labels, gaussians, step_sizes, self.hits[kept], self.lost)
+        return colony._with_members(labels >= 0)
+
+
+def _arrived(points: Ensemble, labels: Tensor) -> Tensor:
+    """Return which points are not far above the lowest tenth of their basin, in V."""
+    by_potential = points.potentials.argsort()
+    order = by_potential[labels[by_potential].argsort(stable=True)]
+    counts = torch.bincount(labels)
+    low = points.potentials[order[counts.cumsum(0) - counts + counts // 10]]
+    return points.potentials <= low[labels] + 2 * points.dim + 20
+
+
+def _mean_by(values: Tensor, labels: Tensor) -> Tensor:
+    counts = torch.bincount(labels).view(-1, *[1] * (values.dim() - 1))
+    return values.new_zeros(len(counts), *values.shape[1:]).index_add_(0, labels, values / counts[labels])
