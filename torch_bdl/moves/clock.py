@@ -62,10 +62,11 @@ def clock_move(
     rates = birth_death_rates(log_density, ensemble.potentials)
     rings = uniform_like(rates, generator) < -torch.expm1(-rates.abs() * step_size)
     parents, replaced = _settle(rings, rates > 0, generator)
+    survivors = Ensemble(*(field.index_select(0, parents) for field in ensemble))
 
     log_own_kernel = log_kernel_peak(ensemble.dim, bandwidth) - math.log(ensemble.size)
     isolated = log_density < log_own_kernel + math.log(2)
-    return ensemble.take(parents), ClockOutcome(replaced.sum(), isolated.to(rates.dtype).mean())
+    return survivors, ClockOutcome(replaced.sum(), isolated.to(rates.dtype).mean())
 
 
 def _settle(rings: Tensor, dies: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
