@@ -1,0 +1,75 @@
+"""What the sampler needs to know about a posterior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+
+from torch_bdl.boundaries import Boundaries
+
+PROBE_POINTS = 4
+
+
+class Target(ABC):
+    """A density proportional to exp(-V) on the sampler's space, of `dim` coordinates.
+
+    Attributes:
+        batched: False when V is computed by a loop over particles.
+        normalised: Whether the integral of exp(-V) is the evidence.
+        stochastic: Whether V is a noisy estimate.
+        shapes: The continuous latent sites, in the model's own space.
+        boundaries: The walls of the sampler's space, or None if it has none.
+        transforms: Per site, from the model's own space to that of `to_params`.
+    """
+
+    dim: int
+    dtype: torch.dtype
+    device: torch.device
+    shapes: dict[str, torch.Size]
+    transforms: dict[str, Transform]
+    batched: bool = True
+    normalised: bool = True
+    stochastic: bool = False
+    boundaries: Boundaries | None = None
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return V (N,) and ∇V (N, dim) at x (N, dim): +∞ and 0 where either is not finite."""
+
+    @abstractmethod
+    def constrain(self, x: Tensor) -> dict[str, Tensor]:
+        """Map x (N, dim) to {site: (N, *shape)} in the model's own space."""
+
+    def to_params(self, x: Tensor) -> dict[str, Tensor]:
+        """Return what `MCMC` is handed: `transforms[site].inv` maps it to `constrain(x)`."""
+        return self.constrain(x)
+
+    @abstractmethod
+    def unconstrain(self, particles: Mapping[str, Tensor]) -> Tensor:
+        """Check the user's `initial_particles` and map them to shape (N, dim)."""
+
+    @abstractmethod
+    def draw_start(self, count: int, generator: torch.Generator) -> Tensor:
+        """Draw starting points of shape (count, dim), all with finite V."""
+
+    @property
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest of the sites and the data that is the same on every machine."""
+
+    def probe(self) -> Tensor:
+        """Return V at a few fixed points, to tell this posterior from one with other priors."""
+        return self(self.probe_points())[0]
+
+    def probe_points(self) -> Tensor:
+        phases = torch.arange(1, PROBE_POINTS * self.dim + 1, dtype=torch.float64)
+        return phases.sin().reshape(PROBE_POINTS, self.dim).to(self.device, self.dtype)
+
+
+def refuse_faults(potentials: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+    """Set V (N,) to +∞ and ∇V (N, dim) to 0 for each particle where either is not finite."""
+    # Zero times a number is zero, unless that number is infinite or NaN.
+    sound = (gradients * 0).sum(1) + potentials * 0 == 0
+    return potentials.where(sound, torch.inf), gradients.where(sound.unsqueeze(1), 0.0)

@@ -1,0 +1,167 @@
+"""A model's potential at one point, written so that it can be traced."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.infer.mcmc.util import TraceEinsumEvaluator
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import prune_subsample_sites, site_is_subsample
+from pyro.util import check_site_shape
+from torch import Tensor
+from torch.distributions import biject_to
+
+from torch_bdl.target.sites import Site, split
+from torch_bdl.target.supports import (
+    Message,
+    counted,
+    fill_masked,
+    is_real,
+    is_simplex,
+    valid_parameters,
+    within_bounds,
+)
+from torch_bdl.target.survey import Survey, changing_site_error
+
+Chooser = Callable[[Site, Any], Tensor]
+"""Given a site and its distribution in this run, return its value."""
+
+
+class SetLatents(Messenger):
+    """Let `choose` set each continuous latent site as the model reaches it."""
+
+    def __init__(self, survey: Survey, choose: Chooser) -> None:
+        super().__init__()
+        self.waiting = {site.name: site for site in survey.sites}
+        self.choose = choose
+        self.values: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, msg: Message) -> None:
+        name, fn = msg["name"], msg["fn"]
+        if msg["value"] is not None or site_is_subsample(msg) or fn.has_enumerate_support:
+            return
+        site = self.waiting.pop(name, None)
+        if site is None:
+            raise changing_site_error(name)
+        msg["value"] = self.values[name] = self.choose(site, fn)
+
+    def __exit__(self, kind: Any, *rest: Any) -> None:
+        super().__exit__(kind, *rest)
+        if kind is None and self.waiting:
+            raise changing_site_error(next(iter(self.waiting)))
+
+
+class FillMasked(Messenger):
+    """Replace masked data with valid values, for code that scores the sites itself."""
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if msg["is_observed"]:
+            msg["value"] = fill_masked(msg)
+
+
+def enumerate_in_parallel(site: Message) -> dict[str, Any]:
+    """Configure a discrete latent site to be summed out, for `poutine.infer_config`."""
+    if site["type"] != "sample" or site["is_observed"] or site_is_subsample(site):
+        return {}
+    discrete = site["fn"].has_enumerate_support
+    return {"enumerate": "parallel", "expand": False, "num_samples": None} if discrete else {}
+
+
+class Density:
+    """The joint density of a model that takes no arguments, with discrete sites summed out."""
+
+    def __init__(self, model: Callable[[], Any], survey: Survey) -> None:
+        self.survey = survey
+        self.model = model
+        if survey.discrete:
+            configured = poutine.infer_config(model, config_fn=enumerate_in_parallel)
+            self.model = poutine.enum(configured, first_available_dim=-1 - survey.plate_depth)
+
+    def potential(self, x: Tensor) -> Tensor:
+        """Return V at x (dim,), or +∞ where Pyro would reject a parameter or a value."""
+        trace, log_jacobians, conditions = self.run(x)
+        sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+        conditions += [c for site in sites for c in valid_parameters(site["fn"])]
+        if self.survey.discrete:
+            log_terms = [self._sum_out(trace)]
+        else:
+            log_terms = [site["log_prob"].sum() for site in sites]
+        log_density = reduce(torch.add, [term.to(x) for term in log_terms + log_jacobians])
+        valid = reduce(torch.logical_and, conditions, x.new_ones((), dtype=torch.bool))
+        return torch.where(valid, -log_density, torch.inf)
+
+    def run(self, x: Tensor) -> tuple[Any, list[Tensor], list[Tensor]]:
+        """Return the scored trace at x (dim,), the log Jacobians, and the walls' conditions."""
+        free = split(x, self.survey.sites)
+        log_jacobians, conditions = [], []
+
+        def choose(site: Site, fn: Any) -> Tensor:
+            if site.walled:
+                conditions.append(_inside_walls(site, free[site.name]))
+                return _off_the_walls(site, site.to_value(free[site.name], site.support))
+            if is_real(fn.support):
+                return free[site.name]
+            # The transform comes from this run's support, which may depend on other sites.
+            transform = biject_to(fn.support)
+            value = transform(free[site.name])
+            if value.shape != site.shape:
+                raise ValueError(
+                    f"The support of site {site.name!r} changes shape or depends on a discrete "
+                    "site. Sample it on a fixed support and rescale it in the model."
+                )
+            log_jacobians.append(transform.log_abs_det_jacobian(free[site.name], value).sum())
+            return value
+
+        with poutine.trace() as tracer, SetLatents(self.survey, choose):
+            self.model()
+        trace = prune_subsample_sites(tracer.trace)
+        for name, site in list(trace.nodes.items()):
+            if site["type"] != "sample":
+                continue
+            if site["is_observed"] and counted(site) is False:
+                trace.remove_node(name)
+            else:
+                score(site)
+        return trace, log_jacobians, conditions
+
+    def _sum_out(self, trace: Any) -> Tensor:
+        for site in trace.nodes.values():
+            if site["type"] == "sample":
+                check_site_shape(site, self.survey.plate_depth)
+        return TraceEinsumEvaluator(trace, True, self.survey.plate_depth).log_prob(trace)
+
+
+def score(site: Message) -> None:
+    """Store a site's log density in it as Pyro does, but -∞ for a value outside the support."""
+    fn = site["fn"]
+    value = fill_masked(site) if site["is_observed"] else site["value"]
+    log_prob = fn.log_prob(value, *site["args"], **site["kwargs"])
+    if isinstance(value, Tensor):
+        inside = within_bounds(fn, value, declared=site["is_observed"])
+        if inside is not None:
+            log_prob = log_prob.where(inside, -torch.inf)
+    site["unscaled_log_prob"] = log_prob
+    site["log_prob"] = scale_and_mask(log_prob, site["scale"], site["mask"])
+
+
+def _inside_walls(site: Site, free: Tensor) -> Tensor:
+    lower, upper = site.walls()
+    inside = ((free >= lower) & (free <= upper)).all()
+    if is_simplex(site.support):
+        rounding = site.shape[-1] * torch.finfo(site.dtype).eps
+        inside = inside & (free.sum(-1) <= 1 + rounding).all()
+    return inside
+
+
+def _off_the_walls(site: Site, value: Tensor) -> Tensor:
+    """Move a value that is on a wall just inside, where densities and their gradients exist."""
+    tiny = torch.finfo(site.dtype).tiny
+    if is_simplex(site.support):
+        inner = value.clamp(min=tiny)
+    else:
+        lower, upper = site.walls()
+        inner = value.clamp(lower.nextafter(upper) + tiny, upper.nextafter(lower) - tiny)
+    return value + (inner - value).detach()

@@ -1,0 +1,79 @@
+"""Draw the discrete sites that were summed out."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer import infer_discrete
+from torch import Tensor
+
+from torch_bdl.target.density import FillMasked, SetLatents, enumerate_in_parallel
+from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.sites import check_particles
+from torch_bdl.target.state import validation
+from torch_bdl.target.survey import survey_model
+
+
+def sample_discrete(
+    model: Callable[..., Any], samples: Mapping[str, Tensor], /, *args: Any, **kwargs: Any
+) -> dict[str, Tensor]:
+    """Draw a model's discrete latent sites, given each draw of its continuous ones.
+
+    The sampler sums discrete sites out. With these, the draws are of the joint posterior.
+    The randomness follows `pyro.set_rng_seed`.
+
+    Args:
+        model: The model that was sampled.
+        samples: `mcmc.get_samples()`: every continuous latent site, of shape (draws, *shape).
+        *args: The model's arguments, as given to `mcmc.run`.
+        **kwargs: Its keyword arguments.
+
+    Returns:
+        Every discrete latent site, of shape (draws, *shape).
+
+    Example:
+        >>> import pyro, pyro.distributions as dist, torch
+        >>> def model(y):
+        ...     means = pyro.sample("means", dist.Normal(torch.zeros(2), 10).to_event(1))
+        ...     with pyro.plate("data", len(y)):
+        ...         z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        ...         pyro.sample("y", dist.Normal(means[z], 1), obs=y)
+        >>> samples = {"means": torch.tensor([[-9.0, 9.0], [9.0, -9.0]])}
+        >>> sample_discrete(model, samples, torch.tensor([-9.0, -8.0, 9.0]))
+        {'z': tensor([[0, 0, 1],
+                [1, 1, 0]])}
+    """
+    bound = partial(model, *args, **kwargs)
+    survey = survey_model(bound)
+    if not survey.discrete:
+        return {}
+    sites = survey.sites
+    if not sites:
+        raise ValueError("The model has no continuous latent site. Use pyro.infer.infer_discrete.")
+    continuous = {site.name: samples[site.name] for site in sites if site.name in samples}
+    values = check_particles(continuous, sites, "samples", "draws")
+    rows = torch.cat(
+        [v.reshape(len(v), -1).to(survey.device, survey.dtype) for v in values.values()], 1
+    )
+
+    def draw(row: Tensor) -> tuple[Tensor, ...]:
+        parts = dict(zip(values, row.split([site.shape.numel() for site in sites]), strict=True))
+
+        def conditioned() -> None:
+            with (
+                FillMasked(),
+                SetLatents(
+                    survey, lambda s, _: parts[s.name].reshape(s.shape).to(s.device, s.dtype)
+                ),
+            ):
+                bound()
+
+        configured = poutine.infer_config(conditioned, config_fn=enumerate_in_parallel)
+        posterior = infer_discrete(configured, first_available_dim=-1 - survey.plate_depth)
+        with validation(False), torch.no_grad():
+            nodes = poutine.trace(posterior).get_trace().nodes
+        return tuple(nodes[name]["value"].reshape(shape) for name, shape in survey.discrete.items())
+
+    return dict(zip(survey.discrete, Rowwise(draw, rows[0], random=True)(rows), strict=True))

@@ -1,0 +1,118 @@
+"""The posterior given by a `potential_fn`."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_bdl.target.base import Target
+from torch_bdl.target.fingerprint import digest
+from torch_bdl.target.gradient import BatchedGradient
+from torch_bdl.target.rowwise import is_numerical_fault
+from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
+from torch_bdl.target.start import finite_draws, scatter
+from torch_bdl.target.state import distributions_are_validated, private_rng
+
+# With no prior to draw from, particles start round `initial_params` at scales in this range.
+SPREAD = (1.0, 10.0)
+# Points at which the batched potential is compared with the function itself.
+CHECKS = 3
+
+
+class FunctionTarget(Target):
+    """The density exp(-potential_fn(params)), whose sites are those of the starting point."""
+
+    def __init__(
+        self,
+        potential_fn: Callable[[dict[str, Tensor]], Tensor],
+        boundaries: str | Mapping[str, str],
+        initial_params: Mapping[str, Tensor] | None,
+        initial_particles: Mapping[str, Tensor] | None,
+        jit_compile: bool,
+    ) -> None:
+        self.potential_fn = potential_fn
+        self.sites = _sites(initial_params, initial_particles)
+        assign_treatments(self.sites, boundaries)
+        self.dim = sum(site.size for site in self.sites)
+        self.dtype = reduce(torch.promote_types, [site.dtype for site in self.sites])
+        self.device = self.sites[0].device
+        self.shapes = {site.name: site.shape for site in self.sites}
+        self.transforms = {}
+        self.initial = torch.cat([site.example.reshape(-1).to(self.dtype) for site in self.sites])
+        given = None if initial_particles is None else self.unconstrain(initial_particles)
+
+        try:
+            with private_rng():
+                self._potential(self.initial.clone().requires_grad_())
+        except Exception as error:
+            if not is_numerical_fault(error):
+                raise
+            raise ValueError(f"potential_fn fails at the starting point, with: {error}") from error
+        self.gradient = BatchedGradient(
+            self._potential, self.initial, distributions_are_validated()
+        )
+        generator = torch.Generator(self.device).manual_seed(0)
+        points = self.draw_start(CHECKS, generator) if given is None else given[:CHECKS]
+        self.gradient.verify(points)
+        if jit_compile:
+            self.gradient.compile(points)
+        self.batched = self.gradient.batched
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.gradient(x)
+
+    def _potential(self, x: Tensor) -> Tensor:
+        value = self.potential_fn(split(x, self.sites))
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+            raise ValueError(f"potential_fn must return a scalar tensor, but returned {found}.")
+        return value.reshape(()).to(x)
+
+    def constrain(self, x: Tensor) -> dict[str, Tensor]:
+        return split(x, self.sites)
+
+    def unconstrain(self, particles: Mapping[str, Tensor]) -> Tensor:
+        values = check_particles(particles, self.sites).values()
+        return torch.cat([value.reshape(len(value), -1).to(self.dtype) for value in values], 1)
+
+    def draw_start(self, count: int, generator: torch.Generator) -> Tensor:
+        def draw(rows: int, attempt: int) -> Tensor:
+            x = scatter(self.initial, rows, generator, SPREAD[0] / 4**attempt, SPREAD[1])
+            if not attempt:
+                x[0] = self.initial
+            return x
+
+        x = finite_draws(draw, self, count)
+        if x is None:
+            raise ValueError(
+                "potential_fn has no finite starting point: its value or gradient is NaN or "
+                "infinite at and round initial_params. Pass a point where both are finite."
+            )
+        return x
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return digest([(site.name, site.shape, site.dtype) for site in self.sites])
+
+
+def _sites(
+    params: Mapping[str, Tensor] | None, particles: Mapping[str, Tensor] | None
+) -> list[Site]:
+    argument = "initial_particles" if params is None else "initial_params"
+    given = particles if params is None else params
+    if not isinstance(given, Mapping) or not given:
+        raise ValueError(
+            "potential_fn needs a dict of tensors to start from: pass initial_params to MCMC, or "
+            "initial_particles to the kernel."
+        )
+    sites = []
+    for name in sorted(given):
+        value = torch.as_tensor(given[name]).detach()
+        if not value.is_floating_point() or not value.numel() or not value.isfinite().all():
+            raise ValueError(f"{argument}[{name!r}] must hold finite floating-point numbers.")
+        if params is None:
+            value = torch.atleast_1d(value)[0]
+        sites.append(Site(name, value.shape, value, constraints.real))
+    return sites

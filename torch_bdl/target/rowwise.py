@@ -1,0 +1,71 @@
+"""Apply a function of one particle to many: by a traced program if possible, else by a loop."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_bdl.target.tracing import Program, UntraceableError, trace
+
+RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
+"""One row (width,) -> tensors whose shapes do not depend on the row."""
+
+# How torch's distributions begin a complaint about a parameter or a value.
+_REJECTIONS = ("Expected parameter", "Expected value argument", "Error while computing log_prob")
+
+
+def is_numerical_fault(error: Exception) -> bool:
+    """Whether an error means that the density is undefined at this point, and no more."""
+    if isinstance(error, ValueError):
+        return str(error).startswith(_REJECTIONS) and "Expected" in str(error)
+    return isinstance(error, torch.linalg.LinAlgError | OverflowError)
+
+
+class Rowwise:
+    """A row function applied to each row of a matrix. A row that fails gives NaN.
+
+    Args:
+        function: What to apply.
+        example: A row at which it does not fail.
+        random: Whether each row needs its own random numbers.
+
+    Attributes:
+        program: The traced function, or None if the rows are looped over.
+        obstacle: Why there is no program.
+    """
+
+    def __init__(self, function: RowFunction, example: Tensor, random: bool = False) -> None:
+        self.function = function
+        self.program: Program | None = None
+        self.obstacle = ""
+        try:
+            self.program, outputs = trace(function, example, random)
+        except UntraceableError as error:
+            self.obstacle = str(error)
+            outputs = function(example)
+        self.blanks = tuple(
+            torch.full_like(output, torch.nan if output.is_floating_point() else 0)
+            for output in outputs
+        )
+
+    def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
+        if self.program is not None:
+            try:
+                return self.program(rows)
+            except (torch.linalg.LinAlgError, IndexError, RuntimeError):
+                pass  # One stray row can make an operation refuse them all; the loop isolates it.
+        return self.loop(rows)
+
+    def loop(self, rows: Tensor) -> tuple[Tensor, ...]:
+        results = [self._one(row) for row in rows.detach()]
+        return tuple(torch.stack(column).detach() for column in zip(*results, strict=True))
+
+    def _one(self, row: Tensor) -> tuple[Tensor, ...]:
+        if not row.isfinite().all():
+            return self.blanks
+        try:
+            return self.function(row)
+        except Exception as error:
+            if is_numerical_fault(error):
+                return self.blanks
+            raise

@@ -1,0 +1,140 @@
+"""Starting points: draws of the prior where that says something about scale."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import biject_to
+
+from torch_bdl.ensemble import Potential, normal_like, uniform_like
+from torch_bdl.target.density import SetLatents
+from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.sites import Site, split
+from torch_bdl.target.state import draw_seed, private_rng, validation
+from torch_bdl.target.supports import is_real
+from torch_bdl.target.survey import Survey
+
+# Draws from which a prior is judged.
+PILOT = 128
+# A constrained site is vague if the central 80% of its unconstrained draws span more than this,
+# six orders of magnitude for a positive one, or reach further from 0 than the second figure.
+VAGUE_SPAN, VAGUE_REACH = 14.0, 40.0
+# On the real line, a prior whose central 80% span more than this (sd 100) may only be a way of
+# saying "flat". This share of the particles then starts nearer to its centre.
+WIDE_SPAN, CENTRAL_SHARE = 250.0, 0.25
+# Rounds of redrawing before giving up. Each one looks further out.
+ROUNDS = 12
+
+
+class PriorStart:
+    """Draws in the sampler's space, each site given those before it."""
+
+    def __init__(self, model: Callable[[], Any], survey: Survey, example: Tensor) -> None:
+        self.model, self.survey = model, survey
+        self.sizes = [site.size for site in survey.sites]
+        self.example = example
+        self.rows = Rowwise(self._one, torch.cat([example, torch.zeros_like(example)]), random=True)
+        self.vague = self._columns([not site.proper for site in survey.sites])
+        self.centres = torch.zeros_like(example)
+        self.spans = torch.zeros_like(example)
+        with private_rng(0):
+            self._judge_priors()
+
+    def draw(self, count: int, generator: torch.Generator, attempt: int) -> Tensor:
+        """Return (count, dim). Later attempts trust the prior less, and look further out."""
+        blank = self.example.new_empty(count, len(self.example))
+        per_row = blank[:, :1]
+        given = 4 * uniform_like(blank, generator) - 2
+        use_prior = ~self.vague.expand_as(blank)
+        if attempt > 1:
+            given *= 2 ** (uniform_like(blank, generator) * (attempt - 1))
+            use_prior = use_prior & (uniform_like(per_row, generator) < 0.5)
+        central = (self.spans > WIDE_SPAN) & (uniform_like(per_row, generator) < CENTRAL_SHARE)
+        widths = (self.spans / WIDE_SPAN) ** uniform_like(per_row, generator)
+        given = torch.where(central, self.centres + widths * given, given)
+        with private_rng(draw_seed(generator)):
+            return self._draw(given, use_prior & ~central)[0]
+
+    def _draw(self, given: Tensor, use_prior: Tensor) -> tuple[Tensor, ...]:
+        return self.rows(torch.cat([given, use_prior.to(given).expand_as(given)], 1))
+
+    def _columns(self, flags: list[bool]) -> Tensor:
+        repeated = [flag for flag, size in zip(flags, self.sizes, strict=True) for _ in range(size)]
+        return torch.tensor(repeated, device=self.example.device)
+
+    def _judge_priors(self) -> None:
+        """Find the vague sites in the model's order, since a vague parent makes vague children."""
+        sites = self.survey.sites
+        constrained = self._columns([not is_real(site.support) for site in sites])
+        while True:
+            given = 4 * torch.rand(PILOT, len(self.example)).to(self.example) - 2
+            pilot = self._draw(given, ~self.vague)[1]
+            ranked = pilot.nan_to_num(torch.inf, torch.inf, -torch.inf).sort(0).values
+            low, middle, high = ranked[[PILOT // 10, PILOT // 2, -PILOT // 10]]
+            extreme = (high - low > VAGUE_SPAN) | (low < -VAGUE_REACH) | (high > VAGUE_REACH)
+            absurd = ~self.vague & (constrained & extreme | ~(high - low).isfinite())
+            found = [bool(part.any()) for part in absurd.split(self.sizes)]
+            if not any(found):
+                break
+            self.vague |= self._columns([i == found.index(True) for i in range(len(sites))])
+        settled = self.vague | constrained
+        self.centres = middle.masked_fill(settled, 0)
+        self.spans = (high - low).masked_fill(settled, 0)
+
+    def _one(self, row: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the model forwards, from unconstrained values and flags for where to draw instead.
+
+        Returns the point in the sampler's space and in unconstrained space.
+        """
+        given, use_prior = (split(half, self.survey.sites) for half in row.chunk(2))
+        points, unconstrained = {}, {}
+
+        def choose(site: Site, fn: Any) -> Tensor:
+            transform, free = biject_to(fn.support), given[site.name]
+            try:
+                free = transform.inv(fn.sample()).where(use_prior[site.name] > 0, free)
+            except NotImplementedError:
+                pass
+            value = transform(free)
+            unconstrained[site.name] = free
+            points[site.name] = site.to_free(value, fn.support) if site.walled else free
+            return value
+
+        with validation(False), torch.no_grad(), SetLatents(self.survey, choose):
+            self.model()
+        point, free = (
+            torch.cat([parts[site.name].reshape(-1).to(row) for site in self.survey.sites])
+            for parts in (points, unconstrained)
+        )
+        return point, free
+
+
+def scatter(
+    centre: Tensor, count: int, generator: torch.Generator, smallest: float, largest: float
+) -> Tensor:
+    """Return (count, dim) normal draws round `centre`, each row at its own log-uniform scale."""
+    noise = normal_like(centre.expand(count, centre.shape[-1]), generator)
+    scales = smallest * (largest / smallest) ** uniform_like(noise[:, :1], generator)
+    return centre + scales * noise
+
+
+def finite_draws(
+    draw: Callable[[int, int], Tensor], potential: Potential, count: int
+) -> Tensor | None:
+    """Collect `count` rows of `draw(rows, attempt)` with finite V, or None if there are none.
+
+    If there are too few, some are repeated.
+    """
+    found: list[Tensor] = []
+    missing = count
+    for attempt in range(ROUNDS):
+        x = draw(max(2 * missing, 64) if attempt else count, attempt)
+        found.append(x[potential(x)[0].isfinite()][:missing])
+        missing -= len(found[-1])
+        if not missing:
+            break
+    if missing == count:
+        return None
+    rows = torch.cat(found)
+    return rows[torch.arange(count, device=rows.device) % len(rows)]

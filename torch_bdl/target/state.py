@@ -1,0 +1,47 @@
+"""Context managers that borrow global state and give it back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyro
+import torch
+from torch.distributions import Distribution
+
+
+def distributions_are_validated() -> bool:
+    return bool(Distribution._validate_args)
+
+
+@contextmanager
+def validation(distributions: bool) -> Iterator[None]:
+    """Turn Pyro's checks off, and set those of torch's distributions.
+
+    `pyro.validation_enabled` will not do: it restores torch's flag from Pyro's.
+    """
+    modules = pyro.distributions, pyro.infer, pyro.poutine
+    flags = [module.is_validation_enabled() for module in modules]
+    torch_flag = distributions_are_validated()
+    try:
+        pyro.enable_validation(False)
+        Distribution.set_default_validate_args(distributions)
+        yield
+    finally:
+        for module, flag in zip(modules, flags, strict=True):
+            module.enable_validation(flag)
+        Distribution.set_default_validate_args(torch_flag)
+
+
+@contextmanager
+def private_rng(seed: int | None = None) -> Iterator[None]:
+    """Restore the global generators, which distributions draw from, after seeding them."""
+    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+            for index in devices:
+                torch.cuda.default_generators[index].manual_seed(seed)
+        yield
+
+
+def draw_seed(generator: torch.Generator) -> int:
+    return int(torch.randint(2**62, (), generator=generator, device=generator.device))

@@ -1,0 +1,150 @@
+"""Read the supports and masks of distributions, and do Pyro's checks without raising."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+)
+from torch.distributions.constraints import Constraint
+
+Message = dict[str, Any]
+"""Pyro's record of one sample statement."""
+
+
+def elementwise(support: Constraint) -> Any:
+    """Strip the wrappers that only group elements into events."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
+def bounds(support: Constraint) -> tuple[Any, Any]:
+    """Return the lower and upper bound, each a number, a tensor or None."""
+    base = elementwise(support)
+    return getattr(base, "lower_bound", None), getattr(base, "upper_bound", None)
+
+
+def is_real(support: Constraint) -> bool:
+    return isinstance(elementwise(support), type(constraints.real))
+
+
+def is_simplex(support: Constraint) -> bool:
+    return isinstance(elementwise(support), type(constraints.simplex))
+
+
+def layers(fn: Distribution) -> Iterator[Any]:
+    """Yield a distribution and those inside it that only mask it or regroup its dimensions."""
+    yield fn
+    if isinstance(
+        fn, Independent | dist.MaskedDistribution | dist.torch_distribution.ExpandedDistribution
+    ):
+        yield from layers(fn.base_dist)
+
+
+def counted(site: Message) -> Tensor | bool:
+    """Return which elements of a site's value count towards the density, as a broadcastable mask."""
+    masks = [(site["mask"], site["fn"])]
+    masks += [(f._mask, f) for f in layers(site["fn"]) if isinstance(f, dist.MaskedDistribution)]
+    result: Any = True
+    for mask, fn in masks:
+        if mask is False:
+            return False
+        if isinstance(mask, Tensor):
+            result = mask.reshape(mask.shape + (1,) * len(fn.event_shape)) & result
+    return result
+
+
+def fill_masked(site: Message) -> Tensor:
+    """Put a valid value in place of masked data, since a NaN there would poison the gradient."""
+    value, mask = site["value"], counted(site)
+    if isinstance(mask, bool) or not isinstance(value, Tensor):
+        return value
+    support = site["fn"].support
+    if support.is_discrete:
+        lower = bounds(support)[0]
+        filler = torch.zeros_like(value) + (0 if lower is None else lower)
+        if isinstance(elementwise(support), type(constraints.one_hot)):
+            filler[..., 0] = 1
+    else:
+        try:
+            transform = biject_to(support)
+        except NotImplementedError:
+            return value.where(mask, value.nan_to_num(0.0))
+        filler = transform(value.new_zeros(transform.inverse_shape(value.shape))).detach()
+    return value.where(mask, filler.to(value.dtype))
+
+
+def valid_parameters(fn: Any) -> Iterator[Tensor]:
+    """Yield, for each bounded parameter, whether all of it is within its bounds.
+
+    Other faults, such as a NaN or a matrix that is not positive definite, show in the density.
+    """
+    try:
+        declared = fn.arg_constraints
+    except NotImplementedError:
+        declared = {}
+    for name, constraint in declared.items():
+        parameter = vars(fn).get(name)
+        if not isinstance(parameter, Tensor) or constraints.is_dependent(constraint):
+            continue
+        if is_simplex(constraint):
+            yield (parameter >= 0).all()
+        elif any(bound is not None for bound in bounds(constraint)):
+            yield elementwise(constraint).check(parameter).all()
+    for part in vars(fn).values():
+        if isinstance(part, Distribution):
+            yield from valid_parameters(part)
+
+
+def within_bounds(fn: Any, value: Tensor, declared: bool = True) -> Tensor | None:
+    """Return whether each event of `value` is inside the support's bounds; None if it has none.
+
+    With `declared=False`, the value is known to lie in `fn.support`, and only the bounds that
+    this does not show are checked.
+    """
+    inner = list(layers(fn))[-1]
+    event_dim = len(fn.event_shape)
+    if isinstance(inner, MixtureSameFamily):
+        per_component = value.unsqueeze(-1 - len(inner.event_shape))
+        inside = within_bounds(inner.component_distribution, per_component)
+        return _all_of_last(inside, 1 + event_dim - len(inner.event_shape))
+    try:
+        lower, upper = bounds(inner.support) if declared else (None, None)
+    except NotImplementedError:
+        return None
+    inside = None
+    if lower is not None:
+        inside = value >= lower
+    if upper is not None:
+        inside = value <= upper if inside is None else inside & (value <= upper)
+    inside = _all_of_last(inside, event_dim)
+    if _hides_its_support(inner):
+        for transform in reversed(inner.transforms):
+            value = transform.inv(value)
+        extra = event_dim - len(inner.base_dist.event_shape)
+        base = _all_of_last(within_bounds(inner.base_dist, value), extra)
+        if base is not None:
+            inside = base if inside is None else inside & base
+    return inside
+
+
+def _hides_its_support(fn: Distribution) -> bool:
+    """A shifted exponential, say, declares the shift's codomain: the whole line."""
+    return isinstance(fn, TransformedDistribution) and (
+        type(fn).support is TransformedDistribution.support
+    )
+
+
+def _all_of_last(flags: Tensor | None, dims: int) -> Tensor | None:
+    if flags is None or min(dims, flags.dim()) <= 0:
+        return flags
+    return flags.flatten(-min(dims, flags.dim())).all(-1)

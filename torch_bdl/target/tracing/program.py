@@ -1,0 +1,117 @@
+"""A straight line of tensor operations, with the rows on the last axis of every tensor.
+
+Elementwise kernels and reductions then run along the long, contiguous axis, however short the
+model's own axes are.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.target.tracing.record import leaves
+
+ROWS = object()
+"""Stands for the number of rows in the arguments of a step."""
+
+# Rows are taken in chunks whose largest tensor is about this big, so that it stays in the cache...
+CACHE_BYTES = 2**20
+# ... but with enough rows to fill the vector units...
+MIN_ROWS = 64
+# ... unless the tensors alive at one time would pass this size.
+MEMORY_BYTES = 2**28
+
+
+@dataclass(eq=False)
+class Step:
+    """One call. Its result has shape (*shape, rows)."""
+
+    function: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    shape: tuple[int, ...]
+    dtype: Any
+
+    @property
+    def inputs(self) -> list["Step"]:
+        return [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
+
+    @property
+    def bytes_per_row(self) -> int:
+        return math.prod(self.shape) * (self.dtype.itemsize if self.dtype else 0)
+
+
+class Program:
+    """Maps rows (N, width) to tensors (N, ...), for any N.
+
+    Args:
+        steps: In an order in which they can run. The first is the input.
+        outputs: The steps whose results are returned.
+    """
+
+    def __init__(self, steps: Sequence[Step], outputs: Sequence[Step]) -> None:
+        needed = {steps[0], *outputs}
+        for step in reversed(steps):
+            if step in needed:
+                needed.update(step.inputs)
+        self.steps = [step for step in steps if step in needed]
+        last_reader = {source: step for step in self.steps for source in step.inputs}
+        for output in outputs:
+            last_reader.pop(output, None)
+        spent: dict[Step, list[Step]] = {step: [] for step in self.steps}
+        for source, reader in last_reader.items():
+            spent[reader].append(source)
+
+        self.run = _generate(self.steps, outputs, spent)
+        alive = peak = 1
+        for step in self.steps:
+            alive += step.bytes_per_row
+            peak = max(peak, alive)
+            alive -= sum(source.bytes_per_row for source in spent[step])
+        self.max_rows = max(1, MEMORY_BYTES // peak)
+        widest = max(step.bytes_per_row for step in self.steps)
+        self.cached_rows = min(self.max_rows, max(MIN_ROWS, CACHE_BYTES // max(widest, 1)))
+
+    def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
+        limit = self.cached_rows if rows.device.type == "cpu" else self.max_rows
+        chunks = rows.detach().chunk(-(-len(rows) // limit) or 1)
+        with torch.inference_mode():
+            results = [self.run(chunk.T.contiguous(), len(chunk)) for chunk in chunks]
+        # Joined outside inference mode, they become ordinary tensors that own their memory.
+        return tuple(
+            torch.cat([part.movedim(-1, 0) for part in parts]).contiguous()
+            for parts in zip(*results, strict=True)
+        )
+
+
+def _generate(
+    steps: Sequence[Step], outputs: Sequence[Step], spent: dict[Step, list[Step]]
+) -> Callable[[Tensor, int], tuple[Tensor, ...]]:
+    """Write the steps out as a Python function, which costs less a step than an interpreter."""
+    names = {step: f"v{index}" for index, step in enumerate(steps)}
+    scope: dict[str, Any] = {}
+
+    def spell(item: Any) -> str:
+        if isinstance(item, Step):
+            return names[item]
+        if item is ROWS:
+            return "rows"
+        if isinstance(item, tuple | list):
+            return f"({''.join(spell(part) + ', ' for part in item)})"
+        if item is None or isinstance(item, int):
+            return repr(item)
+        name = f"c{len(scope)}"
+        scope[name] = item
+        return name
+
+    lines = ["def run(v0, rows):"]
+    for step in steps[1:]:
+        arguments = [*map(spell, step.args), *(f"{k}={spell(v)}" for k, v in step.kwargs.items())]
+        lines.append(f"    {names[step]} = {spell(step.function)}({', '.join(arguments)})")
+        lines += [f"    del {names[source]}" for source in spent[step]]
+    lines.append(f"    return {spell(tuple(outputs))}")
+    exec(compile("\n".join(lines), "<traced model>", "exec"), scope)
+    return scope["run"]
