@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
-from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
-from pyro.util import check_site_shape
 from torch import Tensor
 from torch.distributions import biject_to
 
+from torch_bdl.target.contraction import sum_out
 from torch_bdl.target.sites import Site, split
 from torch_bdl.target.supports import (
     Message,
@@ -86,12 +85,12 @@ class Density:
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
         conditions += [c for site in sites for c in valid_parameters(site["fn"])]
         if self.survey.discrete:
-            log_terms = [self._sum_out(trace)]
+            log_terms = [sum_out(trace, self.survey.plate_depth)]
         else:
             log_terms = [site["log_prob"].sum() for site in sites]
         log_density = reduce(torch.add, [term.to(x) for term in log_terms + log_jacobians])
         valid = reduce(torch.logical_and, conditions, x.new_ones((), dtype=torch.bool))
-        return torch.where(valid, -log_density, torch.inf)
+        return torch.where(valid, x.new_zeros(()), torch.inf) - log_density
 
     def run(self, x: Tensor) -> tuple[Any, list[Tensor], list[Tensor]]:
         """Return the scored trace at x (dim,), the log Jacobians, and the walls' conditions."""
@@ -126,12 +125,6 @@ class Density:
             else:
                 score(site)
         return trace, log_jacobians, conditions
-
-    def _sum_out(self, trace: Any) -> Tensor:
-        for site in trace.nodes.values():
-            if site["type"] == "sample":
-                check_site_shape(site, self.survey.plate_depth)
-        return TraceEinsumEvaluator(trace, True, self.survey.plate_depth).log_prob(trace)
 
 
 def score(site: Message) -> None:

@@ -79,7 +79,7 @@ def fill_masked(site: Message) -> Tensor:
             transform = biject_to(support)
         except NotImplementedError:
             return value.where(mask, value.nan_to_num(0.0))
-        filler = transform(value.new_zeros(transform.inverse_shape(value.shape))).detach()
+        filler = transform(torch.zeros_like(transform.inv(value))).detach()
     return value.where(mask, filler.to(value.dtype))
 
 

@@ -205,7 +205,7 @@ class _Surveyor(Messenger):
         except (NotImplementedError, RuntimeError):
             draw = None
         like = draw if draw is not None else self._any_parameter(fn)
-        free = 4 * torch.rand(transform.inverse_shape(shape), dtype=like.dtype, device=like.device)
+        free = 4 * torch.rand_like(transform.inv(like.new_ones(shape)))
         value = draw if self.from_prior and draw is not None else transform(free - 2)
         flat = any(isinstance(layer, dist.ImproperUniform) for layer in layers(fn))
         proper = not flat and bool(torch.as_tensor(counted(msg)).all())

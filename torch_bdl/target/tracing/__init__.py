@@ -4,6 +4,12 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torch_bdl.target.tracing import (  # noqa: F401 (importing them registers the rules)
+    rules_axes,
+    rules_elementwise,
+    rules_indexing,
+    rules_matrix,
+)
 from torch_bdl.target.tracing.lower import lower
 from torch_bdl.target.tracing.program import Program
 from torch_bdl.target.tracing.record import UntraceableError, record
@@ -23,7 +29,7 @@ def trace(
     try:
         program = Program(*lower(recording, example.device))
         program(example.expand(2, -1))
-    except (RuntimeError, NotImplementedError, TypeError, IndexError) as error:
+    except Exception as error:
         reason = str(error).partition("\n")[0]
         raise UntraceableError(f"one of its operations has no batched form ({reason})") from error
     return program, outputs

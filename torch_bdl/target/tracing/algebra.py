@@ -21,6 +21,10 @@ Shape = tuple[int, ...]
 
 # Constants up to this size are compared by content, so that steps on equal ones are shared.
 SMALL_CONSTANT = 16
+# Sums are moved through at most this many steps, which keeps long recurrences quick to build.
+MAX_DEPTH = 8
+# From this size exp is computed by exp2, which on a CPU is ten times as fast where it underflows.
+LARGE_EXPONENTIAL = 8
 
 
 def broadcast(*values: Any) -> Shape:
@@ -168,8 +172,6 @@ class Algebra:
             return self.scale(self.total(value, smaller, long, depth), repeats)
         if not long:
             return value
-        if isinstance(value, Tensor):
-            return self.ranked(value, len(shape)).sum(long, keepdim=True)
         if _is(value, torch.add) and depth < MAX_DEPTH:
             terms = self._terms(value, 1.0)
             if self._distributes(terms, shape, long):
@@ -178,31 +180,57 @@ class Algebra:
         if outside:
             result = self.total(core, shape, long, depth + 1)
             for function, other in outside:
-                result = self.product(function, result, other)
+                if function is torch.where:
+                    result = self.pointwise(function, (other, result, 0.0), result.dtype)
+                else:
+                    result = self.product(function, result, other)
             return result
+        return self.reduce(torch.sum, value, shape, long)
+
+    def reduce(self, function: Any, value: Value, shape: Shape, axes: Sequence[int]) -> Value:
+        """Reduce over those of `axes` along which the value does not repeat, keeping them."""
         offset = len(shape) - len(value.shape)
-        own = tuple(axis - offset for axis in long)
+        own = tuple(axis - offset for axis in _long_axes(value, shape, axes))
+        if not own:
+            return value
+        if isinstance(value, Tensor):
+            return function(value, own, True)
         kept = tuple(1 if i in own else n for i, n in enumerate(value.shape))
         if own == tuple(range(len(own))):
-            return self.emit(torch.sum, (value, own), kept[len(own) :], value.dtype)
-        return self.emit(torch.sum, (value, own, True), kept, value.dtype)
+            return self.emit(function, (value, own), kept[len(own) :], value.dtype)
+        return self.emit(function, (value, own, True), kept, value.dtype)
+
+    def exp(self, value: Value) -> Value:
+        if size(value) < LARGE_EXPONENTIAL:
+            return self.pointwise(torch.exp, (value,), value.dtype)
+        return self.pointwise(torch.exp2, (self.scale(value, math.log2(math.e)),), value.dtype)
 
     def _terms(self, step: Any, factor: float) -> tuple[Value, Value]:
         a, b = self._operands[step]
         return self.scale(a, factor), self.scale(b, factor * step.kwargs.get("alpha", 1.0))
 
     def _distributes(self, terms: Sequence[Value], shape: Shape, axes: Sequence[int]) -> bool:
-        """Whether one term is the same all along an axis, and so is cheap to sum by itself."""
-        return any(len(_long_axes(term, shape, axes)) < len(axes) for term in terms)
+        """Whether two terms are cheaper to sum one by one: one repeats, or has a factor that does."""
+        if any(len(_long_axes(term, shape, axes)) < len(axes) for term in terms):
+            return True
+        # A total over everything is a log density, whose terms may cancel: rounding comes first.
+        partial = any(n > 1 for axis, n in enumerate(shape) if axis not in axes)
+        factored = [self._factor_out(self.unscaled(term)[0], shape, axes, 0)[1] for term in terms]
+        return any(factored) if partial else all(factored)
 
     def _factor_out(
         self, value: Value, shape: Shape, axes: Sequence[int], depth: int
     ) -> tuple[Value, list[tuple[Any, Value]]]:
-        """Split a product into what varies along `axes`, and the factors and divisors that don't."""
+        """Split a product into what varies along `axes`, and the factors that do not."""
         inner, factor = self.unscaled(value)
         if factor != 1:
             core, outside = self._factor_out(inner, shape, axes, depth)
             return core, [*outside, (torch.mul, torch.tensor(factor, dtype=value.dtype))]
+        if _is(value, torch.where) and depth <= MAX_DEPTH:
+            condition, a, b = self._operands[value]
+            if _number(b) == 0 and not _long_axes(condition, shape, axes):
+                core, outside = self._factor_out(a, shape, axes, depth + 1)
+                return core, [*outside, (torch.where, condition)]
         if not _is(value, torch.mul, torch.div) or value not in self._operands or depth > MAX_DEPTH:
             return value, []
         assert isinstance(value, Step)
@@ -218,10 +246,6 @@ class Algebra:
         return (self.product(torch.mul, a, b), left + right) if left or right else (value, [])
 
 
-# Sums are moved through at most this many steps, which keeps long recurrences quick to build.
-MAX_DEPTH = 8
-
-
 def _long_axes(value: Value, shape: Shape, axes: Sequence[int]) -> tuple[int, ...]:
     """Return those of `axes` along which a value, of this shape in the model, does not repeat."""
     offset = len(shape) - len(value.shape)
@@ -234,7 +258,11 @@ def _moderate(factor: float) -> bool:
 
 
 def _number(value: Value) -> float | None:
-    return float(value) if isinstance(value, Tensor) and value.numel() == 1 else None
+    """Return the number that fills a constant, if it is just one."""
+    if not isinstance(value, Tensor) or not value.numel():
+        return None
+    first = value[(0,) * value.dim()]
+    return float(first) if value.numel() == 1 or (value == first).all() else None
 
 
 def _key(item: Any) -> Any:

@@ -23,6 +23,22 @@ CACHE_BYTES = 2**20
 MIN_ROWS = 64
 # ... unless the tensors alive at one time would pass this size.
 MEMORY_BYTES = 2**28
+# Just under the largest block size to which glibc's allocator adapts.
+ALLOCATOR_BYTES = 31 * 2**20
+
+_ELEMENTWISE = {
+    torch.add,
+    torch.sub,
+    torch.mul,
+    torch.div,
+    torch.exp,
+    torch.exp2,
+    torch.log,
+    torch.clamp,
+    torch.sigmoid,
+}
+# Their result never shares memory with an argument.
+_ALLOCATING = _ELEMENTWISE | {torch.sum, torch.amax, torch.where, torch.index_select, torch.cat}
 
 
 @dataclass(eq=False)
@@ -65,6 +81,9 @@ class Program:
         for source, reader in last_reader.items():
             spent[reader].append(source)
 
+        # glibc hands freed blocks back to the system, to be paged in again at the next call, unless
+        # it has seen a larger block freed. That more than doubles the time of a mixture's gradient.
+        torch.empty(ALLOCATOR_BYTES, dtype=torch.uint8, device="cpu")
         self.run = _generate(self.steps, outputs, spent)
         alive = peak = 1
         for step in self.steps:
@@ -107,9 +126,20 @@ def _generate(
         scope[name] = item
         return name
 
+    viewed = {s for step in steps if step.function not in _ALLOCATING for s in step.inputs}
     lines = ["def run(v0, rows):"]
     for step in steps[1:]:
         arguments = [*map(spell, step.args), *(f"{k}={spell(v)}" for k, v in step.kwargs.items())]
+        # Writing over an input that nothing else needs keeps the work in the cache.
+        spare = [
+            source
+            for source in spent[step]
+            if source.function in _ALLOCATING
+            and source not in viewed
+            and (source.shape, source.dtype) == (step.shape, step.dtype)
+        ]
+        if spare and step.function in _ELEMENTWISE:
+            arguments.append(f"out={names[spare[0]]}")
         lines.append(f"    {names[step]} = {spell(step.function)}({', '.join(arguments)})")
         lines += [f"    del {names[source]}" for source in spent[step]]
     lines.append(f"    return {spell(tuple(outputs))}")

@@ -5,6 +5,7 @@ may branch on its data. Writes in place become operations that return a new tens
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from operator import getitem
 from typing import Any, NamedTuple
@@ -27,6 +28,8 @@ _EXPORTS = {
     *("__bool__", "__float__", "__int__", "__index__", "__complex__"),
 }
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+# A `try` round a factorisation is a branch too. This many are made to fail, to see if it is caught.
+MAX_TRIALS = 8
 _BRANCH = "it turns a latent value into a Python number, as an `if`, .item() or .numpy() does"
 
 
@@ -94,6 +97,10 @@ def record(
     if recorder.obstacle:
         raise UntraceableError(recorder.obstacle)
     results = [recorder.read(output) for output in outputs]
+    for index in range(min(recorder.factorisations, MAX_TRIALS)):
+        with suppress(torch.linalg.LinAlgError), _Recorder(example, random, fail_at=index):
+            function(example)
+            raise UntraceableError("it catches the failure of a matrix factorisation")
     return Recording(recorder.source, recorder.nodes, results, recorder.guards), outputs
 
 
@@ -116,14 +123,17 @@ def _addresses(geometry: tuple[Any, ...], like: Tensor) -> Tensor:
 class _Recorder(TorchDispatchMode):
     """Follows blocks of memory, not tensor objects, so that every alias sees a write."""
 
-    def __init__(self, example: Tensor, random: bool) -> None:
+    def __init__(self, example: Tensor, random: bool, fail_at: int = -1) -> None:
         super().__init__()
+        self.fail_at = fail_at
+        self.factorisations = 0
         self.random = random
         self.obstacle = ""
         self.nodes: list[Node] = []
         self.guards: list[Node] = []
         # Per block, the node of each view of it. The first view covers the whole block.
         self.views: dict[int, dict[tuple[Any, ...], Node]] = {}
+        self.snapshots: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
         self.alive: list[Tensor] = []  # Freed memory could be mistaken for a new block.
         self.source = Node(None, (), {}, tuple(example.shape), example.dtype)
         self._bind(example, self.source)
@@ -143,7 +153,10 @@ class _Recorder(TorchDispatchMode):
         if views is None:
             if item.layout != torch.strided:
                 return item.detach()
-            return compact(item.detach()).clone().expand(item.shape)
+            key = _memory(item), _geometry(item), item.dtype
+            if key not in self.snapshots:
+                self.snapshots[key] = item, compact(item.detach()).clone().expand(item.shape)
+            return self.snapshots[key][1]
         geometry = _geometry(item)
         if geometry not in views:
             arguments = self._flat(item), (_addresses(geometry, item),)
@@ -153,13 +166,19 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = op.overloadpacket.__name__
+        if op._schema.is_mutable:
+            self.snapshots.clear()
         varies = self.varies((args, kwargs)) or (self.random and is_random(op))
-        if self.obstacle or not varies or name in _SHAPE_ONLY:
+        # A view by strides needs no node: `read` finds its elements by their addresses.
+        if self.obstacle or not varies or name in _SHAPE_ONLY or op is aten.as_strided.default:
             return op(*args, **kwargs)
         if name == "_is_all_true":
             self.guards.append(self.read(args[0]))
             return op(*args).clone()
         if name == "_linalg_check_errors":
+            if self.factorisations == self.fail_at:
+                raise torch.linalg.LinAlgError("A trial of what the function does on a failure.")
+            self.factorisations += 1
             info = self.read(args[0])
             self.guards.append(self._add(aten.eq.Scalar, (info, 0), {}, args[0] == 0))
             return op(*args, **kwargs)
@@ -197,7 +216,13 @@ class _Recorder(TorchDispatchMode):
             dynamic = torch.Tag.dynamic_output_shape in op.tags
         if dynamic:
             return "the shape of one of its tensors depends on a latent value"
-        if op.overloadpacket in (aten.as_strided, aten.as_strided_, aten.set_, aten.resize_):
+        if op.overloadpacket in (
+            aten.set_,
+            aten.as_strided_,
+            aten.resize_,
+            aten.as_strided_scatter,
+            aten.as_strided_copy,
+        ):
             return f"it calls {op}, which depends on the layout of memory"
         if op._schema.is_mutable and _out_of_place(op) is None:
             return f"it writes in place with {op}"
