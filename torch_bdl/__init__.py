@@ -1,1 +1,20 @@
-"""Birth-death Langevin sampling for Pyro."""
+"""Birth-death Langevin sampling for Pyro: every mode of a posterior at its right weight.
+
+Only the names in `__all__` here, in `torch_bdl.plots` and in `torch_bdl.pde` are public.
+"""
+
+from torch_bdl.kernel import BirthDeathLangevin
+from torch_bdl.network import BayesianNetwork
+from torch_bdl.report.arviz import to_arviz
+from torch_bdl.report.checks import SamplingWarning
+from torch_bdl.report.report import Report
+from torch_bdl.target import sample_discrete
+
+__all__ = [
+    "BayesianNetwork",
+    "BirthDeathLangevin",
+    "Report",
+    "SamplingWarning",
+    "sample_discrete",
+    "to_arviz",
+]

@@ -38,7 +38,11 @@ class Ensemble(NamedTuple):
         return self.positions.shape[1]
 
     def take(self, rows: Tensor | slice) -> "Ensemble":
-        return Ensemble(*(field[rows] for field in self))
+        """Return the particles named by a slice, or by indices of shape (rows,)."""
+        if isinstance(rows, Tensor):
+            return Ensemble(*(field.index_select(0, rows) for field in self))
+        start, stop, _ = rows.indices(self.size)
+        return Ensemble(*(field.narrow(0, start, stop - start) for field in self))
 
     def replaced(self, accepted: Tensor, proposal: "Ensemble") -> "Ensemble":
         """Take the proposal's particle wherever `accepted`, of shape (particles,), is true."""

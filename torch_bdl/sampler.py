@@ -65,7 +65,11 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
         stage = stage.finish(context)
     context.team.check_agreement(stage.ensemble.positions)
     tally = _tally(counts, progress.stage.ensemble.size, context.gradients)
-    return replace(progress, stage=stage, sweeps=sweeps, total=progress.total + tally), counts, tally
+    return (
+        replace(progress, stage=stage, sweeps=sweeps, total=progress.total + tally),
+        counts,
+        tally,
+    )
 
 
 def _tally(counts: Counts, particles: int, gradients: int) -> Tally:

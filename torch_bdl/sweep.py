@@ -125,7 +125,9 @@ def _local_move(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[E
         return moved, outcome
     if tuning.gaussians is not None:
         return context.move_locally(by_mode, ensemble)
-    scales = ensemble.positions.new_ones(ensemble.size, 1) if tuning.scales is None else tuning.scales
+    scales = (
+        ensemble.positions.new_ones(ensemble.size, 1) if tuning.scales is None else tuning.scales
+    )
     return context.move_locally(by_particle, ensemble, tuning.step_sizes, scales)
 
 

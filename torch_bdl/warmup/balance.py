@@ -104,7 +104,9 @@ class Balance(Stage):
 
         noise = (old / len(self.history[0].positions)).sqrt().sum() / 2
         moving = (gaussians.weights - old).abs().sum() / 2 > noise + 0.02
-        moving |= gaussians.weights @ change > 0.25 + 2 * (points.dim * len(old) / points.size) ** 0.5
+        moving |= (
+            gaussians.weights @ change > 0.25 + 2 * (points.dim * len(old) / points.size) ** 0.5
+        )
         step_sizes = self.tuning.step_sizes
         if self.tuning.birth_death and acceptance < GOOD_ACCEPTANCE and self.rounds < SPLIT_ROUNDS:
             groups, _ = whiten_by_responsibility(gaussians, points, context.generator)

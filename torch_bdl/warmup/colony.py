@@ -47,7 +47,9 @@ class Colony(Record):
         labels, roots = find_basins(explorers, DiagonalMetric(scales), scale, BARRIER, context)
         arrived = _arrived(explorers, labels)
         typical = _mean_by(scales[arrived].log(), labels[arrived]).exp()
-        gaussians = Gaussians.from_scales(explorers.positions[roots], typical, False, context.period)
+        gaussians = Gaussians.from_scales(
+            explorers.positions[roots], typical, False, context.period
+        )
         hits = torch.bincount(labels).to(scale.dtype)
         colony = cls(explorers, labels, gaussians, torch.full_like(hits, 0.5), hits)
         colony = colony._with_members(arrived)._capped()
@@ -75,7 +77,9 @@ class Colony(Record):
         """Clone or drop members until every basin has the same number."""
         basins, dim = len(self.hits), self.ensemble.dim
         share = math.ceil(min(max(context.settings.particles, 32), 256) / basins)
-        members = max(share, MIN_MEMBERS, min(dim if self.gaussians.dense else 0, MAX_SIZE // basins))
+        members = max(
+            share, MIN_MEMBERS, min(dim if self.gaussians.dense else 0, MAX_SIZE // basins)
+        )
         labels = torch.arange(basins, device=self.labels.device).repeat(members)
         return replace(self, ensemble=self.members_of(labels, context.generator), labels=labels)
 
@@ -84,7 +88,9 @@ class Colony(Record):
         shuffled = (self.labels + uniform_like(self.labels.double(), generator)).argsort()
         counts = torch.bincount(self.labels)
         places = labels.argsort(stable=True).argsort()
-        return self.ensemble.take(shuffled[(counts.cumsum(0) - counts)[labels] + places % counts[labels]])
+        return self.ensemble.take(
+            shuffled[(counts.cumsum(0) - counts)[labels] + places % counts[labels]]
+        )
 
     def moved(self, context: Context) -> tuple["Colony", Outcome]:
         """Do one local move, each member in its basin's metric."""
@@ -143,7 +149,8 @@ class Colony(Record):
         return replace(colony._with_basins(kept), lost=lost)
 
     def _with_members(self, kept: Tensor) -> "Colony":
-        return replace(self, ensemble=self.ensemble.take(kept), labels=self.labels[kept])
+        rows = kept.nonzero().squeeze(1)
+        return replace(self, ensemble=self.ensemble.take(rows), labels=self.labels[rows])
 
     def _with_basins(self, kept: Tensor) -> "Colony":
         renamed = torch.full_like(self.hits, -1, dtype=torch.long)
@@ -165,4 +172,6 @@ def _arrived(points: Ensemble, labels: Tensor) -> Tensor:
 
 def _mean_by(values: Tensor, labels: Tensor) -> Tensor:
     counts = torch.bincount(labels).view(-1, *[1] * (values.dim() - 1))
-    return values.new_zeros(len(counts), *values.shape[1:]).index_add_(0, labels, values / counts[labels])
+    return values.new_zeros(len(counts), *values.shape[1:]).index_add_(
+        0, labels, values / counts[labels]
+    )

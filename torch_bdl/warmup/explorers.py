@@ -86,7 +86,9 @@ class Explorers(Record):
             # Between walls V may be flat, and the secant would grow for ever.
             scales = scales.minimum((context.boundaries.upper - context.boundaries.lower) / 3)
         steps = self.step_sizes * (STEP_RATE * (outcome.acceptance - TARGET_ACCEPTANCE)).exp()
-        moved = replace(self, ensemble=ensemble, scales=scales, step_sizes=steps.clamp(max=MAX_STEP))
+        moved = replace(
+            self, ensemble=ensemble, scales=scales, step_sizes=steps.clamp(max=MAX_STEP)
+        )
         return moved, outcome
 
     def _tempered(self, ensemble: Ensemble, powers: Tensor, widths: Tensor) -> Ensemble:

@@ -27,7 +27,9 @@ def partition(gaussians: Gaussians, overlap: Tensor, context: Context) -> Partit
     if len(gaussians) == 1:
         return Partition(gaussians, own, 1)
     means = gaussians.means
-    peaks = Ensemble.at(context.boundaries.fold(means) if context.boundaries else means, context.potential)
+    peaks = Ensemble.at(
+        context.boundaries.fold(means) if context.boundaries else means, context.potential
+    )
     scale = gaussians.scales.median(0).values
     basins, _ = find_basins(peaks, gaussians.metric(own), scale, BARRIER, context)
 

@@ -97,7 +97,9 @@ class Explore(Stage):
         explorers, outcome = self.explorers.moved(
             (self.sweeps + 1) / (TEMPERED_SHARE * self.length), context
         )
-        stage = replace(self, ensemble=explorers.ensemble, explorers=explorers, sweeps=self.sweeps + 1)
+        stage = replace(
+            self, ensemble=explorers.ensemble, explorers=explorers, sweeps=self.sweeps + 1
+        )
         return (stage._survey(context) if stage.sweeps == self.length else stage), Counts(outcome)
 
     def finish(self, context: Context) -> Stage:
@@ -175,7 +177,9 @@ class Survey(Stage):
 
 
 def _party(expedition: int, context: Context) -> int:
-    return min(EXPLORERS_PER_PARTICLE * context.settings.particles, MAX_EXPLORERS) * 2**expedition
+    # Few particles are a reason for slow mixing, which is seen, not for a blind search.
+    particles = max(context.settings.particles, default_particles(context.target) // 2)
+    return min(EXPLORERS_PER_PARTICLE * particles, MAX_EXPLORERS) * 2**expedition
 
 
 def _drawn(count: int, context: Context) -> Ensemble:

@@ -1,0 +1,31 @@
+"""What Pyro's `MCMC` knows and does not pass to a kernel, read from the call stack."""
+
+import inspect
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from torch.distributions import Transform
+
+
+class Caller(NamedTuple):
+    chain: int | None = None  # which of several chains is starting
+    after_run: bool = False  # the chains ran in other processes; only the transforms are wanted
+    transforms: Mapping[str, Transform] = {}  # as given to MCMC(transforms=...)
+
+
+def find_caller() -> Caller:
+    """Call this from `setup`. A kernel that is driven by other code gets the defaults."""
+    caller, frame = Caller(), inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "pyro.infer.mcmc.api":
+            owner = frame.f_locals.get("self")
+            if frame.f_code.co_name == "_gen_samples":
+                caller = caller._replace(chain=frame.f_locals["chain_id"])
+            elif frame.f_code.co_name == "_set_transforms":
+                return Caller(after_run=True)
+            elif hasattr(owner, "chain_id"):  # a worker process
+                return caller._replace(chain=getattr(owner, "chain_id", None))
+            elif hasattr(owner, "transforms"):
+                return caller._replace(transforms=getattr(owner, "transforms", None) or {})
+        frame = frame.f_back
+    return caller

@@ -1,0 +1,319 @@
+"""Pyro's kernel interface."""
+
+import atexit
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions import Transform
+
+from torch_bdl.caller import find_caller
+from torch_bdl.checkpoint import check_format
+from torch_bdl.launch import LOADED, launch
+from torch_bdl.options import Options
+from torch_bdl.report.checks import SamplingWarning
+from torch_bdl.report.hooks import Sweep
+from torch_bdl.report.report import Report
+from torch_bdl.run import Run
+from torch_bdl.target import build_target
+
+
+class BirthDeathLangevin(MCMCKernel):
+    """An exact, self-tuning kernel for `pyro.infer.MCMC` that weighs a posterior's modes.
+
+    An ensemble of particles moves by kinetic Langevin steps, and dies and is born by a Metropolis
+    rule. A warm-up step is one sweep of the ensemble. After warm-up each draw is the next
+    particle, and the ensemble moves on when all have been drawn.
+
+    Args:
+        model: a Pyro model. Its discrete sites are summed out.
+        potential_fn: instead of a model, {site: unconstrained tensor} -> −log density. It needs
+            `MCMC(initial_params=...)` or `initial_particles`.
+        num_particles: 256 by default, and fewer for a large model or one that cannot be batched.
+        step_size: learnt by default. For "kinetic", the leapfrog step in standard deviations of
+            the mode; for "mala", Δt in its variances; for the unadjusted dynamics, plain Δt.
+        bandwidth: learnt by default. For "metropolis", the kernel's width in standard deviations
+            of the mode; for "clock", its plain width.
+        dynamics: "kinetic", "mala", "ula", "tamed_ula" or None. The two ULAs are approximate.
+        birth_death: "metropolis", "clock" (approximate) or None.
+        boundaries: "transform", "reflect" or "periodic", for all sites or as {site: choice}.
+        initial_particles: {site: (particles, *site_shape)}, in the model's own space.
+        explore: whether to search for modes. By default, unless `initial_particles` is given.
+        log_dir: a folder for TensorBoard events.
+        hooks: callables, each given a `Sweep` after every sweep.
+        jit_compile: whether to pass the gradient through `torch.compile`.
+        checkpoint: a file to save the run to at intervals, and to resume from if it exists.
+        process_group: a `torch.distributed` group whose ranks share the particles.
+        seed: by default, drawn from the stream that `pyro.set_rng_seed` sets.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> def model():
+        ...     x = pyro.sample("x", dist.Normal(0.0, 3.0))
+        ...     pyro.sample("y", dist.Normal(x**2, 0.5), obs=torch.tensor(9.0))
+        >>> kernel = BirthDeathLangevin(model)
+        >>> mcmc = pyro.infer.MCMC(kernel, 4000, 500, disable_progbar=True)
+        >>> mcmc.run()
+        >>> [round(mode.weight, 1) for mode in kernel.report().modes]
+        [0.5, 0.5]
+        >>> kernel.assign_modes(mcmc.get_samples()).shape, kernel.particles["x"].shape
+        (torch.Size([4000]), torch.Size([256]))
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        *,
+        potential_fn: Callable[[dict[str, Tensor]], Tensor] | None = None,
+        num_particles: int | None = None,
+        step_size: float | None = None,
+        bandwidth: float | None = None,
+        dynamics: str | None = "kinetic",
+        birth_death: str | None = "metropolis",
+        boundaries: str | Mapping[str, str] = "transform",
+        initial_particles: Mapping[str, Tensor] | None = None,
+        explore: bool | None = None,
+        log_dir: str | os.PathLike[str] | None = None,
+        hooks: Sequence[Callable[[Sweep], object]] = (),
+        jit_compile: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        process_group: Any = None,
+        seed: int | None = None,
+    ) -> None:
+        if (model is None) == (potential_fn is None):
+            raise ValueError("Give exactly one of model and potential_fn.")
+        for name, function in (("model", model), ("potential_fn", potential_fn)):
+            if function is not None and not callable(function):
+                raise ValueError(f"{name} must be callable, but is a {type(function).__name__}.")
+        self.model, self.potential_fn = model, potential_fn
+        self.transforms: dict[str, Transform] | None = None
+        self._options = Options(
+            num_particles=num_particles,
+            step_size=step_size,
+            bandwidth=bandwidth,
+            dynamics=dynamics,
+            birth_death=birth_death,
+            boundaries=boundaries,
+            initial_particles=initial_particles,
+            explore=explore,
+            log_dir=log_dir,
+            hooks=hooks,
+            jit_compile=jit_compile,
+            checkpoint=checkpoint,
+            process_group=process_group,
+            seed=seed,
+        )
+        self._initial_params: dict[str, Tensor] | None = None
+        self._save_params: list[str] | None = None
+        self._loaded: Mapping[str, Any] | None = None
+        self._run: Run | None = None
+        self._report: Report | None = None  # of the last run that ended
+        self._params: dict[str, Tensor] | None = None
+        self._mcmc_transforms: Mapping[str, Transform] = {}
+        self._warm_up_calls = 0  # still to come
+        self._progress_bar: tuple[Sweep | None, dict[str, str]] = (None, {})
+
+    @classmethod
+    def classic(
+        cls,
+        model: Callable[..., Any] | None = None,
+        *,
+        step_size: float | None = None,
+        bandwidth: float | None = None,
+        dynamics: str | None = "ula",
+        birth_death: str | None = "clock",
+        **options: Any,
+    ) -> "BirthDeathLangevin":
+        """Algorithm 1 of Lu, Lu and Nolen (2019). It learns nothing, and its draws are biased.
+
+        `warmup_steps=J` is J iterations, and the first draws are the particles as those left them.
+
+        Args:
+            step_size: Δt, or the leapfrog step of "kinetic". Required.
+            bandwidth: h, the width of the Gaussian kernel. Required unless `birth_death` is None.
+            dynamics: None gives pure birth-death.
+            birth_death: None gives parallel ULA.
+            options: the other arguments of `BirthDeathLangevin`, except `explore`.
+
+        Example:
+            >>> import pyro, pyro.distributions as dist
+            >>> model = lambda: pyro.sample("x", dist.Normal(0.0, 1.0))
+            >>> kernel = BirthDeathLangevin.classic(
+            ...     model, step_size=0.03, bandwidth=0.1, num_particles=500
+            ... )
+            >>> pyro.infer.MCMC(kernel, 500, 100, disable_progbar=True).run()
+            >>> kernel.particles["x"].shape
+            torch.Size([500])
+        """
+        moves = {"dynamics": dynamics, "birth_death": birth_death}
+        kernel = cls(model, step_size=step_size, bandwidth=bandwidth, **moves, **options)
+        kernel._options = replace(kernel._options, adapt=False)
+        return kernel
+
+    @property
+    def particles(self) -> dict[str, Tensor]:
+        """The particles now, {site: (particles, *site_shape)}, in the model's own space."""
+        run = self._started("particles")
+        return run.particles(run.ensemble)
+
+    def report(self) -> Report:
+        """Describe the run so far, or the last run. With several chains, the last of them."""
+        return self._report or self._started("report()").report()
+
+    def assign_modes(self, samples: Mapping[str, Tensor]) -> Tensor:
+        """Return each draw's index into `report().modes`, shape (draws,).
+
+        Args:
+            samples: {site: (draws, *site_shape)} for every site, as from `mcmc.get_samples()`.
+        """
+        run = self._started("assign_modes()")
+        if run.state.hand_outs == 0:
+            raise RuntimeError("assign_modes() needs the modes: call it after warm-up.")
+        missing = sorted(set(run.target.shapes) - set(samples))
+        if missing:
+            raise ValueError(f"assign_modes() needs every site, but samples lacks {missing}.")
+        sites = {site: samples[site] for site in run.target.shapes}
+        sites |= {
+            site: to(sites[site]) for site, to in self._mcmc_transforms.items() if site in sites
+        }
+        return run.assign_modes(run.target.locate(sites))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the run's state as plain tensors and numbers, without the draws made so far."""
+        if self._loaded is not None:
+            return dict(self._loaded)
+        return self._started("state_dict()").state_dict()
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Make the next run continue from `state`, with the draw that would have come next.
+
+        That run finishes any warm-up that is left, whatever its own `warmup_steps`.
+        """
+        check_format(state, LOADED)
+        self._loaded = state
+
+    # What follows is called by Pyro.
+
+    @property
+    def initial_params(self) -> dict[str, Tensor] | None:
+        return self._params or self._initial_params
+
+    @initial_params.setter
+    def initial_params(self, params: dict[str, Tensor]) -> None:
+        self._initial_params, self._params = params, None
+
+    @property
+    def save_params(self) -> list[str]:
+        # Pyro packs a draw in this order, but unpacks it in sorted order.
+        return sorted(self._params or () if self._save_params is None else self._save_params)
+
+    @save_params.setter
+    def save_params(self, names: Sequence[str]) -> None:
+        self._save_params = list(names)
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        if warmup_steps < 0:
+            raise ValueError(f"warmup_steps must be 0 or more, but is {warmup_steps}.")
+        self._close()
+        self._run = self._report = self._params = None
+        options = self._options
+        build = getattr(self.model, "_target", partial(build_target, self.model, self.potential_fn))
+        target = build(
+            args,
+            kwargs,
+            boundaries=options.boundaries,
+            initial_params=self._initial_params,
+            initial_particles=options.initial_particles,
+            jit_compile=options.jit_compile,
+        )
+        # In place: an MCMC that is run again keeps the dict that it read the first time.
+        self.transforms = {} if self.transforms is None else self.transforms
+        self.transforms.clear()
+        self.transforms.update(target.transforms)
+        unknown = sorted(set(self._save_params or ()) - set(target.shapes))
+        if unknown:
+            raise ValueError(f"save_params names {unknown}; choose from {sorted(target.shapes)}.")
+
+        caller = find_caller()
+        if caller.after_run:
+            return
+        self._mcmc_transforms = caller.transforms if self.model is None else {}
+        self._run = launch(target, options, warmup_steps, caller.chain, self._loaded)
+        self._loaded, self._warm_up_calls = None, warmup_steps
+        self._params = self._first_particle(self._run)
+        # Pyro does not tell a kernel of an interrupt that lands in its own code.
+        if self._run.file is not None:
+            atexit.register(self._run.close)
+
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        run = self._started("sample()")
+        try:
+            if self._warm_up_calls == 0:
+                return run.draw()
+            self._warm_up_calls -= 1
+            if run.state.progress.warm:
+                return params
+            run.warm_up()
+            return self._first_particle(run)
+        except BaseException:
+            self._close()
+            raise
+
+    def logging(self) -> dict[str, str]:
+        sweep = None if self._run is None else self._run.last_sweep
+        if sweep is not None and sweep is not self._progress_bar[0]:
+            rates = {
+                "local acc.": sweep.local_acceptance,
+                "birth acc.": sweep.birth_death_acceptance,
+            }
+            births = self._started("logging()").state.progress.total.births
+            line = {"phase": sweep.phase, "modes": str(sweep.modes or "?"), "births": str(births)}
+            line |= {key: "-" if rate is None else f"{rate:.2f}" for key, rate in rates.items()}
+            self._progress_bar = sweep, line
+        return self._progress_bar[1]
+
+    def diagnostics(self) -> dict[str, Any]:
+        run = self._started("diagnostics()")
+        self._report = run.report()
+        tally, first = run.state.journal.tally, run.first_draw
+        return {
+            "divergences": [i - first for i in run.state.divergent_draws if first <= i < run.drawn],
+            "acceptance rate": tally.accepted / max(1, tally.moves),
+            "particles": run.size,
+            "warnings": self._report.warnings,
+        }
+
+    def cleanup(self) -> None:
+        if self._run is not None and self._params is not None:
+            self._close()
+            self._params = None
+            self._report = self._report or self._run.report()
+            for message in self._report.warnings:
+                warnings.warn(message, SamplingWarning, stacklevel=2)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A traced model does not pickle. The report of a finished run does."""
+        return vars(self) | {"_run": None, "_params": None, "_progress_bar": (None, {})}
+
+    def _started(self, what: str) -> Run:
+        if self._run is None:
+            raise RuntimeError(
+                f"{what} needs a run in this process: call MCMC(kernel, ...).run() first. Chains "
+                "that ran in other processes leave their warnings in mcmc.diagnostics()."
+            )
+        return self._run
+
+    def _close(self) -> None:
+        if self._run is not None:
+            atexit.unregister(self._run.close)
+            self._run.close()
+
+    @staticmethod
+    def _first_particle(run: Run) -> dict[str, Tensor]:
+        params = run.target.to_params(run.ensemble.positions[:1].clone())
+        return {site: values[0] for site, values in params.items()}

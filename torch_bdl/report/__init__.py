@@ -1,0 +1,1 @@
+"""Internal. Running statistics of the draws, and what a user is told of them."""

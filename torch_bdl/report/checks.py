@@ -1,0 +1,164 @@
+"""The reasons not to trust a run. Each check yields messages that say what to change."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+
+from torch_bdl.moves.clock import ISOLATION_WARNING
+from torch_bdl.report.estimates import Estimates
+from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.sampler import Tally
+from torch_bdl.sweep import Findings, Tuning
+
+# Stan's advice: below this, the estimates of error are themselves unreliable.
+MIN_ESS = 400
+# Pyro's n_eff is about the number of draws, so it is twice the truth from a time of 2 on. The
+# limit is lower since it is compared with a lower bound.
+MAX_TIME = 1.75
+# Split R-hat is about 1 + (time − 1) / length even at equilibrium, so short chains get more room.
+MAX_R_HAT, R_HAT_ROOM = 1.05, 4.0
+# Modes lighter than this are visited too seldom for a check of their own.
+LIGHT = 0.02
+MAX_UNSEEN = 0.01
+MAX_DIVERGENT, MAX_NON_FINITE = 0.01, 0.05
+# One offspring with this share of the importance weight of thousands is in a place of its own.
+OUTLIER_SHARE, OUTLIER_COUNT = 0.1, 2000
+
+
+class SamplingWarning(UserWarning):
+    """The draws may not be those of the posterior. The message says why, and what to change.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", SamplingWarning)  # a doubtful run now raises
+    """
+
+
+class Facts(NamedTuple):
+    tuning: Tuning
+    findings: Findings
+    budget: int
+    draws: int
+    length: int  # hand-outs
+    estimates: Estimates
+    values: int  # how many of the features are sites' values
+    name: Callable[[int], str]  # of a feature
+    tally: Tally  # since warm-up
+    importance: ImportanceWeights | None
+
+    @property
+    def weights(self) -> torch.Tensor:
+        return self.estimates.mean[self.values + 1 :]
+
+
+def doubts(facts: Facts) -> list[str]:
+    checks = (_warm_up, _missed_modes, _weights, _mixing, _refusals, _isolation)
+    return [*facts.findings.warnings, *(message for check in checks for message in check(facts))]
+
+
+def _warm_up(facts: Facts) -> Iterator[str]:
+    drift, sd = facts.estimates.drift[facts.values], facts.estimates.sd[facts.values]
+    remedy = f"Raise warmup_steps to {max(500, 4 * facts.budget)} or more."
+    if not facts.findings.settled:
+        yield (
+            f"The warm-up was too short: it had not settled after {facts.budget} steps, so modes "
+            f"may be missing or wrongly weighted. {remedy}"
+        )
+    elif drift.abs() > 0.2 * sd:
+        yield (
+            "The warm-up was too short: the mean potential moved by "
+            f"{float(drift):+.3g} between the first and the second half of the draws. {remedy}"
+        )
+
+
+def _missed_modes(facts: Facts) -> Iterator[str]:
+    if facts.findings.unseen > MAX_UNSEEN:
+        yield (
+            f"Modes were probably missed: about {min(facts.findings.unseen, 1):.0%} of the weight "
+            "is in modes that hardly any explorer reached, or that are too many to keep. Raise "
+            "num_particles and warmup_steps, narrow the priors, or pass initial_particles in "
+            "the modes that you know of, with explore=True."
+        )
+    weights = facts.importance
+    fitted = facts.tally.births > facts.tally.offers / 10
+    if (
+        weights
+        and fitted
+        and weights.count > OUTLIER_COUNT
+        and weights.largest_share > OUTLIER_SHARE
+    ):
+        yield (
+            "An offspring landed on mass that warm-up had missed, a further mode or a long tail, "
+            "and the draws under-represent it. Run again with more num_particles, or from "
+            "initial_particles=kernel.particles with explore=True."
+        )
+
+
+def _weights(facts: Facts) -> Iterator[str]:
+    modes = int((facts.weights > 0).sum())
+    if modes > 1 and facts.tuning.birth_death is None:
+        yield (
+            f"Birth-death is off and the particles are in {modes} modes, so the modes' weights "
+            'reflect where the particles started. Use birth_death="metropolis"; if the report '
+            "says that it was skipped, reparameterise the model so that its modes are nearer "
+            "to Gaussian, or rely on each mode's draws separately."
+        )
+    drift = float(facts.estimates.drift[facts.values + 1 :].abs().max())
+    if drift > 0.01:
+        yield (
+            f"The mode weights are still drifting: one changed by {drift:.3f} between the first "
+            "and the second half of the draws. Raise warmup_steps and num_samples."
+        )
+
+
+def _mixing(facts: Facts) -> Iterator[str]:
+    estimates = facts.estimates
+    judged = torch.ones_like(estimates.mean, dtype=torch.bool)
+    judged[facts.values] = False
+    judged[facts.values + 1 :] = facts.weights > LIGHT
+    remedy = "Raise num_samples, or reparameterise the model (a non-centred form often helps)."
+
+    r_hat, worst = estimates.r_hat.nan_to_num(1.0, torch.inf).where(judged, 0).max(0)
+    if r_hat > max(MAX_R_HAT, 1 + R_HAT_ROOM / facts.length) and estimates.least_time[worst] > 1:
+        yield (
+            f"R-hat is {float(r_hat):.2f} for {facts.name(int(worst))}: the particles disagree, "
+            f"so each has seen only a part of the posterior. {remedy}"
+        )
+    time, worst = estimates.time.where(judged, 0).max(0)
+    ess = facts.draws / float(time)
+    flattered = estimates.least_time.where(judged, 0).max() > MAX_TIME
+    if flattered or ess < MIN_ESS:
+        yield (
+            f"The ESS is low: {ess:.0f} of {facts.draws} draws for {facts.name(int(worst))}. "
+            + ("The n_eff of Pyro's summary() overstates it; use report.ess. " if flattered else "")
+            + (remedy if flattered else "Raise num_samples.")
+        )
+
+
+def _refusals(facts: Facts) -> Iterator[str]:
+    moves = max(1, facts.tally.moves)
+    if facts.tally.divergent > MAX_DIVERGENT * moves:
+        yield (
+            f"{facts.tally.divergent / moves:.1%} of the local moves were divergent, so a narrow "
+            "part of the posterior may be missing. Reparameterise the model (a non-centred form "
+            "often helps), or pass a smaller step_size."
+        )
+    if facts.tally.non_finite > MAX_NON_FINITE * moves:
+        yield (
+            f"{facts.tally.non_finite / moves:.1%} of the local moves met a non-finite potential "
+            "and were refused, so the draws treat such places as impossible. If they are not, "
+            "use float64 or guard the model's logs, roots and Cholesky factors; if they are, "
+            "say so in the sites' supports."
+        )
+
+
+def _isolation(facts: Facts) -> Iterator[str]:
+    share = facts.tally.isolated / max(1, facts.tally.offers)
+    if share > ISOLATION_WARNING:
+        yield (
+            f"{share:.0%} of the particles no longer see one another's kernels, so the clocks "
+            "favour low potential and narrow modes gain weight. Raise bandwidth or "
+            "num_particles, or use the default kernel, which is exact."
+        )

@@ -1,0 +1,112 @@
+"""Running sums over the hand-outs, with each particle as a chain. Their size is bounded."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch_bdl.records import Record
+
+# Enough blocks that a boundary always lies near the middle of the chains, for split R-hat.
+MAX_BLOCKS = 8
+# Points kept of a curve over sweeps.
+MAX_POINTS = 256
+
+
+@dataclass(frozen=True)
+class Block(Record):
+    """Moments of consecutive draws of each particle, shape (particles, features)."""
+
+    count: int
+    mean: Tensor
+    squares: Tensor  # Σ (value − mean)²
+
+    def __add__(self, other: "Block") -> "Block":
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = gap.square() * (self.count * other.count / count)
+        mean = self.mean + gap * (other.count / count)
+        return Block(count, mean, self.squares + other.squares + between)
+
+
+@dataclass(frozen=True)
+class Curve(Record):
+    """Values over sweeps. When it is full, neighbouring points are averaged in pairs."""
+
+    sums: tuple[tuple[float, ...], ...] = ()  # (entries, Σ sweep, Σ value, …) for each point
+    width: int = 1
+
+    def added(self, sweep: int, *values: float) -> "Curve":
+        sums, width, entry = self.sums, self.width, (1.0, float(sweep), *values)
+        if sums and sums[-1][0] < width:
+            return Curve((*sums[:-1], _plus(sums[-1], entry)), width)
+        if len(sums) == MAX_POINTS:
+            sums, width = tuple(map(_plus, sums[::2], sums[1::2])), 2 * width
+        return Curve((*sums, entry), width)
+
+    def points(self) -> list[list[float]]:
+        """Return [sweep, value, …] for each point."""
+        return [[total / row[0] for total in row[1:]] for row in self.sums]
+
+
+@dataclass(frozen=True)
+class Ledger(Record):
+    """The features are the sites' values, then V, then an indicator of each mode.
+
+    All is in float64: a sum over a million draws would lose the small ones in float32.
+    """
+
+    blocks: tuple[Block, ...]
+    width: int  # hand-outs in a full block
+    last: Tensor  # (particles, features)
+    jumps: Tensor  # Σ (value − the particle's last value)², (features,)
+    mode_sums: Tensor  # Σ of the sites' values in each mode, (modes, values)
+    weights: Curve
+
+    @property
+    def length(self) -> int:
+        return sum(block.count for block in self.blocks)
+
+    def halves(self) -> tuple[Block, Block]:
+        """Return the early and the late draws. There must be two hand-outs at least."""
+        middle = max(1, round(self.length / 2 / self.width))
+        return _merged(self.blocks[:middle]), _merged(self.blocks[middle:])
+
+    def whole(self) -> Block:
+        return _merged(self.blocks)
+
+
+def entered(
+    ledger: Ledger | None, sweep: int, values: Tensor, potentials: Tensor, membership: Tensor
+) -> Ledger:
+    """Add a hand-out: values (particles, values), V (particles,), membership (particles, modes)."""
+    values, membership = values.double(), membership.double()
+    features = torch.cat([values, potentials.double().unsqueeze(1), membership], 1)
+    if ledger is None:
+        sums = values.new_zeros(membership.shape[1], values.shape[1])
+        ledger = Ledger((), 1, features, torch.zeros_like(features[0]), sums, Curve())
+
+    blocks, width = ledger.blocks, ledger.width
+    block = Block(1, features, torch.zeros_like(features))
+    if blocks and blocks[-1].count < width:
+        blocks, block = blocks[:-1], blocks[-1] + block
+    elif len(blocks) == MAX_BLOCKS:
+        blocks, width = tuple(map(Block.__add__, blocks[::2], blocks[1::2])), 2 * width
+    return replace(
+        ledger,
+        blocks=(*blocks, block),
+        width=width,
+        last=features,
+        jumps=ledger.jumps + (features - ledger.last).square().sum(0),
+        mode_sums=ledger.mode_sums + membership.T @ values,
+        weights=ledger.weights.added(sweep, *membership.mean(0).tolist()),
+    )
+
+
+def _merged(blocks: tuple[Block, ...]) -> Block:
+    return reduce(Block.__add__, blocks)
+
+
+def _plus(first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(map(math.fsum, zip(first, second, strict=True)))

@@ -1,0 +1,74 @@
+"""Lay a report out, as text and as HTML."""
+
+import html
+import textwrap
+from collections.abc import Mapping, Sequence
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+Table = list[list[str]]  # the first row is the header
+
+MAX_ROWS, MAX_MEANS, WIDTH = 24, 6, 100
+
+
+def element_name(site: str, shape: Sequence[int], index: int) -> str:
+    """Name the element at a flat index, as in "mu[1,0]"."""
+    if not shape:
+        return site
+    place = torch.unravel_index(torch.tensor(index), tuple(shape))
+    return f"{site}[{','.join(str(int(axis)) for axis in place)}]"
+
+
+def mode_table(modes: Sequence[tuple[float, float, Mapping[str, Tensor]]]) -> Table:
+    """Show each (weight, error, means), with the elements whose means differ most among them."""
+    first = modes[0][2]
+    means = torch.stack([torch.cat([m.flatten() for m in mode[2].values()]) for mode in modes])
+    contrast = (means.amax(0) - means.amin(0)) / means.abs().amax(0)
+    shown = set(contrast.nan_to_num().argsort(descending=True, stable=True)[:MAX_MEANS].tolist())
+    elements = ((site, i) for site, mean in first.items() for i in range(mean.numel()))
+    columns = [element for column, element in enumerate(elements) if column in shown]
+
+    names = [element_name(site, first[site].shape, index) for site, index in columns]
+    table = [["mode", "weight", "± error", *(f"mean {name}" for name in names[:1]), *names[1:]]]
+    for rank, (weight, error, mean) in enumerate(modes[:MAX_ROWS]):
+        cells = [f"{float(mean[site].flatten()[index]):.4g}" for site, index in columns]
+        table.append([str(rank), f"{weight:.4f}", f"{error:.4f}", *cells])
+    if len(modes) > MAX_ROWS:
+        rest = sum(mode[0] for mode in modes[MAX_ROWS:])
+        table.append([f"{len(modes) - MAX_ROWS} more", f"{rest:.4f}", *[""] * (len(names) + 1)])
+    return table
+
+
+def site_table(
+    ess: Mapping[str, Tensor], r_hat: Mapping[str, Tensor], mcse: Mapping[str, Tensor]
+) -> Table:
+    table = [["site", "lowest ESS", "highest R-hat", "largest MC error"]]
+    for site in islice((site for site in ess if ess[site].numel()), MAX_ROWS):
+        worst = ess[site].min(), r_hat[site].max(), mcse[site].max()
+        table.append([site, f"{worst[0]:,.0f}", f"{worst[1]:.3f}", f"{worst[2]:.2g}"])
+    if len(ess) > MAX_ROWS:
+        table.append([f"{len(ess) - MAX_ROWS} more", "", "", ""])
+    return table
+
+
+def as_text(parts: Sequence[str | Table]) -> str:
+    def aligned(table: Table) -> str:
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in table)
+
+    return "\n\n".join(textwrap.fill(p, WIDTH) if isinstance(p, str) else aligned(p) for p in parts)
+
+
+def as_html(parts: Sequence[str | Table]) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    def element(part: str | Table) -> str:
+        if isinstance(part, str):
+            return f"<p>{html.escape(part)}</p>"
+        body = "".join(row(cells, "td") for cells in part[1:])
+        return f"<table><thead>{row(part[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+    return f"<div>{''.join(map(element, parts))}</div>"
