@@ -1,25 +1,49 @@
-"""Warm-up for posteriors that no mixture of Gaussians describes: independent exact chains."""
+"""Warm-up for posteriors that no mixture of Gaussians describes: independent exact chains.
 
+The chains descend to the typical set, learn a diagonal metric and a step size each, and freeze.
+"""
+
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
+
+import torch
 
 from torch_bdl.ensemble import Ensemble
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.stage import Context, Problem, Stage
-from torch_bdl.sweep import Findings, Sampling, Tuning
-from torch_bdl.warmup.explorers import Explorers
+from torch_bdl.sweep import UNADJUSTED, Findings, Sampling, Tuning, sweep
+from torch_bdl.warmup.chains_descent import Descent
+from torch_bdl.warmup.chains_minibatch import MinibatchAdapt, estimator
+from torch_bdl.warmup.chains_tuning import Window, trajectory_steps
+from torch_bdl.warmup.freeze import CLOCK_BANDWIDTH, TIME_STEP
 
 # Above this many dimensions no mixture is tried.
 MIXTURE_DIM = 1024
+# A network's gradient is dear. Other models get more chains, to show more of their modes.
+PARTICLES, NETWORK_PARTICLES = 32, 8
+# The descent's steps, the sweeps that share them, and its share of a short warm-up.
+DESCENT_STEPS, DESCENT_SWEEPS, DESCENT_SHARE = 2000, 20, 0.2
+# Its first learning rate: for a network, and for other models in units of the start's spread.
+NETWORK_RATE, RATE = 0.02, 0.05
+# Sweeps of adaptation: at most, and the fewest that can be trusted.
+ADAPT_SWEEPS, ENOUGH_SWEEPS = 120, 40
+# The shares of adaptation at which the metric changes. The rest tunes the step sizes alone.
+WINDOW_ENDS = (0.15, 0.4, 0.75)
+TARGET_ACCEPTANCE, MAX_STEP = 0.8, 0.85
+# Gradients in a trajectory, at first and at most, and between two hand-outs at most.
+FIRST_STEPS, MAX_STEPS, HAND_OUT_STEPS = 32, 256, 512
+# A network dearer than this gets trajectories shorter by the root of the ratio.
+CHEAP_COST = 1e5
 
 
 def needs_chains(target: Problem) -> bool:
-    return target.stochastic or target.dim > MIXTURE_DIM
+    return target.stochastic or target.dim > MIXTURE_DIM or _is_network(target)
 
 
 def default_particles(target: Problem) -> int:
     """The number of particles for a target of which `needs_chains` is true."""
-    return 16
+    return PARTICLES if target.batched and not _is_network(target) else NETWORK_PARTICLES
 
 
 def begin_chains(given: Ensemble | None, context: Context) -> Stage:
@@ -29,24 +53,137 @@ def begin_chains(given: Ensemble | None, context: Context) -> Stage:
         given: the user's initial particles, or explorers that found countless modes (lowest V
             first, at least `settings.particles` of them), or None.
     """
-    count = context.settings.particles
+    settings, target = context.settings, context.target
+    if settings.dynamics is None:
+        raise ValueError(
+            f"Birth-death alone cannot move particles in these {target.dim} dimensions. "
+            "Leave `dynamics` at its default."
+        )
     if given is None:
-        given = Ensemble.at(context.target.draw_start(count, context.generator), context.potential)
-    explorers = Explorers.release(given.take(slice(count)), count, context.generator)
-    return Chains(explorers.ensemble, explorers)
+        potential = estimator(context) if target.stochastic else context.potential
+        given = Ensemble.at(target.draw_start(settings.particles, context.generator), potential)
+    start = given.take(slice(settings.particles))
+    if _is_network(target) or target.stochastic:
+        rates = torch.full_like(start.positions[0], NETWORK_RATE)
+    else:
+        deviations = (start.positions - start.positions.median(0).values).abs().median(0).values
+        rates = RATE * deviations.where(deviations > 0, 1.0)
+    descent = Descent.begin(start, rates, DESCENT_STEPS * settings.explore)
+    sweeps = max(1, min(DESCENT_SWEEPS, int(DESCENT_SHARE * context.remaining)))
+    return Descend(start, descent, -(-DESCENT_STEPS // sweeps))
 
 
 @dataclass(frozen=True)
-class Chains(Stage):
+class Descend(Stage):
+    phase: ClassVar[str] = "explore"
+    descent: Descent
+    steps: int  # in each sweep
+
+    def advance(self, context: Context) -> tuple[Stage, Counts]:
+        potential = estimator(context) if context.target.stochastic else context.potential
+        ensemble, descent = self.descent.moved(
+            self.ensemble, potential, self.steps, context.boundaries, context.generator
+        )
+        stage = replace(self, ensemble=ensemble, descent=descent)
+        return (stage._next(context) if descent.steps == descent.length else stage), Counts()
+
+    def finish(self, context: Context) -> Stage:
+        return self._next(context).finish(context)
+
+    def _next(self, context: Context) -> Stage:
+        ensemble, descent = self.ensemble, self.descent
+        if context.target.stochastic:
+            return MinibatchAdapt(ensemble, descent.squares, descent.steps == descent.length)
+        scales = descent.scales
+        if not descent.steps:  # One gradient says little of a single coordinate.
+            scales = scales.median(1, keepdim=True).values.expand_as(scales).contiguous()
+        # Right for independent coordinates is d^-¼. Too short a step is the quicker to correct.
+        step_sizes = torch.full_like(ensemble.potentials, 0.25 * ensemble.dim**-0.25)
+        tuning = Tuning("kinetic", None, step_sizes, FIRST_STEPS, scales=scales)
+        return Adapt(ensemble, tuning, Window.open(ensemble), min(ADAPT_SWEEPS, context.remaining))
+
+
+@dataclass(frozen=True)
+class Adapt(Stage):
     phase: ClassVar[str] = "adapt"
-    explorers: Explorers
+    tuning: Tuning
+    window: Window
+    length: int
     sweeps: int = 0
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        explorers, outcome = self.explorers.moved(1.0, context)
-        stage = replace(self, ensemble=explorers.ensemble, explorers=explorers, sweeps=self.sweeps + 1)
-        return (stage.finish(context) if stage.sweeps >= 500 else stage), Counts(outcome)
+        ensemble, counts = sweep(self.ensemble, self.tuning, context)
+        assert counts.local is not None
+        window, sweeps = self.window.after(self.ensemble, ensemble), self.sweeps + 1
+        # Robbins and Monro's steps, which start afresh with each metric.
+        change = (counts.local.acceptance - TARGET_ACCEPTANCE) * 2 * (window.sweeps + 1) ** -0.6
+        step_sizes = (self.tuning.step_sizes * change.exp()).clamp(1e-8, MAX_STEP)
+        stage = Adapt(
+            ensemble, replace(self.tuning, step_sizes=step_sizes), window, self.length, sweeps
+        )
+        if sweeps >= self.length:
+            return stage.finish(context), counts
+        if window.sweeps > 2 and sweeps in [round(end * self.length) for end in WINDOW_ENDS]:
+            stage = stage._retuned(context)
+        return stage, counts
+
+    def _retuned(self, context: Context) -> "Adapt":
+        ensemble, tuning, network = self.ensemble, self.tuning, _is_network(context.target)
+        assert tuning.scales is not None
+        scales = self.window.scales(tuning.scales, by_gradient=network)
+        # The energy error goes as Σ (ε · scale · force)⁴, so this keeps the acceptance.
+        forces = self.window.squared_gradients
+        old, new = ((each.square() * forces).norm(dim=1) for each in (tuning.scales, scales))
+        step_sizes = (tuning.step_sizes * (old / new).sqrt().nan_to_num(1.0)).clamp(1e-8, MAX_STEP)
+        # Half a step is safely stable, so the probe measures the target and not the integrator.
+        strides, most = step_sizes.unsqueeze(1) * scales / 2, _most_steps(context.target)
+        steps = trajectory_steps(ensemble, context.potential, strides, 4 * most, context.generator)
+        steps = min(most, -(-steps // 2))
+        tuning = replace(tuning, step_sizes=step_sizes, scales=scales, leapfrog_steps=steps)
+        return replace(self, tuning=tuning, window=Window.open(ensemble))
 
     def finish(self, context: Context) -> Stage:
-        tuning = Tuning("kinetic", None, self.explorers.step_sizes, 16, scales=self.explorers.scales)
-        return Sampling(self.ensemble, tuning, Findings(notes=("Birth-death is skipped.",)))
+        tuning, target = self.tuning, context.target
+        if self.window.sweeps > 1 and not _is_network(target):
+            most = HAND_OUT_STEPS // tuning.leapfrog_steps
+            tuning = replace(tuning, thinning=min(most, math.ceil(self.window.sweeps_to_forget())))
+        note = (
+            f"Birth-death is skipped: {self.ensemble.size} particles cannot describe this density "
+            f"in {target.dim} dimensions, so each is an independent chain. If they lie in "
+            "different modes, their shares are not those modes' weights."
+        )
+        findings = Findings(
+            settled=self.sweeps >= ENOUGH_SWEEPS,
+            notes=(note,) if context.settings.birth_death == "metropolis" else (),
+        )
+        return Sampling(self.ensemble, _as_asked(tuning, context), findings)
+
+
+def _as_asked(tuning: Tuning, context: Context) -> Tuning:
+    """Turn the tuned kinetic move into the moves that the user chose."""
+    settings = context.settings
+    assert tuning.scales is not None
+    narrowest = float((tuning.step_sizes.unsqueeze(1) * tuning.scales).min())
+    if settings.dynamics != "kinetic":
+        thinning = tuning.thinning * tuning.leapfrog_steps
+        tuning = replace(tuning, dynamics=settings.dynamics, leapfrog_steps=1, thinning=thinning)
+    if settings.dynamics in UNADJUSTED:
+        tuning = replace(tuning, time_step=settings.step_size or narrowest**2 / 2)
+    elif settings.leapfrog_step is not None:
+        tuning = replace(
+            tuning, step_sizes=torch.full_like(tuning.step_sizes, settings.leapfrog_step)
+        )
+    if settings.birth_death == "clock":
+        bandwidth = settings.bandwidth or CLOCK_BANDWIDTH * narrowest
+        time_step = tuning.time_step or TIME_STEP
+        tuning = replace(tuning, birth_death="clock", bandwidth=bandwidth, time_step=time_step)
+    return tuning
+
+
+def _is_network(target: Problem) -> bool:
+    return getattr(target, "countless_modes", False)
+
+
+def _most_steps(target: Problem) -> int:
+    ratio = max(1.0, getattr(target, "cost", 0) / CHEAP_COST)
+    return max(FIRST_STEPS, round(MAX_STEPS / math.sqrt(ratio)))

@@ -1,0 +1,113 @@
+"""The value and gradient of a loss at every particle's weights at once."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.func import grad_and_value, vmap
+from torch.fx import GraphModule, Node
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from torch_bdl.target.rowwise import is_numerical_fault
+from torch_bdl.target.state import validation
+
+Loss = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""One particle (dim,), inputs and targets -> a scalar."""
+Batched = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+"""Positions (particles, dim), inputs and targets -> gradients and values."""
+
+aten = torch.ops.aten
+# Relative error in the gradient. Rounding stays below it, even in reduced-precision products.
+AGREEMENT = 1e-2
+RESHAPES = (aten.view.default, aten._unsafe_view.default)
+
+
+class BatchedGradient:
+    """Traces the loss once for each shape of its arguments, or else loops over the particles.
+
+    Attributes:
+        batched: False once the loss has proved to need the loop, as an LSTM's does.
+    """
+
+    def __init__(self, loss: Loss, compiled: bool = False) -> None:
+        self.loss, self.compiled, self.batched = loss, compiled, True
+        self.programs: dict[tuple[int, int], Batched] = {}
+
+    def __call__(self, positions: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the loss (particles,) and its gradient (particles, dim)."""
+        positions, x, y = positions.contiguous(), x.contiguous(), y.contiguous()
+        key = (len(positions), len(x))
+        if key not in self.programs:
+            self.programs[key] = self._build(positions, x, y)
+        with torch.no_grad():
+            gradients, values = self.programs[key](positions, x, y)
+        return values, gradients
+
+    def agrees_with_loop(self, positions: Tensor, x: Tensor, y: Tensor) -> bool:
+        """Compare the trace with plain autograd, and give it up for good if they differ."""
+        traced, plain = self(positions, x, y)[1].nan_to_num(0), self._loop(positions, x, y)[0]
+        plain = plain.nan_to_num(0)
+        if (traced - plain).norm() > AGREEMENT * plain.norm():
+            self.batched = False
+            self.programs.clear()
+        return self.batched
+
+    def _build(self, positions: Tensor, x: Tensor, y: Tensor) -> Batched:
+        if self.batched:
+            try:
+                program = _trace(self.loss, positions, x, y)
+                return torch.compile(program) if self.compiled else program
+            except (RuntimeError, NotImplementedError):
+                self.batched = False  # The loop raises again if the fault is the module's.
+        return self._loop
+
+    def _loop(self, positions: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        gradients, values = torch.zeros_like(positions), torch.full_like(positions[:, 0], torch.inf)
+        for index, row in enumerate(positions):
+            try:
+                # cuDNN has no backward pass for a recurrent layer in eval mode.
+                with torch.enable_grad(), validation(False), torch.backends.cudnn.flags():
+                    value = self.loss(row := row.detach().requires_grad_(), x, y)
+                    (gradient,) = torch.autograd.grad(value, row)
+            except Exception as error:
+                if not is_numerical_fault(error):
+                    raise
+            else:
+                gradients[index], values[index] = gradient, value
+        return gradients, values
+
+
+def _trace(loss: Loss, positions: Tensor, x: Tensor, y: Tensor) -> Batched:
+    """Record the batched gradient as plain operations, which spares vmap's cost at every call."""
+    function = vmap(grad_and_value(loss), in_dims=(0, None, None))
+    faster = {aten.tanh.default: _tanh} if positions.device.type == "cpu" else {}
+    with validation(False), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        graph = make_fx(lambda *args: function(*args), faster)(positions, x.clone(), y.clone())
+    _drop_idle_operations(graph)
+    return graph.forward
+
+
+def _tanh(x: Tensor) -> Tensor:
+    """Torch's own tanh takes up to three times as long on a CPU."""
+    return torch.sigmoid(x + x).mul_(2).sub_(1)
+
+
+def _drop_idle_operations(graph: GraphModule) -> None:
+    """Half of what vmap records changes nothing, and a small network pays by the operation."""
+
+    def shape(node: Any) -> Any:
+        return getattr(node.meta.get("val"), "shape", None)
+
+    node: Node
+    for node in graph.graph.nodes:
+        if node.target in RESHAPES or node.target is aten.expand.default:
+            source: Any = node.args[0]
+            if node.target in RESHAPES and source.target in RESHAPES:
+                node.update_arg(0, source := source.args[0])
+            if shape(node) is not None and shape(node) == shape(source):
+                node.replace_all_uses_with(source)
+    graph.graph.eliminate_dead_code()
+    graph.recompile()
