@@ -1,7 +1,7 @@
 """What a stage of the run is, and what it is given to work with."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -29,6 +29,10 @@ class Problem(Protocol):
     boundaries: Boundaries | None
 
     def __call__(self, positions: Tensor, /) -> tuple[Tensor, Tensor]: ...
+
+    def constrain(self, positions: Tensor, /) -> dict[str, Tensor]: ...
+
+    def locate(self, sites: Mapping[str, Tensor], /) -> Tensor: ...
 
     def draw_start(self, count: int, generator: torch.Generator, /) -> Tensor: ...
 
@@ -70,7 +74,7 @@ class Context:
             self._own_generator = torch.Generator(target.device)
 
     def begin(self, seed: int, epoch: int, budget: int, remaining: int) -> None:
-        """Start a sweep. Its randomness depends on `seed` and `epoch` alone, so it can be redone."""
+        """Start a sweep, whose randomness depends on `seed` and `epoch` alone."""
         streams = self.team.size + 1
         for generator, stream in ((self._own_generator, self.team.rank + 1), (self.generator, 0)):
             generator.manual_seed((seed + (epoch * streams + stream) * SEED_STRIDE) % 2**63)
@@ -99,7 +103,7 @@ class Context:
             potential: Potential = counted
             mine = Ensemble(*tensors[:3])
             moved, outcome = move(mine, potential, self._own_generator, *tensors[3:])
-            return (*moved, *outcome)
+            return (*moved, *(field for field in outcome if field is not None))
 
         results = self.team.share(work, *ensemble, *rows)
         return Ensemble(*results[:3]), Outcome(*results[3:])

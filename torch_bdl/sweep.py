@@ -24,7 +24,7 @@ UNADJUSTED = ("ula", "tamed_ula")
 
 @dataclass(frozen=True)
 class Tuning(Record):
-    """Everything that a sweep needs. The metric is `gaussians`, else `scales`, else the identity."""
+    """What a sweep needs. The metric is `gaussians`, else `scales`, else the identity."""
 
     dynamics: str | None
     birth_death: str | None

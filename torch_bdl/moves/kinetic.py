@@ -64,11 +64,13 @@ def kinetic_move(
     momentum = torch.addcmul(momentum, epsilon, metric.whiten(felt.gradients), value=-0.5)
 
     error = (felt.potentials - start.potentials) + (momentum.square().sum(1) / 2 - kinetic_energy)
-    log_acceptance = -error if log_ratio is None else log_ratio(proposal.positions) - error
     finite = proposal.potentials < torch.inf
-    acceptance = log_acceptance.clamp(max=0).exp().nan_to_num(0.0) * (finite & completed)
+    acceptance = accuracy = _probability(-error, finite & completed)
+    if log_ratio is not None:
+        acceptance = _probability(log_ratio(proposal.positions) - error, finite & completed)
     accepted = uniform_like(acceptance, generator) < acceptance
-    outcome = Outcome(acceptance, ~finite & completed, finite & (error > DIVERGENCE), step_size)
+    divergent = finite & (error > DIVERGENCE)
+    outcome = Outcome(acceptance, ~finite & completed, divergent, step_size, accuracy)
     return ensemble.replaced(accepted, proposal), outcome
 
 
@@ -110,6 +112,10 @@ def mode_kinetic_move(
         jitter=jitter,
         log_ratio=log_ratio,
     )
+
+
+def _probability(log_ratio: Tensor, allowed: Tensor) -> Tensor:
+    return log_ratio.clamp(max=0).exp().nan_to_num(0.0) * allowed
 
 
 def _jittered(step_size: Tensor, generator: torch.Generator) -> Tensor:

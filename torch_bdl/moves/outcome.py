@@ -12,6 +12,7 @@ class Outcome(NamedTuple):
     non_finite: Tensor  # refused for a NaN or infinite potential
     divergent: Tensor  # refused for a huge energy error
     step_size: Tensor
+    accuracy: Tensor | None = None  # the acceptance that the energy error alone would give
 
 
 class Turnover(NamedTuple):

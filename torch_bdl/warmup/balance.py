@@ -22,7 +22,8 @@ from torch_bdl.warmup.split import split
 ROUND = 8
 # A run that has not settled after this many rounds will not; its report says what is wrong.
 MAX_ROUNDS = 40
-# Gaussians are split in the first rounds only, and only while offspring fare worse than this.
+# Gaussians are split in the first rounds only, and only while mixing is slow or offspring fare
+# worse than this.
 SPLIT_ROUNDS, GOOD_ACCEPTANCE = 10, 0.7
 # The particles are at equilibrium once they keep no more than this correlation with their start.
 FORGOTTEN = 0.01
@@ -78,7 +79,7 @@ class Balance(Stage):
         tuning, births = self.tuning, self.births
         if counts.local is not None and context.settings.leapfrog_step is None:
             labels = self.gaussians.nearest(self.ensemble.positions)
-            step_sizes = tune.adapted_steps(tuning.step_sizes, labels, counts.local.acceptance)
+            step_sizes = tune.adapted_steps(tuning.step_sizes, labels, counts.local)
             tuning = replace(tuning, step_sizes=step_sizes)
         if counts.turnover is not None:
             births += float(counts.turnover.births)
@@ -96,7 +97,7 @@ class Balance(Stage):
         # Particle by particle, so that a split is judged on particles that it has not seen.
         recent = zip(*self.history[ROUND // 4 :], strict=True)
         points = Ensemble(*(torch.stack(field, 1).flatten(0, 1) for field in recent))
-        groups, _ = whiten_by_responsibility(self.gaussians, points, context.generator)
+        groups = whiten_by_responsibility(self.gaussians, points, context.generator)
         counts = points.potentials.new_tensor([len(group.positions) for group in groups])
         old = self.gaussians.weights
         gaussians, change = refit(self.gaussians, groups, equilibrium=True, walls=context.walls)
@@ -108,13 +109,14 @@ class Balance(Stage):
             gaussians.weights @ change > 0.25 + 2 * (points.dim * len(old) / points.size) ** 0.5
         )
         step_sizes = self.tuning.step_sizes
-        if self.tuning.birth_death and acceptance < GOOD_ACCEPTANCE and self.rounds < SPLIT_ROUNDS:
-            groups, _ = whiten_by_responsibility(gaussians, points, context.generator)
+        correlations = tune.memory(self._positions(acceptance))
+        slow = acceptance < GOOD_ACCEPTANCE or tune.sweeps_to_forget(correlations) > 2
+        if self.tuning.birth_death and slow and self.rounds < SPLIT_ROUNDS:
+            groups = whiten_by_responsibility(gaussians, points, context.generator)
             gaussians, parents = split(gaussians, groups)
             moving |= len(parents) > len(old)
             step_sizes = step_sizes[parents]
 
-        correlations = tune.memory(self._positions(acceptance))
         forgetting = self.forgetting + ROUND / tune.sweeps_to_forget(correlations) * (
             math.log(tune.CORRELATION) / math.log(FORGOTTEN)
         )
@@ -147,8 +149,7 @@ class Balance(Stage):
 
     def _frozen(self, settled: bool, context: Context) -> Sampling:
         points = Ensemble.join(self.history or [self.ensemble])
-        _, overlap = whiten_by_responsibility(self.gaussians, points, context.generator)
-        modes = partition(self.gaussians, overlap, context)
+        modes = partition(self.gaussians, points, context)
         findings = replace(self.findings, partition=modes, settled=settled)
         tuning, findings = final_tuning(self.tuning, findings, self.acceptance, context)
         return Sampling(self.ensemble.take(slice(context.settings.particles)), tuning, findings)

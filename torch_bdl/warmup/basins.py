@@ -27,8 +27,8 @@ TILE = 256
 
 def find_basins(
     ensemble: Ensemble, metric: Metric, scale: Tensor, barrier: float, context: Context
-) -> tuple[Tensor, Tensor]:
-    """Return each point's basin (points,), and the lowest point of each basin (basins,).
+) -> Tensor:
+    """Return each point's basin, shape (points,).
 
     Args:
         metric: roughly the covariance round each point.
@@ -44,8 +44,7 @@ def find_basins(
     parents[roots] = roots[links]
     for _ in range(cold.size.bit_length()):
         parents = parents[parents]
-    roots, labels = parents.unique(return_inverse=True)
-    return labels[order.argsort()], order[roots]
+    return parents.unique(return_inverse=True)[1][order.argsort()]
 
 
 def cool(ensemble: Ensemble, metric: Metric, context: Context) -> Ensemble:

@@ -12,7 +12,6 @@ from torch_bdl.stage import Context, Stage
 from torch_bdl.sweep import Findings, Sampling, Tuning, sweep
 from torch_bdl.warmup.colony import DENSE_DIM, Colony
 from torch_bdl.warmup.explorers import first_scales, spread_of
-from torch_bdl.warmup.fit import whiten_by_responsibility
 from torch_bdl.warmup.merge import partition
 
 
@@ -48,6 +47,4 @@ def describe(ensemble: Ensemble, context: Context) -> Partition | None:
         return None
     scales = first_scales(ensemble.gradients, spread_of(ensemble.positions))
     colony = Colony.found(ensemble, scales, context)
-    gaussians = colony.gaussians.weighted(colony.hits)
-    _, overlap = whiten_by_responsibility(gaussians, ensemble, context.generator)
-    return partition(gaussians, overlap, context)
+    return partition(colony.gaussians.weighted(colony.hits), ensemble, context)

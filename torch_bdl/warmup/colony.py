@@ -24,8 +24,8 @@ from torch_bdl.warmup.tune import adapted_steps, leapfrog_steps
 BARRIER = 0.3
 # These bound the time and memory of warm-up. Of more basins, the heaviest are kept.
 MAX_BASINS, MAX_SIZE, MIN_MEMBERS = 320, 4096, 12
-# A basin this far below the heaviest in log mass, about a millionth, is given up.
-NEGLIGIBLE = 14.0
+# A basin this far below the heaviest in log mass, 1 in 100,000, is given up.
+NEGLIGIBLE = 11.5
 # Full covariances up to this many dimensions; for a few basins, up to the second figure.
 DENSE_DIM, DENSE_DIM_FEW = 128, 512
 MAX_LEAPFROG_STEPS = 6
@@ -44,11 +44,16 @@ class Colony(Record):
     def found(cls, explorers: Ensemble, scales: Tensor, context: Context) -> "Colony":
         """Sort explorers, with their standard deviations (explorers, dim), into basins."""
         scale = scales.median(0).values
-        labels, roots = find_basins(explorers, DiagonalMetric(scales), scale, BARRIER, context)
+        labels = find_basins(explorers, DiagonalMetric(scales), scale, BARRIER, context)
+        # Free energy, so that the wide end of a funnel counts as low as its neck.
+        energies = explorers.potentials - scales.log().sum(1)
+        behind = energies > _quantile_by(energies, labels, 0.01) + 4 * explorers.dim**0.5 + 4
+        labels = _set_apart(labels, behind)
         arrived = _arrived(explorers, labels)
         typical = _mean_by(scales[arrived].log(), labels[arrived]).exp()
+        lowest = _lowest_by(explorers.potentials, labels)
         gaussians = Gaussians.from_scales(
-            explorers.positions[roots], typical, False, context.period
+            explorers.positions[lowest], typical, False, context.period
         )
         hits = torch.bincount(labels).to(scale.dtype)
         colony = cls(explorers, labels, gaussians, torch.full_like(hits, 0.5), hits)
@@ -63,11 +68,19 @@ class Colony(Record):
         """Sort the members into basins again: some have left theirs, and some basins were one."""
         scale = self.gaussians.scales.median(0).values
         metric = self.gaussians.metric(self.labels)
-        labels, roots = find_basins(self.ensemble, metric, scale, BARRIER, context)
+        labels = find_basins(self.ensemble, metric, scale, BARRIER, context)
+        masses = self._log_masses(self.ensemble)
+        best = self.labels[_lowest_by(-masses[self.labels], labels)][labels]
+        level = (
+            _mean_by(self.ensemble.potentials, self.labels)[best] + 2 * self.ensemble.dim**0.5 + 2
+        )
+        behind = (masses[self.labels] < masses[best] - 5) & (self.ensemble.potentials > level)
+        labels = _set_apart(labels, behind)
+
         credit = (self.hits / torch.bincount(self.labels))[self.labels]
-        hits = credit.new_zeros(len(roots)).index_add_(0, labels, credit)
+        hits = torch.bincount(labels, credit).to(credit.dtype)
         # Each basin keeps the Gaussian that most of its explorers had.
-        votes = credit.new_zeros(len(roots), len(self.hits))
+        votes = credit.new_zeros(len(hits), len(self.hits))
         heirs = votes.index_put_((labels, self.labels), credit, accumulate=True).argmax(1)
         gaussians, step_sizes = self.gaussians.take(heirs), self.step_sizes[heirs]
         colony = Colony(self.ensemble, labels, gaussians, step_sizes, hits, self.lost)
@@ -105,10 +118,12 @@ class Colony(Record):
             )
 
         ensemble, outcome = context.move_locally(move, self.ensemble, self.labels)
-        step_sizes = adapted_steps(self.step_sizes, self.labels, outcome.acceptance)
+        step_sizes = adapted_steps(self.step_sizes, self.labels, outcome)
         return replace(self, ensemble=ensemble, step_sizes=step_sizes), outcome
 
-    def reviewed(self, history: tuple[Ensemble, ...], context: Context) -> tuple["Colony", bool]:
+    def reviewed(
+        self, history: tuple[Ensemble, ...], patient: bool, context: Context
+    ) -> tuple["Colony", bool]:
         """Refit to the members' recent past and drop hopeless basins. Say if the rest are still."""
         colony, change = self._refitted(history[len(history) // 3 :], context)
         fall = _mean_by(history[0].potentials - history[-1].potentials, self.labels)
@@ -119,7 +134,8 @@ class Colony(Record):
         log_masses = colony._log_masses(history[-1])
         hope = log_masses + 5 * (fall - noise).clamp(min=0) - log_masses.max()
         alive = hope > -NEGLIGIBLE - self.ensemble.dim / 10
-        still = float(hope.clamp(max=0).softmax(0) @ moving.to(hope.dtype)) < 0.05
+        stakes = hope.clamp(max=0).softmax(0) if patient else colony.gaussians.weights
+        still = float(stakes @ moving.to(hope.dtype)) < 0.1
         return colony._with_basins(alive.nonzero().squeeze(1)), still
 
     def _refitted(
@@ -132,7 +148,7 @@ class Colony(Record):
 
     def _weighed(self, history: list[Ensemble] | tuple[Ensemble, ...]) -> "Colony":
         log_masses = torch.stack([self._log_masses(ensemble) for ensemble in history]).mean(0)
-        weights = (log_masses - log_masses.max()).clamp(min=-2 * NEGLIGIBLE).exp()
+        weights = (log_masses - log_masses.max()).clamp(min=-3 * NEGLIGIBLE).exp()
         return replace(self, gaussians=self.gaussians.weighted(weights))
 
     def _log_masses(self, members: Ensemble) -> Tensor:
@@ -161,13 +177,30 @@ class Colony(Record):
         return colony._with_members(labels >= 0)
 
 
+def _set_apart(labels: Tensor, behind: Tensor) -> Tensor:
+    """Make a basin of those that lag behind in each, on a plateau or a long slope.
+
+    Fitted together with the others, they would make a heavy mode look light.
+    """
+    return (2 * labels + behind).unique(return_inverse=True)[1]
+
+
 def _arrived(points: Ensemble, labels: Tensor) -> Tensor:
     """Return which points are not far above the lowest tenth of their basin, in V."""
-    by_potential = points.potentials.argsort()
-    order = by_potential[labels[by_potential].argsort(stable=True)]
+    return points.potentials <= _quantile_by(points.potentials, labels, 0.1) + 2 * points.dim + 20
+
+
+def _quantile_by(values: Tensor, labels: Tensor, level: float) -> Tensor:
+    """Return, for each point, that quantile of the values in its basin."""
+    return values[_lowest_by(values, labels, level)][labels]
+
+
+def _lowest_by(values: Tensor, labels: Tensor, level: float = 0.0) -> Tensor:
+    """Return, for each basin, the point at that quantile of its values."""
+    by_value = values.argsort()
+    order = by_value[labels[by_value].argsort(stable=True)]
     counts = torch.bincount(labels)
-    low = points.potentials[order[counts.cumsum(0) - counts + counts // 10]]
-    return points.potentials <= low[labels] + 2 * points.dim + 20
+    return order[counts.cumsum(0) - counts + (level * counts).long()]
 
 
 def _mean_by(values: Tensor, labels: Tensor) -> Tensor:

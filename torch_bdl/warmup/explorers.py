@@ -110,13 +110,3 @@ def spread_of(positions: Tensor) -> Tensor:
 def first_scales(gradients: Tensor, spread: Tensor) -> Tensor:
     """Guess each point's standard deviations, as if its mode were about one spread away."""
     return (spread / gradients.abs()).sqrt().minimum(spread)
-
-
-def crossover(positions: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Return points that take each coordinate from a row of `positions` drawn at random.
-
-    Modes not found yet tend to lie among those that were, and often share their coordinates.
-    """
-    shape = (count, positions.shape[1])
-    rows = torch.randint(len(positions), shape, device=positions.device, generator=generator)
-    return positions.gather(0, rows)

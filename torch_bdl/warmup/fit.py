@@ -52,17 +52,16 @@ def whiten_by_label(gaussians: Gaussians, points: Ensemble, labels: Tensor) -> l
 
 def whiten_by_responsibility(
     gaussians: Gaussians, points: Ensemble, generator: torch.Generator
-) -> tuple[list[Whitened], Tensor]:
-    """Share out points at equilibrium. Also return Σ r_j r_k, shape (gaussians, gaussians).
+) -> list[Whitened]:
+    """Share out points at equilibrium.
 
     Gaussian k describes r_k π, whose gradient of −log is ∇V − ∇V_mixture + C_k⁻¹ (x − m_k).
     """
-    labels, pulls, overlap = [], [], 0 * gaussians.weights
-    for positions in points.positions.split(max(1, CHUNK // gaussians.means.numel())):
+    labels, pulls = [], []
+    for positions in points.positions.split(chunk_size(gaussians)):
         log_shares = gaussians.log_responsibilities(positions)
         labels.append(draw_labels(log_shares, generator))
         shares = torch.where(log_shares > -20, log_shares.exp(), 0)
-        overlap = overlap + shares @ shares.T
         weighted = gaussians.whiten(positions) * shares.unsqueeze(1)
         if gaussians.dense:
             pulls.append(weighted.flatten(0, 1).T @ gaussians.inverses.flatten(0, 1))
@@ -70,7 +69,11 @@ def whiten_by_responsibility(
             pulls.append((gaussians.inverses.unsqueeze(2) * weighted).sum(0).T)
     residuals = points._replace(gradients=points.gradients - torch.cat(pulls))
     groups = whiten_by_label(gaussians, residuals, torch.cat(labels))
-    return [Whitened(z, residual + z) for z, residual in groups], overlap
+    return [Whitened(z, residual + z) for z, residual in groups]
+
+
+def chunk_size(gaussians: Gaussians) -> int:
+    return max(1, CHUNK // gaussians.means.numel())
 
 
 def refit(

@@ -7,6 +7,7 @@ from torch_bdl.ensemble import Ensemble
 from torch_bdl.modes import Gaussians, Partition
 from torch_bdl.stage import Context
 from torch_bdl.warmup.basins import find_basins
+from torch_bdl.warmup.fit import chunk_size
 
 # Two peaks are two modes if the density between them falls to half of the lower one's.
 BARRIER = 0.7
@@ -17,28 +18,38 @@ OVERLAP = 0.06
 ENGULFED = 0.15
 
 
-def partition(gaussians: Gaussians, overlap: Tensor, context: Context) -> Partition:
-    """Join Gaussians that overlap, or that have no barrier between their means.
-
-    Args:
-        overlap: Σ r_j r_k over points at equilibrium, shape (gaussians, gaussians).
-    """
-    own = torch.arange(len(gaussians), device=overlap.device)
+def partition(gaussians: Gaussians, points: Ensemble, context: Context) -> Partition:
+    """Join Gaussians that meet among `points` at equilibrium, or have no barrier between."""
+    own = torch.arange(len(gaussians), device=points.positions.device)
     if len(gaussians) == 1:
         return Partition(gaussians, own, 1)
-    means = gaussians.means
-    peaks = Ensemble.at(
-        context.boundaries.fold(means) if context.boundaries else means, context.potential
+    means = (
+        gaussians.means if context.boundaries is None else context.boundaries.fold(gaussians.means)
     )
-    scale = gaussians.scales.median(0).values
-    basins, _ = find_basins(peaks, gaussians.metric(own), scale, BARRIER, context)
+    peaks, scale = Ensemble.at(means, context.potential), gaussians.scales.median(0).values
+    basins = find_basins(peaks, gaussians.metric(own), scale, BARRIER, context)
 
-    counts = overlap.sum(1).clamp(min=1)
-    joined = overlap > OVERLAP * counts.outer(counts).sqrt()
-    claim, neighbour = (overlap - overlap.diag().diag()).max(1)
-    joined[own, neighbour] |= claim > ENGULFED * counts
-    reach = (joined | joined.T | (basins == basins.unsqueeze(1))).to(overlap.dtype)
+    joined = _meet(gaussians, points) | (basins == basins.unsqueeze(1))
+    reach = (joined | joined.T).to(means.dtype)
     for _ in range(len(gaussians).bit_length()):
         reach = (reach @ reach).clamp(max=1)
     firsts, modes = reach.argmax(1).unique(return_inverse=True)
     return Partition(gaussians, modes, len(firsts))
+
+
+def _meet(gaussians: Gaussians, points: Ensemble) -> Tensor:
+    """Return which pairs overlap much, or have a border at which V is as low as within them."""
+    chunks = points.positions.split(chunk_size(gaussians))
+    log_shares = torch.cat([gaussians.log_responsibilities(chunk) for chunk in chunks], 1)
+    shares = torch.where(log_shares > -20, log_shares.exp(), 0)
+    overlap, counts = shares @ shares.T, shares.sum(1).clamp(min=1)
+    met = overlap > OVERLAP * counts.outer(counts).sqrt()
+    claim, neighbour = (overlap - overlap.diag().diag()).max(1)
+    met[torch.arange(len(met), device=met.device), neighbour] |= claim > ENGULFED * counts
+
+    energies = points.potentials - points.potentials.min()
+    inside = shares @ energies / counts
+    rise = (shares * energies) @ shares.T / overlap - inside.minimum(inside.unsqueeze(1))
+    # A point on the border has r_j r_k = 1/4. It lacks the half unit of heat across the border.
+    noise = (points.dim / 2 / (4 * overlap)).sqrt()
+    return met | ((overlap > 1) & (rise + noise < BARRIER - 0.25))

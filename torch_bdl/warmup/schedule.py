@@ -1,4 +1,4 @@
-"""The order of warm-up: explore, survey the basins, explore again if some may be missing, balance."""
+"""The order of warm-up: explore and survey until no mode seems to be missing, then balance."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -15,7 +15,8 @@ from torch_bdl.warmup import chains
 from torch_bdl.warmup.balance import Balance
 from torch_bdl.warmup.classic import Iterate
 from torch_bdl.warmup.colony import Colony
-from torch_bdl.warmup.explorers import Explorers, crossover
+from torch_bdl.warmup.explorers import Explorers
+from torch_bdl.warmup.restarts import restarts
 
 PARTICLES = 256
 # For a model that is evaluated one particle at a time.
@@ -28,6 +29,8 @@ EXPLORE_SWEEPS, TEMPERED_SHARE, SETTLE_SWEEPS = 40, 0.6, 10
 # An expedition takes at most this share of the sweeps left, and a survey leaves this share of all.
 EXPLORE_SHARE, BALANCE_SHARE = 0.4, 0.3
 SURVEY_ROUND, MAX_SURVEY_ROUNDS = 6, 16
+# Rounds for which a survey waits on light basins that are still being descended.
+PATIENCE = 4
 # A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
 # Another expedition sets out while that adds up to more than the limit.
 FEW_HITS, UNSEEN_LIMIT = 0.75, 0.002
@@ -150,7 +153,7 @@ class Survey(Stage):
         return Balance.begin(self.colony, Findings(settled=False), context).finish(context)
 
     def _reviewed(self, hurried: bool, context: Context) -> Stage:
-        colony, still = self.colony.reviewed(self.history, context)
+        colony, still = self.colony.reviewed(self.history, self.rounds < PATIENCE, context)
         rounds = self.rounds + 1
         done = (still and rounds >= 2) or rounds >= MAX_SURVEY_ROUNDS
         if not (done or hurried):
@@ -168,8 +171,10 @@ class Survey(Stage):
             and spare >= EXPLORE_SWEEPS + (rounds + 2) * SURVEY_ROUND
             and EXPLORE_SHARE * context.remaining >= EXPLORE_SWEEPS
         ):
-            start = _further_start(colony, _party(expeditions, context), context)
-            return Explore.begin(start, 0, EXPLORE_SWEEPS, self.returned, context)
+            heavy = (weights[colony.labels] > weights.max() / 1000).nonzero().squeeze(1)
+            drawn = _drawn(_party(expeditions, context), context)
+            start, direct = restarts(colony.ensemble.take(heavy), drawn, context)
+            return Explore.begin(start, direct, EXPLORE_SWEEPS, self.returned, context)
         # Good and Turing: the basins seen once weigh about as much as those never seen.
         unseen = float(weights @ (colony.hits < 1.5).to(weights.dtype)) * context.settings.explore
         findings = Findings(settled=self.complete and done, unseen=unseen + colony.lost)
@@ -184,16 +189,6 @@ def _party(expedition: int, context: Context) -> int:
 
 def _drawn(count: int, context: Context) -> Ensemble:
     return Ensemble.at(context.target.draw_start(count, context.generator), context.potential)
-
-
-def _further_start(colony: Colony, count: int, context: Context) -> Ensemble:
-    """Start half of the explorers as the first did, and half among the basins found."""
-    drawn = _drawn(count, context)
-    heavy = colony.gaussians.weights[colony.labels] > 1e-3 * colony.gaussians.weights.max()
-    positions = crossover(colony.ensemble.positions[heavy], count, context.generator)
-    crossed = Ensemble.at(positions, context.potential)
-    second_half = torch.arange(count, device=positions.device) >= count // 2
-    return drawn.replaced(second_half & crossed.potentials.isfinite(), crossed)
 
 
 def _lonely(colony: Colony) -> bool:

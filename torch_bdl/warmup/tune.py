@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torch_bdl.modes import Gaussians
 from torch_bdl.moves.birth_death import MAX_CENTRES
+from torch_bdl.moves.outcome import Outcome
 from torch_bdl.offspring import ModeKernels
 
-TARGET_ACCEPTANCE, STEP_RATE = 0.8, 1.2
+TARGET_ACCEPTANCE, STEP_RATE, WALL_PENALTY = 0.8, 1.2, 0.1
 # A quarter of a Gaussian's period gives an independent draw. Two of the longest steps make one.
 DURATION, MAX_STEP = 1.6, 0.85
 BANDWIDTHS = (1.0, 0.7, 0.45, 0.3)
@@ -21,9 +22,12 @@ BANDWIDTH_GAIN, KERNEL_DIM = 0.03, 20
 CORRELATION, MAX_THINNING = 0.15, 32
 
 
-def adapted_steps(step_sizes: Tensor, labels: Tensor, acceptance: Tensor) -> Tensor:
+def adapted_steps(step_sizes: Tensor, labels: Tensor, outcome: Outcome) -> Tensor:
     """Move each Gaussian's step towards the target acceptance, slowly if it has few particles."""
-    surplus = torch.zeros_like(step_sizes).index_add_(0, labels, acceptance - TARGET_ACCEPTANCE)
+    assert outcome.accuracy is not None
+    # A step that meets a wall of V = ∞ is no worse for its size: the trajectory was as long.
+    excess = torch.where(outcome.non_finite, -WALL_PENALTY, outcome.accuracy - TARGET_ACCEPTANCE)
+    surplus = torch.zeros_like(step_sizes).index_add_(0, labels, excess)
     counts = torch.bincount(labels, minlength=len(step_sizes))
     return (step_sizes * (STEP_RATE * surplus / (counts + 4)).exp()).clamp(1e-8, MAX_STEP)
 

@@ -1,0 +1,184 @@
+"""Pictures of a run. Each function takes matplotlib axes, or makes them, and returns them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torch_bdl.kernel import BirthDeathLangevin
+from torch_bdl.report.tables import element_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["births_and_deaths", "mode_weights", "pairs"]
+
+# More points only hide one another, and more panels or labels cannot be read.
+_MAX_POINTS, _MAX_ELEMENTS, _MAX_LABELS = 4000, 5, 10
+
+
+def pairs(
+    kernel: BirthDeathLangevin,
+    samples: Mapping[str, Tensor],
+    sites: Sequence[str] | None = None,
+    *,
+    ax: Any = None,
+) -> Any:
+    """Plot the draws of each pair of elements against one another, coloured by mode.
+
+    Args:
+        kernel: after its run.
+        samples: {site: (draws, *site_shape)} for every site, as from `mcmc.get_samples()`.
+        sites: sites or single elements, such as ["mu", "w[0]"]. By default the first five elements.
+        ax: for n elements, an (n − 1, n − 1) array of axes; for one or two, a single axes.
+
+    Returns:
+        The axes, in that form. A single element gets a histogram.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> model = lambda: pyro.sample("x", dist.Normal(0.0, 1.0).expand([3]).to_event(1))
+        >>> kernel = BirthDeathLangevin(model)
+        >>> mcmc = pyro.infer.MCMC(kernel, 1000, 500, disable_progbar=True)
+        >>> mcmc.run()
+        >>> pairs(kernel, mcmc.get_samples(), ["x"]).shape
+        (2, 2)
+    """
+    pyplot = _pyplot()
+    import numpy
+
+    columns = _columns(samples, sites)
+    names, side = list(columns), max(1, len(columns) - 1)
+    if ax is None:
+        inches = max(4.5, 2.4 * side)
+        shared: Any = {"sharex": "col", "sharey": "row"}
+        ax = pyplot.subplots(
+            side, side, figsize=(inches + 1.5, inches), layout="constrained", **shared
+        )[1]
+    if numpy.size(ax) != side**2:
+        raise ValueError(f"ax must hold {side} × {side} axes for {names}, not {numpy.size(ax)}.")
+    grid = numpy.reshape(ax, (side, side))
+
+    labels, modes = kernel.assign_modes(samples).cpu(), kernel.report().modes
+    if len(names) == 1:
+        groups = [columns[names[0]][labels == mode].numpy() for mode in range(len(modes))]
+        colours = [_colour(mode) for mode in range(len(modes))]
+        grid[0, 0].hist(groups, bins=80, stacked=True, density=True, color=colours)
+        grid[0, 0].set(xlabel=names[0], ylabel="density")
+    else:
+        shown = slice(None, None, math.ceil(len(labels) / _MAX_POINTS))
+        colours = [_colour(mode) for mode in labels[shown].tolist()]
+        for (row, column), panel in numpy.ndenumerate(grid):
+            panel.set_visible(column <= row)
+            if column <= row:
+                x, y = names[column], names[row + 1]
+                panel.scatter(columns[x][shown], columns[y][shown], s=5, c=colours, alpha=0.6, lw=0)
+                panel.set(xlabel=x if row == side - 1 else "", ylabel=y if column == 0 else "")
+    _legend(grid[0, 0], [mode.weight for mode in modes])
+    return ax
+
+
+def mode_weights(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the share of the particles in each mode, stacked, over the sweeps after warm-up.
+
+    The bands should be level, apart from noise. One that widens or narrows is a drift.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> kernel = BirthDeathLangevin(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
+        >>> pyro.infer.MCMC(kernel, 1000, 500, disable_progbar=True).run()
+        >>> mode_weights(kernel).get_xlabel()
+        'sweep'
+    """
+    report = kernel.report()
+    if len(report._weights) < 2:
+        raise ValueError("mode_weights needs two draws a particle at least. Raise num_samples.")
+    ax = _axes(ax)
+    sweeps, *weights = zip(*report._weights, strict=True)
+    colours = [_colour(mode) for mode in range(len(weights))]
+    ax.stackplot(sweeps, *weights, colors=colours, edgecolor="white", lw=0.4)
+    ax.set(
+        xlabel="sweep", ylabel="share of the particles, stacked", title="Mode weights after warm-up"
+    )
+    ax.set(xlim=(sweeps[0], sweeps[-1]), ylim=(0, 1))
+    _legend(ax, [mode.weight for mode in report.modes])
+    return ax
+
+
+def births_and_deaths(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the births above the axis and the deaths below it, over the whole run.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> kernel = BirthDeathLangevin(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
+        >>> pyro.infer.MCMC(kernel, 1000, 500, disable_progbar=True).run()
+        >>> births_and_deaths(kernel).get_ylabel()
+        'particles a sweep'
+    """
+    report = kernel.report()
+    if not report._births.sums:
+        raise ValueError("births_and_deaths needs a run of one sweep at least.")
+    ax = _axes(ax)
+    sweeps, births = zip(*report._births.points(), strict=True)
+    ax.axvspan(0, report._warm_sweeps, color="0.9", label="warm-up")
+    for sign, label, colour in ((1, "births", "C0"), (-1, "deaths", "C1")):
+        counts = [sign * count for count in births]
+        ax.plot(sweeps, counts, color=colour, label=label)
+        ax.fill_between(sweeps, counts, color=colour, alpha=0.25, lw=0)
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+    ax.set(
+        xlabel="sweep", ylabel="particles a sweep", title="Births and deaths", xlim=(0, sweeps[-1])
+    )
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return ax
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'torch_bdl.plots needs matplotlib, the extra "torch-bdl[plots]": pip install matplotlib'
+        ) from error
+    return pyplot
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return ax or _pyplot().subplots(figsize=(7.5, 4), layout="constrained")[1]
+
+
+def _colour(mode: int) -> str:
+    return f"C{mode % _MAX_LABELS}"
+
+
+def _legend(ax: "Axes", weights: Sequence[float]) -> None:
+    from matplotlib.patches import Patch
+
+    listed = enumerate(weights[:_MAX_LABELS])
+    handles = [Patch(color=_colour(mode), label=f"{mode}: {weight:.3f}") for mode, weight in listed]
+    more = f"\n(of {len(weights)}; colours repeat)" if len(weights) > _MAX_LABELS else ""
+    options: Any = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+    ax.legend(handles=handles, title=f"mode: weight{more}", **options)
+
+
+def _columns(samples: Mapping[str, Tensor], sites: Sequence[str] | None) -> dict[str, Tensor]:
+    """Return the draws (draws,) of each element asked for, by name."""
+    columns = {}
+    for name in [sites] if isinstance(sites, str) else sites or samples:
+        site = name if name in samples else name.rpartition("[")[0]
+        if site not in samples:
+            raise ValueError(f"There is no site {name!r} in samples; choose from {list(samples)}.")
+        draws = samples[site].detach().cpu()
+        elements = draws.reshape(len(draws), -1).T[: None if sites else _MAX_ELEMENTS]
+        named = {element_name(site, draws.shape[1:], i): row for i, row in enumerate(elements)}
+        if name != site and name not in named:
+            raise ValueError(
+                f"{name!r} is no element of {site!r}, of shape {tuple(draws.shape[1:])}."
+            )
+        columns |= named if name == site else {name: named[name]}
+    if sites and len(columns) > 2 * _MAX_ELEMENTS:
+        raise ValueError(
+            f"sites names {len(columns)} elements. Pick a few, such as {list(columns)[:2]}."
+        )
+    return columns if sites else dict(list(columns.items())[:_MAX_ELEMENTS])
