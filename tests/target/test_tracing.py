@@ -54,6 +54,7 @@ FUNCTIONS = {
     "index": lambda m: m[PICKS].sum(-1) + m[:, PICKS].sum(0) + m[PICKS, PICKS.T] + m[..., 1][0],
     "index_by_constant_mask": lambda m: m[DATA[:3] > 0],
     "index_by_latent": lambda m: DATA[m.argmax(1)] * m + m[m[:, 0].argsort()],
+    "index_by_scalar": lambda m: DATA[m[0].argmax() - 4] * m[None, ..., 1:, m[1].argmin()].sum(),
     "gather": lambda m: m.gather(-1, PICKS.abs()) + m.index_select(-1, PICKS[0])[:2],
     "logsumexp": lambda m: (DATA[:, None] * m).logsumexp(-1) + m.logsumexp((0, 1)),
     "logsumexp_of_repeats": lambda m: m[0].expand(5, 4).logsumexp(0) + m.logsumexp(0, True),

@@ -50,6 +50,10 @@ class Target(ABC):
     def unconstrain(self, particles: Mapping[str, Tensor]) -> Tensor:
         """Check the user's `initial_particles` and map them to shape (N, dim)."""
 
+    def locate(self, samples: Mapping[str, Tensor]) -> Tensor:
+        """Map draws {site: (N, *shape)} to (N, dim), even those rounded onto a support's edge."""
+        return self.unconstrain(samples)
+
     @abstractmethod
     def draw_start(self, count: int, generator: torch.Generator) -> Tensor:
         """Draw starting points of shape (count, dim), all with finite V."""
@@ -70,6 +74,6 @@ class Target(ABC):
 
 def refuse_faults(potentials: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     """Set V (N,) to +∞ and ∇V (N, dim) to 0 for each particle where either is not finite."""
-    # Zero times a number is zero, unless that number is infinite or NaN.
-    sound = (gradients * 0).sum(1) + potentials * 0 == 0
+    total = gradients.sum(1) + potentials
+    sound = (total - total).logical_not()  # The difference is NaN, and so true, unless finite.
     return potentials.where(sound, torch.inf), gradients.where(sound.unsqueeze(1), 0.0)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
+import pyro
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torch_bdl.target.contraction import sum_out
+from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.sites import Site, split
 from torch_bdl.target.supports import (
     Message,
@@ -20,6 +22,7 @@ from torch_bdl.target.supports import (
     fill_masked,
     is_real,
     is_simplex,
+    support_of,
     valid_parameters,
     within_bounds,
 )
@@ -53,12 +56,18 @@ class SetLatents(Messenger):
             raise changing_site_error(next(iter(self.waiting)))
 
 
-class FillMasked(Messenger):
-    """Replace masked data with valid values, for code that scores the sites itself."""
+class GuardData(Messenger):
+    """Treat observed sites as `score` does, for code that scores the sites itself."""
 
     def _pyro_sample(self, msg: Message) -> None:
         if msg["is_observed"]:
             msg["value"] = fill_masked(msg)
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if msg["is_observed"] and isinstance(msg["value"], Tensor) and counted(msg) is not False:
+            inside = within_bounds(msg["fn"], msg["value"])
+            if inside is not None:
+                pyro.factor(f"{msg['name']} is in bounds", inside.log())
 
 
 def enumerate_in_parallel(site: Message) -> dict[str, Any]:
@@ -83,7 +92,7 @@ class Density:
         """Return V at x (dim,), or +∞ where Pyro would reject a parameter or a value."""
         trace, log_jacobians, conditions = self.run(x)
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
-        conditions += [c for site in sites for c in valid_parameters(site["fn"])]
+        conditions += [c for site in sites for c in valid_parameters(site["fn"], counted(site))]
         if self.survey.discrete:
             log_terms = [sum_out(trace, self.survey.plate_depth)]
         else:
@@ -95,23 +104,23 @@ class Density:
     def run(self, x: Tensor) -> tuple[Any, list[Tensor], list[Tensor]]:
         """Return the scored trace at x (dim,), the log Jacobians, and the walls' conditions."""
         free = split(x, self.survey.sites)
-        log_jacobians, conditions = [], []
+        log_jacobians, conditions = {}, []
 
         def choose(site: Site, fn: Any) -> Tensor:
             if site.walled:
                 conditions.append(_inside_walls(site, free[site.name]))
                 return _off_the_walls(site, site.to_value(free[site.name], site.support))
-            if is_real(fn.support):
+            if is_real(support_of(fn)):
                 return free[site.name]
             # The transform comes from this run's support, which may depend on other sites.
-            transform = biject_to(fn.support)
+            transform = biject_to(support_of(fn))
             value = transform(free[site.name])
             if value.shape != site.shape:
                 raise ValueError(
                     f"The support of site {site.name!r} changes shape or depends on a discrete "
                     "site. Sample it on a fixed support and rescale it in the model."
                 )
-            log_jacobians.append(transform.log_abs_det_jacobian(free[site.name], value).sum())
+            log_jacobians[site.name] = transform.log_abs_det_jacobian(free[site.name], value)
             return value
 
         with poutine.trace() as tracer, SetLatents(self.survey, choose):
@@ -124,20 +133,43 @@ class Density:
                 trace.remove_node(name)
             else:
                 score(site)
-        return trace, log_jacobians, conditions
+        for name in free:
+            twin = trace.nodes.get(name.removesuffix("_unobserved") + "_observed")
+            if name.endswith("_unobserved") and twin and isinstance(twin["mask"], Tensor):
+                log_jacobians[name] = _pin_unused(twin, free[name], log_jacobians.get(name))
+        return trace, [term.sum() for term in log_jacobians.values()], conditions
 
 
 def score(site: Message) -> None:
     """Store a site's log density in it as Pyro does, but -∞ for a value outside the support."""
     fn = site["fn"]
     value = fill_masked(site) if site["is_observed"] else site["value"]
-    log_prob = fn.log_prob(value, *site["args"], **site["kwargs"])
+    try:
+        log_prob = fn.log_prob(value, *site["args"], **site["kwargs"])
+    except ValueError as error:
+        if not is_numerical_fault(error):
+            raise
+        first, _, rest = str(error).partition(", but found")
+        raise ValueError(f"{first} at site {site['name']!r}, but found{rest}") from error
     if isinstance(value, Tensor):
         inside = within_bounds(fn, value, declared=site["is_observed"])
         if inside is not None:
             log_prob = log_prob.where(inside, -torch.inf)
     site["unscaled_log_prob"] = log_prob
     site["log_prob"] = scale_and_mask(log_prob, site["scale"], site["mask"])
+
+
+def _pin_unused(observed: Message, free: Tensor, log_jacobian: Tensor | None) -> Tensor:
+    """Give a standard normal density to the coordinates that `obs_mask` leaves unused.
+
+    Pyro makes a latent value for every entry, observed or not. Those of the observed entries enter
+    nothing, so they would drift without end.
+    """
+    shape = observed["fn"].batch_shape
+    unused = observed["mask"].expand(shape)
+    log_density = -free.reshape(*shape, -1).square().sum(-1) / 2
+    rest = 0.0 if log_jacobian is None else log_jacobian.reshape(*shape, -1).sum(-1)
+    return log_density.where(unused, rest)
 
 
 def _inside_walls(site: Site, free: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_bdl.target.density import Density
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.state import distributions_are_validated, validation
-from torch_bdl.target.supports import valid_parameters
+from torch_bdl.target.supports import counted, valid_parameters
 
 
 def check_summable(density: Density, x: Tensor) -> None:
@@ -50,7 +50,7 @@ def _explain(density: Density, x: Tensor) -> str:
             return f"it fails with {str(error).splitlines()[0]!r}"
         sites = {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
         for name, site in sites.items():
-            if not all(valid_parameters(site["fn"])):
+            if not all(valid_parameters(site["fn"], counted(site))):
                 return f"the distribution of site {name!r} has a parameter that is out of range"
             log_prob = site["log_prob"]
             if log_prob.isnan().any():
@@ -68,4 +68,8 @@ def _explain(density: Density, x: Tensor) -> str:
                         f"the gradient of site {name!r} is not finite; a NaN among its inputs "
                         "does that even under a mask, so replace it with any number"
                     )
-    return "a distribution inside a pyro.factor rejects its arguments, or the density overflows"
+    try:
+        check_as_pyro_does(density, x)
+    except ValueError as error:
+        return f"a distribution rejects its arguments, with {str(error).splitlines()[0]!r}"
+    return "the density or its gradient overflows"

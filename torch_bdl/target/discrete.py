@@ -9,7 +9,7 @@ from pyro import poutine
 from pyro.infer import infer_discrete
 from torch import Tensor
 
-from torch_bdl.target.density import FillMasked, SetLatents, enumerate_in_parallel
+from torch_bdl.target.density import GuardData, SetLatents, enumerate_in_parallel
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.sites import check_particles
 from torch_bdl.target.state import validation
@@ -63,7 +63,7 @@ def sample_discrete(
 
         def conditioned() -> None:
             with (
-                FillMasked(),
+                GuardData(),
                 SetLatents(
                     survey, lambda s, _: parts[s.name].reshape(s.shape).to(s.device, s.dtype)
                 ),

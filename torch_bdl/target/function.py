@@ -49,12 +49,16 @@ class FunctionTarget(Target):
         except Exception as error:
             if not is_numerical_fault(error):
                 raise
-            raise ValueError(f"potential_fn fails at the starting point, with: {error}") from error
         self.gradient = BatchedGradient(
             self._potential, self.initial, distributions_are_validated()
         )
         generator = torch.Generator(self.device).manual_seed(0)
-        points = self.draw_start(CHECKS, generator) if given is None else given[:CHECKS]
+        if given is None:
+            points = self.draw_start(CHECKS, generator)
+        else:
+            points = self.gradient.finite_among(given, CHECKS)
+        if not len(points):
+            raise ValueError("potential_fn is NaN or infinite at all of initial_particles.")
         self.gradient.verify(points)
         if jit_compile:
             self.gradient.compile(points)
@@ -74,8 +78,13 @@ class FunctionTarget(Target):
         return split(x, self.sites)
 
     def unconstrain(self, particles: Mapping[str, Tensor]) -> Tensor:
-        values = check_particles(particles, self.sites).values()
-        return torch.cat([value.reshape(len(value), -1).to(self.dtype) for value in values], 1)
+        return self._join(check_particles(particles, self.sites))
+
+    def locate(self, samples: Mapping[str, Tensor]) -> Tensor:
+        return self._join(check_particles(samples, self.sites, "samples", "draws"))
+
+    def _join(self, values: dict[str, Tensor]) -> Tensor:
+        return torch.cat([v.reshape(len(v), -1).to(self.dtype) for v in values.values()], 1)
 
     def draw_start(self, count: int, generator: torch.Generator) -> Tensor:
         def draw(rows: int, attempt: int) -> Tensor:

@@ -10,13 +10,18 @@ from torch_bdl.target.base import refuse_faults
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.state import private_rng, validation
 
+# The relative errors that pass as rounding, which a model may do in single precision.
+POTENTIAL_TOLERANCE, GRADIENT_TOLERANCE = 1e-4, 1e-3
+# So does this multiple of the change in the model's own values over steps of these relative sizes.
+MAGNIFICATION, NUDGES = 10, (2e-7, -2e-7, 5e-7, -5e-7)
+
 
 class BatchedGradient:
     """The sampler's `Potential`, by a traced program where one can be made.
 
     Args:
         potential: x (dim,) -> V ().
-        example: A point (dim,) at which it does not raise.
+        example: A typical point (dim,).
         validate: Whether torch's distributions check their arguments. V is +∞ where they object.
     """
 
@@ -26,7 +31,7 @@ class BatchedGradient:
         self.potential = potential
         self.validate = validate
         with private_rng():
-            self.rows = Rowwise(self._one, example)
+            self.rows = Rowwise(self._one, example, like=(example[0], example))
 
     @property
     def batched(self) -> bool:
@@ -44,17 +49,24 @@ class BatchedGradient:
             (gradient,) = torch.autograd.grad(value, x, materialize_grads=True)
         return value.detach(), gradient
 
+    def finite_among(self, points: Tensor, count: int) -> Tensor:
+        """Return up to `count` of `points` with finite V."""
+        for candidates in (points[:count], points):
+            finite = candidates[self(candidates)[0].isfinite()]
+            if len(finite):
+                break
+        return finite[:count]
+
     def verify(self, points: Tensor) -> None:
         """Compare the program with the function itself at `points`, and drop it if they differ."""
         with private_rng():
-            expected = refuse_faults(*self.rows.loop(points))
-            again = refuse_faults(*self.rows.loop(points[:1]))
-            if not _agree(again, (expected[0][:1], expected[1][:1])):
+            expected = self._exact(points)
+            if not torch.allclose(self._exact(points[:1])[0, 0], expected[0, 0], 1e-6, 1e-6):
                 raise ValueError(
                     "The model gave two densities at one point, so it draws random numbers outside "
                     "pyro.sample or keeps state. Remove that: for dropout, call module.eval()."
                 )
-            if self.batched and not _agree(self(points), expected):
+            if self.batched and not self._agrees(points, expected):
                 self.rows.program = None
                 self.rows.obstacle = "its batched form gave other values than the model itself"
         if not self.batched:
@@ -65,16 +77,37 @@ class BatchedGradient:
                 stacklevel=2,
             )
 
+    def _exact(self, points: Tensor) -> Tensor:
+        return _table(*refuse_faults(*self.rows.loop(points)))
+
+    def _agrees(self, points: Tensor, expected: Tensor) -> bool:
+        """Whether the program's V and ∇V are `expected`, but for rounding."""
+        error = (_table(*self(points)) - expected).abs()
+        potentials, gradients = expected.abs().split([1, points.shape[1]], 1)
+        allowed = (
+            GRADIENT_TOLERANCE * (1 + gradients.amax(1, keepdim=True)).expand_as(error).clone()
+        )
+        allowed[:, :1] = POTENTIAL_TOLERANCE * (1 + potentials.where(potentials < 1e300, 0))
+        # An ill-conditioned model magnifies rounding. Its values next to a point show by how much.
+        for step in NUDGES:
+            if (error <= allowed).all():
+                return True
+            nearby = self._exact(points + step * (1 + points.abs()))
+            allowed = allowed.maximum(MAGNIFICATION * (nearby - expected).abs())
+        return bool((error <= allowed).all())
+
     def compile(self, points: Tensor) -> None:
         """Pass the program through `torch.compile`, or warn that this cannot be done."""
         program = self.rows.program
         if program is None:
             return
-        plain, expected = program.run, self(points)
+        plain = program.run
         try:
             program.run = torch.compile(plain, dynamic=True)
-            if _agree(refuse_faults(*program(points)), expected):
-                return
+            program(points)
+            with private_rng():
+                if self._agrees(points, self._exact(points)):
+                    return
             reason = "the compiled gradient differs from the plain one"
         except Exception as error:
             reason = str(error).strip().partition("\n")[0]
@@ -86,12 +119,6 @@ class BatchedGradient:
         )
 
 
-def _agree(found: tuple[Tensor, Tensor], expected: tuple[Tensor, Tensor]) -> bool:
-    """Whether V and ∇V are equal but for rounding, which a model may do in single precision."""
-    finite = expected[0].isfinite()
-    if not torch.equal(found[0].isfinite(), finite):
-        return False
-    potentials, gradients = (field[finite] for field in expected)
-    potential_error = (found[0][finite] - potentials).abs() / (1 + potentials.abs())
-    gradient_error = (found[1][finite] - gradients).abs() / (1 + gradients.abs().amax(1, True))
-    return bool((potential_error < 1e-3).all() and (gradient_error < 1e-2).all())
+def _table(potentials: Tensor, gradients: Tensor) -> Tensor:
+    """Return V and ∇V side by side, shape (N, 1 + dim), with finite numbers only."""
+    return torch.cat([potentials.unsqueeze(1), gradients], 1).double().clamp(max=1e300)

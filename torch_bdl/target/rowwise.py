@@ -1,6 +1,7 @@
 """Apply a function of one particle to many: by a traced program if possible, else by a loop."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -11,13 +12,13 @@ RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 """One row (width,) -> tensors whose shapes do not depend on the row."""
 
 # How torch's distributions begin a complaint about a parameter or a value.
-_REJECTIONS = ("Expected parameter", "Expected value argument", "Error while computing log_prob")
+_REJECTIONS = ("Expected parameter", "Expected value argument")
 
 
 def is_numerical_fault(error: Exception) -> bool:
     """Whether an error means that the density is undefined at this point, and no more."""
     if isinstance(error, ValueError):
-        return str(error).startswith(_REJECTIONS) and "Expected" in str(error)
+        return str(error).startswith(_REJECTIONS)
     return isinstance(error, torch.linalg.LinAlgError | OverflowError)
 
 
@@ -26,15 +27,22 @@ class Rowwise:
 
     Args:
         function: What to apply.
-        example: A row at which it does not fail.
+        example: A typical row.
         random: Whether each row needs its own random numbers.
+        like: Tensors of the outputs' shapes, needed if the function may fail at `example`.
 
     Attributes:
         program: The traced function, or None if the rows are looped over.
         obstacle: Why there is no program.
     """
 
-    def __init__(self, function: RowFunction, example: Tensor, random: bool = False) -> None:
+    def __init__(
+        self,
+        function: RowFunction,
+        example: Tensor,
+        random: bool = False,
+        like: tuple[Tensor, ...] | None = None,
+    ) -> None:
         self.function = function
         self.program: Program | None = None
         self.obstacle = ""
@@ -42,21 +50,25 @@ class Rowwise:
             self.program, outputs = trace(function, example, random)
         except UntraceableError as error:
             self.obstacle = str(error)
-            outputs = function(example)
+            outputs = like or function(example)
         self.blanks = tuple(
             torch.full_like(output, torch.nan if output.is_floating_point() else 0)
             for output in outputs
         )
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
-        if self.program is not None:
-            try:
-                return self.program(rows)
-            except (torch.linalg.LinAlgError, IndexError, RuntimeError):
-                pass  # One stray row can make an operation refuse them all; the loop isolates it.
-        return self.loop(rows)
+        if self.program is None:
+            return self.loop(rows)
+        with suppress(IndexError, RuntimeError):
+            return self.program(rows)
+        # One stray row can make an operation refuse them all. Halving finds it.
+        if len(rows) == 1:
+            return self.loop(rows)
+        return tuple(map(torch.cat, zip(*map(self, rows.chunk(2)), strict=True)))
 
     def loop(self, rows: Tensor) -> tuple[Tensor, ...]:
+        if not len(rows):
+            return tuple(blank.new_empty(0, *blank.shape) for blank in self.blanks)
         results = [self._one(row) for row in rows.detach()]
         return tuple(torch.stack(column).detach() for column in zip(*results, strict=True))
 

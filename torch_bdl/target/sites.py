@@ -16,6 +16,31 @@ from torch_bdl.target.supports import bounds, elementwise, is_real, is_simplex
 TREATMENTS = ("transform", "reflect", "periodic")
 
 
+class Unconstraining(Transform):
+    """`biject_to(support).inv`, which itself loses its inverse when it is pickled."""
+
+    bijective = True
+
+    def __init__(self, support: Constraint) -> None:
+        super().__init__()
+        self.domain, self.codomain = support, biject_to(support).domain
+
+    def _call(self, x: Tensor) -> Tensor:
+        return biject_to(self.domain).inv(x)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return biject_to(self.domain)(y)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return -biject_to(self.domain).log_abs_det_jacobian(y, x)
+
+    def forward_shape(self, shape: torch.Size) -> torch.Size:
+        return biject_to(self.domain).inverse_shape(shape)
+
+    def inverse_shape(self, shape: torch.Size) -> torch.Size:
+        return biject_to(self.domain).forward_shape(shape)
+
+
 @dataclass
 class Site:
     """A continuous latent site.
@@ -66,7 +91,7 @@ class Site:
 
     def transform(self) -> Transform:
         """Return the map from values to unconstrained space, which is Pyro's direction."""
-        return biject_to(self.support).inv
+        return Unconstraining(self.support)
 
     def contains(self, values: Tensor) -> bool:
         """Whether all of (N, *shape) is in the support, but for rounding."""
@@ -84,9 +109,14 @@ class Site:
 
     def to_free(self, value: Tensor, support: Constraint) -> Tensor:
         """Map values (..., *shape) to coordinates (..., *free_shape)."""
-        if not self.walled:
-            return biject_to(support).inv(value)
-        return value[..., :-1] if is_simplex(support) else value
+        if not is_simplex(support):
+            return value if self.walled else biject_to(support).inv(value)
+        if self.walled:
+            return value[..., :-1]
+        # Stick-breaking's inverse. Torch's own takes 1 - cumsum, which loses small weights.
+        rest = value.flip(-1).cumsum(-1).flip(-1)[..., 1:]
+        sticks = torch.arange(rest.shape[-1], 0, -1, dtype=value.dtype, device=value.device)
+        return (value[..., :-1] * sticks).log() - rest.log()
 
     def walls(self) -> tuple[Tensor, Tensor]:
         """Return the lower and upper limits of the coordinates, each of shape `free_shape`."""

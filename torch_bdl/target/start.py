@@ -1,6 +1,7 @@
 """Starting points: draws of the prior where that says something about scale."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch_bdl.target.density import SetLatents
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.sites import Site, split
 from torch_bdl.target.state import draw_seed, private_rng, validation
-from torch_bdl.target.supports import is_real
+from torch_bdl.target.supports import is_real, support_of
 from torch_bdl.target.survey import Survey
 
 # Draws from which a prior is judged.
@@ -79,7 +80,8 @@ class PriorStart:
                 break
             self.vague |= self._columns([i == found.index(True) for i in range(len(sites))])
         settled = self.vague | constrained
-        self.centres = middle.masked_fill(settled, 0)
+        # The pilot's median is rough, and a wide prior that covers 0 is mostly centred there.
+        self.centres = middle.masked_fill(settled | (low * high < 0), 0)
         self.spans = (high - low).masked_fill(settled, 0)
 
     def _one(self, row: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,14 +93,12 @@ class PriorStart:
         points, unconstrained = {}, {}
 
         def choose(site: Site, fn: Any) -> Tensor:
-            transform, free = biject_to(fn.support), given[site.name]
-            try:
+            transform, free = biject_to(support_of(fn)), given[site.name]
+            with suppress(NotImplementedError):  # An improper prior cannot be drawn from.
                 free = transform.inv(fn.sample()).where(use_prior[site.name] > 0, free)
-            except NotImplementedError:
-                pass
             value = transform(free)
             unconstrained[site.name] = free
-            points[site.name] = site.to_free(value, fn.support) if site.walled else free
+            points[site.name] = site.to_free(value, support_of(fn)) if site.walled else free
             return value
 
         with validation(False), torch.no_grad(), SetLatents(self.survey, choose):

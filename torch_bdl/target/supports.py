@@ -1,5 +1,6 @@
 """Read the supports and masks of distributions, and do Pyro's checks without raising."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from torch.distributions import (
     Independent,
     MixtureSameFamily,
     TransformedDistribution,
+    Uniform,
+    VonMises,
     biject_to,
     constraints,
 )
@@ -18,6 +21,9 @@ from torch.distributions.constraints import Constraint
 
 Message = dict[str, Any]
 """Pyro's record of one sample statement."""
+
+# A computed probability may leave [0, 1] by rounding, which the distributions clamp away.
+PROBABILITY_SLACK = 1e-6
 
 
 def elementwise(support: Constraint) -> Any:
@@ -30,6 +36,8 @@ def elementwise(support: Constraint) -> Any:
 def bounds(support: Constraint) -> tuple[Any, Any]:
     """Return the lower and upper bound, each a number, a tensor or None."""
     base = elementwise(support)
+    if base is constraints.boolean:
+        return 0, 1
     return getattr(base, "lower_bound", None), getattr(base, "upper_bound", None)
 
 
@@ -39,6 +47,18 @@ def is_real(support: Constraint) -> bool:
 
 def is_simplex(support: Constraint) -> bool:
     return isinstance(elementwise(support), type(constraints.simplex))
+
+
+def support_of(fn: Distribution) -> Any:
+    """Return a distribution's support. For a mixture, it is the one that its components share."""
+    support: Any = fn.support
+    if isinstance(list(layers(fn))[-1], VonMises):
+        # It declares the whole line, on which its density repeats and has no integral.
+        return constraints.independent(constraints.interval(-math.pi, math.pi), len(fn.event_shape))
+    base, shared = elementwise(support), not any(isinstance(b, Tensor) for b in bounds(support))
+    if shared and isinstance(list(layers(fn))[-1], MixtureSameFamily):
+        return constraints.independent(base, len(fn.event_shape) - base.event_dim)
+    return support
 
 
 def layers(fn: Distribution) -> Iterator[Any]:
@@ -51,7 +71,7 @@ def layers(fn: Distribution) -> Iterator[Any]:
 
 
 def counted(site: Message) -> Tensor | bool:
-    """Return which elements of a site's value count towards the density, as a broadcastable mask."""
+    """Return a mask of the elements of a site's value that count towards the density."""
     masks = [(site["mask"], site["fn"])]
     masks += [(f._mask, f) for f in layers(site["fn"]) if isinstance(f, dist.MaskedDistribution)]
     result: Any = True
@@ -68,26 +88,32 @@ def fill_masked(site: Message) -> Tensor:
     value, mask = site["value"], counted(site)
     if isinstance(mask, bool) or not isinstance(value, Tensor):
         return value
-    support = site["fn"].support
-    if support.is_discrete:
-        lower = bounds(support)[0]
-        filler = torch.zeros_like(value) + (0 if lower is None else lower)
-        if isinstance(elementwise(support), type(constraints.one_hot)):
-            filler[..., 0] = 1
-    else:
-        try:
-            transform = biject_to(support)
-        except NotImplementedError:
-            return value.where(mask, value.nan_to_num(0.0))
-        filler = transform(torch.zeros_like(transform.inv(value))).detach()
+    try:
+        filler = _any_value(support_of(site["fn"]), value)
+    except NotImplementedError:  # A user's own distribution need not declare its support.
+        filler = value.nan_to_num(0.0)
     return value.where(mask, filler.to(value.dtype))
 
 
-def valid_parameters(fn: Any) -> Iterator[Tensor]:
-    """Yield, for each bounded parameter, whether all of it is within its bounds.
+def _any_value(support: Constraint, like: Tensor) -> Tensor:
+    if not support.is_discrete:
+        transform = biject_to(support)
+        return transform(torch.zeros_like(transform.inv(like))).detach()
+    lower = bounds(support)[0]
+    value = torch.zeros_like(like) + (0 if lower is None else lower)
+    if elementwise(support) is constraints.one_hot:
+        value[..., 0] = 1
+    return value
+
+
+def valid_parameters(fn: Any, mask: Tensor | bool = True) -> Iterator[Tensor]:
+    """Yield, for each bounded parameter, whether it is within its bounds wherever `mask` is true.
 
     Other faults, such as a NaN or a matrix that is not positive definite, show in the density.
     """
+    if not isinstance(fn, Distribution):
+        return
+    fn = list(layers(fn))[-1]
     try:
         declared = fn.arg_constraints
     except NotImplementedError:
@@ -97,12 +123,20 @@ def valid_parameters(fn: Any) -> Iterator[Tensor]:
         if not isinstance(parameter, Tensor) or constraints.is_dependent(constraint):
             continue
         if is_simplex(constraint):
-            yield (parameter >= 0).all()
+            valid = (parameter >= -PROBABILITY_SLACK).all(-1)
+        elif name == "probs":
+            valid = (parameter >= -PROBABILITY_SLACK) & (parameter <= 1 + PROBABILITY_SLACK)
         elif any(bound is not None for bound in bounds(constraint)):
-            yield elementwise(constraint).check(parameter).all()
+            valid = elementwise(constraint).check(parameter)
+        else:
+            continue
+        if isinstance(mask, Tensor) and not fn.event_shape and valid.shape == fn.batch_shape:
+            valid = valid | ~mask
+        yield valid.all()
     for part in vars(fn).values():
         if isinstance(part, Distribution):
-            yield from valid_parameters(part)
+            aligned = not fn.event_shape and part.batch_shape == fn.batch_shape
+            yield from valid_parameters(part, mask if aligned else True)
 
 
 def within_bounds(fn: Any, value: Tensor, declared: bool = True) -> Tensor | None:
@@ -111,11 +145,15 @@ def within_bounds(fn: Any, value: Tensor, declared: bool = True) -> Tensor | Non
     With `declared=False`, the value is known to lie in `fn.support`, and only the bounds that
     this does not show are checked.
     """
+    if not isinstance(fn, Distribution):
+        return None
     inner = list(layers(fn))[-1]
     event_dim = len(fn.event_shape)
     if isinstance(inner, MixtureSameFamily):
+        if isinstance(list(layers(inner.component_distribution))[-1], Uniform):
+            return None  # Each component's log density is -∞ outside its own bounds.
         per_component = value.unsqueeze(-1 - len(inner.event_shape))
-        inside = within_bounds(inner.component_distribution, per_component)
+        inside = within_bounds(inner.component_distribution, per_component, declared)
         return _all_of_last(inside, 1 + event_dim - len(inner.event_shape))
     try:
         lower, upper = bounds(inner.support) if declared else (None, None)

@@ -17,7 +17,7 @@ from torch.distributions.constraints import Constraint
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.sites import Site
 from torch_bdl.target.state import private_rng, validation
-from torch_bdl.target.supports import Message, counted, layers
+from torch_bdl.target.supports import Message, counted, layers, support_of
 
 # A support that is the same at this many random points is taken to be fixed.
 RUNS = 3
@@ -193,13 +193,13 @@ class _Surveyor(Messenger):
     def _latent(self, msg: Message) -> None:
         name, fn = msg["name"], msg["fn"]
         try:
-            transform = biject_to(fn.support)
+            transform = biject_to(support_of(fn))
         except NotImplementedError:
             raise ValueError(
                 f"Site {name!r} has the support {fn.support}, which has no map to unconstrained "
                 "space. Reparameterise it with poutine.reparam."
             ) from None
-        shape = fn.batch_shape + fn.event_shape
+        shape = torch.Size(fn.batch_shape + fn.event_shape)
         try:
             draw = fn.sample()
         except (NotImplementedError, RuntimeError):
@@ -211,7 +211,7 @@ class _Surveyor(Messenger):
         proper = not flat and bool(torch.as_tensor(counted(msg)).all())
         self.survey.normalised &= proper and bool(torch.as_tensor(msg["scale"] == 1).all())
         self.survey.sites.append(
-            Site(name, shape, transform.inv(value).detach(), _detached(fn.support), proper)
+            Site(name, shape, transform.inv(value).detach(), _detached(support_of(fn)), proper)
         )
         msg["value"] = value.detach().requires_grad_()
 

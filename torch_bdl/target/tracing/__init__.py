@@ -1,5 +1,6 @@
 """Turn a function of one row into a flat program over many rows."""
 
+import warnings
 from collections.abc import Callable
 
 from torch import Tensor
@@ -12,9 +13,16 @@ from torch_bdl.target.tracing import (  # noqa: F401 (importing them registers t
 )
 from torch_bdl.target.tracing.lower import lower
 from torch_bdl.target.tracing.program import Program
-from torch_bdl.target.tracing.record import UntraceableError, record
+from torch_bdl.target.tracing.record import Node, UntraceableError, record
 
-__all__ = ["Program", "UntraceableError", "trace"]
+__all__ = ["Program", "UntraceableError", "trace", "varying_outputs"]
+
+
+def varying_outputs(
+    function: Callable[[Tensor], tuple[Tensor, ...]], example: Tensor
+) -> list[bool]:
+    """Return which outputs of `function` are computed from its input or from random numbers."""
+    return [isinstance(output, Node) for output in record(function, example, True)[0].outputs]
 
 
 def trace(
@@ -28,8 +36,11 @@ def trace(
     recording, outputs = record(function, example, random)
     try:
         program = Program(*lower(recording, example.device))
-        program(example.expand(2, -1))
+        with warnings.catch_warnings():
+            # vmap warns, at every call, where it has to loop over the rows itself.
+            warnings.filterwarnings("error", "There is a performance drop")
+            program(example.expand(2, -1))
     except Exception as error:
-        reason = str(error).partition("\n")[0]
+        reason = str(error).partition("\n")[0][:200]
         raise UntraceableError(f"one of its operations has no batched form ({reason})") from error
     return program, outputs

@@ -18,7 +18,7 @@ ROWS = object()
 """Stands for the number of rows in the arguments of a step."""
 
 # Rows are taken in chunks whose largest tensor is about this big, so that it stays in the cache...
-CACHE_BYTES = 2**20
+CACHE_BYTES = 2**21
 # ... but with enough rows to fill the vector units...
 MIN_ROWS = 64
 # ... unless the tensors alive at one time would pass this size.
@@ -96,9 +96,10 @@ class Program:
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
         limit = self.cached_rows if rows.device.type == "cpu" else self.max_rows
-        chunks = rows.detach().chunk(-(-len(rows) // limit) or 1)
+        count = -(-rows.shape[0] // limit)
+        chunks = rows.chunk(count) if count > 1 else (rows,)
         with torch.inference_mode():
-            results = [self.run(chunk.T.contiguous(), len(chunk)) for chunk in chunks]
+            results = [self.run(chunk.T.contiguous(), chunk.shape[0]) for chunk in chunks]
         # Joined outside inference mode, they become ordinary tensors that own their memory.
         return tuple(
             torch.cat([part.movedim(-1, 0) for part in parts]).contiguous()

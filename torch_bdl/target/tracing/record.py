@@ -174,14 +174,14 @@ class _Recorder(TorchDispatchMode):
             return op(*args, **kwargs)
         if name == "_is_all_true":
             self.guards.append(self.read(args[0]))
-            return op(*args).clone()
+            return torch.ones((), dtype=torch.bool)
         if name == "_linalg_check_errors":
             if self.factorisations == self.fail_at:
                 raise torch.linalg.LinAlgError("A trial of what the function does on a failure.")
             self.factorisations += 1
             info = self.read(args[0])
             self.guards.append(self._add(aten.eq.Scalar, (info, 0), {}, args[0] == 0))
-            return op(*args, **kwargs)
+            return None
         self.obstacle = self._find_obstacle(op, args, kwargs)
         if self.obstacle:
             return op(*args, **kwargs)
@@ -286,6 +286,8 @@ class _ExportWatch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
+        if name == "__getitem__":
+            args = self._select_first(*args)
         if name in _EXPORTS:
             exported = args[0]
         elif name in _FROM_LISTS:
@@ -295,3 +297,24 @@ class _ExportWatch(TorchFunctionMode):
         if exported is not None and self.recorder.varies(exported):
             self.recorder.obstacle = self.recorder.obstacle or _BRANCH
         return func(*args, **(kwargs or {}))
+
+    def _select_first(self, x: Tensor, index: Any) -> tuple[Tensor, Any]:
+        """Apply each scalar index that varies by `index_select`, as torch would call .item()."""
+        parts = list(index) if isinstance(index, tuple) else [index]
+        for position, part in enumerate(parts):
+            scalar = isinstance(part, Tensor) and not part.dim() and part.dtype == torch.long
+            if not scalar or not self.recorder.varies(part):
+                continue
+            if any(earlier is ... for earlier in parts[:position]):
+                axis = -sum(map(_axes_taken, parts[position:]))
+            else:
+                axis = sum(map(_axes_taken, parts[:position]))
+            x = x.index_select(axis, part.where(part >= 0, part + x.shape[axis]).reshape(1))
+            parts[position] = 0
+        return x, tuple(parts) if isinstance(index, tuple) else parts[0]
+
+
+def _axes_taken(index: Any) -> int:
+    if isinstance(index, Tensor) and index.dtype == torch.bool:
+        return index.dim()
+    return 0 if index is None or index is ... or isinstance(index, bool) else 1
