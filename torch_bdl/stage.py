@@ -66,6 +66,7 @@ class Context:
         self.period = None if target.boundaries is None else target.boundaries.period
         self.walls = target.boundaries is not None and target.boundaries.has_walls
         self.generator = torch.Generator(target.device)
+        self.epoch = 0  # the number of the present sweep
         self.budget = 0  # warm-up sweeps allowed in all
         self.remaining = 0  # warm-up sweeps left after the present one
         self.gradients = 0  # evaluated since `begin`, on all ranks together
@@ -78,7 +79,7 @@ class Context:
         streams = self.team.size + 1
         for generator, stream in ((self._own_generator, self.team.rank + 1), (self.generator, 0)):
             generator.manual_seed((seed + (epoch * streams + stream) * SEED_STRIDE) % 2**63)
-        self.budget, self.remaining, self.gradients = budget, remaining, 0
+        self.epoch, self.budget, self.remaining, self.gradients = epoch, budget, remaining, 0
 
     def potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The target's `Potential`, counted, and shared over the ranks."""

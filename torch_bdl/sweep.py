@@ -20,6 +20,9 @@ from torch_bdl.records import Record
 from torch_bdl.stage import Context, Stage
 
 UNADJUSTED = ("ula", "tamed_ula")
+# A tail that bends away from its Gaussian needs shorter steps than the bulk, and without them is
+# never entered. So with `Tuning.refined`, one sweep in a few divides each leapfrog step.
+REFINE_EVERY, REFINEMENT = 3, 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Tuning(Record):
     time_step: float = 0.0  # Δt of the unadjusted moves and of the clocks
     bandwidth: float = 1.0
     thinning: int = 1  # sweeps between hand-outs
+    refined: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,14 @@ def sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensembl
     return ensemble, Counts(outcome, turnover)
 
 
+def is_refined(tuning: Tuning, context: Context) -> bool:
+    return tuning.refined and context.epoch % REFINE_EVERY == 0
+
+
 def _local_move(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Outcome]:
-    boundaries, steps, jitter = context.boundaries, tuning.leapfrog_steps, tuning.dynamics != "mala"
+    boundaries, jitter = context.boundaries, tuning.dynamics != "mala"
+    division = REFINEMENT if is_refined(tuning, context) else 1
+    steps = tuning.leapfrog_steps * division
 
     def unadjusted(
         mine: Ensemble, potential: Potential, generator: torch.Generator
@@ -99,7 +109,7 @@ def _local_move(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[E
             mine,
             potential,
             tuning.gaussians,
-            tuning.step_sizes,
+            tuning.step_sizes / division,
             steps,
             boundaries,
             generator,

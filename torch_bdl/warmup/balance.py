@@ -11,7 +11,7 @@ from torch_bdl.ensemble import Ensemble, uniform_like
 from torch_bdl.modes import Gaussians, choose
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.stage import Context, Stage
-from torch_bdl.sweep import Findings, Sampling, Tuning, sweep
+from torch_bdl.sweep import Findings, Sampling, Tuning, is_refined, sweep
 from torch_bdl.warmup import tune
 from torch_bdl.warmup.colony import MAX_SIZE, Colony
 from torch_bdl.warmup.fit import refit, whiten_by_responsibility
@@ -25,8 +25,13 @@ MAX_ROUNDS = 40
 # Gaussians are split in the first rounds only, and only while mixing is slow or offspring fare
 # worse than this.
 SPLIT_ROUNDS, GOOD_ACCEPTANCE = 10, 0.7
-# The particles are at equilibrium once they keep no more than this correlation with their start.
-FORGOTTEN = 0.01
+# A target that needs a split, or more sweeps than this to forget a draw, is awkward. Warm-up then
+# takes more particles, to see its tails: this many in all, and for each Gaussian that matters.
+SLOW_MEMORY, AWKWARD_SIZE, AWKWARD_PER_GAUSSIAN = 4, 1024, 128
+# With more dimensions, no affordable number of particles could justify a split.
+SPLIT_DIM = 32
+# The particles are at equilibrium after this many times the sweeps that forget a draw.
+MEMORIES = 2.5
 # Particles for each Gaussian, on average, where the user's number would be too few to fit it.
 PER_GAUSSIAN = 8
 # Refits read at most this many particles, however many there are.
@@ -42,7 +47,7 @@ class Balance(Stage):
     history: tuple[Ensemble, ...] = ()  # of this round
     births: float = 0.0  # in this round
     rounds: int = 0
-    forgetting: float = 0.0  # sweeps done, in units of the time that forgetting takes
+    forgetting: float = 0.0  # progress towards equilibrium; 1 is enough
     acceptance: float = 1.0  # of offspring, in the last round
 
     @classmethod
@@ -77,7 +82,8 @@ class Balance(Stage):
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         ensemble, counts = sweep(self.ensemble, self.tuning, context)
         tuning, births = self.tuning, self.births
-        if counts.local is not None and context.settings.leapfrog_step is None:
+        learning = context.settings.leapfrog_step is None and not is_refined(tuning, context)
+        if counts.local is not None and learning:
             labels = self.gaussians.nearest(self.ensemble.positions)
             step_sizes = tune.adapted_steps(tuning.step_sizes, labels, counts.local)
             tuning = replace(tuning, step_sizes=step_sizes)
@@ -94,51 +100,58 @@ class Balance(Stage):
     def _reviewed(self, context: Context) -> Stage:
         """End a round: refit, split and retune, and freeze once nothing changes any more."""
         acceptance = self.births / (ROUND * self.ensemble.size)
+        memory = tune.sweeps_to_forget(tune.memory(self._positions(acceptance)))
         # Particle by particle, so that a split is judged on particles that it has not seen.
         recent = zip(*self.history[ROUND // 4 :], strict=True)
         points = Ensemble(*(torch.stack(field, 1).flatten(0, 1) for field in recent))
-        groups = whiten_by_responsibility(self.gaussians, points, context.generator)
-        counts = points.potentials.new_tensor([len(group.positions) for group in groups])
-        old = self.gaussians.weights
-        gaussians, change = refit(self.gaussians, groups, equilibrium=True, walls=context.walls)
-        gaussians = gaussians.weighted((counts / points.size).lerp(old, 0.2))
+        gaussians, moving = self._refitted(points, context)
 
-        noise = (old / len(self.history[0].positions)).sqrt().sum() / 2
-        moving = (gaussians.weights - old).abs().sum() / 2 > noise + 0.02
-        moving |= (
-            gaussians.weights @ change > 0.25 + 2 * (points.dim * len(old) / points.size) ** 0.5
-        )
-        step_sizes = self.tuning.step_sizes
-        correlations = tune.memory(self._positions(acceptance))
-        slow = acceptance < GOOD_ACCEPTANCE or tune.sweeps_to_forget(correlations) > 2
-        if self.tuning.birth_death and slow and self.rounds < SPLIT_ROUNDS:
-            groups = whiten_by_responsibility(gaussians, points, context.generator)
-            gaussians, parents = split(gaussians, groups)
-            moving |= len(parents) > len(old)
-            step_sizes = step_sizes[parents]
+        ensemble, step_sizes = self.ensemble, self.tuning.step_sizes
+        awkward = memory > SLOW_MEMORY and ensemble.dim <= SPLIT_DIM
+        if self.tuning.birth_death and self.rounds < SPLIT_ROUNDS:
+            if acceptance < GOOD_ACCEPTANCE or memory > 2:
+                groups = whiten_by_responsibility(gaussians, points, context.generator)
+                gaussians, parents = split(gaussians, groups)
+                step_sizes = step_sizes[parents]
+                if len(gaussians) > len(self.gaussians):
+                    moving = awkward = True
+            if awkward and context.target.batched:
+                ensemble = _enlarged(ensemble, gaussians)
+                moving |= ensemble.size > 1.5 * self.ensemble.size
 
-        forgetting = self.forgetting + ROUND / tune.sweeps_to_forget(correlations) * (
-            math.log(tune.CORRELATION) / math.log(FORGOTTEN)
-        )
+        may_refine = self.tuning.dynamics == "kinetic" and context.settings.step_size is None
+        # An awkward target's tails have a longer memory than one round can show.
+        awkward |= self.tuning.refined
         parents, held_out = self.ensemble.positions.chunk(2)
         tuning = replace(
             self.tuning,
             gaussians=gaussians,
             step_sizes=step_sizes,
             bandwidth=tune.best_bandwidth(gaussians, parents, held_out[:FITTED]),
-            thinning=min(tune.MAX_THINNING, math.ceil(tune.sweeps_to_forget(correlations))),
+            thinning=min(tune.MAX_THINNING, math.ceil(memory) * (2 if awkward else 1)),
+            refined=may_refine and awkward,
         )
-        stage = Balance(
-            self.ensemble,
-            _with_choices(tuning, context),
-            self.findings,
-            rounds=self.rounds + 1,
-            forgetting=forgetting,
-            acceptance=acceptance,
-        )
-        if (stage.rounds >= 2 and forgetting >= 1 and not moving) or stage.rounds >= MAX_ROUNDS:
+        forgetting = self.forgetting + ROUND / memory / MEMORIES
+        rounds = self.rounds + 1
+        tuning = _with_choices(tuning, context)
+        stage = Balance(ensemble, tuning, self.findings, (), 0.0, rounds, forgetting, acceptance)
+        if (rounds >= 2 and forgetting >= 1 and not moving) or rounds >= MAX_ROUNDS:
             return replace(stage, history=self.history).finish(context)
         return stage
+
+    def _refitted(self, points: Ensemble, context: Context) -> tuple[Gaussians, bool]:
+        """Return the new Gaussians, and whether they differ from the old by more than noise."""
+        groups = whiten_by_responsibility(self.gaussians, points, context.generator)
+        counts = points.potentials.new_tensor([len(group.positions) for group in groups])
+        old = self.gaussians.weights
+        gaussians, change = refit(self.gaussians, groups, equilibrium=True, walls=context.walls)
+        # Part of the old weight stays, so that a rare mode is not forgotten after an empty round.
+        gaussians = gaussians.weighted((counts / points.size).lerp(old, 0.2).clamp(min=1e-12))
+
+        weight_noise = (old / self.history[0].size).sqrt().sum()
+        shape_noise = 2 * math.sqrt(points.dim * len(old) / points.size)
+        reweighted = (gaussians.weights - old).abs().sum() > weight_noise + 0.04
+        return gaussians, bool(reweighted | (gaussians.weights @ change > shape_noise + 0.25))
 
     def _positions(self, acceptance: float) -> Tensor:
         """This round's positions; relative to their basins if nothing moves between those."""
@@ -169,6 +182,13 @@ def _with_choices(tuning: Tuning, context: Context) -> Tuning:
         leapfrog_steps=1 if tuning.dynamics == "mala" else steps,
         bandwidth=fixed or tuning.bandwidth,
     )
+
+
+def _enlarged(ensemble: Ensemble, gaussians: Gaussians) -> Ensemble:
+    effective = 1 / float(gaussians.weights.square().sum())
+    size = min(max(AWKWARD_SIZE, round(AWKWARD_PER_GAUSSIAN * effective)), FITTED)
+    rows = torch.arange(max(size, ensemble.size), device=ensemble.positions.device)
+    return ensemble.take(rows % ensemble.size)
 
 
 def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -136,7 +136,17 @@ class Colony(Record):
         alive = hope > -NEGLIGIBLE - self.ensemble.dim / 10
         stakes = hope.clamp(max=0).softmax(0) if patient else colony.gaussians.weights
         still = float(stakes @ moving.to(hope.dtype)) < 0.1
-        return colony._with_basins(alive.nonzero().squeeze(1)), still
+        return colony._with_basins(alive.nonzero().squeeze(1))._without_twins(), still
+
+    def _without_twins(self) -> "Colony":
+        """Of basins that have become one Gaussian, keep the one that most explorers reached."""
+        gaussians, dim = self.gaussians, self.ensemble.dim
+        near = gaussians.whiten(gaussians.means).square().sum(1) < 1 + dim / 2
+        alike = (gaussians.log_volumes - gaussians.log_volumes.unsqueeze(1)).abs() < 1 + dim / 10
+        twins = (near & near.T & alike).fill_diagonal_(True)
+        keepers = (twins * self.hits).argmax(1)
+        hits = torch.zeros_like(self.hits).index_add_(0, keepers, self.hits)
+        return replace(self, hits=hits)._with_basins(keepers.unique())
 
     def _refitted(
         self, history: list[Ensemble] | tuple[Ensemble, ...], context: Context

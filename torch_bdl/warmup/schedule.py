@@ -33,7 +33,7 @@ SURVEY_ROUND, MAX_SURVEY_ROUNDS = 6, 16
 PATIENCE = 4
 # A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
 # Another expedition sets out while that adds up to more than the limit.
-FEW_HITS, UNSEEN_LIMIT = 0.75, 0.002
+FEW_HITS, UNSEEN_LIMIT = 0.8, 0.002
 # With more dimensions than this, basins that no two explorers share are taken to be countless.
 COUNTLESS_DIM = 32
 

@@ -1,0 +1,36 @@
+# Each target makes its own virtual environment the first time.
+PYTHON ?= python3
+BIN := .venv/bin
+ENV := .venv/installed
+PEERS := .venv-peers/installed
+
+.PHONY: demo test lint wheel-check benchmark
+
+demo: $(ENV)
+	$(BIN)/python examples/iris.py
+
+test: $(ENV)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(ENV)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy torch_bdl
+	$(BIN)/lint-imports --no-cache
+
+wheel-check: $(ENV)
+	PYTHON=$(PYTHON) bash .ci/wheel-check
+
+benchmark: $(ENV) $(PEERS)
+	$(BIN)/python -m benchmarks.compare --peers .venv-peers/bin/python $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m benchmarks.kernel_density
+
+$(ENV): requirements-dev.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -r requirements-dev.txt -e ".[examples,arviz]"
+	touch $@
+
+$(PEERS): benchmarks/requirements-peers.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install -q -r $<
+	touch $@
