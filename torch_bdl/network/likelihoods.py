@@ -1,5 +1,6 @@
 """How a network's outputs give a distribution of the targets, and which targets fit it."""
 
+import math
 from collections.abc import Callable
 
 import pyro.distributions as dist
@@ -36,7 +37,7 @@ class Likelihood:
         law = self.distribution(outputs, None if shape is None else outputs.new_ones(shape))
         row_shape = (law.batch_shape + law.event_shape)[1:]
         wanted = (len(y), *row_shape)
-        if y.shape != wanted and {y.shape[1:], row_shape} != {(), (1,)}:
+        if y.shape != wanted and sorted([y.shape[1:], row_shape]) != [(), (1,)]:
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but the module's outputs, of shape "
                 f"{(len(y), *outputs.shape[1:])}, describe targets of shape {wanted}. "
@@ -57,6 +58,12 @@ class Gaussian(Likelihood):
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
         return dist.Normal(_single_as_vector(outputs), noise)
+
+    def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        assert noise is not None
+        residuals = (_single_as_vector(outputs) - y) / noise
+        normaliser = (noise * math.sqrt(2 * math.pi)).log().sum() * (y.numel() // noise.numel())
+        return -0.5 * (residuals * residuals).sum() - normaliser
 
 
 class Bernoulli(Likelihood):

@@ -27,6 +27,7 @@ from torch_bdl.target.start import finite_draws
 
 # Up to this many coordinates a network's modes are few enough to be found and weighed.
 FEW_WEIGHTS = 16
+WATCHED_ROWS = 16
 # Blocks of rows are sized for this many particles.
 PARTICLES_IN_MIND = 8
 # The spread given to a parameter that the module starts at a constant, in prior sd.
@@ -140,8 +141,17 @@ class NetworkTarget(Target):
         noise = weights.pop(NOISE_SITE).exp() if NOISE_SITE in weights else None
         return -self.likelihood.log_likelihood(forward(self.module, weights, x), noise, y)
 
-    def locate(self, samples: Mapping[str, Tensor]) -> Tensor:
-        return self.unconstrain(samples)
+    def predictions(self, positions: Tensor) -> Tensor:
+        """Return the first output at a few training rows, shape (particles, rows)."""
+        rows = self.x[:: -(-len(self.x) // WATCHED_ROWS)]
+
+        def outputs(position: Tensor) -> Tensor:
+            weights = split(position, self.sites)
+            weights.pop(NOISE_SITE, None)
+            return forward(self.module, weights, rows).reshape(len(rows), -1)[:, 0]
+
+        with torch.no_grad():
+            return torch.stack([outputs(position) for position in positions])
 
     def constrain(self, x: Tensor) -> dict[str, Tensor]:
         return {name: self.transforms[name].inv(free) for name, free in self.to_params(x).items()}
@@ -166,7 +176,7 @@ class NetworkTarget(Target):
         return start
 
     def _scattered(self, count: int, generator: torch.Generator) -> Tensor:
-        """Draw weights of the size of the module's own, since wide layers saturate under the prior."""
+        """Draw weights of the size of the module's own: wide layers saturate under the prior."""
         noise = normal_like(self.prior_sd.expand(count, -1), generator)
         if self.initial is not None:
             return self.initial + LEAST_SPREAD * self.prior_sd * noise

@@ -31,10 +31,20 @@ ADAPT_SWEEPS, ENOUGH_SWEEPS = 120, 40
 # The shares of adaptation at which the metric changes. The rest tunes the step sizes alone.
 WINDOW_ENDS = (0.15, 0.4, 0.75)
 TARGET_ACCEPTANCE, MAX_STEP = 0.8, 0.85
-# Gradients in a trajectory, at first and at most, and between two hand-outs at most.
-FIRST_STEPS, MAX_STEPS, HAND_OUT_STEPS = 32, 256, 512
+# Gradients in a trajectory, at first and at most.
+FIRST_STEPS, MAX_STEPS = 32, 256
+# The most work between two hand-outs, in longest trajectories. A network, which never forgets
+# its weights, gets one.
+HAND_OUT_TRAJECTORIES = 2
 # A network dearer than this gets trajectories shorter by the root of the ratio.
 CHEAP_COST = 1e5
+# The sd between chains over that within them. Chains that mix stay well below this.
+APART = 1.5
+SEPARATED = (
+    "The chains stay in separate regions, which may be modes. In this many dimensions birth-death "
+    "cannot weigh them, so their shares of the draws reflect only where the chains started. "
+    "Use each chain's draws on their own, or reduce the model by integrating sites out."
+)
 
 
 def needs_chains(target: Problem) -> bool:
@@ -66,11 +76,12 @@ def begin_chains(given: Ensemble | None, context: Context) -> Stage:
     if _is_network(target) or target.stochastic:
         rates = torch.full_like(start.positions[0], NETWORK_RATE)
     else:
-        deviations = (start.positions - start.positions.median(0).values).abs().median(0).values
+        deviations = (start.positions - start.positions.median(0).values).abs()
+        deviations = deviations.maximum(deviations.median(0).values)  # An outlier has far to go.
         rates = RATE * deviations.where(deviations > 0, 1.0)
-    descent = Descent.begin(start, rates, DESCENT_STEPS * settings.explore)
+    length = round(_effort(context) * DESCENT_STEPS) if settings.explore else 0
     sweeps = max(1, min(DESCENT_SWEEPS, int(DESCENT_SHARE * context.remaining)))
-    return Descend(start, descent, -(-DESCENT_STEPS // sweeps))
+    return Descend(start, Descent.begin(start, rates, length), -(-length // sweeps))
 
 
 @dataclass(frozen=True)
@@ -135,17 +146,19 @@ class Adapt(Stage):
         forces = self.window.squared_gradients
         old, new = ((each.square() * forces).norm(dim=1) for each in (tuning.scales, scales))
         step_sizes = (tuning.step_sizes * (old / new).sqrt().nan_to_num(1.0)).clamp(1e-8, MAX_STEP)
-        # Half a step is safely stable, so the probe measures the target and not the integrator.
-        strides, most = step_sizes.unsqueeze(1) * scales / 2, _most_steps(context.target)
-        steps = trajectory_steps(ensemble, context.potential, strides, 4 * most, context.generator)
-        steps = min(most, -(-steps // 2))
+        strides, most = step_sizes.unsqueeze(1) * scales, _most_steps(context)
+        steps = trajectory_steps(ensemble, context.potential, strides, most, context.generator)
         tuning = replace(tuning, step_sizes=step_sizes, scales=scales, leapfrog_steps=steps)
         return replace(self, tuning=tuning, window=Window.open(ensemble))
 
     def finish(self, context: Context) -> Stage:
-        tuning, target = self.tuning, context.target
-        if self.window.sweeps > 1 and not _is_network(target):
-            most = HAND_OUT_STEPS // tuning.leapfrog_steps
+        tuning, target, settled = self.tuning, context.target, self.sweeps >= ENOUGH_SWEEPS
+        warnings: tuple[str, ...] = ()
+        if self.window.sweeps > 1:
+            if settled and not _is_network(target) and self.window.separation() > APART:
+                warnings = (SEPARATED,)
+            trajectories = 1 if _is_network(target) else HAND_OUT_TRAJECTORIES
+            most = trajectories * _most_steps(context) // tuning.leapfrog_steps
             tuning = replace(tuning, thinning=min(most, math.ceil(self.window.sweeps_to_forget())))
         note = (
             f"Birth-death is skipped: {self.ensemble.size} particles cannot describe this density "
@@ -153,7 +166,8 @@ class Adapt(Stage):
             "different modes, their shares are not those modes' weights."
         )
         findings = Findings(
-            settled=self.sweeps >= ENOUGH_SWEEPS,
+            settled=settled,
+            warnings=warnings,
             notes=(note,) if context.settings.birth_death == "metropolis" else (),
         )
         return Sampling(self.ensemble, _as_asked(tuning, context), findings)
@@ -184,6 +198,11 @@ def _is_network(target: Problem) -> bool:
     return getattr(target, "countless_modes", False)
 
 
-def _most_steps(target: Problem) -> int:
-    ratio = max(1.0, getattr(target, "cost", 0) / CHEAP_COST)
-    return max(FIRST_STEPS, round(MAX_STEPS / math.sqrt(ratio)))
+def _effort(context: Context) -> float:
+    """Particles beyond the usual number share the work, down to an eighth each."""
+    return min(1.0, max(1 / 8, PARTICLES / context.settings.particles))
+
+
+def _most_steps(context: Context) -> int:
+    ratio = max(1.0, getattr(context.target, "cost", 0) / CHEAP_COST)
+    return max(FIRST_STEPS, round(_effort(context) * MAX_STEPS / math.sqrt(ratio)))

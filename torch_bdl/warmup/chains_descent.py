@@ -24,7 +24,7 @@ SOFTENING = 0.002
 
 @dataclass(frozen=True)
 class Descent(Record):
-    rates: Tensor  # (dim,), the first learning rate
+    rates: Tensor  # (particles, dim) or (dim,), the first learning rate
     velocities: Tensor  # (particles, dim)
     squares: Tensor  # (particles, dim), the running mean of ∇V²
     length: int  # steps in all

@@ -14,6 +14,8 @@ OLD_SWEEPS = 3
 # A trajectory stops where it has gone this share of the furthest squared distance that it would:
 # for a Gaussian, a quarter of a period, which gives an independent draw.
 REACH = 0.5
+# Reaching that only after this share of the longest trajectory means that it was still going.
+STILL_GOING = 0.4
 # Hand-outs are spaced until the slowest coordinate's correlation with its last draw is below this.
 CORRELATION = 0.15
 
@@ -63,6 +65,12 @@ class Window(Record):
         own = own.lerp(old.log(), OLD_SWEEPS / (OLD_SWEEPS + self.sweeps))
         return _pooled(own, noise=0.5 / self.sweeps).exp()
 
+    def separation(self) -> float:
+        """Return the largest ratio, in any coordinate, of the sd between chains to that within."""
+        means = self.origin + self.offsets / self.sweeps
+        ratios = means.var(0, correction=0) / self.variances.mean(0)
+        return float(ratios.nan_to_num(0.0).max().sqrt())
+
     def sweeps_to_forget(self) -> float:
         """Return the lag at which the slowest coordinate's correlation falls to `CORRELATION`."""
         particles, dim = self.origin.shape
@@ -90,18 +98,21 @@ def trajectory_steps(
     most: int,
     generator: torch.Generator,
 ) -> int:
-    """Follow one trajectory of each chain for `most` steps, and return how many were worth it.
+    """Follow one trajectory of each chain for as long as `most` steps, and return the best number.
 
     Args:
         strides: Step size times scales, shape (particles, dim).
     """
+    # Half a step is safely stable, so this measures the target and not the integrator.
+    strides = strides / 2
     momentum, travelled = normal_like(strides, generator), torch.zeros_like(strides)
     gradients, distances = ensemble.gradients, []
-    for step in range(most):
+    for step in range(2 * most):
         momentum = torch.addcmul(momentum, strides, gradients, value=-1.0 if step else -0.5)
         travelled = travelled + momentum
         gradients = potential(torch.addcmul(ensemble.positions, strides, travelled))[1]
         # The median ignores the chains that diverge or leave the support.
         distances.append(travelled.square().sum(1).nan_to_num(torch.inf).median())
     reached = torch.stack(distances)
-    return 1 + int((reached >= REACH * reached.max()).int().argmax())
+    steps = 1 + int((reached >= REACH * reached.max()).int().argmax()) // 2
+    return most if steps > STILL_GOING * most else steps

@@ -1,0 +1,41 @@
+"""The network examples run, briefly, and show what they claim."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib.image import imread
+
+from torch_bdl.warmup import chains
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")
+
+
+@pytest.fixture
+def run_briefly(monkeypatch, tmp_path, capsys):
+    def run(name, descent_steps):
+        matplotlib.use("Agg")
+        monkeypatch.setattr(chains, "DESCENT_STEPS", descent_steps)
+        monkeypatch.setattr(chains, "MAX_STEPS", 32)
+        options = ["--output", str(tmp_path), "--draws", "32", "--warmup", "6"]
+        monkeypatch.setattr(sys, "argv", [name, *options])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert imread(tmp_path / f"{name}.png").std() > 0
+        return [float(number) for number in re.findall(r"\d+\.\d+", capsys.readouterr().out)]
+
+    return run
+
+
+def test_the_bands_widen_in_the_gap(run_briefly):
+    *_, at_data, in_gap = run_briefly("network_gap", 1000)
+    assert in_gap > 2 * at_data
+
+
+def test_the_digits_are_classified(run_briefly):
+    accuracy, _ = run_briefly("network_digits", 150)
+    assert accuracy > 0.93
