@@ -150,8 +150,8 @@ class BirthDeathLangevin(MCMCKernel):
             >>> kernel.particles["x"].shape
             torch.Size([500])
         """
-        moves = {"dynamics": dynamics, "birth_death": birth_death}
-        kernel = cls(model, step_size=step_size, bandwidth=bandwidth, **moves, **options)
+        options |= {"dynamics": dynamics, "birth_death": birth_death}
+        kernel = cls(model, step_size=step_size, bandwidth=bandwidth, **options)
         kernel._options = replace(kernel._options, adapt=False)
         return kernel
 

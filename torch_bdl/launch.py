@@ -29,10 +29,12 @@ def launch(
     chain: int | None,
     loaded: Mapping[str, Any] | None,
 ) -> Run:
-    """Args:
-    budget: the number of warm-up sweeps allowed.
-    chain: which of several chains this is, or None for the only one.
-    loaded: what `load_state_dict` was given.
+    """Return the run, ready for its next sweep or draw.
+
+    Args:
+        budget: the number of warm-up sweeps allowed.
+        chain: which of several chains this is, or None for the only one.
+        loaded: what `load_state_dict` was given.
     """
     team = Team(options.process_group)
     if team.size > 1:
@@ -52,7 +54,8 @@ def launch(
             )
         stored, name = loaded, LOADED
 
-    drawn, kept = 0, None if file is None else []
+    drawn = 0
+    kept: list[Tensor] | None = None if file is None else []
     if stored is None:
         context = Context(target, settings, team)
         state = State(sampler.start(context, seed, budget, given))

@@ -164,7 +164,7 @@ def _legend(ax: "Axes", weights: Sequence[float]) -> None:
 
 def _columns(samples: Mapping[str, Tensor], sites: Sequence[str] | None) -> dict[str, Tensor]:
     """Return the draws (draws,) of each element asked for, by name."""
-    columns = {}
+    columns: dict[str, Tensor] = {}
     for name in [sites] if isinstance(sites, str) else sites or samples:
         site = name if name in samples else name.rpartition("[")[0]
         if site not in samples:

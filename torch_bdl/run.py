@@ -37,10 +37,12 @@ class State(Record):
 
 
 class Run:
-    """Args:
-    drawn: how many draws of this state the user already has.
-    kept: with a checkpoint file, the positions of every hand-out. Those of a resumed run are
-        handed out again.
+    """Hands out the particles one by one, and sweeps when all have been drawn.
+
+    Args:
+        drawn: how many draws of this state the user already has.
+        kept: with a checkpoint file, the positions of every hand-out. Those of a resumed run are
+            handed out again.
     """
 
     def __init__(
@@ -157,8 +159,16 @@ class Run:
                 divergent += tuple(rows.tolist())
             if self.kept is not None:
                 self.kept[state.hand_outs :] = [stage.ensemble.positions]
-            journal = state.journal.after_hand_out(state.progress.sweeps, stage, sites)
+            outputs = self._outputs(stage.ensemble.positions)
+            journal = state.journal.after_hand_out(state.progress.sweeps, stage, sites, outputs)
             self.state = State(state.progress, journal, state.hand_outs + 1, None, None, divergent)
+
+    def _outputs(self, positions: Tensor) -> Tensor | None:
+        """A network's chains never agree on its weights, so they are judged by its predictions."""
+        network: Any = self.target
+        return (
+            network.predictions(positions) if getattr(network, "countless_modes", False) else None
+        )
 
     def _sweep(self) -> None:
         state = self.state

@@ -17,7 +17,7 @@ MIN_ESS = 400
 # limit is lower since it is compared with a lower bound.
 MAX_TIME = 1.75
 # Split R-hat is about 1 + (time − 1) / length even at equilibrium, so short chains get more room.
-MAX_R_HAT, R_HAT_ROOM = 1.05, 4.0
+MAX_R_HAT, MAX_NETWORK_R_HAT, R_HAT_ROOM = 1.05, 1.2, 4.0
 # Modes lighter than this are visited too seldom for a check of their own.
 LIGHT = 0.02
 MAX_UNSEEN = 0.01
@@ -47,6 +47,7 @@ class Facts(NamedTuple):
     name: Callable[[int], str]  # of a feature
     tally: Tally  # since warm-up
     importance: ImportanceWeights | None
+    outputs: Estimates | None  # of a network's predictions
 
     @property
     def weights(self) -> torch.Tensor:
@@ -54,7 +55,8 @@ class Facts(NamedTuple):
 
 
 def doubts(facts: Facts) -> list[str]:
-    checks = (_warm_up, _missed_modes, _weights, _mixing, _refusals, _isolation)
+    mixing = _mixing if facts.outputs is None else _predictions
+    checks = (_warm_up, _missed_modes, _weights, mixing, _refusals, _isolation)
     return [*facts.findings.warnings, *(message for check in checks for message in check(facts))]
 
 
@@ -134,6 +136,23 @@ def _mixing(facts: Facts) -> Iterator[str]:
             f"The ESS is low: {ess:.0f} of {facts.draws} draws for {facts.name(int(worst))}. "
             + ("The n_eff of Pyro's summary() overstates it; use report.ess. " if flattered else "")
             + (remedy if flattered else "Raise num_samples.")
+        )
+
+
+def _predictions(facts: Facts) -> Iterator[str]:
+    assert facts.outputs is not None
+    r_hat, time = facts.outputs.r_hat.nanmedian(), facts.outputs.time.median()
+    if r_hat > 1 + max(MAX_NETWORK_R_HAT - 1, R_HAT_ROOM / facts.length):
+        yield (
+            f"The chains disagree about the network's predictions (R-hat {float(r_hat):.2f}, ESS "
+            f"{facts.draws / float(time):.0f}), so the draws are an ensemble of local posteriors "
+            "and not the exact posterior. Check the calibration on held-out rows; more "
+            "num_samples and warmup_steps help."
+        )
+    elif facts.outputs.least_time.median() > MAX_TIME:
+        yield (
+            f"The ESS of the network's predictions is low: {facts.draws / float(time):.0f} of "
+            f"{facts.draws} draws. Raise num_samples if that is too few."
         )
 
 

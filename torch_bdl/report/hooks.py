@@ -95,4 +95,4 @@ class TensorBoardHook:
         for tag, column in columns.items():
             finite = column[column.isfinite()].double()
             if len(finite):
-                self.writer.add_histogram(f"sites/{tag}", finite, index, bins=40)  # type: ignore[arg-type]
+                self.writer.add_histogram(f"sites/{tag}", finite, index, bins=40)

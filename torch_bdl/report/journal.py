@@ -27,6 +27,7 @@ class Journal(Record):
     tally: Tally = field(default_factory=Tally)  # since warm-up
     importance: ImportanceWeights | None = None
     ledger: Ledger | None = None
+    outputs: Ledger | None = None  # of a network's predictions
 
     def after_sweep(self, sweep: int, warm: bool, counts: Counts, tally: Tally) -> "Journal":
         births = self.births.added(sweep, tally.births)
@@ -37,8 +38,10 @@ class Journal(Record):
             importance = ImportanceWeights.of(counts.turnover.log_weights, importance)
         return replace(self, births=births, tally=self.tally + tally, importance=importance)
 
-    def after_hand_out(self, sweep: int, stage: Sampling, sites: Mapping[str, Tensor]) -> "Journal":
-        """Note the particles, which are `sites` in the model's own space."""
+    def after_hand_out(
+        self, sweep: int, stage: Sampling, sites: Mapping[str, Tensor], outputs: Tensor | None
+    ) -> "Journal":
+        """Note the particles, which are `sites` in the model's own space and predict `outputs`."""
         ensemble, partition = stage.ensemble, stage.findings.partition
         values = torch.cat([site.reshape(ensemble.size, -1) for site in sites.values()], 1)
         membership = values.new_zeros(ensemble.size, max(1, stage.mode_count))
@@ -47,7 +50,10 @@ class Journal(Record):
         else:
             membership.scatter_(1, partition.assign(ensemble.positions).unsqueeze(1), 1)
         ledger = entered(self.ledger, sweep, values, ensemble.potentials, membership)
-        return replace(self, ledger=ledger)
+        if outputs is None:
+            return replace(self, ledger=ledger)
+        predicted = entered(self.outputs, sweep, outputs, ensemble.potentials, membership)
+        return replace(self, ledger=ledger, outputs=predicted)
 
     def ranking(self) -> Tensor:
         """Return the partition's modes that hold any draw, heaviest first."""
@@ -113,6 +119,7 @@ def write_report(
         name,
         tally,
         journal.importance,
+        None if journal.outputs is None else estimate(journal.outputs),
     )
     found = f"{len(modes)} mode{'s' * (len(modes) > 1)}"
     return replace(
@@ -125,14 +132,17 @@ def write_report(
         log_evidence=evidence[0] if evidence else None,
         log_evidence_error=evidence[1] if evidence else None,
         warnings=doubts(facts),
-        notes=[*stage.findings.notes, *_notes(stage.tuning, normalised, evidence is not None)],
+        notes=[
+            *stage.findings.notes,
+            *_notes(stage.tuning, normalised, evidence is not None, journal.outputs is not None),
+        ],
         _heading=f"{draws:,} draws from {stage.ensemble.size:,} particles: "
         + (f"{found}." if stage.findings.partition else "modes were not told apart."),
         _weights=[[row[0], *(row[1 + k] for k in ranking)] for row in ledger.weights.points()],
     )
 
 
-def _notes(tuning: Tuning, normalised: bool, has_evidence: bool) -> list[str]:
+def _notes(tuning: Tuning, normalised: bool, has_evidence: bool, network: bool) -> list[str]:
     notes = []
     if tuning.dynamics not in EXACT_DYNAMICS or tuning.birth_death == "clock":
         notes.append(
@@ -146,4 +156,9 @@ def _notes(tuning: Tuning, normalised: bool, has_evidence: bool) -> list[str]:
             "the offspring's weights are too few or uneven" if normalised else "a prior is improper"
         )
         notes.append(f"There is no log evidence: {reason}.")
+    if network:
+        notes.append(
+            "Many sets of weights give one network, so the chains need not agree on them, and "
+            "the n_eff of Pyro's summary() means nothing. The checks are made on the predictions."
+        )
     return notes

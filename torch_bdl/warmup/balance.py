@@ -56,6 +56,10 @@ class Balance(Stage):
         settings, gaussians = context.settings, colony.gaussians
         if settings.birth_death is None:
             gaussians = gaussians.weighted(colony.hits)
+        elif colony.ensemble.dim <= SPLIT_DIM and context.remaining >= 4 * ROUND:
+            # The masses are rough. Birth-death soon empties a basin that got too many particles,
+            # whereas one that got none would never be fitted better.
+            gaussians = gaussians.weighted(gaussians.weights.sqrt())
         size = max(settings.particles, 32, min(PER_GAUSSIAN * len(gaussians), MAX_SIZE))
         # The user's particles come first, and are in the right proportions on their own.
         labels = torch.cat(

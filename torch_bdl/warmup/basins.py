@@ -92,7 +92,7 @@ def _nearest_earlier(positions: Tensor, scale: Tensor, count: int, period: Tenso
         angles = points[:, periodic] / radius
         points = torch.cat([points[:, ~periodic], radius * angles.cos(), radius * angles.sin()], 1)
     count, rows = min(count, len(points)), torch.arange(len(points), device=points.device)
-    nearest = []
+    nearest: list[Tensor] = []
     for tile in rows.split(TILE):
         earlier = rows[: max(count, len(nearest) * TILE + TILE)]
         distances = torch.cdist(points[tile], points[earlier]).nan_to_num_()

@@ -23,7 +23,7 @@ from torch_bdl.warmup.tune import adapted_steps, leapfrog_steps
 # Lower than a mode's barrier: a spare Gaussian costs little, one that spans two modes a lot.
 BARRIER = 0.3
 # These bound the time and memory of warm-up. Of more basins, the heaviest are kept.
-MAX_BASINS, MAX_SIZE, MIN_MEMBERS = 320, 4096, 12
+MAX_BASINS, MAX_SIZE, MIN_MEMBERS = 320, 4096, 14
 # A basin this far below the heaviest in log mass, 1 in 100,000, is given up.
 NEGLIGIBLE = 11.5
 # Full covariances up to this many dimensions; for a few basins, up to the second figure.
@@ -134,6 +134,9 @@ class Colony(Record):
         log_masses = colony._log_masses(history[-1])
         hope = log_masses + 5 * (fall - noise).clamp(min=0) - log_masses.max()
         alive = hope > -NEGLIGIBLE - self.ensemble.dim / 10
+        # A curved basin's volume is underestimated, so one as deep as the heaviest always stays.
+        depths = _mean_by(history[-1].potentials, self.labels)
+        alive |= (depths < depths[log_masses.argmax()] + noise + 1) & (self.hits >= 3)
         stakes = hope.clamp(max=0).softmax(0) if patient else colony.gaussians.weights
         still = float(stakes @ moving.to(hope.dtype)) < 0.1
         return colony._with_basins(alive.nonzero().squeeze(1))._without_twins(), still

@@ -19,9 +19,7 @@ CLOCK_BANDWIDTH = 0.5
 def final_tuning(
     tuning: Tuning, findings: Findings, acceptance: float, context: Context
 ) -> tuple[Tuning, Findings]:
-    """Args:
-    acceptance: of offspring, in the last round of warm-up.
-    """
+    """Return what sampling will use, given the offspring's acceptance at the end of warm-up."""
     settings, gaussians = context.settings, tuning.gaussians
     assert gaussians is not None
     tuning = replace(tuning, dynamics=settings.dynamics, birth_death=settings.birth_death)

@@ -1,0 +1,87 @@
+"""Runs that are spoilt on purpose must say so."""
+
+import warnings
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC
+
+from benchmarks import targets
+from tests.running import lopsided, sample
+from torch_bdl import BirthDeathLangevin, SamplingWarning
+
+
+def doubts(*args, **options):
+    return " ".join(sample(*args, **options)[0].report().warnings)
+
+
+def mostly_light():
+    return {"x": torch.where(torch.arange(256) < 243, -4.0, 4.0), "scale": torch.ones(256)}
+
+
+def test_healthy_runs_seldom_warn():
+    # Each warns by chance about once in 200.
+    assert sum(bool(doubts(lopsided)) for _ in range(4)) <= 1
+
+
+def test_each_of_the_reports_warnings_is_issued_once():
+    kernel = BirthDeathLangevin(lopsided)
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always")
+        MCMC(kernel, 100, 4, disable_progbar=True).run()
+        kernel.report()
+    messages = [str(w.message) for w in issued if w.category is SamplingWarning]
+    assert messages == kernel.report().warnings
+    assert "warm-up was too short" in messages[0]
+    assert "warmup_steps" in messages[0]
+    assert "ESS is low" in messages[-1]
+
+
+def test_without_birth_death_the_weights_stay_as_they_began_and_the_run_says_so():
+    kernel, samples = sample(lopsided, initial_particles=mostly_light(), birth_death=None)
+    message = " ".join(kernel.report().warnings)
+    assert (samples["x"] < 0).double().mean() > 0.9
+    assert kernel.report().births == 0
+    for part in ("Birth-death is off", "R-hat is", "n_eff of Pyro's summary() overstates"):
+        assert part in message
+
+
+def test_weights_that_are_still_drifting():
+    start = {
+        "x": mostly_light()["x"] + 0.5 * torch.randn(256),
+        "scale": (torch.randn(256) / 2).exp(),
+    }
+    kernel = BirthDeathLangevin.classic(
+        lopsided, step_size=0.02, bandwidth=0.3, initial_particles=start
+    )
+    with pytest.warns(SamplingWarning) as issued:
+        MCMC(kernel, 256 * 150, 0, disable_progbar=True).run()
+    assert any("still drifting" in str(warning.message) for warning in issued)
+
+
+def test_more_modes_than_the_explorers_can_reach():
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(3), 20.0).to_event(1))
+        pyro.factor("lattice", 8 * x.cos().sum())
+
+    assert "Modes were probably missed" in doubts(model, 256, 100)
+
+
+def test_many_divergent_moves():
+    assert "were divergent" in doubts(lopsided, step_size=10.0)
+
+
+def test_many_non_finite_moves():
+    def model():
+        pyro.factor("nan", 0 * pyro.sample("x", dist.Normal(0.0, 1.0)).sqrt())
+
+    assert "non-finite" in doubts(model)
+
+
+def test_a_centred_funnel_is_right_or_warned():
+    known = targets.funnel()
+    kernel, samples = sample(known.model, 5120)
+    right = all(error <= limit for error, limit in targets.errors(known, samples["x"]).values())
+    assert right or kernel.report().warnings

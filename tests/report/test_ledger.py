@@ -1,0 +1,73 @@
+import math
+
+import arviz
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.running import SIGMAS
+from torch_bdl.records import from_plain, to_plain
+from torch_bdl.report.estimates import estimate
+from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.report.ledger import MAX_BLOCKS, MAX_POINTS, Curve, entered
+
+
+def ledger_of(draws):
+    """draws: (length, chains, values)."""
+    ledger = None
+    for sweep, values in enumerate(draws):
+        ledger = entered(ledger, sweep, values, values[:, 0], torch.ones(len(values), 1))
+    return ledger
+
+
+def autoregression(correlation, length, chains=256):
+    draws = torch.randn(length, chains, 1)
+    for t in range(1, length):
+        draws[t] = correlation * draws[t - 1] + math.sqrt(1 - correlation**2) * draws[t]
+    return draws
+
+
+@given(st.integers(2, 150), st.floats(-1e6, 1e6))
+def test_the_ledger_has_the_moments_of_any_number_of_draws_in_bounded_space(length, offset):
+    draws = offset + torch.randn(length, 3, 2, generator=torch.Generator().manual_seed(0)).double()
+    ledger = from_plain(to_plain(ledger_of(draws)), torch.device("cpu"))
+    estimates, (early, late) = estimate(ledger), ledger.halves()
+    assert len(ledger.blocks) <= MAX_BLOCKS
+    assert early.count + late.count == length <= 3 * min(early.count, late.count)
+    assert torch.allclose(estimates.mean[:2], draws.mean((0, 1)))
+    assert torch.allclose(estimates.sd[:2], draws.std((0, 1)))
+
+
+@given(st.integers(1, 2000))
+def test_a_curve_stays_short_and_keeps_a_straight_line(length):
+    curve = Curve()
+    for sweep in range(length):
+        curve = curve.added(sweep, 3.0 * sweep)
+    assert len(curve.sums) <= MAX_POINTS
+    assert all(value == pytest.approx(3 * sweep) for sweep, value in curve.points())
+
+
+@pytest.mark.filterwarnings("ignore:More chains")
+@pytest.mark.parametrize("correlation", [0.0, 0.5, 0.8])
+def test_ess_r_hat_and_error_agree_with_arviz(correlation):
+    draws = autoregression(correlation, 128)
+    estimates, chains = estimate(ledger_of(draws)), draws[..., 0].T.numpy()
+    ess, noise = draws.numel() / estimates.time[0], SIGMAS * math.sqrt(2 / 255)
+    assert ess == pytest.approx(arviz.ess(chains, method="mean"), rel=noise)
+    assert estimates.sd[0] / ess.sqrt() == pytest.approx(arviz.mcse(chains), rel=noise / 2)
+    assert estimates.r_hat[0] == pytest.approx(arviz.rhat(chains, method="split"), abs=1e-5)
+
+
+def test_a_drift_is_told_from_noise():
+    draws = autoregression(0.0, 40)
+    assert estimate(ledger_of(draws + torch.linspace(0, 0.5, 40).view(-1, 1, 1))).drift[0] > 0.1
+    assert estimate(ledger_of(draws - draws.mean(1, keepdim=True))).drift[0] == 0
+
+
+def test_the_evidence_is_withheld_when_one_weight_dominates():
+    even = ImportanceWeights.of(0.3 * torch.randn(5000), None)
+    log_evidence, error = even.log_evidence()
+    assert abs(log_evidence - 0.3**2 / 2) < SIGMAS * error
+    assert ImportanceWeights.of(torch.tensor([8.0]), even).log_evidence() is None
+    assert ImportanceWeights.of(torch.full((500,), -math.inf), None).log_evidence() is None

@@ -1,0 +1,48 @@
+"""What most tests of the kernel begin with."""
+
+import math
+import warnings
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import MCMC
+
+from torch_bdl import BirthDeathLangevin, SamplingWarning
+
+# Tolerances are this many standard errors: a correct sampler fails one check in 150,000.
+SIGMAS = 4.5
+
+
+def finish(kernel, num_samples=2560, warmup_steps=500, args=(), **options):
+    """Run a kernel and return its MCMC. The warnings are left to be read from its report."""
+    mcmc = MCMC(kernel, num_samples, warmup_steps, disable_progbar=True, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplingWarning)
+        mcmc.run(*args)
+    return mcmc
+
+
+def sample(model, num_samples=2560, warmup_steps=500, args=(), **options):
+    """Return the kernel and its draws."""
+    kernel = BirthDeathLangevin(model, **options)
+    return kernel, finish(kernel, num_samples, warmup_steps, args).get_samples()
+
+
+def share_tolerance(share, draws):
+    """For draws that are each worth half an independent one; below that the kernel warns."""
+    return SIGMAS * math.sqrt(2 * share * (1 - share) / draws)
+
+
+def lopsided(shift=0.0):
+    """Weight 0.3 at x = −4, with sd 0.5, and 0.7 at 4, with sd 1; and a log-normal site."""
+    parts = dist.Normal(torch.tensor([-4.0, 4.0]), torch.tensor([0.5, 1.0]))
+    x = pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.3, 0.7])), parts))
+    scale = pyro.sample("scale", dist.LogNormal(0.0, 0.5))
+    pyro.sample("y", dist.Normal(0 * x + 0 * scale, 1.0), obs=torch.as_tensor(shift))
+
+
+def assert_lopsided(samples):
+    x, scale = samples["x"].flatten(), samples["scale"].flatten()
+    assert abs((x < -1).double().mean() - 0.3) < share_tolerance(0.3, len(x))
+    assert abs((scale > math.exp(0.5)).double().mean() - 0.1587) < share_tolerance(0.16, len(x))
