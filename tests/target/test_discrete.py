@@ -48,6 +48,18 @@ def test_masked_data_leave_the_prior_and_bounds_exclude_states():
     assert_shares(z.float().mean(0), torch.tensor([0, 0.7, 0.7 / 0.73, 0.7, 0]))
 
 
+def test_a_one_hot_site_is_drawn():
+    def model():
+        m = pyro.sample("m", dist.Normal(0.0, 1.0))
+        with pyro.plate("data", 5):
+            z = pyro.sample("z", dist.OneHotCategorical(torch.tensor([0.4, 0.6])))
+            pyro.sample("y", dist.Normal(m * z[..., 1], 1.0), obs=Y)
+
+    z = sample_discrete(model, {"m": torch.ones(DRAWS)})["z"]
+    assert z.shape == (DRAWS, 5, 2)
+    assert_shares(z[..., 0].mean(0), 1 / (1 + 1.5 * (Y - 0.5).exp()))
+
+
 def test_a_model_with_no_discrete_site_gives_nothing():
     assert sample_discrete(ZOO["positive"].model, {"rate": torch.ones(3)}) == {}
 

@@ -10,6 +10,7 @@ import pytest
 import torch
 from pyro.infer.mcmc.util import initialize_model
 from pyro.nn import PyroModule, PyroSample
+from torch._subclasses import FakeTensorMode
 
 from tests.target.zoo import ZOO, Y, observe
 from torch_bdl.target import build_target
@@ -66,6 +67,10 @@ LIKELIHOODS = {
     "negative_binomial": lambda a, b: (dist.NegativeBinomial(b, logits=a), Y.floor()),
     "zero_inflated": lambda a, b: (dist.ZeroInflatedPoisson(b, gate_logits=a), Y.floor()),
     "beta_binomial": lambda a, b: (dist.BetaBinomial(b, a.exp(), 4), Y.floor()),
+    "mixture": lambda a, b: (
+        dist.MixtureSameFamily(dist.Categorical(b + Y[:3]), dist.Normal(a * Y[:3], b * Y[2:])),
+        Y.repeat(4),
+    ),
     "student": lambda a, b: (dist.StudentT(1 + b, a, b), Y),
     "weibull": lambda a, b: (dist.Weibull(b, a.sigmoid() + 1), Y),
     "beta": lambda a, b: (dist.Beta(b, a.exp()), Y / 3),
@@ -276,6 +281,22 @@ def test_any_number_of_particles_gives_the_same_values(generator):
     for count in (0, 1, 3):
         torch.testing.assert_close(target(x[:count]), (potentials[:count], gradients[:count]))
     assert not potentials.is_inference()
+
+
+def test_the_potential_reads_no_value_on_the_host():
+    target = zoo_target("summed_mixture")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert target(torch.empty(7, 1))[1].shape == (7, 1)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_data_on_a_gpu_is_sampled_there():
+    target = target_of(with_data, Y.cuda())
+    x = target.draw_start(8, torch.Generator("cuda").manual_seed(0))
+    assert x.is_cuda
+    torch.testing.assert_close(
+        [part.cpu() for part in target(x)], list(target_of(with_data, Y)(x.cpu()))
+    )
 
 
 def with_data(y, spread=1.0):

@@ -96,6 +96,11 @@ def correlation():
     pyro.sample("factor", dist.LKJCholesky(3, 2.0))
 
 
+@known(lambda s: s["matrix"][:, 1, 0], (0, 5**-0.5))
+def correlation_matrix():
+    pyro.sample("matrix", dist.LKJ(2, 2.0))
+
+
 @known("rate", of(dist.Gamma(6.0, Y.sum())), pyro_is_right=False)
 def improper():
     observe(

@@ -6,13 +6,16 @@ from typing import Any
 
 import torch
 from pyro import poutine
+from pyro.distributions import Categorical, OneHotCategorical
 from pyro.infer import infer_discrete
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from torch_bdl.target.density import GuardData, SetLatents, enumerate_in_parallel
 from torch_bdl.target.rowwise import Rowwise
-from torch_bdl.target.sites import check_particles
+from torch_bdl.target.sites import Site, check_particles
 from torch_bdl.target.state import validation
+from torch_bdl.target.supports import Message
 from torch_bdl.target.survey import survey_model
 
 
@@ -60,20 +63,40 @@ def sample_discrete(
 
     def draw(row: Tensor) -> tuple[Tensor, ...]:
         parts = dict(zip(values, row.split([site.shape.numel() for site in sites]), strict=True))
+        discrete = _DiscreteValues()
+
+        def choose(site: Site, _: Any) -> Tensor:
+            return parts[site.name].reshape(site.shape).to(site.device, site.dtype)
 
         def conditioned() -> None:
-            with (
-                GuardData(),
-                SetLatents(
-                    survey, lambda s, _: parts[s.name].reshape(s.shape).to(s.device, s.dtype)
-                ),
-            ):
+            with discrete, GuardData(), SetLatents(survey, choose):
                 bound()
 
         configured = poutine.infer_config(conditioned, config_fn=enumerate_in_parallel)
-        posterior = infer_discrete(configured, first_available_dim=-1 - survey.plate_depth)
         with validation(False), torch.no_grad():
-            nodes = poutine.trace(posterior).get_trace().nodes
-        return tuple(nodes[name]["value"].reshape(shape) for name, shape in survey.discrete.items())
+            infer_discrete(configured, first_available_dim=-1 - survey.plate_depth)()
+        return tuple(
+            discrete.values[name].reshape(shape) for name, shape in survey.discrete.items()
+        )
 
     return dict(zip(survey.discrete, Rowwise(draw, rows[0], random=True)(rows), strict=True))
+
+
+class _DiscreteValues(Messenger):
+    """Keep each site's latest value. One-hot sites, on which Pyro fails, are drawn as indices."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: dict[str, Tensor] = {}
+        self.one_hot_rows: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if isinstance(msg["fn"], OneHotCategorical) and not msg["is_observed"]:
+            logits = msg["fn"].logits
+            msg["fn"] = Categorical(logits=logits)
+            self.one_hot_rows[msg["name"]] = logits.new_ones(logits.shape[-1]).diag()
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if msg["name"] in self.one_hot_rows:
+            msg["value"] = self.one_hot_rows[msg["name"]][msg["value"]]
+        self.values[msg["name"]] = msg["value"]

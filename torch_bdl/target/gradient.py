@@ -14,6 +14,8 @@ from torch_bdl.target.state import private_rng, validation
 POTENTIAL_TOLERANCE, GRADIENT_TOLERANCE = 1e-4, 1e-3
 # So does this multiple of the change in the model's own values over steps of these relative sizes.
 MAGNIFICATION, NUDGES = 10, (2e-7, -2e-7, 5e-7, -5e-7)
+# The compiler lays out its loops for the size that it sees first.
+TYPICAL_ROWS = 256
 
 
 class BatchedGradient:
@@ -103,8 +105,8 @@ class BatchedGradient:
             return
         plain = program.run
         try:
-            program.run = torch.compile(plain, dynamic=True)
-            program(points)
+            program.compile()
+            program(points[:1].expand(TYPICAL_ROWS, -1))
             with private_rng():
                 if self._agrees(points, self._exact(points)):
                     return

@@ -98,7 +98,7 @@ def fill_masked(site: Message) -> Tensor:
 def _any_value(support: Constraint, like: Tensor) -> Tensor:
     if not support.is_discrete:
         transform = biject_to(support)
-        return transform(torch.zeros_like(transform.inv(like))).detach()
+        return transform(like.new_zeros(transform.inverse_shape(like.shape))).detach()
     lower = bounds(support)[0]
     value = torch.zeros_like(like) + (0 if lower is None else lower)
     if elementwise(support) is constraints.one_hot:

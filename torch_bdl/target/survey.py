@@ -54,7 +54,7 @@ class Survey:
 
     @property
     def device(self) -> torch.device:
-        devices = [item.device for item in (*self.sites, *self.observed.values())]
+        devices = [site.device for site in self.sites] + [v.device for v in self.observed.values()]
         return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 
@@ -158,7 +158,7 @@ class _Surveyor(Messenger):
             raise ValueError(f"Site {name!r} has no density. Give it a Pyro distribution.")
         elif fn.has_enumerate_support:
             self.survey.discrete[name] = fn.batch_shape + fn.event_shape
-        elif fn.support.is_discrete:
+        elif support_of(fn).is_discrete:
             raise ValueError(
                 f"The discrete site {name!r} cannot be summed out: its distribution, "
                 f"{type(fn).__name__}, cannot list its values. Use one with finitely many, such as "
@@ -205,8 +205,13 @@ class _Surveyor(Messenger):
         except (NotImplementedError, RuntimeError):
             draw = None
         like = draw if draw is not None else self._any_parameter(fn)
-        free = 4 * torch.rand_like(transform.inv(like.new_ones(shape)))
-        value = draw if self.from_prior and draw is not None else transform(free - 2)
+        if draw is None:
+            blank = like.new_empty(transform.inverse_shape(shape))
+        else:
+            blank = transform.inv(draw)  # inverse_shape would import sympy, which is slow.
+        value = transform(4 * torch.rand_like(blank) - 2)
+        if self.from_prior and draw is not None:
+            value = draw
         flat = any(isinstance(layer, dist.ImproperUniform) for layer in layers(fn))
         proper = not flat and bool(torch.as_tensor(counted(msg)).all())
         self.survey.normalised &= proper and bool(torch.as_tensor(msg["scale"] == 1).all())

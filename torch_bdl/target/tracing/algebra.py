@@ -50,7 +50,7 @@ class Algebra:
         self.steps = [Step(None, (), {}, shape, dtype)]
         self._known: dict[Any, Step] = {}
         self._factors: dict[Step, tuple[Step, float]] = {}
-        self._operands: dict[Step, tuple[Value, ...]] = {}
+        self._operands: dict[Value, tuple[Value, ...]] = {}
         self._constants: dict[Any, tuple[Tensor, Tensor]] = {}
 
     def emit(self, function: Any, args: Any, shape: Shape, dtype: Any, **kwargs: Any) -> Step:
@@ -210,7 +210,7 @@ class Algebra:
         return self.scale(a, factor), self.scale(b, factor * step.kwargs.get("alpha", 1.0))
 
     def _distributes(self, terms: Sequence[Value], shape: Shape, axes: Sequence[int]) -> bool:
-        """Whether two terms are cheaper to sum one by one: one repeats, or has a factor that does."""
+        """Whether two terms are cheaper to sum apart: one repeats, or has a factor that does."""
         if any(len(_long_axes(term, shape, axes)) < len(axes) for term in terms):
             return True
         # A total over everything is a log density, whose terms may cancel: rounding comes first.

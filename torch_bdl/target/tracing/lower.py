@@ -6,7 +6,7 @@ An operation with no rule goes through `torch.vmap`, which is right but slower.
 import math
 from collections.abc import Callable
 from operator import getitem
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ from torch_bdl.target.tracing.record import Node, Recording, compact, is_random,
 
 Rule = Callable[..., Value | None]
 """(lowering, node, *the operation's arguments) -> its value, or None if the rule does not fit."""
+
+AnyRule = TypeVar("AnyRule", bound=Rule)
 
 RULES: dict[str, Rule] = {}
 
@@ -50,6 +52,8 @@ def _only_excludes_nan(guard: Node) -> bool:
 
 
 class Lowering(Algebra):
+    """The algebra, and the value of each recorded node so far."""
+
     def __init__(self, source: Node, device: torch.device) -> None:
         super().__init__(source.shape, source.dtype, device)
         self.values: dict[Node, Value] = {source: self.steps[0]}
@@ -107,8 +111,10 @@ class Lowering(Algebra):
         return self.reshape(value, tuple(shape))
 
 
-def rule(*names: str) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
+def rule(*names: str) -> Callable[[AnyRule], AnyRule]:
+    """Register a rule for the operators of these names."""
+
+    def register(function: AnyRule) -> AnyRule:
         RULES.update(dict.fromkeys(names, function))
         return function
 
@@ -137,11 +143,17 @@ def _vmap(low: Lowering, node: Node) -> Step:
         result = node.op(*args, **kwargs)
         if isinstance(result, Tensor):
             return result
-        return tuple(_.new_zeros(()) if part is None else part for part in result)
+        return tuple(torch.zeros(()) if part is None else part for part in result)
 
-    function = torch.vmap(one_row, in_dims=-1, out_dims=-1, randomness="different")
-    # The program's input tells vmap the number of rows when the operation has no tensor argument.
-    result = low.like(node, function, low.steps[0], *map(low.whole, inputs))
+    batched = torch.vmap(one_row, out_dims=-1, randomness="different")
+
+    def function(*tensors: Tensor) -> Any:
+        return batched(*(tensor.movedim(-1, 0).contiguous() for tensor in tensors))
+
+    # A blank tells vmap the number of rows when the operation has no tensor argument.
+    result = low.like(
+        node, function, low.full(low.value(0, torch.bool), ()), *map(low.whole, inputs)
+    )
     low.vmapped.add(node)
     # vmap leaves the rows outermost in memory, which would slow down every step that follows.
     return low.like(node, Tensor.contiguous, result) if node.dtype else result

@@ -94,12 +94,25 @@ class Program:
         widest = max(step.bytes_per_row for step in self.steps)
         self.cached_rows = min(self.max_rows, max(MIN_ROWS, CACHE_BYTES // max(widest, 1)))
 
+    def compile(self) -> None:
+        """Pass the steps through `torch.compile`, once for any number of rows."""
+        plain, compiled = self.run, torch.compile(self.run, dynamic=False)
+
+        def run(columns: Tensor) -> tuple[Tensor, ...]:
+            if columns.shape[-1] < 2:
+                return plain(columns)  # These sizes would be compiled anew.
+            columns = columns.clone()  # So would a view, or an ordinary tensor.
+            torch._dynamo.maybe_mark_dynamic(columns, 1)
+            return compiled(columns)
+
+        self.run = run
+
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
         limit = self.cached_rows if rows.device.type == "cpu" else self.max_rows
         count = -(-rows.shape[0] // limit)
         chunks = rows.chunk(count) if count > 1 else (rows,)
         with torch.inference_mode():
-            results = [self.run(chunk.T.contiguous(), chunk.shape[0]) for chunk in chunks]
+            results = [self.run(chunk.T.contiguous()) for chunk in chunks]
         # Joined outside inference mode, they become ordinary tensors that own their memory.
         return tuple(
             torch.cat([part.movedim(-1, 0) for part in parts]).contiguous()
@@ -109,7 +122,7 @@ class Program:
 
 def _generate(
     steps: Sequence[Step], outputs: Sequence[Step], spent: dict[Step, list[Step]]
-) -> Callable[[Tensor, int], tuple[Tensor, ...]]:
+) -> Callable[[Tensor], tuple[Tensor, ...]]:
     """Write the steps out as a Python function, which costs less a step than an interpreter."""
     names = {step: f"v{index}" for index, step in enumerate(steps)}
     scope: dict[str, Any] = {}
@@ -128,7 +141,7 @@ def _generate(
         return name
 
     viewed = {s for step in steps if step.function not in _ALLOCATING for s in step.inputs}
-    lines = ["def run(v0, rows):"]
+    lines = ["def run(v0):", "    rows = v0.shape[-1]"]
     for step in steps[1:]:
         arguments = [*map(spell, step.args), *(f"{k}={spell(v)}" for k, v in step.kwargs.items())]
         # Writing over an input that nothing else needs keeps the work in the cache.

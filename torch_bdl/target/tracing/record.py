@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_bdl.target.tracing.exports import ExportWatch
 
 aten = torch.ops.aten
 
@@ -22,12 +23,6 @@ _SHAPE_ONLY = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"),
     *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
 }
-# These hand a tensor's values to Python, some without passing through the dispatcher.
-_EXPORTS = {
-    *("item", "tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__"),
-    *("__bool__", "__float__", "__int__", "__index__", "__complex__"),
-}
-_FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 # A `try` round a factorisation is a branch too. This many are made to fail, to see if it is caught.
 MAX_TRIALS = 8
 _BRANCH = "it turns a latent value into a Python number, as an `if`, .item() or .numpy() does"
@@ -89,13 +84,14 @@ def record(
     """Run `function(example)`. With `random`, its random numbers count as input too."""
     example = example.detach().clone()
     recorder = _Recorder(example, random)
+    watch = ExportWatch(recorder.varies)
     try:
-        with _ExportWatch(recorder), recorder:
+        with watch, recorder:
             outputs = function(example)
     except Exception as error:
         raise UntraceableError(recorder.obstacle or f"tracing it raised {error!r}") from error
-    if recorder.obstacle:
-        raise UntraceableError(recorder.obstacle)
+    if watch.exported or recorder.obstacle:
+        raise UntraceableError(_BRANCH if watch.exported else recorder.obstacle)
     results = [recorder.read(output) for output in outputs]
     for index in range(min(recorder.factorisations, MAX_TRIALS)):
         with suppress(torch.linalg.LinAlgError), _Recorder(example, random, fail_at=index):
@@ -237,7 +233,9 @@ class _Recorder(TorchDispatchMode):
             self.obstacle = "it builds a sparse tensor from a latent value"
             return
         self.alive.append(tensor)
-        self.views.setdefault(_memory(tensor), {}).setdefault(_geometry(tensor), node)
+        known = self.views.setdefault(_memory(tensor), {}).setdefault(_geometry(tensor), node)
+        if known.dtype != tensor.dtype or tensor.is_conj() or tensor.is_neg():
+            self.obstacle = "it reinterprets a latent value's memory, as .conj() does"
 
     def _flat(self, tensor: Tensor) -> Node | Tensor:
         """Return the whole block of memory behind a tensor, as a vector."""
@@ -275,46 +273,3 @@ def _out_of_place(op: Any) -> Any:
         if [(a.name, str(a.type)) for a in twin._schema.arguments] == wanted:
             return twin
     return None
-
-
-class _ExportWatch(TorchFunctionMode):
-    """Notices values that leave torch, and so would be frozen into the record."""
-
-    def __init__(self, recorder: _Recorder) -> None:
-        super().__init__()
-        self.recorder = recorder
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name == "__getitem__":
-            args = self._select_first(*args)
-        if name in _EXPORTS:
-            exported = args[0]
-        elif name in _FROM_LISTS:
-            exported = [a for a in (*args, *(kwargs or {}).values()) if isinstance(a, list | tuple)]
-        else:
-            exported = None
-        if exported is not None and self.recorder.varies(exported):
-            self.recorder.obstacle = self.recorder.obstacle or _BRANCH
-        return func(*args, **(kwargs or {}))
-
-    def _select_first(self, x: Tensor, index: Any) -> tuple[Tensor, Any]:
-        """Apply each scalar index that varies by `index_select`, as torch would call .item()."""
-        parts = list(index) if isinstance(index, tuple) else [index]
-        for position, part in enumerate(parts):
-            scalar = isinstance(part, Tensor) and not part.dim() and part.dtype == torch.long
-            if not scalar or not self.recorder.varies(part):
-                continue
-            if any(earlier is ... for earlier in parts[:position]):
-                axis = -sum(map(_axes_taken, parts[position:]))
-            else:
-                axis = sum(map(_axes_taken, parts[:position]))
-            x = x.index_select(axis, part.where(part >= 0, part + x.shape[axis]).reshape(1))
-            parts[position] = 0
-        return x, tuple(parts) if isinstance(index, tuple) else parts[0]
-
-
-def _axes_taken(index: Any) -> int:
-    if isinstance(index, Tensor) and index.dtype == torch.bool:
-        return index.dim()
-    return 0 if index is None or index is ... or isinstance(index, bool) else 1

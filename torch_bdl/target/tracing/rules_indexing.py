@@ -60,8 +60,8 @@ def _index_put(
     axis, index = single
     before, after = tuple(x.shape[:axis]), tuple(x.shape[axis + 1 :])
     added = low.full(low.value(source), (*before, *indices[axis].shape, *after))
-    added = low.reshape(added, (*before, len(index), *after))
-    return low.like(node, torch.index_add, low.whole(x), axis, index, added)
+    flat = low.reshape(added, (*before, len(index), *after))
+    return low.like(node, torch.index_add, low.whole(x), axis, index, flat)
 
 
 def _single_index(indices: Any, shape: tuple[int, ...]) -> tuple[int, Tensor] | None:

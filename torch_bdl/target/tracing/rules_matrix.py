@@ -38,7 +38,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
             step = low.emit(torch.matmul, (matrix.unsqueeze(-3), other), (*batch, m, n), node.dtype)
         return low.reshape(step, node.shape)
     if min(m, k, n) > 1 and m * k * n > SMALL_PRODUCT:
-        return None
+        return low.like(node, _row_by_row, low.whole(a), low.whole(b))
     terms = low.product(
         torch.mul,
         low.regroup(low.value(a), tuple(a.shape), (*batch, m, k, 1)),
@@ -46,6 +46,12 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
     )
     total = low.total(terms, (*batch, m, k, n), (len(batch) + 1,))
     return low.regroup(total, (*batch, m, 1, n), node.shape)
+
+
+def _row_by_row(a: Tensor, b: Tensor) -> Tensor:
+    """(..., m, k, rows) times (..., k, n, rows), laid out as the batched product wants them."""
+    product = a.movedim(-1, 0).contiguous() @ b.movedim(-1, 0).contiguous()
+    return product.movedim(0, -1).contiguous()
 
 
 def _constant_times(matrix: Tensor, value: Tensor) -> Tensor:
