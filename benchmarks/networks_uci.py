@@ -49,7 +49,7 @@ def fit(method, x, y, x_test, seconds):
     if method == "nuts":
         return nuts(model, x, y, x_test, seconds)
     kernel = torch_bdl.BirthDeathLangevin(model)
-    mcmc = MCMC(kernel, num_samples=1000, warmup_steps=200, disable_progbar=True)
+    mcmc = MCMC(kernel, num_samples=400, warmup_steps=50, disable_progbar=True)
     mcmc.run(x, y)
     return model.predict(mcmc.get_samples(), x_test), {"gradients": kernel.report().gradients}
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
 from torch.func import functional_call
 
 # Activations held at once, over all particles: 128 MB in single precision.
@@ -49,8 +50,7 @@ def activations_per_row(module: nn.Module, x: Tensor) -> int:
         weights = {
             name: w.detach().clone().requires_grad_() for name, w in free_weights(module).items()
         }
-        hooks = torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()), id)
-        with hooks:
+        with saved_tensors_hooks(lambda saved: sizes.append(saved.numel()), lambda none: none):
             outputs = forward(module, weights, x[[0] * rows])
         return sum(sizes) + outputs.numel()
 

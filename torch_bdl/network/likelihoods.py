@@ -44,7 +44,7 @@ class Likelihood:
                 "Reshape y, or change the last layer or the likelihood."
             )
         y = y.reshape(wanted)
-        if not law.support.check(y).all():
+        if law.support is not None and not law.support.check(y).all():
             raise ValueError(
                 f"y runs from {y.min():g} to {y.max():g} and holds values outside the "
                 f"likelihood's support, {law.support}. Recode y, or change the likelihood."

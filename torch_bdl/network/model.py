@@ -83,9 +83,9 @@ class BayesianNetwork:
             # Predictive pads a site's value with axes of length one.
             weights[name] = pyro.sample(name, prior.to_event()).reshape(shape)
         outputs = forward(self.module, weights, x)
-        noise, shape = None, self._likelihood.noise_shape(outputs)
-        if shape is not None:
-            noise = pyro.sample(NOISE_SITE, noise_prior(outputs, shape)).reshape(shape)
+        noise, columns = None, self._likelihood.noise_shape(outputs)
+        if columns is not None:
+            noise = pyro.sample(NOISE_SITE, noise_prior(outputs, columns)).reshape(columns)
         if y is not None:
             y = self._likelihood.targets(self._rows(y, x), outputs)
         with pyro.plate("rows", len(x)):

@@ -194,9 +194,8 @@ class NetworkTarget(Target):
 
     @cached_property
     def fingerprint(self) -> str:
-        fixed = {
-            k: v for k, v in self.module.state_dict(keep_vars=True).items() if not v.requires_grad
-        }
+        frozen = [weight for weight in self.module.parameters() if not weight.requires_grad]
+        fixed = [*frozen, *self.module.buffers()]
         return digest(list(self.shapes.items()), self.dtype, self.x, self.y, fixed, self.batch_size)
 
 

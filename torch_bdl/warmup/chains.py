@@ -26,8 +26,12 @@ PARTICLES, NETWORK_PARTICLES = 32, 8
 DESCENT_STEPS, DESCENT_SWEEPS, DESCENT_SHARE = 2000, 20, 0.2
 # Its first learning rate: for a network, and for other models in units of the start's spread.
 NETWORK_RATE, RATE = 0.02, 0.05
-# Sweeps of adaptation: at most, and the fewest that can be trusted.
-ADAPT_SWEEPS, ENOUGH_SWEEPS = 120, 40
+# On minibatches the descent does the training, so a longer warm-up buys more of it.
+MINIBATCH_STEPS_PER_SWEEP, MAX_MINIBATCH_STEPS = 10, 50_000
+# Sweeps of adaptation: the fewest that can be trusted, the usual number, and the most.
+ENOUGH_SWEEPS, ADAPT_SWEEPS, MAX_ADAPT_SWEEPS = 40, 120, 1000
+# Beyond the usual number, adaptation takes this share of the warm-up.
+ADAPT_SHARE = 0.25
 # The shares of adaptation at which the metric changes. The rest tunes the step sizes alone.
 WINDOW_ENDS = (0.15, 0.4, 0.75)
 TARGET_ACCEPTANCE, MAX_STEP = 0.8, 0.85
@@ -79,7 +83,11 @@ def begin_chains(given: Ensemble | None, context: Context) -> Stage:
         deviations = (start.positions - start.positions.median(0).values).abs()
         deviations = deviations.maximum(deviations.median(0).values)  # An outlier has far to go.
         rates = RATE * deviations.where(deviations > 0, 1.0)
-    length = round(_effort(context) * DESCENT_STEPS) if settings.explore else 0
+    length = round(_effort(context) * DESCENT_STEPS)
+    if target.stochastic:
+        bought = MINIBATCH_STEPS_PER_SWEEP * context.remaining
+        length = max(length, min(bought, MAX_MINIBATCH_STEPS))
+    length *= settings.explore
     sweeps = max(1, min(DESCENT_SWEEPS, int(DESCENT_SHARE * context.remaining)))
     return Descend(start, Descent.begin(start, rates, length), -(-length // sweeps))
 
@@ -111,7 +119,8 @@ class Descend(Stage):
         # Right for independent coordinates is d^-¼. Too short a step is the quicker to correct.
         step_sizes = torch.full_like(ensemble.potentials, 0.25 * ensemble.dim**-0.25)
         tuning = Tuning("kinetic", None, step_sizes, FIRST_STEPS, scales=scales)
-        return Adapt(ensemble, tuning, Window.open(ensemble), min(ADAPT_SWEEPS, context.remaining))
+        wanted = max(ADAPT_SWEEPS, min(int(ADAPT_SHARE * context.remaining), MAX_ADAPT_SWEEPS))
+        return Adapt(ensemble, tuning, Window.open(ensemble), min(wanted, context.remaining))
 
 
 @dataclass(frozen=True)
