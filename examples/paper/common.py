@@ -56,8 +56,8 @@ def run_classic(model, start, keep, bar, **settings):
 
     kernel = BirthDeathLangevin.classic(model, initial_particles=start, hooks=[watch], **settings)
     with warnings.catch_warnings():
-        # The scripts use the particles themselves, and not the one draw that MCMC must take.
-        warnings.filterwarnings("ignore", "The ESS is low", SamplingWarning)
+        # The scripts use the particles, not MCMC's one draw, and turn birth-death off on purpose.
+        warnings.filterwarnings("ignore", "The ESS is low|Birth-death is off", SamplingWarning)
         MCMC(kernel, num_samples=1, warmup_steps=max(keep), disable_progbar=True).run()
     return snapshots
 

@@ -10,7 +10,6 @@ from common import COLOURS, SAMPLERS, panels, parse_options, progress_bar, run_c
 from torch_bdl import pde
 
 EDGE = 2 * math.pi
-START_VARIANCES = {"narrow": 0.2, "wide": 4.0}
 # The equation that each sampler follows as its particles grow many: its name and its settings.
 EQUATIONS = {
     "ULA": ("Fokker-Planck", {"birth_death": False}),
@@ -54,6 +53,15 @@ def final_particles(sampler, variance, size, options, bar):
     return torch.stack([run[last] for run in runs])
 
 
+def compared(variance):
+    """From a narrow start BDS reaches no well, so as in the paper its errors are left out."""
+    return ["ULA", "BDLS"] if variance < 1 else list(SAMPLERS)
+
+
+def missing_a_well(runs):
+    return sum(int(run.histc(4, -EDGE, EDGE).min() == 0) for run in runs)
+
+
 def solve_equations(variance, options):
     return {
         sampler: pde.solve(
@@ -78,7 +86,7 @@ def draw_snapshots(solutions, variance, options, bar):
             time = iteration * options.step_size
             density = solution.densities[(solution.times - time).abs().argmin()]
             above.plot(solution.grid, density, color=COLOURS[sampler], label=EQUATIONS[sampler][0])
-            smoothed = dist.Normal(snapshots[iteration], 0.15).log_prob(solution.grid[:, None])
+            smoothed = dist.Normal(snapshots[iteration], 0.1).log_prob(solution.grid[:, None])
             below.plot(solution.grid, smoothed.exp().mean(1), color=COLOURS[sampler], label=sampler)
             above.set_title(f"t = {time:g}")
             below.set_title(f"iteration {iteration}")
@@ -89,7 +97,7 @@ def draw_snapshots(solutions, variance, options, bar):
     return figure
 
 
-def draw_convergence(solutions, start, options, bar):
+def draw_convergence(solutions, variance, options, bar):
     figure, (decay, *error_axes) = panels(1, 3, width=3.8, height=3)
     grid, weights = solutions["ULA"].grid, solutions["ULA"].target / solutions["ULA"].target.sum()
     true_mean = weights @ grid
@@ -97,18 +105,18 @@ def draw_convergence(solutions, start, options, bar):
     for sampler, solution in solutions.items():
         colour = COLOURS[sampler]
         decay.semilogy(solution.times, solution.kl, color=colour, label=EQUATIONS[sampler][0])
-        if (sampler, start) == ("BDS", "narrow"):  # it never leaves its start: see the snapshots
+        if sampler not in compared(variance):
             continue
         errors = []
         for size in options.sizes:
-            x = final_particles(sampler, START_VARIANCES[start], size, options, bar)
+            x = final_particles(sampler, variance, size, options, bar)
             squared = torch.stack([x.mean(1) - true_mean, x.var(1) - true_variance]).square()
             error, spread = squared.mean(1), squared.std(1) / math.sqrt(options.repeats)
             errors.append(torch.stack([error, spread], dim=1))
             bar.write(
-                f"{start} start, {sampler}, N = {size}: MSE of the mean {error[0]:.2f} ± "
-                f"{spread[0]:.2f}, of the variance {error[1]:.2f} ± {spread[1]:.2f}; "
-                f"{(x.abs() > math.pi).float().mean():.0%} in the outer wells"
+                f"start of variance {variance}, {sampler}, N = {size}: MSE of the mean "
+                f"{error[0]:.2f} ± {spread[0]:.2f}, of the variance {error[1]:.2f} ± "
+                f"{spread[1]:.2f}; {missing_a_well(x)} of {len(x)} runs end with a well empty"
             )
         for axis, curve in zip(error_axes, torch.stack(errors, dim=2), strict=True):
             axis.errorbar(options.sizes, *curve, marker="o", color=colour, label=sampler)
@@ -123,25 +131,27 @@ def draw_convergence(solutions, start, options, bar):
 
 
 def main():
-    # The paper gives the first three. It does not say how long it runs, nor how often.
+    # The paper gives the first four. It does not say how long it runs, nor how often.
     options = parse_options(
         __doc__,
+        start_variances=([0.2, 4.0], [0.2, 4.0]),
         particles=(100, 30),
         step_size=(0.03, 0.03),
         bandwidth=(0.05, 0.05),
         iterations=(1000, 30),
         sizes=([25, 50, 100, 200], [30]),
-        repeats=(20, 2),
+        repeats=(50, 2),
     )
-    # Six runs for snapshots; for each size, two of ULA and three series of repeats.
-    runs = 6 + len(options.sizes) * (2 + 3 * options.repeats)
+    runs = sum(
+        len(SAMPLERS) + len(options.sizes) * (1 + (len(compared(variance)) - 1) * options.repeats)
+        for variance in options.start_variances
+    )
     with progress_bar(runs * options.iterations) as bar:
-        for start, variance in START_VARIANCES.items():
+        for variance in options.start_variances:
             solutions = solve_equations(variance, options)
-            snapshots = draw_snapshots(solutions, variance, options, bar)
-            save(snapshots, options.output / f"example1_{start}_snapshots.png")
-            convergence = draw_convergence(solutions, start, options, bar)
-            save(convergence, options.output / f"example1_{start}_convergence.png")
+            for name, draw in (("snapshots", draw_snapshots), ("convergence", draw_convergence)):
+                figure = draw(solutions, variance, options, bar)
+                save(figure, options.output / f"example1_{name}_start_{variance:g}.png")
 
 
 if __name__ == "__main__":

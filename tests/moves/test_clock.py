@@ -9,7 +9,7 @@ from scipy import special, stats
 from torch._subclasses import FakeTensorMode
 
 from torch_bdl.ensemble import Ensemble
-from torch_bdl.moves.clock import ISOLATION_WARNING, _settle, clock_move
+from torch_bdl.moves.clock import IMBALANCE_WARNING, ISOLATION_WARNING, _settle, clock_move
 
 # Standard errors that a mean may be off by: a false alarm once in 150,000 comparisons.
 SIGMAS = 4.5
@@ -113,6 +113,14 @@ def test_neighbours_across_the_seam_of_a_torus_see_each_other(generator):
 def test_isolation_passes_the_warning_level_as_the_dimension_grows(dim, warns, generator):
     _, outcome = clock_move(Ensemble.at(torch.randn(500, dim), gaussian), 0.1, 0.3, None, generator)
     assert (outcome.isolation > ISOLATION_WARNING) == warns
+
+
+@pytest.mark.parametrize(("dim", "bandwidth", "warns"), [(2, 0.3, False), (10, 3.0, True)])
+def test_imbalance_shows_a_bandwidth_too_wide_for_isolation_to(dim, bandwidth, warns, generator):
+    ensemble = Ensemble.at(torch.randn(500, dim), gaussian)
+    _, outcome = clock_move(ensemble, 0.1, bandwidth, None, generator)
+    assert outcome.isolation < ISOLATION_WARNING
+    assert (outcome.imbalance > IMBALANCE_WARNING) == warns
 
 
 @pytest.mark.parametrize("periodic", [False, True])

@@ -12,11 +12,16 @@ from torch_bdl.kde import log_kernel_density, log_kernel_peak
 # Past this isolation most particles have β ≈ V + a constant, so selection favours low V
 # whatever the density there, and narrow modes gain weight.
 ISOLATION_WARNING = 0.5
+# Past this imbalance at the end of a run, the kernel density at a typical particle is off from π
+# by a factor of 2. Either the run has not settled, or the bandwidth cannot describe π: one that
+# is too wide flattens the density and biases the weights as isolation does.
+IMBALANCE_WARNING = math.log(2)
 
 
 class ClockOutcome(NamedTuple):
     events: Tensor  # (), the number of particles replaced: as many births as deaths
     isolation: Tensor  # (), the share of particles whose density is mostly their own kernel
+    imbalance: Tensor  # (), the mean of |β - mean β|: 0 if the kernel density were π
 
 
 def birth_death_rates(log_density: Tensor, potentials: Tensor) -> Tensor:
@@ -66,7 +71,8 @@ def clock_move(
 
     log_own_kernel = log_kernel_peak(ensemble.dim, bandwidth) - math.log(ensemble.size)
     isolated = log_density < log_own_kernel + math.log(2)
-    return survivors, ClockOutcome(replaced.sum(), isolated.to(rates.dtype).mean())
+    isolation = isolated.to(rates.dtype).mean()
+    return survivors, ClockOutcome(replaced.sum(), isolation, rates.abs().mean())
 
 
 def _settle(rings: Tensor, dies: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
