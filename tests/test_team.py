@@ -26,7 +26,8 @@ def die(sweep):
         os._exit(9)
 start = {"x": torch.full((65,), 4.0 if rank else -4.0), "scale": torch.ones(65)}
 files = {"checkpoint": f"{folder}/run.pt", "log_dir": f"{folder}/{attempt}.log"}
-kernel, samples = sample(lopsided, process_group=group, initial_particles=start, hooks=[die], **files)
+options = {"process_group": group, "initial_particles": start, "hooks": [die]}
+kernel, samples = sample(lopsided, **options, **files)
 try:
     sample(lopsided, process_group=group, args=[torch.tensor(float(rank))])
 except ValueError as error:

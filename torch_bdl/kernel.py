@@ -52,7 +52,7 @@ class BirthDeathLangevin(MCMCKernel):
         seed: by default, drawn from the stream that `pyro.set_rng_seed` sets.
 
     Example:
-        >>> import pyro, pyro.distributions as dist
+        >>> import torch, pyro, pyro.distributions as dist
         >>> def model():
         ...     x = pyro.sample("x", dist.Normal(0.0, 3.0))
         ...     pyro.sample("y", dist.Normal(x**2, 0.5), obs=torch.tensor(9.0))

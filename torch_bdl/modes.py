@@ -79,7 +79,7 @@ class Gaussians(Record):
 
     def whiten(self, points: Tensor) -> Tensor:
         """Return L_k⁻¹ (x − m_k) for points (points, dim), shape (gaussians, dim, points)."""
-        offsets = points.T.contiguous() - self.means.unsqueeze(2)
+        offsets = points.T.clone(memory_format=torch.contiguous_format) - self.means.unsqueeze(2)
         offsets = displacement(offsets.mT, self.period).mT
         return self.inverses @ offsets if self.dense else self.inverses.unsqueeze(2) * offsets
 

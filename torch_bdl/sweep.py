@@ -98,7 +98,7 @@ def _local_move(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[E
             mine, potential, tuning.time_step, tamed, boundaries, generator
         )
         step_size = torch.full_like(mine.potentials, tuning.time_step)
-        acceptance = (~failed).to(step_size.dtype)
+        acceptance = failed.logical_not().to(step_size.dtype)
         return moved, Outcome(acceptance, failed, torch.zeros_like(failed), step_size)
 
     def by_mode(

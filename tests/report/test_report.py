@@ -23,10 +23,10 @@ def test_modes_come_heaviest_first_with_weights_and_means_in_the_models_space(mc
         zip(report.modes, (0.7, 0.3), (4, -4), strict=True)
     ):
         assert abs(mode.weight - weight) < SIGMAS * mode.weight_error < 0.04
-        assert mode.weight == pytest.approx((labels == index).double().mean())
+        assert mode.weight == pytest.approx(float((labels == index).double().mean()))
         assert abs(mode.mean["x"] - centre) < 0.1
         assert mode.mean["scale"] == pytest.approx(
-            samples["scale"][labels == index].mean(), rel=1e-4
+            float(samples["scale"][labels == index].mean()), rel=1e-4
         )
     assert f"{report.modes[0].weight:.4f}" in str(report)
 
@@ -35,9 +35,11 @@ def test_to_arviz_has_a_chain_for_each_particle_and_agrees_with_the_report(mcmc)
     data, report = to_arviz(mcmc), mcmc.kernel.report()
     assert data.posterior["x"].shape == (256, 40)
     assert torch.equal(torch.tensor(data.posterior["x"].values[:, -1]), mcmc.kernel.particles["x"])
-    assert float(arviz.ess(data, method="mean")["x"]) == pytest.approx(report.ess["x"], rel=0.4)
+    assert float(arviz.ess(data, method="mean")["x"]) == pytest.approx(
+        float(report.ess["x"]), rel=0.4
+    )
     assert float(arviz.rhat(data, method="split")["x"]) == pytest.approx(
-        report.r_hat["x"], abs=0.01
+        float(report.r_hat["x"]), abs=0.01
     )
 
 

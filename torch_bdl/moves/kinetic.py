@@ -70,7 +70,7 @@ def kinetic_move(
         acceptance = _probability(log_ratio(proposal.positions) - error, finite & completed)
     accepted = uniform_like(acceptance, generator) < acceptance
     divergent = finite & (error > DIVERGENCE)
-    outcome = Outcome(acceptance, ~finite & completed, divergent, step_size, accuracy)
+    outcome = Outcome(acceptance, finite.logical_not() & completed, divergent, step_size, accuracy)
     return ensemble.replaced(accepted, proposal), outcome
 
 
