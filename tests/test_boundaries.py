@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from torch._subclasses import FakeTensorMode
 
 from torch_bdl.boundaries import MAX_BOUNCES, Boundaries, displacement
 from torch_bdl.metric import DenseMetric, DiagonalMetric
@@ -156,3 +157,16 @@ def test_the_closed_form_for_a_diagonal_metric_is_the_same_billiard():
     assert always.all()
     for ours, theirs in zip(actual, expected, strict=True):
         torch.testing.assert_close(ours[completed], theirs[completed])
+
+
+def test_folding_and_the_billiard_stay_on_the_device_and_read_nothing_back():
+    boundaries = every_kind(torch.float32)
+    with FakeTensorMode():
+        for name, value in vars(boundaries).items():
+            if isinstance(value, torch.Tensor):
+                fake = torch.zeros(value.shape, dtype=value.dtype, device="cuda")
+                object.__setattr__(boundaries, name, fake)
+        positions, duration = torch.zeros(8, 12, device="cuda"), torch.ones(8, 1, device="cuda")
+        flight = boundaries.drift(positions, positions, duration, DiagonalMetric(duration))
+        results = (*flight, boundaries.fold(positions), boundaries.contains(positions))
+    assert {result.device.type for result in results} == {"cuda"}

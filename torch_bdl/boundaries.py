@@ -92,8 +92,8 @@ class Boundaries:
         if self.has_walls:
             positions, _ = _fold_box(positions, self._floor, self._ceiling)
             for start, stop in self.simplexes:
-                weights = positions.narrow(1, start, stop - start)
-                weights.copy_(_fold_simplex(weights))
+                before, weights, after = positions.tensor_split([start, stop], dim=1)
+                positions = torch.cat([before, _fold_simplex(weights), after], dim=1)
         return self.wrap(positions)
 
     def drift(
@@ -140,7 +140,7 @@ class Boundaries:
                 normal = metric.whiten(self._normals(wall))
                 along = (momentum * normal).sum(1, True) / normal.square().sum(1, True)
                 momentum = torch.where(hits, momentum - 2 * along * normal, momentum)
-        return positions.clamp(self._floor, self._ceiling), momentum, ~hits.squeeze(1)
+        return positions.clamp(self._floor, self._ceiling), momentum, hits.squeeze(1).logical_not()
 
     def _times_to_walls(self, positions: Tensor, velocity: Tensor) -> Tensor:
         """Return the time to the wall ahead in each column, then to each simplex's far face."""

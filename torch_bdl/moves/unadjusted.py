@@ -52,7 +52,7 @@ def unadjusted_move(
         positions = boundaries.fold(positions)
     proposal = Ensemble.at(positions, potential)
     landed = proposal.potentials.isfinite()
-    return ensemble.replaced(landed, proposal), ~landed
+    return ensemble.replaced(landed, proposal), landed.logical_not()
 
 
 def check_stable(before: Ensemble, after: Ensemble, failed: Tensor, step_size: float) -> None:
