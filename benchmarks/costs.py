@@ -1,4 +1,4 @@
-"""How time and memory grow, and what checkpoints and diagnostics cost. Run it on a quiet machine."""
+"""How time and memory grow, and what checkpoints and diagnostics cost. Run it alone."""
 
 import argparse
 import multiprocessing

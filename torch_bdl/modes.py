@@ -23,8 +23,8 @@ def log_sum(terms: Tensor) -> Tensor:
 
 def choose(weights: Tensor, uniform: Tensor) -> Tensor:
     """Turn uniform numbers into indices drawn in proportion to `weights`, of shape (choices,)."""
-    edges = weights.cumsum(0)
-    return torch.searchsorted(edges, uniform * edges[-1], right=True).clamp_(max=len(weights) - 1)
+    edges = weights.cumsum(0) / weights.sum()
+    return torch.searchsorted(edges, uniform, right=True).clamp_(max=len(weights) - 1)
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,8 @@ class Gaussians(Record):
 def draw_labels(log_responsibilities: Tensor, generator: torch.Generator) -> Tensor:
     """Draw k with probability r_k for each point, from shape (gaussians, points)."""
     edges = log_responsibilities.exp().cumsum(0)
-    return (edges < (1 - uniform_like(edges[0], generator)) * edges[-1]).sum(0)
+    total = edges.select(0, -1)
+    return (edges < (1 - uniform_like(total, generator)) * total).sum(0)
 
 
 def _metric(factors: Tensor, labels: Tensor) -> Metric:

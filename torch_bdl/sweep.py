@@ -146,7 +146,9 @@ def _birth_death(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[
         ensemble, clocks = clock_move(
             ensemble, tuning.time_step, tuning.bandwidth, context.period, context.generator
         )
-        return ensemble, Turnover(clocks.events, isolation=clocks.isolation)
+        return ensemble, Turnover(
+            clocks.events, isolation=clocks.isolation, imbalance=clocks.imbalance
+        )
     law_of = partial(_offspring_law, tuning=tuning, period=context.period)
     return birth_death_move(
         ensemble, context.potential, law_of, context.boundaries, context.generator

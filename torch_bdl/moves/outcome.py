@@ -22,6 +22,7 @@ class Turnover(NamedTuple):
     non_finite: Tensor | None = None  # (), offspring refused for their potential
     log_weights: Tensor | None = None  # (particles,), −V − log q of the offspring
     isolation: Tensor | None = None  # (), share of particles that see only their own kernel
+    imbalance: Tensor | None = None  # (), the mean of |β − mean β|
 
 
 class Counts(NamedTuple):

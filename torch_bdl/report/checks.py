@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from torch_bdl.moves.clock import ISOLATION_WARNING
+from torch_bdl.moves.clock import IMBALANCE_WARNING, ISOLATION_WARNING
 from torch_bdl.report.estimates import Estimates
 from torch_bdl.report.evidence import ImportanceWeights
 from torch_bdl.sampler import Tally
@@ -47,6 +47,7 @@ class Facts(NamedTuple):
     name: Callable[[int], str]  # of a feature
     tally: Tally  # since warm-up
     importance: ImportanceWeights | None
+    imbalance: float  # of the clocks, in the last sweep
     outputs: Estimates | None  # of a network's predictions
 
     @property
@@ -56,7 +57,7 @@ class Facts(NamedTuple):
 
 def doubts(facts: Facts) -> list[str]:
     mixing = _mixing if facts.outputs is None else _predictions
-    checks = (_warm_up, _missed_modes, _weights, mixing, _refusals, _isolation)
+    checks = (_warm_up, _missed_modes, _weights, mixing, _refusals, _clocks)
     return [*facts.findings.warnings, *(message for check in checks for message in check(facts))]
 
 
@@ -173,11 +174,17 @@ def _refusals(facts: Facts) -> Iterator[str]:
         )
 
 
-def _isolation(facts: Facts) -> Iterator[str]:
+def _clocks(facts: Facts) -> Iterator[str]:
     share = facts.tally.isolated / max(1, facts.tally.offers)
     if share > ISOLATION_WARNING:
         yield (
             f"{share:.0%} of the particles no longer see one another's kernels, so the clocks "
             "favour low potential and narrow modes gain weight. Raise bandwidth or "
             "num_particles, or use the default kernel, which is exact."
+        )
+    elif facts.imbalance > IMBALANCE_WARNING:
+        yield (
+            "The kernel density of the particles is far from the posterior, so the clocks have "
+            "not settled or no bandwidth fits, and narrow modes gain weight. Raise warmup_steps, "
+            "try another bandwidth, or use the default kernel, which is exact."
         )

@@ -26,17 +26,19 @@ class Journal(Record):
     warm_sweeps: int = 0
     tally: Tally = field(default_factory=Tally)  # since warm-up
     importance: ImportanceWeights | None = None
+    imbalance: Tensor | None = None  # of the clocks, in the last sweep
     ledger: Ledger | None = None
     outputs: Ledger | None = None  # of a network's predictions
 
     def after_sweep(self, sweep: int, warm: bool, counts: Counts, tally: Tally) -> "Journal":
-        births = self.births.added(sweep, tally.births)
+        imbalance = None if counts.turnover is None else counts.turnover.imbalance
+        noted = replace(self, births=self.births.added(sweep, tally.births), imbalance=imbalance)
         if not warm:
-            return replace(self, births=births, warm_sweeps=sweep)
+            return replace(noted, warm_sweeps=sweep)
         importance = self.importance
         if counts.turnover is not None and counts.turnover.log_weights is not None:
             importance = ImportanceWeights.of(counts.turnover.log_weights, importance)
-        return replace(self, births=births, tally=self.tally + tally, importance=importance)
+        return replace(noted, tally=self.tally + tally, importance=importance)
 
     def after_hand_out(
         self, sweep: int, stage: Sampling, sites: Mapping[str, Tensor], outputs: Tensor | None
@@ -119,6 +121,7 @@ def write_report(
         name,
         tally,
         journal.importance,
+        0.0 if journal.imbalance is None else float(journal.imbalance),
         None if journal.outputs is None else estimate(journal.outputs),
     )
     found = f"{len(modes)} mode{'s' * (len(modes) > 1)}"
