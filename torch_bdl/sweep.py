@@ -48,6 +48,7 @@ class Findings(Record):
     partition: Partition | None = None  # None: the modes were not told apart
     settled: bool = True  # False: the warm-up's sweeps ran out first
     unseen: float = 0.0  # the weight of the modes that hardly any explorer reached
+    spiked: bool = False  # whether a spike of seemingly unbounded density was left out
     notes: tuple[str, ...] = ()  # facts about the run, printed with the report
     warnings: tuple[str, ...] = ()  # each with its remedy
 

@@ -69,6 +69,21 @@ def test_more_modes_than_the_explorers_can_reach():
     assert "Modes were probably missed" in doubts(model, 256, 100)
 
 
+def test_a_spike_of_unbounded_density_is_left_out_and_reported():
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 3.0))
+        log_sd = pyro.sample("log_sd", dist.Normal(0.0, 1.0).mask(False))
+        ties = 40 * dist.Normal(mean, log_sd.exp()).log_prob(torch.tensor(8.0))
+        regular = dist.Normal(0.0, 1.0).log_prob(torch.stack([mean, log_sd])).sum()
+        pyro.factor("either", torch.logaddexp(ties, regular))
+
+    start = {"mean": torch.randn(256), "log_sd": torch.randn(256)}
+    start["mean"][0], start["log_sd"][0] = 8.001, -5.0
+    kernel, samples = sample(model, initial_particles=start)
+    assert "seems to be unbounded" in " ".join(kernel.report().warnings)
+    assert (samples["log_sd"] < -5).double().mean() < 0.01
+
+
 def test_many_divergent_moves():
     assert "were divergent" in doubts(lopsided, step_size=10.0)
 

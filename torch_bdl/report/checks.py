@@ -84,6 +84,13 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
             "num_particles and warmup_steps, narrow the priors, or pass initial_particles in "
             "the modes that you know of, with explore=True."
         )
+    if facts.findings.spiked:
+        yield (
+            "The density seems to be unbounded: an explorer fell into a spike too narrow to "
+            "sample, as when a mixture's component shrinks onto tied data. The draws leave it "
+            "out and describe the other modes. To remove it, give each scale a lower bound, "
+            "such as the precision to which the data were rounded."
+        )
     weights = facts.importance
     fitted = facts.tally.births > facts.tally.offers / 10
     if (

@@ -20,8 +20,9 @@ from torch_bdl.warmup.merge import partition
 from torch_bdl.warmup.split import split
 
 ROUND = 8
-# A run that has not settled after this many rounds will not; its report says what is wrong.
-MAX_ROUNDS = 40
+# A run that has not settled after this many rounds, or gradients for each of the user's particles,
+# will not. Its report says what is wrong.
+MAX_ROUNDS, MAX_GRADIENTS = 40, 12_000
 # Gaussians are split in the first rounds only, and only while mixing is slow or offspring fare
 # worse than this.
 SPLIT_ROUNDS, GOOD_ACCEPTANCE = 10, 0.7
@@ -36,7 +37,8 @@ MEMORIES = 2.5
 PER_GAUSSIAN = 8
 # Refits read at most this many particles, however many there are.
 FITTED = 2048
-MAX_LEAPFROG_STEPS = 24
+# In a trajectory, and in all the sweeps between two hand-outs.
+MAX_LEAPFROG_STEPS, MAX_STEPS_A_DRAW = 24, 192
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Balance(Stage):
     rounds: int = 0
     forgetting: float = 0.0  # progress towards equilibrium; 1 is enough
     acceptance: float = 1.0  # of offspring, in the last round
+    gradients: int = 0  # spent in this stage
 
     @classmethod
     def begin(cls, colony: Colony, findings: Findings, context: Context) -> "Balance":
@@ -95,6 +98,7 @@ class Balance(Stage):
             births += float(counts.turnover.births)
         history = (*self.history, ensemble.take(slice(FITTED)))
         stage = replace(self, ensemble=ensemble, tuning=tuning, history=history, births=births)
+        stage = replace(stage, gradients=self.gradients + context.gradients)
         return (stage._reviewed(context) if len(history) == ROUND else stage), counts
 
     def finish(self, context: Context) -> Stage:
@@ -119,7 +123,7 @@ class Balance(Stage):
                 step_sizes = step_sizes[parents]
                 if len(gaussians) > len(self.gaussians):
                     moving = awkward = True
-            if awkward and context.target.batched:
+            if awkward and context.target.batched and acceptance > USELESS:
                 ensemble = _enlarged(ensemble, gaussians)
                 moving |= ensemble.size > 1.5 * self.ensemble.size
 
@@ -138,8 +142,12 @@ class Balance(Stage):
         forgetting = self.forgetting + ROUND / memory / MEMORIES
         rounds = self.rounds + 1
         tuning = _with_choices(tuning, context)
-        stage = Balance(ensemble, tuning, self.findings, (), 0.0, rounds, forgetting, acceptance)
-        if (rounds >= 2 and forgetting >= 1 and not moving) or rounds >= MAX_ROUNDS:
+        stage = Balance(
+            ensemble, tuning, self.findings, (), 0.0, rounds, forgetting, acceptance, self.gradients
+        )
+        allowance = MAX_GRADIENTS * max(context.settings.particles, 256 * context.target.batched)
+        spent = rounds >= MAX_ROUNDS or self.gradients > allowance
+        if (rounds >= 2 and forgetting >= 1 and not moving) or spent:
             return replace(stage, history=self.history).finish(context)
         return stage
 
@@ -183,6 +191,7 @@ def _with_choices(tuning: Tuning, context: Context) -> Tuning:
     return replace(
         tuning,
         step_sizes=step_sizes,
+        thinning=min(tuning.thinning, max(1, MAX_STEPS_A_DRAW // steps)),
         leapfrog_steps=1 if tuning.dynamics == "mala" else steps,
         bandwidth=fixed or tuning.bandwidth,
     )

@@ -29,6 +29,11 @@ NEGLIGIBLE = 11.5
 # Full covariances up to this many dimensions; for a few basins, up to the second figure.
 DENSE_DIM, DENSE_DIM_FEW = 128, 512
 MAX_LEAPFROG_STEPS = 6
+# Rounds for which a survey waits on light basins that are still being descended.
+PATIENCE = 4
+# A spike is a basin that few explorers reached, this far below any other in V, where the step has
+# shrunk to this. The density is then unbounded, as when a mixture's component fits tied data.
+SPIKE_DEPTH, STALLED_STEP = 30.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Colony(Record):
     step_sizes: Tensor  # (basins,)
     hits: Tensor  # how many explorers reached each basin, (basins,)
     lost: float = 0.0  # the estimated weight of the basins beyond `MAX_BASINS`
+    spiked: bool = False  # whether a spike was left out
 
     @classmethod
     def found(cls, explorers: Ensemble, scales: Tensor, context: Context) -> "Colony":
@@ -83,7 +89,7 @@ class Colony(Record):
         votes = credit.new_zeros(len(hits), len(self.hits))
         heirs = votes.index_put_((labels, self.labels), credit, accumulate=True).argmax(1)
         gaussians, step_sizes = self.gaussians.take(heirs), self.step_sizes[heirs]
-        colony = Colony(self.ensemble, labels, gaussians, step_sizes, hits, self.lost)
+        colony = replace(self, labels=labels, gaussians=gaussians, step_sizes=step_sizes, hits=hits)
         return colony._with_members(_arrived(self.ensemble, labels))._capped()
 
     def populated(self, context: Context) -> "Colony":
@@ -122,23 +128,35 @@ class Colony(Record):
         return replace(self, ensemble=ensemble, step_sizes=step_sizes), outcome
 
     def reviewed(
-        self, history: tuple[Ensemble, ...], patient: bool, context: Context
+        self, history: tuple[Ensemble, ...], rounds: int, context: Context
     ) -> tuple["Colony", bool]:
         """Refit to the members' recent past and drop hopeless basins. Say if the rest are still."""
         colony, change = self._refitted(history[len(history) // 3 :], context)
-        fall = _mean_by(history[0].potentials - history[-1].potentials, self.labels)
-        noise = 3 * (self.ensemble.dim / torch.bincount(self.labels)).sqrt()
-        moving = (fall > noise + 0.5) | (change > 0.7 + noise / 3)
-
-        # A basin that is still being descended may yet prove heavy.
         log_masses = colony._log_masses(history[-1])
-        hope = log_masses + 5 * (fall - noise).clamp(min=0) - log_masses.max()
-        alive = hope > -NEGLIGIBLE - self.ensemble.dim / 10
-        # A curved basin's volume is underestimated, so one as deep as the heaviest always stays.
         depths = _mean_by(history[-1].potentials, self.labels)
-        alive |= (depths < depths[log_masses.argmax()] + noise + 1) & (self.hits >= 3)
-        stakes = hope.clamp(max=0).softmax(0) if patient else colony.gaussians.weights
-        still = float(stakes @ moving.to(hope.dtype)) < 0.1
+        fall = _mean_by(history[0].potentials, self.labels) - depths
+        noise = 3 * (self.ensemble.dim / torch.bincount(self.labels)).sqrt()
+        falling = fall > noise + 0.5
+        # A basin that is still being descended may yet prove heavy.
+        hope = log_masses + 5 * (fall - noise).clamp(min=0)
+
+        # Others are given up only in favour of a basin that has a floor and can be sampled.
+        mobile = self.step_sizes > STALLED_STEP
+        alive = torch.ones_like(mobile)
+        if (mobile & ~falling).any():
+            best = log_masses.where(mobile & ~falling, -torch.inf).argmax()
+            alive = hope > log_masses[best] - NEGLIGIBLE - self.ensemble.dim / 10
+            # A curved basin's volume is underestimated, so one that is as deep always stays.
+            alive |= (depths < depths[best] + noise + 1) & (self.hits >= 3)
+            spikes = ~mobile & (depths < depths[best] - SPIKE_DEPTH - self.ensemble.dim)
+            if rounds >= 2 and spikes.any() and self.hits[spikes].sum() < self.hits.sum() / 10:
+                kept = (alive & ~spikes).nonzero().squeeze(1)
+                rest = replace(colony._with_basins(kept), spiked=True)
+                return rest._weighed([rest.ensemble]), False
+
+        stakes = (hope - log_masses.max()).clamp(max=0) if rounds < PATIENCE else log_masses
+        moving = falling | (change > 0.7 + noise / 3)
+        still = float(stakes.softmax(0) @ moving.to(stakes.dtype)) < 0.1
         return colony._with_basins(alive.nonzero().squeeze(1))._without_twins(), still
 
     def _without_twins(self) -> "Colony":
@@ -186,7 +204,8 @@ class Colony(Record):
         renamed[kept] = torch.arange(len(kept), device=kept.device)
         labels = renamed[self.labels]
         gaussians, step_sizes = self.gaussians.take(kept), self.step_sizes[kept]
-        colony = Colony(self.ensemble, labels, gaussians, step_sizes, self.hits[kept], self.lost)
+        hits = self.hits[kept]
+        colony = replace(self, labels=labels, gaussians=gaussians, step_sizes=step_sizes, hits=hits)
         return colony._with_members(labels >= 0)
 
 

@@ -29,8 +29,6 @@ EXPLORE_SWEEPS, TEMPERED_SHARE, SETTLE_SWEEPS = 40, 0.6, 10
 # An expedition takes at most this share of the sweeps left, and a survey leaves this share of all.
 EXPLORE_SHARE, BALANCE_SHARE = 0.4, 0.3
 SURVEY_ROUND, MAX_SURVEY_ROUNDS = 6, 16
-# Rounds for which a survey waits on light basins that are still being descended.
-PATIENCE = 4
 # A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
 # Another expedition sets out while that adds up to more than the limit.
 FEW_HITS, UNSEEN_LIMIT = 0.8, 0.002
@@ -153,7 +151,7 @@ class Survey(Stage):
         return Balance.begin(self.colony, Findings(settled=False), context).finish(context)
 
     def _reviewed(self, hurried: bool, context: Context) -> Stage:
-        colony, still = self.colony.reviewed(self.history, self.rounds < PATIENCE, context)
+        colony, still = self.colony.reviewed(self.history, self.rounds, context)
         rounds = self.rounds + 1
         done = (still and rounds >= 2) or rounds >= MAX_SURVEY_ROUNDS
         if not (done or hurried):
@@ -177,7 +175,9 @@ class Survey(Stage):
             return Explore.begin(start, direct, EXPLORE_SWEEPS, self.returned, context)
         # Good and Turing: the basins seen once weigh about as much as those never seen.
         unseen = float(weights @ (colony.hits < 1.5).to(weights.dtype)) * context.settings.explore
-        findings = Findings(settled=self.complete and done, unseen=unseen + colony.lost)
+        findings = Findings(
+            settled=self.complete and done, unseen=unseen + colony.lost, spiked=colony.spiked
+        )
         return Balance.begin(colony, findings, context)
 
 
