@@ -22,6 +22,8 @@ from torch_bdl.target import Target
 
 # Pyro wants the index of every divergent draw. The list stops here, so that memory stays flat.
 MAX_DIVERGENT_DRAWS = 10_000
+# Draws at which the batched potential is compared with the model's own.
+RECHECKED = 4
 
 
 @dataclass(frozen=True)
@@ -151,17 +153,27 @@ class Run:
             at_once = state.hand_outs == 0 and not self.context.settings.adapt
             self.state = replace(state, owed=0 if at_once else stage.tuning.thinning)
         else:
-            sites = self.target.constrain(stage.ensemble.positions)
-            sites = {site: sites[site] for site in self.target.shapes}
-            divergent = state.divergent_draws
-            if state.diverged is not None and len(divergent) < MAX_DIVERGENT_DRAWS:
-                rows = state.diverged.nonzero().squeeze(1) + state.hand_outs * self.size
-                divergent += tuple(rows.tolist())
-            if self.kept is not None:
-                self.kept[state.hand_outs :] = [stage.ensemble.positions]
-            outputs = self._outputs(stage.ensemble.positions)
-            journal = state.journal.after_hand_out(state.progress.sweeps, stage, sites, outputs)
-            self.state = State(state.progress, journal, state.hand_outs + 1, None, None, divergent)
+            self._hand_out(state, stage)
+
+    def _hand_out(self, state: State, stage: Sampling) -> None:
+        sites = self.target.constrain(stage.ensemble.positions)
+        sites = {site: sites[site] for site in self.target.shapes}
+        divergent = state.divergent_draws
+        if state.diverged is not None and len(divergent) < MAX_DIVERGENT_DRAWS:
+            rows = state.diverged.nonzero().squeeze(1) + state.hand_outs * self.size
+            divergent += tuple(rows.tolist())
+        if self.kept is not None:
+            self.kept[state.hand_outs :] = [stage.ensemble.positions]
+        outputs = self._outputs(stage.ensemble.positions)
+        journal = state.journal.after_hand_out(state.progress.sweeps, stage, sites, outputs)
+        if state.hand_outs == 0 and not self.target.stochastic:
+            journal = replace(journal, imprecision=self._imprecision(stage.ensemble))
+        self.state = State(state.progress, journal, state.hand_outs + 1, None, None, divergent)
+
+    def _imprecision(self, ensemble: Ensemble) -> float:
+        """The batched V was checked at the start; what counts is how good it is at the draws."""
+        rounding = torch.finfo(self.target.dtype).eps * float(ensemble.potentials.abs().median())
+        return max(rounding, self.target.discrepancy(ensemble.positions[:RECHECKED]))
 
     def _outputs(self, positions: Tensor) -> Tensor | None:
         """A network's chains never agree on its weights, so they are judged by its predictions."""

@@ -9,7 +9,7 @@ import torch
 from pyro.infer import MCMC
 
 from benchmarks import targets
-from tests.running import lopsided, sample
+from tests.running import finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
 
 
@@ -82,6 +82,26 @@ def test_a_spike_of_unbounded_density_is_left_out_and_reported():
     kernel, samples = sample(model, initial_particles=start)
     assert "seems to be unbounded" in " ".join(kernel.report().warnings)
     assert (samples["log_sd"] < -5).double().mean() < 0.01
+
+
+def test_a_potential_too_large_for_its_dtype():
+    def model():
+        pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("constant", torch.tensor(-2e7))
+
+    assert "float64" in doubts(model, 256, 100)
+
+
+def test_a_batched_potential_that_is_wrong_only_at_the_draws(monkeypatch):
+    def spoil(sweep):
+        rows = kernel._run.target.gradient.rows
+        program = rows.program
+        if sweep.index == 0:
+            monkeypatch.setattr(rows, "program", lambda x: tuple(part / 100 for part in program(x)))
+
+    kernel = BirthDeathLangevin(lopsided, hooks=[spoil])
+    finish(kernel, 256)
+    assert "potential is only good to" in " ".join(kernel.report().warnings)
 
 
 def test_many_divergent_moves():

@@ -22,6 +22,8 @@ MAX_R_HAT, MAX_NETWORK_R_HAT, R_HAT_ROOM = 1.05, 1.2, 4.0
 LIGHT = 0.02
 MAX_UNSEEN = 0.01
 MAX_DIVERGENT, MAX_NON_FINITE = 0.01, 0.05
+# Noise of this size in V changes a move's odds by two thirds.
+MAX_IMPRECISION = 0.5
 # One offspring with this share of the importance weight of thousands is in a place of its own.
 OUTLIER_SHARE, OUTLIER_COUNT = 0.1, 2000
 
@@ -48,6 +50,7 @@ class Facts(NamedTuple):
     tally: Tally  # since warm-up
     importance: ImportanceWeights | None
     imbalance: float  # of the clocks, in the last sweep
+    imprecision: float  # of V
     outputs: Estimates | None  # of a network's predictions
 
     @property
@@ -57,7 +60,7 @@ class Facts(NamedTuple):
 
 def doubts(facts: Facts) -> list[str]:
     mixing = _mixing if facts.outputs is None else _predictions
-    checks = (_warm_up, _missed_modes, _weights, mixing, _refusals, _clocks)
+    checks = (_warm_up, _missed_modes, _weights, mixing, _refusals, _precision, _clocks)
     return [*facts.findings.warnings, *(message for check in checks for message in check(facts))]
 
 
@@ -178,6 +181,15 @@ def _refusals(facts: Facts) -> Iterator[str]:
             "and were refused, so the draws treat such places as impossible. If they are not, "
             "use float64 or guard the model's logs, roots and Cholesky factors; if they are, "
             "say so in the sites' supports."
+        )
+
+
+def _precision(facts: Facts) -> Iterator[str]:
+    if facts.imprecision > MAX_IMPRECISION:
+        yield (
+            f"The potential is only good to about {facts.imprecision:.2g} at the draws, which is "
+            "too coarse to accept or refuse moves by. Put the model and its data in float64, or "
+            "standardise the data."
         )
 
 

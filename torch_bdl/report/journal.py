@@ -27,6 +27,7 @@ class Journal(Record):
     tally: Tally = field(default_factory=Tally)  # since warm-up
     importance: ImportanceWeights | None = None
     imbalance: Tensor | None = None  # of the clocks, in the last sweep
+    imprecision: float = 0.0  # of V, at the first hand-out
     ledger: Ledger | None = None
     outputs: Ledger | None = None  # of a network's predictions
 
@@ -122,6 +123,7 @@ def write_report(
         tally,
         journal.importance,
         0.0 if journal.imbalance is None else float(journal.imbalance),
+        journal.imprecision,
         None if journal.outputs is None else estimate(journal.outputs),
     )
     found = f"{len(modes)} mode{'s' * (len(modes) > 1)}"

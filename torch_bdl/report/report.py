@@ -41,6 +41,14 @@ class Report:
         divergences: the local moves after warm-up that were refused for a huge energy error.
         warnings: the reasons not to trust the draws, each issued as a `SamplingWarning`.
         notes: facts about the method used, such as that it is approximate.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> from torch_bdl import BirthDeathLangevin
+        >>> kernel = BirthDeathLangevin(lambda: pyro.sample("x", dist.Normal(3.0, 1.0)))
+        >>> pyro.infer.MCMC(kernel, 2000, 500, disable_progbar=True).run()
+        >>> [(mode.weight, round(float(mode.mean["x"]))) for mode in kernel.report().modes]
+        [(1.0, 3)]
     """
 
     births: int

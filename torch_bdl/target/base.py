@@ -63,6 +63,10 @@ class Target(ABC):
     def fingerprint(self) -> str:
         """A digest of the sites and the data that is the same on every machine."""
 
+    def discrepancy(self, x: Tensor) -> float:
+        """Return how much V differs from the model's own at x (N, dim), but for a constant."""
+        return 0.0
+
     def probe(self) -> Tensor:
         """Return V at a few fixed points, to tell this posterior from one with other priors."""
         return self(self.probe_points())[0]

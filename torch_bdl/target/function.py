@@ -67,6 +67,9 @@ class FunctionTarget(Target):
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(x)
 
+    def discrepancy(self, x: Tensor) -> float:
+        return self.gradient.discrepancy(x)
+
     def _potential(self, x: Tensor) -> Tensor:
         value = self.potential_fn(split(x, self.sites))
         if not isinstance(value, Tensor) or value.numel() != 1:

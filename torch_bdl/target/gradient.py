@@ -79,6 +79,14 @@ class BatchedGradient:
                 stacklevel=2,
             )
 
+    def discrepancy(self, points: Tensor) -> float:
+        """Return how much the program's V and the function's own differ, but for a constant."""
+        if not self.batched:
+            return 0.0
+        with private_rng():
+            gaps = self(points)[0].double() - self._exact(points)[:, 0]
+        return float(gaps.max() - gaps.min())
+
     def _exact(self, points: Tensor) -> Tensor:
         return _table(*refuse_faults(*self.rows.loop(points)))
 

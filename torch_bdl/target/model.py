@@ -68,6 +68,9 @@ class ModelTarget(Target):
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(x)
 
+    def discrepancy(self, x: Tensor) -> float:
+        return self.gradient.discrepancy(x)
+
     def _build_gradient(self, given: Tensor | None) -> Tensor:
         """Trace and check the potential, and return the points at which it was checked."""
         with private_rng(0):

@@ -1,0 +1,70 @@
+"""What is listed here has been released. Add to it, but never change or remove."""
+
+import dataclasses
+import inspect
+
+import pytest
+
+import torch_bdl
+from tests.running import lopsided, sample
+from torch_bdl import BayesianNetwork, BirthDeathLangevin, Report, pde, plots
+
+SIGNATURES = {
+    BirthDeathLangevin: "(model=None, *, potential_fn=None, num_particles=None, step_size=None, "
+    "bandwidth=None, dynamics='kinetic', birth_death='metropolis', boundaries='transform', "
+    "initial_particles=None, explore=None, log_dir=None, hooks=(), jit_compile=False, "
+    "checkpoint=None, process_group=None, seed=None)",
+    BirthDeathLangevin.classic: "(model=None, *, step_size=None, bandwidth=None, dynamics='ula', "
+    "birth_death='clock', **options)",
+    BirthDeathLangevin.report: "(self)",
+    BirthDeathLangevin.assign_modes: "(self, samples)",
+    BirthDeathLangevin.state_dict: "(self)",
+    BirthDeathLangevin.load_state_dict: "(self, state)",
+    BayesianNetwork: "(module, likelihood='gaussian', prior_scale=1.0, batch_size=None)",
+    BayesianNetwork.predict: "(self, samples, x)",
+    torch_bdl.sample_discrete: "(model, samples, /, *args, **kwargs)",
+    torch_bdl.to_arviz: "(mcmc)",
+    plots.pairs: "(kernel, samples, sites=None, *, ax=None)",
+    plots.mode_weights: "(kernel, *, ax=None)",
+    plots.births_and_deaths: "(kernel, *, ax=None)",
+    pde.solve: "(potential, initial_density, interval, *, duration, diffusion=True, "
+    "birth_death=True, step_size=0.005, num_points=500)",
+}
+NAMES = {
+    torch_bdl: "BayesianNetwork BirthDeathLangevin Report SamplingWarning sample_discrete to_arviz",
+    plots: "births_and_deaths mode_weights pairs",
+    pde: "Solution solve",
+}
+
+
+def public(names):
+    return " ".join(sorted(name for name in names if not name.startswith("_")))
+
+
+@pytest.mark.parametrize("module", NAMES, ids=lambda module: module.__name__)
+def test_these_names_are_exported_each_with_an_example(module):
+    assert public(module.__all__) == NAMES[module]
+    assert [name for name in module.__all__ if ">>>" not in getattr(module, name).__doc__] == []
+
+
+@pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__qualname__)
+def test_the_arguments_are_as_released(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == SIGNATURES[function]
+
+
+def test_results_have_the_fields_released():
+    sweeps = []
+    kernel, _ = sample(lopsided, 1, 1, hooks=[sweeps.append])
+    assert public(field.name for field in dataclasses.fields(Report)) == (
+        "births deaths divergences ess gradients log_evidence log_evidence_error mcse modes "
+        "non_finite notes r_hat warnings"
+    )
+    assert public(dir(kernel.report().modes[0])) == "mean weight weight_error"
+    assert public(dir(sweeps[0])) == (
+        "birth_death_acceptance births deaths gradients index local_acceptance modes particles "
+        "phase step_size"
+    )
+    solution = public(field.name for field in dataclasses.fields(pde.Solution))
+    assert solution == "densities grid kl target times"
