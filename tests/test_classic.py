@@ -118,3 +118,9 @@ def test_it_warns_where_particles_no_longer_see_one_anothers_kernels(dim, warns)
         warnings.simplefilter("always", SamplingWarning)
         run_classic(model_of(law), law.sample((200,)), 30, step_size=0.02, bandwidth=0.3)
     assert any("bandwidth" in str(warning.message) for warning in caught) == warns
+
+
+def test_a_wide_bandwidth_does_not_silence_the_warning_while_the_bias_stays():
+    law = dist.Normal(torch.zeros(20), 1.0).to_event(1)
+    kernel = run_classic(model_of(law), law.sample((200,)), 30, step_size=0.02, bandwidth=5.0)
+    assert any("bandwidth" in message for message in kernel.report().warnings)
