@@ -54,8 +54,7 @@ def weight_error(model, data, draws):
 
 
 def bulk_ess(draws):
-    with warnings.catch_warnings(action="ignore"):  # of more chains than draws
-        ess = arviz.ess(arviz.convert_to_dataset(draws), method="bulk")
+    ess = arviz.ess(arviz.convert_to_dataset(draws), method="bulk")
     return min(float(values.min()) for values in ess.values())
 
 
@@ -127,6 +126,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--skip", nargs="*", choices=["smc", "pyro"], default=[])
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "More chains")
     if "smc" not in args.skip:
         several_modes(args.peers, args.seeds)
     if args.data:

@@ -32,7 +32,8 @@ def run(rows=67, draws=10_000, streaming=False, classic=False, **options):
         kernel = BirthDeathLangevin.classic(model, seed=0, **sizes, **options)
     mcmc = (StreamingMCMC if streaming else MCMC)(kernel, draws, steps, disable_progbar=True)
     start = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         mcmc.run()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return time.perf_counter() - start, peak, mcmc

@@ -16,7 +16,7 @@ import torch
 from pyro.infer import MCMC
 from sklearn.datasets import load_iris
 
-from torch_bdl import BirthDeathLangevin, plots
+from torch_bdl import BirthDeathLangevin
 
 
 def model(lengths):
@@ -63,13 +63,20 @@ def main():
         fitted = {"weight": weight[:, k], "mean": mean[:, k], "sd": sd[:, k]}
         print(*(f"  {name} {v.mean():.2f} ± {v.std():.2f}" for name, v in fitted.items()))
     print("\nShare of each ordering of the means (the truth is 1/6 = 0.167):")
-    for ordering in itertools.permutations(range(3)):
-        share = (order == torch.tensor(ordering)).all(1).float().mean()
-        print(" ", " < ".join(f"mean[{k}]" for k in ordering), f" share {share:.3f}")
-
     figure, (left, right) = plt.subplots(1, 2, figsize=(11.5, 4.5), layout="constrained")
+    for ordering in itertools.permutations(range(3)):
+        chosen = draws["mean"][(order == torch.tensor(ordering)).all(1)]
+        name, share = " < ".join(f"mean[{k}]" for k in ordering), len(chosen) / len(order)
+        print(f"  {name}  share {share:.3f}")
+        right.scatter(
+            chosen[:, 0], chosen[:, 1], s=4, alpha=0.5, lw=0, label=f"{name}: {share:.3f}"
+        )
+
+    right.set(
+        xlabel="mean[0] (cm)", ylabel="mean[1] (cm)", xlim=(0, 8), ylim=(0, 8), title="The draws"
+    )
+    right.legend(title="ordering: share", loc="upper left", bbox_to_anchor=(1, 1), markerscale=4)
     draw_fit(left, lengths, weight, mean, sd)
-    plots.pairs(kernel, draws, ["mean[0]", "mean[1]"], ax=right).set_title("The draws")
     figure.savefig(output / "iris.png", dpi=120)
     print(f"\nPicture: {output / 'iris.png'}\nLog: tensorboard --logdir {output / 'logs'}")
 

@@ -75,7 +75,8 @@ def pairs(
                 x, y = names[column], names[row + 1]
                 panel.scatter(columns[x][shown], columns[y][shown], s=5, c=colours, alpha=0.6, lw=0)
                 panel.set(xlabel=x if row == side - 1 else "", ylabel=y if column == 0 else "")
-    _legend(grid[0, 0], [mode.weight for mode in modes])
+    # In a grid it lies over the empty corner, and needs no room of its own.
+    _legend(grid[0, 0], [mode.weight for mode in modes]).set_in_layout(side == 1)
     return ax
 
 
@@ -152,14 +153,14 @@ def _colour(mode: int) -> str:
     return f"C{mode % _MAX_LABELS}"
 
 
-def _legend(ax: "Axes", weights: Sequence[float]) -> None:
+def _legend(ax: "Axes", weights: Sequence[float]) -> Any:
     from matplotlib.patches import Patch
 
     listed = enumerate(weights[:_MAX_LABELS])
     handles = [Patch(color=_colour(mode), label=f"{mode}: {weight:.3f}") for mode, weight in listed]
     more = f"\n(of {len(weights)}; colours repeat)" if len(weights) > _MAX_LABELS else ""
     options: Any = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
-    ax.legend(handles=handles, title=f"mode: weight{more}", **options)
+    return ax.legend(handles=handles, title=f"mode: weight{more}", **options)
 
 
 def _columns(samples: Mapping[str, Tensor], sites: Sequence[str] | None) -> dict[str, Tensor]:

@@ -135,7 +135,9 @@ def _local_move(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[E
             check_stable(ensemble, moved, outcome.non_finite, tuning.time_step)
         return moved, outcome
     if tuning.gaussians is not None:
-        return context.move_locally(by_mode, ensemble)
+        moved, outcome = context.move_locally(by_mode, ensemble)
+        # The tuned step is logged, or a refined run's curve would be a solid band.
+        return moved, outcome._replace(step_size=outcome.step_size * division)
     scales = (
         ensemble.positions.new_ones(ensemble.size, 1) if tuning.scales is None else tuning.scales
     )

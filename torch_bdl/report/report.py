@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from torch_bdl.report.ledger import Curve
@@ -79,7 +80,10 @@ class Report:
         parts: list[str | Table] = [self._heading]
         parts += [f"Warning: {warning}" for warning in self.warnings]
         if self.modes:
-            parts.append(mode_table([(m.weight, m.weight_error, m.mean) for m in self.modes]))
+            sds = torch.cat(
+                [(self.mcse[site] * ess.sqrt()).flatten() for site, ess in self.ess.items()]
+            )
+            parts.append(mode_table([(m.weight, m.weight_error, m.mean) for m in self.modes], sds))
             parts.append(site_table(self.ess, self.r_hat, self.mcse))
         if self.log_evidence is not None:
             parts.append(f"Log evidence: {self.log_evidence:.3f} ± {self.log_evidence_error:.3f}")

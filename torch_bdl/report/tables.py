@@ -10,7 +10,7 @@ from torch import Tensor
 
 Table = list[list[str]]  # the first row is the header
 
-MAX_ROWS, MAX_MEANS, WIDTH = 24, 6, 100
+MAX_ROWS, MAX_MEANS, WIDTH = 24, 5, 100
 
 
 def element_name(site: str, shape: Sequence[int], index: int) -> str:
@@ -21,17 +21,17 @@ def element_name(site: str, shape: Sequence[int], index: int) -> str:
     return f"{site}[{','.join(str(int(axis)) for axis in place)}]"
 
 
-def mode_table(modes: Sequence[tuple[float, float, Mapping[str, Tensor]]]) -> Table:
-    """Show each (weight, error, means), with the elements whose means differ most among them."""
+def mode_table(modes: Sequence[tuple[float, float, Mapping[str, Tensor]]], sds: Tensor) -> Table:
+    """Show each (weight, error, means), with the elements whose means differ most, in `sds`."""
     first = modes[0][2]
     means = torch.stack([torch.cat([m.flatten() for m in mode[2].values()]) for mode in modes])
-    contrast = (means.amax(0) - means.amin(0)) / means.abs().amax(0)
+    contrast = (means.amax(0) - means.amin(0)) / sds
     shown = set(contrast.nan_to_num().argsort(descending=True, stable=True)[:MAX_MEANS].tolist())
     elements = ((site, i) for site, mean in first.items() for i in range(mean.numel()))
     columns = [element for column, element in enumerate(elements) if column in shown]
 
     names = [element_name(site, first[site].shape, index) for site, index in columns]
-    table = [["mode", "weight", "± error", *(f"mean {name}" for name in names[:1]), *names[1:]]]
+    table = [["mode", "weight", "± error", *(f"mean {name}" for name in names)]]
     for rank, (weight, error, mean) in enumerate(modes[:MAX_ROWS]):
         cells = [f"{float(mean[site].flatten()[index]):.4g}" for site, index in columns]
         table.append([str(rank), f"{weight:.4f}", f"{error:.4f}", *cells])
