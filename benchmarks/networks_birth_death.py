@@ -20,7 +20,9 @@ from torch_bdl import BayesianNetwork, BirthDeathLangevin, SamplingWarning
 from torch_bdl.network import target as network_target
 from torch_bdl.warmup.chains import Descend
 
-VARIANTS = ("on", "off", "chains", "chains, stuck replaced")
+# Hidden units, and what to try with them. "on" and "off" fit a mixture of Gaussians to the modes.
+PLAN = [(1, "on"), (1, "off"), (2, "on"), (2, "off"), (4, "on")]
+PLAN += [(width, variant) for width in (4, 32) for variant in ("chains", "chains, stuck replaced")]
 
 
 def data(rows):
@@ -84,15 +86,14 @@ def measure(width, variant, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--widths", type=int, nargs="+", default=[1, 2, 4, 8, 32])
-    parser.add_argument("--variants", nargs="+", default=VARIANTS, choices=VARIANTS)
+    parser.add_argument("--only-chains", action="store_true")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", SamplingWarning)
     print("| weights | variant | offspring accepted | test NLL | CPU s |\n|---|---|---|---|---|")
-    for width in options.widths:
-        for variant in options.variants:
+    for width, variant in PLAN:
+        if variant.startswith("chains") or not options.only_chains:
             print(f"| {measure(width, variant, options.seed)} |", flush=True)
 
 

@@ -8,10 +8,12 @@ import time
 
 import pyro
 import torch
-from networks_baselines import deep_ensemble
+from networks_baselines import HELD_OUT, TEMPERATURES, deep_ensemble
 from pyro.infer import MCMC
 from sklearn.datasets import load_digits
 from torch import nn
+from torch.distributions import Categorical
+from torch.nn.functional import cross_entropy
 
 from torch_bdl import BayesianNetwork, BirthDeathLangevin
 
@@ -22,16 +24,35 @@ def network():
     return nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
 
 
-def ours(x, y, x_test):
+def ours(x, y, x_test, draws, warmup):
     model = BayesianNetwork(network(), likelihood="categorical")
-    mcmc = MCMC(BirthDeathLangevin(model), num_samples=600, warmup_steps=60, disable_progbar=True)
+    mcmc = MCMC(BirthDeathLangevin(model), draws, warmup, disable_progbar=True)
     mcmc.run(x, y)
     return model.predict(mcmc.get_samples(), x_test)
 
 
+def temperature(x, y):
+    """Choose one on held-out rows, as the ensemble does, from a short run on the other rows."""
+    held = int(HELD_OUT * len(x))
+    logits = ours(x[held:], y[held:], x[:held], draws=120, warmup=25).logits
+    return min(TEMPERATURES, key=lambda each: cross_entropy(logits / each, y[:held]))
+
+
+def compare(x, y, x_test):
+    """Yield each method's name, predictive distribution and CPU seconds."""
+    started = time.process_time()
+    predictive = ours(x, y, x_test, draws=400, warmup=50)
+    yield "torch-bdl", predictive, time.process_time() - started
+    sharpened = Categorical(logits=predictive.logits / temperature(x, y))
+    seconds = time.process_time() - started
+    yield "torch-bdl with a temperature", sharpened, seconds
+    predictive, _ = deep_ensemble(network, x, y, x_test, seconds)
+    yield "ensemble", predictive, time.process_time() - started - seconds
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--splits", type=int, default=3)
+    parser.add_argument("--splits", type=int, default=2)
     options = parser.parse_args()
     torch.set_num_threads(1)
     pixels, labels = load_digits(return_X_y=True)
@@ -42,12 +63,7 @@ def main():
         pyro.set_rng_seed(split)
         test, train = torch.randperm(len(labels)).tensor_split([TEST_ROWS])
         x = (pixels - pixels[train].mean(0)) / pixels[train].std()
-        data, seconds = (x[train], labels[train], x[test]), None
-        for method in ("torch-bdl", "ensemble"):
-            started = time.process_time()
-            # The ensemble is allowed the time that we took.
-            predictive = deep_ensemble(network, *data, seconds)[0] if seconds else ours(*data)
-            seconds = time.process_time() - started
+        for method, predictive, seconds in compare(x[train], labels[train], x[test]):
             accuracy = (predictive.mode == labels[test]).float().mean()
             nll = -predictive.log_prob(labels[test]).mean()
             print(

@@ -26,7 +26,7 @@ from torch_bdl.target.sites import Site, assign_treatments, check_params, check_
 from torch_bdl.target.start import finite_draws
 
 # Up to this many coordinates a network's modes are few enough to be found and weighed.
-FEW_WEIGHTS = 16
+FEW_WEIGHTS = 12
 WATCHED_ROWS = 16
 # Blocks of rows are sized for this many particles.
 PARTICLES_IN_MIND = 8

@@ -35,6 +35,8 @@ ADAPT_SHARE = 0.25
 # The shares of adaptation at which the metric changes. The rest tunes the step sizes alone.
 WINDOW_ENDS = (0.15, 0.4, 0.75)
 TARGET_ACCEPTANCE, MAX_STEP = 0.8, 0.85
+# A network's chain drifts on into stiffer places after its step is frozen, and would diverge.
+NETWORK_MARGIN = 0.75
 # Gradients in a trajectory, at first and at most.
 FIRST_STEPS, MAX_STEPS = 32, 256
 # The most work between two hand-outs, in longest trajectories. A network, which never forgets
@@ -163,6 +165,8 @@ class Adapt(Stage):
     def finish(self, context: Context) -> Stage:
         tuning, target, settled = self.tuning, context.target, self.sweeps >= ENOUGH_SWEEPS
         warnings: tuple[str, ...] = ()
+        if _is_network(target):
+            tuning = replace(tuning, step_sizes=NETWORK_MARGIN * tuning.step_sizes)
         if self.window.sweeps > 1:
             if settled and not _is_network(target) and self.window.separation() > APART:
                 warnings = (SEPARATED,)
