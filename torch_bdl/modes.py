@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from torch_bdl.records import Record
 
 # Terms this far below the largest are lost in a sum anyway, and exp is very slow to underflow.
 NEGLIGIBLE_EXPONENT = -60.0
+# The share of the flattened weights that goes by √w.
+FLATTENING = 0.3
 
 
 def log_sum(terms: Tensor) -> Tensor:
@@ -61,6 +64,18 @@ class Gaussians(Record):
         """Each coordinate's standard deviation, shape (gaussians, dim)."""
         return self.factors.norm(dim=2) if self.dense else self.factors
 
+    @cached_property
+    def log_heights(self) -> Tensor:
+        """log w_k N(m_k; m_k, C_k), shape (gaussians, 1)."""
+        constant = self.means.shape[1] * math.log(2 * math.pi) / 2
+        return (self.weights.log() - self.log_volumes - constant).unsqueeze(1)
+
+    @cached_property
+    def flattened(self) -> "Gaussians":
+        """The weights by which offspring are drawn: a rare mode is tried more than it is due."""
+        roots = self.weights.sqrt()
+        return self.weighted(self.weights.lerp(roots / roots.sum(), FLATTENING))
+
     def take(self, rows: Tensor) -> "Gaussians":
         parts = (self.weights, self.means, self.factors, self.inverses, self.log_volumes)
         weights, *rest = (part[rows] for part in parts)
@@ -80,14 +95,13 @@ class Gaussians(Record):
     def whiten(self, points: Tensor) -> Tensor:
         """Return L_k⁻¹ (x − m_k) for points (points, dim), shape (gaussians, dim, points)."""
         offsets = points.T.clone(memory_format=torch.contiguous_format) - self.means.unsqueeze(2)
-        offsets = displacement(offsets.mT, self.period).mT
-        return self.inverses @ offsets if self.dense else self.inverses.unsqueeze(2) * offsets
+        if self.period is not None:
+            offsets = displacement(offsets.mT, self.period).mT
+        return self.inverses.bmm(offsets) if self.dense else self.inverses.unsqueeze(2) * offsets
 
     def log_terms(self, squared_distances: Tensor) -> Tensor:
         """Return log w_k N(x; m_k, C_k) from |L_k⁻¹ (x − m_k)|², shape (gaussians, points)."""
-        constant = self.means.shape[1] * math.log(2 * math.pi) / 2
-        heights = self.weights.log() - self.log_volumes - constant
-        return torch.add(heights.unsqueeze(1), squared_distances, alpha=-0.5)
+        return torch.add(self.log_heights, squared_distances, alpha=-0.5)
 
     def log_joint(self, points: Tensor) -> Tensor:
         """Return log w_k N(x; m_k, C_k), shape (gaussians, points)."""

@@ -15,8 +15,6 @@ from torch_bdl.modes import Gaussians, choose, log_sum
 KERNEL_SHARE, GAUSSIAN_SHARE, TAIL_SHARE = 0.4, 0.5, 0.1
 # Degrees of freedom of the twins. Even, so that their χ² is a sum of exponentials.
 TAIL_DEGREES = 4
-# This share of the fitted weights goes by √w, so that a rare mode is tried more than it is due.
-FLATTENING = 0.3
 
 
 class OffspringLaw(Protocol):
@@ -54,9 +52,7 @@ class ModeKernels:
     """
 
     def __init__(self, parents: Tensor, gaussians: Gaussians, bandwidth: float) -> None:
-        roots = gaussians.weights.sqrt()
-        self.gaussians = gaussians.weighted(gaussians.weights.lerp(roots / roots.sum(), FLATTENING))
-        self.bandwidth = bandwidth
+        self.gaussians, self.bandwidth = gaussians.flattened, bandwidth
         whitened = gaussians.whiten(parents)
         self.labels = gaussians.log_terms(whitened.square().sum(1)).max(0).indices
         own = whitened.gather(0, self.labels.expand(1, *whitened.shape[1:])).squeeze(0).T
@@ -85,36 +81,43 @@ class ModeKernels:
     def log_density(self, points: Tensor) -> Tensor:
         whitened = self.gaussians.whiten(points)
         squared = whitened.square().sum(1)
-        terms = [
-            math.log(KERNEL_SHARE) + self._log_kernels(whitened, squared),
-            math.log(GAUSSIAN_SHARE) + log_sum(self.gaussians.log_terms(squared)),
-            math.log(TAIL_SHARE) + self._log_tails(squared),
-        ]
-        return log_sum(torch.stack(terms))
+        kernels, tails = self._kernel_terms(whitened, squared), self._tail_terms(squared)
+        fitted = self.gaussians.log_terms(squared).add_(math.log(GAUSSIAN_SHARE))
+        return log_sum(torch.cat([kernels, fitted, tails]))
 
-    def _log_kernels(self, whitened: Tensor, squared: Tensor) -> Tensor:
-        centres, dim = self.centres.shape
-        if self.bandwidth >= 1:
-            distances = squared.index_select(0, self.labels)
-        elif len(whitened) == 1:
-            distances = torch.cdist(self.centres, whitened.squeeze(0).T).square_()
-        else:
-            seen_by_parent = whitened.index_select(0, self.labels).mT
-            distances = torch.cdist(self.centres.unsqueeze(1), seen_by_parent).squeeze(1).square_()
-        volumes = self.gaussians.log_volumes.index_select(0, self.labels).unsqueeze(1)
-        constant = math.log(centres) + dim * math.log(2 * math.pi * self.bandwidth**2) / 2
-        return log_sum(torch.add(-volumes, distances, alpha=-0.5 / self.bandwidth**2)) - constant
-
-    def _log_tails(self, squared: Tensor) -> Tensor:
-        dim, degrees = self.centres.shape[1], TAIL_DEGREES
+    def _kernel_terms(self, whitened: Tensor, squared: Tensor) -> Tensor:
+        """Return the log of each kernel's part of q, shape (kernels, points)."""
+        (centres, dim), volumes = self.centres.shape, self.gaussians.log_volumes
         constant = (
+            math.log(KERNEL_SHARE / centres) - dim * math.log(2 * math.pi * self.bandwidth**2) / 2
+        )
+        if self.bandwidth >= 1:  # all parents in one Gaussian have the same kernel
+            ones = volumes.new_ones(centres)
+            volumes = volumes - torch.zeros_like(volumes).index_add_(0, self.labels, ones).log_()
+            distances = squared
+        else:
+            volumes = volumes.index_select(0, self.labels)
+            if len(whitened) == 1:
+                distances = torch.cdist(self.centres, whitened.squeeze(0).T).square_()
+            else:
+                seen_by_parent = whitened.index_select(0, self.labels).mT
+                distances = (
+                    torch.cdist(self.centres.unsqueeze(1), seen_by_parent).squeeze(1).square_()
+                )
+        return torch.add(
+            (constant - volumes).unsqueeze(1), distances, alpha=-0.5 / self.bandwidth**2
+        )
+
+    def _tail_terms(self, squared: Tensor) -> Tensor:
+        """The same for the Student-t twins, whose heights are a multiple of the Gaussians'."""
+        dim, degrees = self.centres.shape[1], TAIL_DEGREES
+        ratio = (
             math.lgamma((degrees + dim) / 2)
             - math.lgamma(degrees / 2)
-            - dim * math.log(degrees * math.pi) / 2
+            - dim * math.log(degrees / 2) / 2
         )
-        heights = (self.gaussians.weights.log() - self.gaussians.log_volumes).unsqueeze(1)
-        decay = (squared / degrees).log1p_()
-        return log_sum(torch.add(heights, decay, alpha=-(degrees + dim) / 2)) + constant
+        heights = self.gaussians.log_heights + (ratio + math.log(TAIL_SHARE))
+        return torch.add(heights, (squared / degrees).log1p_(), alpha=-(degrees + dim) / 2)
 
 
 def _pick(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -173,8 +173,9 @@ class Survey(Stage):
             drawn = _drawn(_party(expeditions, context), context)
             start, direct = restarts(colony.ensemble.take(heavy), drawn, context)
             return Explore.begin(start, direct, EXPLORE_SWEEPS, self.returned, context)
-        # Good and Turing: the basins seen once weigh about as much as those never seen.
-        unseen = float(weights @ (colony.hits < 1.5).to(weights.dtype)) * context.settings.explore
+        # Good and Turing: the basins seen once weigh about as much as those never seen. Those
+        # seen a few times count in part, since a handful of basins may by chance hold no single.
+        unseen = float(weights @ 0.5 ** (colony.hits - 1).clamp(min=0)) * context.settings.explore
         findings = Findings(
             settled=self.complete and done, unseen=unseen + colony.lost, spiked=colony.spiked
         )
