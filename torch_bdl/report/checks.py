@@ -110,10 +110,10 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
 
 
 def _weights(facts: Facts) -> Iterator[str]:
-    modes = int((facts.weights > 0).sum())
+    modes = len(facts.weights)  # with the empty ones: nothing has checked that they should be
     if modes > 1 and facts.tuning.birth_death is None:
         yield (
-            f"Birth-death is off and the particles are in {modes} modes, so the modes' weights "
+            f"Birth-death is off and there are {modes} modes, so the modes' weights "
             'reflect where the particles started. Use birth_death="metropolis"; if the report '
             "says that it was skipped, reparameterise the model so that its modes are nearer "
             "to Gaussian, or rely on each mode's draws separately."

@@ -59,7 +59,7 @@ class Balance(Stage):
         settings, gaussians = context.settings, colony.gaussians
         if settings.birth_death is None:
             gaussians = gaussians.weighted(colony.hits)
-        elif colony.ensemble.dim <= SPLIT_DIM and context.remaining >= 4 * ROUND:
+        elif context.remaining >= 4 * ROUND:
             # The masses are rough. Birth-death soon empties a basin that got too many particles,
             # whereas one that got none would never be fitted better.
             gaussians = gaussians.weighted(gaussians.weights.sqrt())
@@ -84,7 +84,7 @@ class Balance(Stage):
 
     @property
     def mode_count(self) -> int:
-        return self.findings.partition.count if self.findings.partition else len(self.gaussians)
+        return len(self.gaussians)
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         ensemble, counts = sweep(self.ensemble, self.tuning, context)

@@ -4,6 +4,7 @@ A light basin and one that a single explorer reached are thus fitted as well as 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -18,6 +19,7 @@ from torch_bdl.records import Record
 from torch_bdl.stage import Context
 from torch_bdl.warmup.basins import find_basins
 from torch_bdl.warmup.fit import refit, whiten_by_label
+from torch_bdl.warmup.groups import lowest_by, mean_by, quantile_by
 from torch_bdl.warmup.tune import adapted_steps, leapfrog_steps
 
 # Lower than a mode's barrier: a spare Gaussian costs little, one that spans two modes a lot.
@@ -31,6 +33,10 @@ DENSE_DIM, DENSE_DIM_FEW = 128, 512
 MAX_LEAPFROG_STEPS = 6
 # Rounds for which a survey waits on light basins that are still being descended.
 PATIENCE = 4
+# Such a basin is judged as if its fall would go on for this many rounds.
+HOPE_ROUNDS = 5
+# Basins that are found to be one are fitted as one, unless they differ by this in log mass.
+LIGHTER = 5.0
 # A spike is a basin that few explorers reached, this far below any other in V, where the step has
 # shrunk to this. The density is then unbounded, as when a mixture's component fits tied data.
 SPIKE_DEPTH, STALLED_STEP = 30.0, 0.1
@@ -53,11 +59,11 @@ class Colony(Record):
         labels = find_basins(explorers, DiagonalMetric(scales), scale, BARRIER, context)
         # Free energy, so that the wide end of a funnel counts as low as its neck.
         energies = explorers.potentials - scales.log().sum(1)
-        behind = energies > _quantile_by(energies, labels, 0.01) + 4 * explorers.dim**0.5 + 4
+        behind = energies > quantile_by(energies, labels, 0.01) + 2 * _heat(explorers)
         labels = _set_apart(labels, behind)
         arrived = _arrived(explorers, labels)
-        typical = _mean_by(scales[arrived].log(), labels[arrived]).exp()
-        lowest = _lowest_by(explorers.potentials, labels)
+        typical = mean_by(scales[arrived].log(), labels[arrived]).exp()
+        lowest = lowest_by(explorers.potentials, labels)
         gaussians = Gaussians.from_scales(
             explorers.positions[lowest], typical, False, context.period
         )
@@ -76,11 +82,9 @@ class Colony(Record):
         metric = self.gaussians.metric(self.labels)
         labels = find_basins(self.ensemble, metric, scale, BARRIER, context)
         masses = self._log_masses(self.ensemble)
-        best = self.labels[_lowest_by(-masses[self.labels], labels)][labels]
-        level = (
-            _mean_by(self.ensemble.potentials, self.labels)[best] + 2 * self.ensemble.dim**0.5 + 2
-        )
-        behind = (masses[self.labels] < masses[best] - 5) & (self.ensemble.potentials > level)
+        best = self.labels[lowest_by(-masses[self.labels], labels)][labels]
+        level = mean_by(self.ensemble.potentials, self.labels)[best] + _heat(self.ensemble)
+        behind = (masses[self.labels] < masses[best] - LIGHTER) & (self.ensemble.potentials > level)
         labels = _set_apart(labels, behind)
 
         credit = (self.hits / torch.bincount(self.labels))[self.labels]
@@ -133,12 +137,11 @@ class Colony(Record):
         """Refit to the members' recent past and drop hopeless basins. Say if the rest are still."""
         colony, change = self._refitted(history[len(history) // 3 :], context)
         log_masses = colony._log_masses(history[-1])
-        depths = _mean_by(history[-1].potentials, self.labels)
-        fall = _mean_by(history[0].potentials, self.labels) - depths
+        depths = mean_by(history[-1].potentials, self.labels)
+        fall = mean_by(history[0].potentials, self.labels) - depths
         noise = 3 * (self.ensemble.dim / torch.bincount(self.labels)).sqrt()
         falling = fall > noise + 0.5
-        # A basin that is still being descended may yet prove heavy.
-        hope = log_masses + 5 * (fall - noise).clamp(min=0)
+        hope = log_masses + HOPE_ROUNDS * (fall - noise).clamp(min=0)
 
         # Others are given up only in favour of a basin that has a floor and can be sampled.
         mobile = self.step_sizes > STALLED_STEP
@@ -155,6 +158,7 @@ class Colony(Record):
                 return rest._weighed([rest.ensemble]), False
 
         stakes = (hope - log_masses.max()).clamp(max=0) if rounds < PATIENCE else log_masses
+        # Moving: V falls, or a width doubles. Still: under a tenth of the weight is moving.
         moving = falling | (change > 0.7 + noise / 3)
         still = float(stakes.softmax(0) @ moving.to(stakes.dtype)) < 0.1
         return colony._with_basins(alive.nonzero().squeeze(1))._without_twins(), still
@@ -169,15 +173,13 @@ class Colony(Record):
         hits = torch.zeros_like(self.hits).index_add_(0, keepers, self.hits)
         return replace(self, hits=hits)._with_basins(keepers.unique())
 
-    def _refitted(
-        self, history: list[Ensemble] | tuple[Ensemble, ...], context: Context
-    ) -> tuple["Colony", Tensor]:
+    def _refitted(self, history: Sequence[Ensemble], context: Context) -> tuple["Colony", Tensor]:
         points, labels = Ensemble.join(history), self.labels.repeat(len(history))
         groups = whiten_by_label(self.gaussians, points, labels)
         gaussians, change = refit(self.gaussians, groups, equilibrium=False, walls=context.walls)
         return replace(self, gaussians=gaussians)._weighed(history), change
 
-    def _weighed(self, history: list[Ensemble] | tuple[Ensemble, ...]) -> "Colony":
+    def _weighed(self, history: Sequence[Ensemble]) -> "Colony":
         log_masses = torch.stack([self._log_masses(ensemble) for ensemble in history]).mean(0)
         weights = (log_masses - log_masses.max()).clamp(min=-3 * NEGLIGIBLE).exp()
         return replace(self, gaussians=self.gaussians.weighted(weights))
@@ -185,7 +187,7 @@ class Colony(Record):
     def _log_masses(self, members: Ensemble) -> Tensor:
         """Entropy less mean energy, up to a constant: exact for a Gaussian at equilibrium."""
         energies = members.potentials - self.ensemble.potentials.min()
-        return self.gaussians.log_volumes - _mean_by(energies, self.labels)
+        return self.gaussians.log_volumes - mean_by(energies, self.labels)
 
     def _capped(self) -> "Colony":
         colony = self._weighed([self.ensemble])
@@ -209,6 +211,11 @@ class Colony(Record):
         return colony._with_members(labels >= 0)
 
 
+def _heat(points: Ensemble) -> float:
+    """About three standard deviations of V within one mode."""
+    return 2 * math.sqrt(points.dim) + 2
+
+
 def _set_apart(labels: Tensor, behind: Tensor) -> Tensor:
     """Make a basin of those that lag behind in each, on a plateau or a long slope.
 
@@ -219,24 +226,4 @@ def _set_apart(labels: Tensor, behind: Tensor) -> Tensor:
 
 def _arrived(points: Ensemble, labels: Tensor) -> Tensor:
     """Return which points are not far above the lowest tenth of their basin, in V."""
-    return points.potentials <= _quantile_by(points.potentials, labels, 0.1) + 2 * points.dim + 20
-
-
-def _quantile_by(values: Tensor, labels: Tensor, level: float) -> Tensor:
-    """Return, for each point, that quantile of the values in its basin."""
-    return values[_lowest_by(values, labels, level)][labels]
-
-
-def _lowest_by(values: Tensor, labels: Tensor, level: float = 0.0) -> Tensor:
-    """Return, for each basin, the point at that quantile of its values."""
-    by_value = values.argsort()
-    order = by_value[labels[by_value].argsort(stable=True)]
-    counts = torch.bincount(labels)
-    return order[counts.cumsum(0) - counts + (level * counts).long()]
-
-
-def _mean_by(values: Tensor, labels: Tensor) -> Tensor:
-    counts = torch.bincount(labels).view(-1, *[1] * (values.dim() - 1))
-    return values.new_zeros(len(counts), *values.shape[1:]).index_add_(
-        0, labels, values / counts[labels]
-    )
+    return points.potentials <= quantile_by(points.potentials, labels, 0.1) + 2 * points.dim + 20
