@@ -44,6 +44,11 @@ def test_a_start_in_the_lighter_mode_is_corrected_in_100_dimensions():
     assert abs((samples["x"][:, 0] < 0).double().mean() - 0.3) < share_tolerance(0.3, 2560)
 
 
+def test_a_narrow_mode_that_no_prior_draw_descends_into_is_found():
+    _, samples = sample(targets.two_modes(50).model)
+    assert abs((samples["x"][:, 0] < 0).double().mean() - 0.3) < share_tolerance(0.3, 2560)
+
+
 def test_exploring_finds_a_mode_that_the_initial_particles_are_not_in():
     start = {"x": torch.full((256,), 4.0), "scale": torch.ones(256)}
     assert_lopsided(sample(lopsided, initial_particles=start, explore=True)[1])

@@ -16,7 +16,7 @@ from torch_bdl.warmup.balance import Balance
 from torch_bdl.warmup.classic import Iterate
 from torch_bdl.warmup.colony import Colony
 from torch_bdl.warmup.explorers import Explorers
-from torch_bdl.warmup.restarts import restarts
+from torch_bdl.warmup.restarts import restarts, scouts
 
 PARTICLES = 256
 # For a model that is evaluated one particle at a time.
@@ -160,19 +160,16 @@ class Survey(Stage):
                 colony.ensemble, colony, self.returned, self.complete, (colony.ensemble,), rounds
             )
 
-        weights, expeditions = colony.gaussians.weights, self.returned.expeditions
         spare = context.remaining - BALANCE_SHARE * context.budget
         if (
             context.settings.explore
-            and float(weights @ FEW_HITS**colony.hits) > UNSEEN_LIMIT
-            and expeditions < MAX_EXPEDITIONS
+            and self.returned.expeditions < MAX_EXPEDITIONS
             and spare >= EXPLORE_SWEEPS + (rounds + 2) * SURVEY_ROUND
             and EXPLORE_SHARE * context.remaining >= EXPLORE_SWEEPS
+            and (further := _further_expedition(colony, self.returned, context))
         ):
-            heavy = (weights[colony.labels] > weights.max() / 1000).nonzero().squeeze(1)
-            drawn = _drawn(_party(expeditions, context), context)
-            start, direct = restarts(colony.ensemble.take(heavy), drawn, context)
-            return Explore.begin(start, direct, EXPLORE_SWEEPS, self.returned, context)
+            return further
+        weights = colony.gaussians.weights
         # Good and Turing: the basins seen once weigh about as much as those never seen. Those
         # seen a few times count in part, since a handful of basins may by chance hold no single.
         unseen = float(weights @ 0.5 ** (colony.hits - 1).clamp(min=0)) * context.settings.explore
@@ -180,6 +177,22 @@ class Survey(Stage):
             settled=self.complete and done, unseen=unseen + colony.lost, spiked=colony.spiked
         )
         return Balance.begin(colony, findings, context)
+
+
+def _further_expedition(colony: Colony, returned: Returned, context: Context) -> Explore | None:
+    """Set out again if a basin that matters was hard to find, or if scouts saw another."""
+    weights = colony.gaussians.weights
+    doubtful = float(weights @ FEW_HITS**colony.hits) > UNSEEN_LIMIT
+    scouted = scouts(colony.gaussians, context) if doubtful or returned.expeditions == 1 else None
+    parts, direct = ([scouted], scouted.size) if scouted else ([], 0)
+    if doubtful:
+        heavy = (weights[colony.labels] > weights.max() / 1000).nonzero().squeeze(1)
+        drawn = _drawn(_party(returned.expeditions, context), context)
+        varied, settled = restarts(colony.ensemble.take(heavy), drawn, context)
+        parts, direct = [*parts, varied], direct + settled
+    if not parts:
+        return None
+    return Explore.begin(Ensemble.join(parts), direct, EXPLORE_SWEEPS, returned, context)
 
 
 def _party(expedition: int, context: Context) -> int:
