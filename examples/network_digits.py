@@ -55,7 +55,7 @@ def main():
     draw_reliability(left.subplots(), confidence, correct)
     right.suptitle("The least certain images", fontsize=10)
     for ax, row in zip(right.subplots(3, 3).flat, confidence.argsort(), strict=False):
-        ax.imshow(pixels[test[row]].view(8, 8), cmap="gray_r")
+        ax.imshow(pixels[test[row]].view(8, 8).numpy(), cmap="gray_r")
         ax.set_title(f"{guess[row]} at {confidence[row]:.0%}, is {labels[test[row]]}", fontsize=9)
         ax.set_axis_off()
     options.output.mkdir(parents=True, exist_ok=True)
