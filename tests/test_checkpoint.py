@@ -12,8 +12,6 @@ import torch
 from tests.running import finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, checkpoint
 
-FIXTURES = Path(__file__).parent / "fixtures"
-
 
 def stop_at(index, error=KeyboardInterrupt):
     def hook(sweep):

@@ -24,7 +24,7 @@ def plain_move(generator, steps, target=TARGET, **options):
 
 
 def mode_move(gaussians, generator):
-    step_sizes = torch.linspace(0.9, 0.5, len(gaussians))
+    step_sizes = torch.linspace(0.3, 0.9, len(gaussians))
     return lambda e: mode_kinetic_move(e, TARGET, gaussians, step_sizes, 3, None, generator)[0]
 
 
@@ -35,7 +35,7 @@ def test_the_move_keeps_the_target(steps, jitter, generator):
 
 @pytest.mark.parametrize(("dense", "copies"), [(True, 1), (False, 1), (True, 5)])
 def test_the_move_in_each_modes_metric_keeps_the_target(dense, copies, generator):
-    assert keeps_law(TARGET, mode_move(poor_fit(dense, copies), generator), generator)
+    assert keeps_law(TARGET, mode_move(poor_fit(dense, copies), generator), generator, repeats=12)
 
 
 def test_control_a_halved_energy_error_changes_the_law(generator, monkeypatch):
@@ -46,7 +46,7 @@ def test_control_a_halved_energy_error_changes_the_law(generator, monkeypatch):
 
 def test_control_leaving_out_the_responsibilities_changes_the_law(generator, monkeypatch):
     monkeypatch.setattr(kinetic, "kinetic_move", lambda *args, **_: kinetic_move(*args))
-    assert not keeps_law(TARGET, mode_move(poor_fit(), generator), generator)
+    assert not keeps_law(TARGET, mode_move(poor_fit(), generator), generator, repeats=12)
 
 
 class Truncated(Overlapping):

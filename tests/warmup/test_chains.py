@@ -10,7 +10,11 @@ from pyro.infer import MCMC
 
 from torch_bdl import BirthDeathLangevin
 from torch_bdl.ensemble import Ensemble
+from torch_bdl.stage import Context, Settings
+from torch_bdl.sweep import Findings, Tuning
+from torch_bdl.target import build_target
 from torch_bdl.warmup import chains
+from torch_bdl.warmup.chains import Tapering
 from torch_bdl.warmup.chains_descent import Descent
 from torch_bdl.warmup.chains_tuning import trajectory_steps
 
@@ -111,3 +115,16 @@ def test_a_gaussians_trajectory_is_a_quarter_of_its_period(step_size):
         start, standard, strides, 100, torch.Generator().manual_seed(1_000_003)
     )
     assert steps * step_size == pytest.approx(torch.pi / 2, abs=step_size + 0.15)
+
+
+def test_a_networks_trajectories_shorten_as_its_draws_mount_up(seed):
+    context = Context(
+        build_target(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), None, (), {}), Settings(4)
+    )
+    start = Ensemble.at(torch.randn(4, 1), context.potential)
+    tuning, lengths = Tuning("kinetic", None, torch.full((4,), 0.1), 256), []
+    for sweeps in (0, 49, 99, 5000):
+        context.begin(seed, sweeps, 0, 0)
+        Tapering(start, tuning, Findings(), sweeps).advance(context)
+        lengths.append(context.gradients // 4)
+    assert lengths == [256, 256, 128, 32]

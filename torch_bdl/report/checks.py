@@ -170,10 +170,11 @@ def _predictions(facts: Facts) -> Iterator[str]:
 def _refusals(facts: Facts) -> Iterator[str]:
     moves = max(1, facts.tally.moves)
     if facts.tally.divergent > MAX_DIVERGENT * moves:
+        remedy = "Reparameterise the model (a non-centred form often helps)"
+        remedy = remedy if facts.outputs is None else "Raise warmup_steps"
         yield (
             f"{facts.tally.divergent / moves:.1%} of the local moves were divergent, so a narrow "
-            "part of the posterior may be missing. Reparameterise the model (a non-centred form "
-            "often helps), or pass a smaller step_size."
+            f"part of the posterior may be missing. {remedy}, or pass a smaller step_size."
         )
     if facts.tally.non_finite > MAX_NON_FINITE * moves:
         yield (

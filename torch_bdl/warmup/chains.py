@@ -42,6 +42,8 @@ FIRST_STEPS, MAX_STEPS = 32, 256
 # The most work between two hand-outs, in longest trajectories. A network, which never forgets
 # its weights, gets one.
 HAND_OUT_TRAJECTORIES = 2
+# Hand-outs for which a network's trajectories keep their full length.
+FULL_HAND_OUTS = 50
 # A network dearer than this gets trajectories shorter by the root of the ratio.
 CHEAP_COST = 1e5
 # The sd between chains over that within them. Chains that mix stay well below this.
@@ -183,7 +185,24 @@ class Adapt(Stage):
             warnings=warnings,
             notes=(note,) if context.settings.birth_death == "metropolis" else (),
         )
-        return Sampling(self.ensemble, _as_asked(tuning, context), findings)
+        sampling = Tapering if _is_network(target) else Sampling
+        return sampling(self.ensemble, _as_asked(tuning, context), findings)
+
+
+@dataclass(frozen=True)
+class Tapering(Sampling):
+    """A network's trajectories shorten as its draws mount up, or 10,000 would take many minutes.
+
+    The schedule is fixed in advance, so every sweep stays exact.
+    """
+
+    sweeps: int = 0
+
+    def advance(self, context: Context) -> tuple[Stage, Counts]:
+        full, sweeps = self.tuning.leapfrog_steps, self.sweeps + 1
+        steps = min(full, max(FIRST_STEPS, full * FULL_HAND_OUTS * self.tuning.thinning // sweeps))
+        ensemble, counts = sweep(self.ensemble, replace(self.tuning, leapfrog_steps=steps), context)
+        return replace(self, ensemble=ensemble, sweeps=sweeps), counts
 
 
 def _as_asked(tuning: Tuning, context: Context) -> Tuning:

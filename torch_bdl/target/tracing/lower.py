@@ -145,10 +145,12 @@ def _vmap(low: Lowering, node: Node) -> Step:
             return result
         return tuple(torch.zeros(()) if part is None else part for part in result)
 
-    batched = torch.vmap(one_row, out_dims=-1, randomness="different")
+    batched = torch.vmap(one_row, randomness="different")
 
     def function(*tensors: Tensor) -> Any:
-        return batched(*(tensor.movedim(-1, 0).contiguous() for tensor in tensors))
+        # Not out_dims=-1: torch reads out of bounds there if a result is an unbatched scalar.
+        results = batched(*(tensor.movedim(-1, 0).contiguous() for tensor in tensors))
+        return map_leaves(lambda part: part.movedim(0, -1), results)
 
     # A blank tells vmap the number of rows when the operation has no tensor argument.
     result = low.like(

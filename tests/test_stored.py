@@ -1,0 +1,64 @@
+"""Files that a released version wrote. They must resume in every later one, and never change.
+
+Each was saved with the model below it, in float32. The warm-up ones stopped in the phase named.
+"""
+
+import shutil
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from tests.running import finish, share_tolerance
+from torch_bdl import BayesianNetwork, BirthDeathLangevin
+
+FORMAT_1 = Path(__file__).parent / "fixtures" / "format1"
+
+
+def model(y):
+    x = pyro.sample("x", dist.Normal(1.0, 3.0))
+    pyro.sample("scale", dist.LogNormal(0.0, 0.5))
+    pyro.sample("y", dist.Normal(x**2, 0.5), obs=y)
+
+
+def default(path, draws, **options):
+    kernel = BirthDeathLangevin(model, num_particles=32, checkpoint=path, **options)
+    return finish(kernel, draws, 500, [torch.tensor(9.0)])
+
+
+def network(path, draws, batch_size=None, **options):
+    module = torch.nn.Sequential(torch.nn.Linear(1, 6), torch.nn.Tanh(), torch.nn.Linear(6, 1))
+    x = torch.arange(-10.0, 10.0).unsqueeze(1) / 8
+    wrapped = BayesianNetwork(module, batch_size=batch_size)
+    return finish(BirthDeathLangevin(wrapped, checkpoint=path, **options), draws, 10, [x, x / 2])
+
+
+def copied(name, folder):
+    return shutil.copy(FORMAT_1 / f"{name}.pt", folder)
+
+
+@pytest.mark.parametrize("phase", ["explore", "survey", "balance", "sample"])
+def test_a_checkpoint_of_format_1_resumes_and_ends_right(phase, tmp_path):
+    path, sweeps = copied(phase, tmp_path), []
+    stored = torch.load(path, weights_only=True)
+    samples = default(path, 2000, hooks=[sweeps.append]).get_samples()
+    assert stored["version"] == 1
+    assert sweeps[0].index > 0
+    assert sweeps[0].phase == phase
+    assert abs((samples["x"] > 0).double().mean() - 0.66) < share_tolerance(0.66, 2000)
+    if phase == "sample":
+        x, log_scale = stored["draws"].flatten(0, 1).T
+        assert torch.equal(samples["x"][:96], x)
+        assert torch.allclose(samples["scale"][:96], log_scale.exp())
+
+
+@pytest.mark.parametrize(("name", "batch_size"), [("network", None), ("minibatch", 5)])
+def test_a_networks_checkpoint_of_format_1_resumes(name, batch_size, tmp_path):
+    path, sweeps = copied(name, tmp_path), []
+    stored = torch.load(path, weights_only=True)["draws"].flatten(0, 1)
+    samples = network(path, 24, batch_size, hooks=[sweeps.append]).get_samples()
+    assert sweeps[0].index > 0
+    assert torch.equal(samples["0.weight"][:16].flatten(1), stored[:, :6])
+    assert all(values.isfinite().all() and len(values) == 24 for values in samples.values())
