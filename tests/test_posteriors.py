@@ -49,6 +49,23 @@ def test_a_narrow_mode_that_no_prior_draw_descends_into_is_found():
     assert abs((samples["x"][:, 0] < 0).double().mean() - 0.3) < share_tolerance(0.3, 2560)
 
 
+def test_explorers_left_far_up_a_hierarchys_funnel_do_not_spoil_its_fit():
+    y = 2.2 * torch.randn(200)
+
+    def model():
+        scale = pyro.sample("scale", dist.HalfCauchy(2.0))
+        z = pyro.sample("z", dist.Normal(torch.zeros(200), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(scale * z, 1.0).to_event(1), obs=y)
+
+    grid = torch.linspace(1, 4, 1000)
+    marginal = dist.Normal(0.0, (1 + grid**2).sqrt()).log_prob(y.unsqueeze(1)).sum(0)
+    weights = (marginal + dist.HalfCauchy(2.0).log_prob(grid)).softmax(0)
+    mean = weights @ grid
+    z = (sample(model)[1]["scale"] - mean) / (weights @ (grid - mean) ** 2).sqrt()
+    assert abs(z.mean()) < SIGMAS * math.sqrt(2 / 2560)
+    assert abs(z.std() - 1) < SIGMAS * math.sqrt(1 / 2560)
+
+
 def test_exploring_finds_a_mode_that_the_initial_particles_are_not_in():
     start = {"x": torch.full((256,), 4.0), "scale": torch.ones(256)}
     assert_lopsided(sample(lopsided, initial_particles=start, explore=True)[1])

@@ -25,7 +25,7 @@ from torch_bdl.warmup.tune import adapted_steps, leapfrog_steps
 # Lower than a mode's barrier: a spare Gaussian costs little, one that spans two modes a lot.
 BARRIER = 0.3
 # These bound the time and memory of warm-up. Of more basins, the heaviest are kept.
-MAX_BASINS, MAX_SIZE, MIN_MEMBERS = 320, 4096, 14
+MAX_BASINS, MAX_SIZE, MIN_MEMBERS, MAX_MEMBERS = 320, 4096, 14, 256
 # A basin this far below the heaviest in log mass, 1 in 100,000, is given up.
 NEGLIGIBLE = 11.5
 # Full covariances up to this many dimensions; for a few basins, up to the second figure.
@@ -99,10 +99,10 @@ class Colony(Record):
     def populated(self, context: Context) -> "Colony":
         """Clone or drop members until every basin has the same number."""
         basins, dim = len(self.hits), self.ensemble.dim
-        share = math.ceil(min(max(context.settings.particles, 32), 256) / basins)
-        members = max(
-            share, MIN_MEMBERS, min(dim if self.gaussians.dense else 0, MAX_SIZE // basins)
-        )
+        share = math.ceil(min(max(context.settings.particles, 32), MAX_MEMBERS) / basins)
+        # A full covariance needs a few points for each dimension, over a round's sweeps.
+        needed = min(dim, MAX_MEMBERS, MAX_SIZE // basins) if self.gaussians.dense else 0
+        members = max(share, needed, MIN_MEMBERS)
         labels = torch.arange(basins, device=self.labels.device).repeat(members)
         return replace(self, ensemble=self.members_of(labels, context.generator), labels=labels)
 
@@ -158,10 +158,17 @@ class Colony(Record):
                 return rest._weighed([rest.ensemble]), False
 
         stakes = (hope - log_masses.max()).clamp(max=0) if rounds < PATIENCE else log_masses
-        # Moving: V falls, or a width doubles. Still: under a tenth of the weight is moving.
-        moving = falling | (change > 0.7 + noise / 3)
+        # Moving: V shifts, or a width doubles. Still: under a tenth of the weight is moving.
+        moving = (fall.abs() > noise + 0.5) | (change > 0.7 + noise / 3)
         still = float(stakes.softmax(0) @ moving.to(stakes.dtype)) < 0.1
+        colony = colony._with_members(~self._stuck(history))
         return colony._with_basins(alive.nonzero().squeeze(1))._without_twins(), still
+
+    def _stuck(self, history: Sequence[Ensemble]) -> Tensor:
+        """Return which members hardly moved while their basin did: left behind in a stiff place."""
+        moves = torch.stack([ensemble.potentials for ensemble in history]).diff(dim=0) != 0
+        shares = moves.to(self.hits.dtype).mean(0)
+        return shares < mean_by(shares, self.labels)[self.labels] / 3
 
     def _without_twins(self) -> "Colony":
         """Of basins that have become one Gaussian, keep the one that most explorers reached."""
