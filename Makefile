@@ -24,6 +24,9 @@ wheel-check: $(ENV)
 benchmark: $(ENV) $(PEERS)
 	$(BIN)/python -m benchmarks.compare --peers .venv-peers/bin/python $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m benchmarks.kernel_density
+	PYTHONPATH=$$(echo .venv-peers/lib/*/site-packages) $(BIN)/python -m benchmarks.gradient --compile
+	$(BIN)/python -m benchmarks.costs shares
+	$(BIN)/python -m benchmarks.costs growth
 
 $(ENV): requirements-dev.txt pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -5,6 +5,7 @@ cases need a folder with posteriordb/<name>.json, each holding its data under "d
 """
 
 import argparse
+import contextlib
 import json
 import math
 import statistics
@@ -20,6 +21,10 @@ import numpy as np
 ONE_MODE = ("eight_schools_noncentered", "kidscore_momiq", "kilpisjarvi", "gp_regr")
 # Tempered SMC's (particles, HMC moves at each temperature), cheapest first.
 LADDER = [(1000, 3), (2000, 3), (5000, 3), (10_000, 3), (10_000, 10), (30_000, 10), (100_000, 10)]
+
+
+# Seconds after which Pyro's NUTS is given up.
+PATIENCE = 160
 
 
 def gaussian_modes(modes, dim, reach, widths):
@@ -58,12 +63,12 @@ def bulk_ess(draws):
     return min(float(values.min()) for values in ess.values())
 
 
-def run(python, script, **job):
+def run(python, script, timeout=None, **job):
     """Return the seconds and the draws, {site: (chains, draws, ...)}, of one run."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "draws.npz")
         command = [python, str(Path(__file__).with_name(script)), str(output)]
-        subprocess.run(command, input=json.dumps(job), text=True, check=True)
+        subprocess.run(command, input=json.dumps(job), text=True, check=True, timeout=timeout)
         draws = dict(np.load(output))
     return float(draws.pop("seconds")), draws
 
@@ -101,20 +106,23 @@ def several_modes(peers, seeds):
         print(f"| {name} | {cells} | {theirs / ours:.1f}× |", flush=True)
 
 
-def one_mode(peers, seeds, folder, with_pyro):
+def one_mode(peers, seeds, folder, models, with_pyro):
     print("\n| ESS a second | torch-bdl | NumPyro's NUTS | ratio | Pyro's NUTS | ratio |")
     print("|---|---|---|---|---|---|")
-    for model in ONE_MODE:
+    for model in models:
         data = json.loads((folder / "posteriordb" / f"{model}.json").read_text())["data"]
 
-        def rate(python, script, sampler, seeds, model=model, data=data):
+        def rate(python, script, sampler, seeds, timeout=None, model=model, data=data):
             job = {"sampler": sampler, "model": model, "data": data}
-            runs = [run(python, script, seed=seed, **job) for seed in range(seeds)]
+            runs = [run(python, script, timeout, seed=seed, **job) for seed in range(seeds)]
             return statistics.median(bulk_ess(draws) / seconds for seconds, draws in runs)
 
         ours = rate(sys.executable, "run_pyro.py", "bdl", seeds)
         others = [rate(peers, "run_jax.py", "nuts", seeds)]
-        others += [rate(sys.executable, "run_pyro.py", "nuts", 1)] if with_pyro else []
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            others += (
+                [rate(sys.executable, "run_pyro.py", "nuts", 1, PATIENCE)] if with_pyro else []
+            )
         cells = " | ".join(f"{theirs:,.0f} | {ours / theirs:.1f}×" for theirs in others)
         print(f"| {model} | {ours:,.0f} | {cells} |", flush=True)
 
@@ -125,12 +133,13 @@ def main():
     parser.add_argument("--data", type=Path, help="without it the one-mode cases are left out")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--skip", nargs="*", choices=["smc", "pyro"], default=[])
+    parser.add_argument("--models", nargs="*", choices=ONE_MODE, default=ONE_MODE)
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "More chains")
     if "smc" not in args.skip:
         several_modes(args.peers, args.seeds)
     if args.data:
-        one_mode(args.peers, args.seeds, args.data, "pyro" not in args.skip)
+        one_mode(args.peers, args.seeds, args.data, args.models, "pyro" not in args.skip)
 
 
 if __name__ == "__main__":
