@@ -21,6 +21,7 @@ class Known:
     weights: Tensor  # of the modes
     label: Callable[[Tensor], Tensor]  # draws (n, dim) -> index into weights (n,)
     log_evidence: float = 0.0
+    kurtosis: Tensor | None = None  # where tails are so long that a sample understates it
 
 
 def fixed(seed: int) -> torch.Generator:
@@ -135,7 +136,9 @@ def banana() -> Known:
         return along + dist.Normal(x[0] ** 2 / 2, 0.4).log_prob(x[1])
 
     model = density_model(log_density, torch.zeros(2), 5.0)
-    return one_mode(model, torch.tensor([0.0, 2.0]), torch.tensor([2.0, math.sqrt(8.16)]))
+    known = one_mode(model, torch.tensor([0.0, 2.0]), torch.tensor([2.0, math.sqrt(8.16)]))
+    known.kurtosis = torch.tensor([3, 3 + 12 * (8 / 8.16) ** 2])  # x[1] is 2 χ² plus noise
+    return known
 
 
 def student_t() -> Known:

@@ -59,7 +59,9 @@ def test_a_fixed_step_size_is_the_one_used():
     assert sweeps[-1].step_size == 0.25
 
 
-def test_the_progress_bar_shows_the_phase_modes_births_and_both_acceptances(capsys):
+def test_the_progress_bar_shows_the_phase_modes_births_and_both_acceptances(capsys, monkeypatch):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # Pyro hides its bar under either
+        monkeypatch.delenv(name, raising=False)
     MCMC(BirthDeathLangevin(lopsided), 2000, 500).run()
     last = capsys.readouterr().err.split("\r")[-1]
     for part in ("phase=sample", "modes=2", "births=", "local acc.=0.", "birth acc.="):

@@ -25,7 +25,8 @@ def test_the_defaults_find_the_modes_their_weights_and_the_evidence(name):
     deviations = (x.double() - known.mean) / known.sd
     assert (deviations.mean(0).abs() < SIGMAS * math.sqrt(2 / DRAWS)).all()
     squares = deviations.square()
-    assert ((squares.mean(0) - 1).abs() < SIGMAS * squares.std(0) * math.sqrt(3 / DRAWS)).all()
+    spread = squares.std(0) if known.kurtosis is None else (known.kurtosis - 1).sqrt()
+    assert ((squares.mean(0) - 1).abs() < SIGMAS * spread * math.sqrt(3 / DRAWS)).all()
     assert len(report.modes) == len(known.weights)
     assert abs(report.log_evidence - known.log_evidence) < 0.05
 
