@@ -123,6 +123,8 @@ class Balance(Stage):
                 step_sizes = step_sizes[parents]
                 if len(gaussians) > len(self.gaussians):
                     moving = awkward = True
+            if ensemble.dim > SPLIT_DIM and (rescued := _rescued(ensemble, self.history[0])):
+                ensemble, moving = rescued, True
             if awkward and context.target.batched and acceptance > USELESS:
                 ensemble = _enlarged(ensemble, gaussians)
                 moving |= ensemble.size > 1.5 * self.ensemble.size
@@ -195,6 +197,19 @@ def _with_choices(tuning: Tuning, context: Context) -> Tuning:
         leapfrog_steps=1 if tuning.dynamics == "mala" else steps,
         bandwidth=fixed or tuning.bandwidth,
     )
+
+
+def _rescued(ensemble: Ensemble, earlier: Ensemble) -> Ensemble | None:
+    """Replace the few particles that have not moved since `earlier`, if there are any.
+
+    They were left in a stiff place on the way in, and no split will come to fit it.
+    """
+    frozen = (ensemble.positions[: earlier.size] == earlier.positions).all(1)
+    stuck, free = frozen.nonzero().squeeze(1), (~frozen).nonzero().squeeze(1)
+    if not 0 < len(stuck) < len(free) / 4:
+        return None
+    rows = torch.arange(ensemble.size, device=frozen.device)
+    return ensemble.take(rows.index_put((stuck,), free[: len(stuck)]))
 
 
 def _enlarged(ensemble: Ensemble, gaussians: Gaussians) -> Ensemble:
