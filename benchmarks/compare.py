@@ -21,8 +21,6 @@ import numpy as np
 ONE_MODE = ("eight_schools_noncentered", "kidscore_momiq", "kilpisjarvi", "gp_regr")
 # Tempered SMC's (particles, HMC moves at each temperature), cheapest first.
 LADDER = [(1000, 3), (2000, 3), (5000, 3), (10_000, 3), (10_000, 10), (30_000, 10), (100_000, 10)]
-
-
 # Seconds after which Pyro's NUTS is given up.
 PATIENCE = 160
 
@@ -47,7 +45,7 @@ def weight_error(model, data, draws):
     """Return the total variation over its limit: 0.02 plus twice that of 10,000 exact draws."""
     if model == "example3":
         truth = np.full(6, 1 / 6)
-        orders = np.unique(draws["mu"].reshape(-1, 3).argsort(1), axis=0, return_counts=True)[1]
+        orders = np.unique(draws["mean"].reshape(-1, 3).argsort(1), axis=0, return_counts=True)[1]
         shares = np.pad(orders / orders.sum(), (0, 6 - len(orders)))
     else:
         truth, means, sds = (np.array(data[key]) for key in ("weights", "means", "sds"))
@@ -67,7 +65,7 @@ def run(python, script, timeout=None, **job):
     """Return the seconds and the draws, {site: (chains, draws, ...)}, of one run."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "draws.npz")
-        command = [python, str(Path(__file__).with_name(script)), str(output)]
+        command = [python, "-m", f"benchmarks.{script}", str(output)]
         subprocess.run(command, input=json.dumps(job), text=True, check=True, timeout=timeout)
         draws = dict(np.load(output))
     return float(draws.pop("seconds")), draws
@@ -95,9 +93,9 @@ def several_modes(peers, seeds):
                     break
             return statistics.median(times), worst
 
-        ours, error = measure(sys.executable, "run_pyro.py", sampler="bdl")
+        ours, error = measure(sys.executable, "run_pyro", sampler="bdl")
         for size in LADDER:
-            theirs, their_error = measure(peers, "run_jax.py", hasty=True, sampler="smc", size=size)
+            theirs, their_error = measure(peers, "run_jax", hasty=True, sampler="smc", size=size)
             if their_error <= 1 or theirs > 60:
                 break
         cells = (
@@ -117,12 +115,10 @@ def one_mode(peers, seeds, folder, models, with_pyro):
             runs = [run(python, script, timeout, seed=seed, **job) for seed in range(seeds)]
             return statistics.median(bulk_ess(draws) / seconds for seconds, draws in runs)
 
-        ours = rate(sys.executable, "run_pyro.py", "bdl", seeds)
-        others = [rate(peers, "run_jax.py", "nuts", seeds)]
+        ours = rate(sys.executable, "run_pyro", "bdl", seeds)
+        others = [rate(peers, "run_jax", "nuts", seeds)]
         with contextlib.suppress(subprocess.TimeoutExpired):
-            others += (
-                [rate(sys.executable, "run_pyro.py", "nuts", 1, PATIENCE)] if with_pyro else []
-            )
+            others += [rate(sys.executable, "run_pyro", "nuts", 1, PATIENCE)] if with_pyro else []
         cells = " | ".join(f"{theirs:,.0f} | {ours / theirs:.1f}×" for theirs in others)
         print(f"| {model} | {ours:,.0f} | {cells} |", flush=True)
 

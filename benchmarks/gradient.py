@@ -9,23 +9,12 @@ import statistics
 import time
 
 import pyro
-import pyro.distributions as dist
 import torch
 
+from benchmarks.targets import example3
 from torch_bdl.target import build_target
 
 CALLS = 100
-
-
-def model(y):
-    span = y.max() - y.min()
-    w = pyro.sample("w", dist.Dirichlet(torch.ones(3)))
-    beta = pyro.sample("beta", dist.Gamma(0.02, 1 / span**2))
-    with pyro.plate("components", 3):
-        mu = pyro.sample("mu", dist.Normal(y.mean(), span / 2))
-        sd = pyro.sample("precision", dist.Gamma(2.0, beta)).rsqrt()
-    with pyro.plate("data", len(y)):
-        pyro.sample("y", dist.MixtureSameFamily(dist.Categorical(w), dist.Normal(mu, sd)), obs=y)
 
 
 def in_jax(y, x):
@@ -68,11 +57,11 @@ def main():
     torch.set_default_dtype(getattr(torch, args.dtype))
     pyro.set_rng_seed(0)
     y = torch.tensor([-5.0, 1.0, 6.0])[torch.randint(3, (200,))] + torch.randn(200)
-    target = build_target(model, None, (y,), {})
+    target = build_target(example3, None, (y,), {})
     x = target.draw_start(args.particles, torch.Generator().manual_seed(0))
 
     def ours(jit_compile):
-        built = build_target(model, None, (y,), {}, jit_compile=jit_compile)
+        built = build_target(example3, None, (y,), {}, jit_compile=jit_compile)
         return lambda: built(x)
 
     entries = {"torch-bdl": lambda: ours(False)}

@@ -54,7 +54,7 @@ def example3(key, count, y):
         return prior + logsumexp(terms, 0).sum() - log_reference(x)
 
     start = centre + spread * jax.random.normal(key, (count, 9))
-    return start, log_reference, log_ratio, lambda x: {"mu": x[:, 3:6]}
+    return start, log_reference, log_ratio, lambda x: {"mean": x[:, 3:6]}
 
 
 def tempered_smc(model, data, key, particles, moves):

@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from pyro.infer import MCMC, NUTS
 
+from benchmarks.targets import example3  # noqa: F401 (a job names it)
 from torch_bdl import BirthDeathLangevin
 
 
@@ -18,16 +19,6 @@ def gaussian_modes(means, sds, weights, reach):
     x = pyro.sample("x", prior)
     terms = dist.Normal(means, sds).log_prob(x).sum(1) + weights.log()
     pyro.factor("modes", terms.logsumexp(0) - prior.log_prob(x))
-
-
-def example3(y):
-    width = y.max() - y.min()
-    shares = pyro.sample("w", dist.Dirichlet(torch.ones(3)))
-    rate = pyro.sample("beta", dist.Gamma(0.02, width**-2))
-    mu = pyro.sample("mu", dist.Normal(y.mean(), width / 2).expand([3]).to_event(1))
-    precision = pyro.sample("precision", dist.Gamma(2.0, rate).expand([3]).to_event(1))
-    law = dist.MixtureSameFamily(dist.Categorical(shares), dist.Normal(mu, precision.rsqrt()))
-    pyro.sample("y", law.expand(y.shape).to_event(1), obs=y)
 
 
 def eight_schools_noncentered(y, sigma, **_):

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -179,25 +180,23 @@ def badly_scaled_regression() -> Known:
     return one_mode(model, *moments, float(log_evidence))
 
 
-def mixture_posterior(components: int, rows: int = 40) -> Callable[[], None]:
-    """The paper's Example 3 on made-up data: components! modes of equal weight."""
-    centres = 5.0 * torch.arange(components).repeat(rows)
-    y = centres + torch.randn(len(centres), generator=fixed(5))
+def example3(y: Tensor, components: int = 3) -> None:
+    """The model of the paper's Example 3, whose posterior has components! modes of one weight."""
     span = y.max() - y.min()
+    weights = pyro.sample("weights", dist.Dirichlet(torch.ones(components)))
+    beta = pyro.sample("beta", dist.Gamma(0.02, span**-2))
+    with pyro.plate("components", components):
+        mean = pyro.sample("mean", dist.Normal(y.mean(), span / 2))
+        precision = pyro.sample("precision", dist.Gamma(2.0, beta))
+    law = dist.MixtureSameFamily(dist.Categorical(weights), dist.Normal(mean, precision.rsqrt()))
+    with pyro.plate("data", len(y)):
+        pyro.sample("y", law, obs=y)
 
-    def model():
-        weights = pyro.sample("weights", dist.Dirichlet(torch.ones(components)))
-        beta = pyro.sample("beta", dist.Gamma(0.02, span**-2))
-        with pyro.plate("components", components):
-            mean = pyro.sample("mean", dist.Normal(y.mean(), span / 2))
-            precision = pyro.sample("precision", dist.Gamma(2.0, beta))
-        law = dist.MixtureSameFamily(
-            dist.Categorical(weights), dist.Normal(mean, precision.rsqrt())
-        )
-        with pyro.plate("data", len(y)):
-            pyro.sample("y", law, obs=y)
 
-    return model
+def mixture_posterior(components: int, rows: int = 40) -> Callable[[], None]:
+    """That model on made-up data, with `rows` points from each component."""
+    centres = 5.0 * torch.arange(components).repeat(rows)
+    return partial(example3, centres + torch.randn(len(centres), generator=fixed(5)), components)
 
 
 def ordering_shares(means: Tensor) -> Tensor:

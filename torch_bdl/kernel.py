@@ -15,12 +15,13 @@ from torch.distributions import Transform
 from torch_bdl.caller import find_caller
 from torch_bdl.checkpoint import check_format
 from torch_bdl.launch import LOADED, launch
+from torch_bdl.network import BayesianNetwork
 from torch_bdl.options import Options
 from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.report.report import Report
 from torch_bdl.run import Run
-from torch_bdl.target import build_target
+from torch_bdl.target import Target, build_target
 
 
 class BirthDeathLangevin(MCMCKernel):
@@ -222,7 +223,10 @@ class BirthDeathLangevin(MCMCKernel):
         self._close()
         self._run = self._report = self._params = None
         options = self._options
-        build = getattr(self.model, "_target", partial(build_target, self.model, self.potential_fn))
+        build: Callable[..., Target] = partial(build_target, self.model, self.potential_fn)
+        # A subclass that changes the model is sampled as it is written, like any other.
+        if isinstance(self.model, BayesianNetwork) and self.model._is_plain():
+            build = self.model._target
         target = build(
             args,
             kwargs,

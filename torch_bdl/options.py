@@ -43,11 +43,11 @@ class Options:
 
     def __post_init__(self) -> None:
         count = self.num_particles
-        enough = count is None or (_is(count, numbers.Integral) and count >= 2)
+        enough = count is None or (is_number(count, numbers.Integral) and count >= 2)
         self._need("num_particles", enough, "an integer of at least 2, or None")
         for name in ("step_size", "bandwidth"):
             size = getattr(self, name)
-            positive = size is None or (_is(size, numbers.Real) and 0 < size < math.inf)
+            positive = size is None or (is_number(size, numbers.Real) and 0 < size < math.inf)
             self._need(name, positive, "a positive, finite number")
         self._need("dynamics", self.dynamics in DYNAMICS, f"one of {DYNAMICS}")
         self._need("birth_death", self.birth_death in BIRTH_DEATH, f"one of {BIRTH_DEATH}")
@@ -68,7 +68,9 @@ class Options:
             self._need(name, isinstance(path, str | os.PathLike | None) and path != "", "a path")
         hooks = isinstance(self.hooks, Sequence) and all(map(callable, self.hooks))
         self._need("hooks", hooks, "a list of callables")
-        self._need("seed", self.seed is None or _is(self.seed, numbers.Integral), "an integer")
+        self._need(
+            "seed", self.seed is None or is_number(self.seed, numbers.Integral), "an integer"
+        )
         group = self.process_group
         valid = group is None or isinstance(group, torch.distributed.ProcessGroup)
         self._need("process_group", valid, "a group, such as torch.distributed.group.WORLD")
@@ -112,7 +114,8 @@ class Options:
         )
 
 
-def _is(value: object, kind: type) -> bool:
+def is_number(value: object, kind: type) -> bool:
+    """Like `isinstance`, but True and False are no numbers."""
     return isinstance(value, kind) and not isinstance(value, bool)
 
 

@@ -164,7 +164,7 @@ class Run:
             divergent += tuple(rows.tolist())
         if self.kept is not None:
             self.kept[state.hand_outs :] = [stage.ensemble.positions]
-        outputs = self._outputs(stage.ensemble.positions)
+        outputs = self.target.predictions(stage.ensemble.positions)
         journal = state.journal.after_hand_out(state.progress.sweeps, stage, sites, outputs)
         if state.hand_outs == 0 and not self.target.stochastic:
             journal = replace(journal, imprecision=self._imprecision(stage.ensemble))
@@ -174,13 +174,6 @@ class Run:
         """The batched V was checked at the start; what counts is how good it is at the draws."""
         rounding = torch.finfo(self.target.dtype).eps * float(ensemble.potentials.abs().median())
         return max(rounding, self.target.discrepancy(ensemble.positions[:RECHECKED]))
-
-    def _outputs(self, positions: Tensor) -> Tensor | None:
-        """A network's chains never agree on its weights, so they are judged by its predictions."""
-        network: Any = self.target
-        return (
-            network.predictions(positions) if getattr(network, "countless_modes", False) else None
-        )
 
     def _sweep(self) -> None:
         state = self.state

@@ -19,13 +19,15 @@ SEED_STRIDE = 0x9E3779B97F4A7C15
 
 
 class Problem(Protocol):
-    """The part of a target that the sampler needs."""
+    """The part of a target that the sampler needs, as described on `Target`."""
 
     dim: int
     dtype: torch.dtype
     device: torch.device
     batched: bool
     stochastic: bool
+    large_network: bool
+    cost: int
     boundaries: Boundaries | None
 
     def __call__(self, positions: Tensor, /) -> tuple[Tensor, Tensor]: ...

@@ -11,6 +11,7 @@ from pyro.infer import MCMC, NUTS, Predictive
 from torch import nn
 from torch.distributions import Normal, Poisson
 
+from tests.running import SIGMAS, sample
 from torch_bdl import BayesianNetwork
 from torch_bdl.network import target as network_target
 
@@ -100,12 +101,22 @@ def test_the_fast_potential_is_pyros_and_the_module_is_left_as_it_was(case, gene
         torch.testing.assert_close(tuple(ours), pyro_potential(model, target, position, x, y))
     assert target.batched == (case != "branching")
     assert model.predict(target.constrain(positions), x).log_prob(y.double()).shape == (12,)
-    assert target.predictions(positions).shape == (3, 12)
+    assert not target.large_network or target.predictions(positions).shape == (3, 12)
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
     assert all(
         a is b and a.grad is None for a, b in zip(module.parameters(), parameters, strict=True)
     )
     assert all(part.training for part in module.modules())
+
+
+def test_a_subclass_that_adds_to_the_model_is_sampled_as_it_is_written():
+    class Extended(BayesianNetwork):
+        def __call__(self, x, y=None):
+            pyro.sample("extra", pyro.distributions.Normal(5.0, 1.0))
+            return super().__call__(x, y)
+
+    _, samples = sample(Extended(nn.Linear(1, 1)), args=[torch.randn(20, 1), torch.randn(20)])
+    assert abs(samples["extra"].mean() - 5) < SIGMAS * math.sqrt(2 / len(samples["extra"]))
 
 
 def test_frozen_and_tied_parameters_get_no_site_of_their_own():

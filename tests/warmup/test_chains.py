@@ -13,10 +13,10 @@ from torch_bdl.ensemble import Ensemble
 from torch_bdl.stage import Context, Settings
 from torch_bdl.sweep import Findings, Tuning
 from torch_bdl.target import build_target
-from torch_bdl.warmup import chains
-from torch_bdl.warmup.chains import Tapering
-from torch_bdl.warmup.chains_descent import Descent
-from torch_bdl.warmup.chains_tuning import trajectory_steps
+from torch_bdl.warmup.chains import stages as chains
+from torch_bdl.warmup.chains.descent import Descent
+from torch_bdl.warmup.chains.stages import Tapering
+from torch_bdl.warmup.chains.tuning import trajectory_steps
 
 DIM = chains.MIXTURE_DIM + 1
 

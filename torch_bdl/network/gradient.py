@@ -24,7 +24,7 @@ AGREEMENT = 1e-2
 RESHAPES = (aten.view.default, aten._unsafe_view.default)
 
 
-class BatchedGradient:
+class LossGradient:
     """Traces the loss once for each shape of its arguments, or else loops over the particles.
 
     Attributes:

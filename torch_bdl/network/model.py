@@ -16,6 +16,7 @@ from torch_bdl.network.likelihoods import choose_likelihood
 from torch_bdl.network.predict import predict
 from torch_bdl.network.prior import NOISE_SITE, OBSERVED_SITE, noise_prior, weight_scales
 from torch_bdl.network.target import NetworkTarget
+from torch_bdl.options import is_number
 from torch_bdl.target import Target
 
 
@@ -61,7 +62,7 @@ class BayesianNetwork:
     ) -> None:
         if not isinstance(module, nn.Module):
             raise TypeError(f"module is {module!r}. Pass an instance of torch.nn.Module.")
-        if batch_size is not None and not (_is(batch_size, Integral) and batch_size > 0):
+        if batch_size is not None and not (is_number(batch_size, Integral) and batch_size > 0):
             raise ValueError(f"batch_size is {batch_size!r}. Give a positive integer, or None.")
         self.module = module
         self._likelihood = choose_likelihood(likelihood)
@@ -107,6 +108,10 @@ class BayesianNetwork:
         """
         return predict(self.module, self._likelihood, samples, self._inputs(x))
 
+    def _is_plain(self) -> bool:
+        """Whether `_target` describes this model."""
+        return type(self).__call__ is BayesianNetwork.__call__
+
     def _target(self, args: tuple[Any, ...], kwargs: Mapping[str, Any], **options: Any) -> Target:
         """The posterior as `BirthDeathLangevin` wants it, without a pass through Pyro."""
 
@@ -131,7 +136,7 @@ class BayesianNetwork:
         if isinstance(given, Mapping) and set(given) != set(names):
             raise ValueError(f"prior_scale names {list(given)}. Give exactly {names}.")
         for scale in given.values() if isinstance(given, Mapping) else [given]:
-            if not (_is(scale, Real) and 0 < scale < math.inf):
+            if not (is_number(scale, Real) and 0 < scale < math.inf):
                 raise ValueError(f"prior_scale holds {scale!r}. Give a positive, finite number.")
         return dict(given) if isinstance(given, Mapping) else weight_scales(self._shapes, given)
 
@@ -178,7 +183,3 @@ class _TorchLaw(dist.TorchDistribution):
 
 def _for_pyro(law: Distribution) -> Any:
     return law if callable(law) else _TorchLaw(law)
-
-
-def _is(value: Any, kind: type) -> bool:
-    return isinstance(value, kind) and not isinstance(value, bool)

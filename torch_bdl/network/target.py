@@ -17,7 +17,7 @@ from torch_bdl.network.forward import (
     forward,
     free_weights,
 )
-from torch_bdl.network.gradient import BatchedGradient
+from torch_bdl.network.gradient import LossGradient
 from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.prior import NOISE_SITE, noise_potential
 from torch_bdl.target.base import Target, refuse_faults
@@ -27,6 +27,7 @@ from torch_bdl.target.start import finite_draws
 
 # Up to this many coordinates a network's modes are few enough to be found and weighed.
 FEW_WEIGHTS = 12
+# Training rows whose predictions the report follows: enough for a steady median R-hat.
 WATCHED_ROWS = 16
 # Blocks of rows are sized for this many particles.
 PARTICLES_IN_MIND = 8
@@ -40,8 +41,6 @@ class NetworkTarget(Target):
     """The coordinates are the free weights, then the log of the noise sd if it is inferred.
 
     Attributes:
-        countless_modes: Whether the modes are too many to list, and so no use to tell apart.
-        cost: About the multiplications in one particle's forward pass.
         prior_precision: Of each coordinate, shape (dim,).
     """
 
@@ -95,13 +94,13 @@ class NetworkTarget(Target):
         self.batch_size = min(batch_size or len(x), len(x))
         self.stochastic = self.batch_size < len(x)
         self.normalised = not self.stochastic
-        self.countless_modes = self.dim > FEW_WEIGHTS
+        self.large_network = self.dim > FEW_WEIGHTS
         self.cost = self.batch_size * self.dim
         self.initial = None
         if initial_params is not None:
             values = check_params(initial_params, self.sites).values()
             self.initial = torch.cat([value.reshape(-1) for value in values])
-        self.gradient = BatchedGradient(self._loss, jit_compile)
+        self.gradient = LossGradient(self._loss, jit_compile)
         self.batched = self.gradient.agrees_with_loop(
             self._scattered(2, torch.Generator(self.device).manual_seed(0)),
             *(data[: self.block_rows] for data in (self.x, self.y)),
@@ -141,8 +140,10 @@ class NetworkTarget(Target):
         noise = weights.pop(NOISE_SITE).exp() if NOISE_SITE in weights else None
         return -self.likelihood.log_likelihood(forward(self.module, weights, x), noise, y)
 
-    def predictions(self, positions: Tensor) -> Tensor:
-        """Return the first output at a few training rows, shape (particles, rows)."""
+    def predictions(self, positions: Tensor) -> Tensor | None:
+        """Return the first output at a few training rows: the chains never agree on the weights."""
+        if not self.large_network:
+            return None
         rows = self.x[:: -(-len(self.x) // WATCHED_ROWS)]
 
         def outputs(position: Tensor) -> Tensor:
@@ -180,7 +181,7 @@ class NetworkTarget(Target):
         noise = normal_like(self.prior_sd.expand(count, -1), generator)
         if self.initial is not None:
             return self.initial + LEAST_SPREAD * self.prior_sd * noise
-        if not self.countless_modes:
+        if not self.large_network:
             return self.prior_sd * noise
         pairs = [_centre_and_spread(site.example) for site in self.sites]
         centre, spread = map(self._by_coordinate, zip(*pairs, strict=True))

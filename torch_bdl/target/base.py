@@ -19,6 +19,8 @@ class Target(ABC):
         batched: False when V is computed by a loop over particles.
         normalised: Whether the integral of exp(-V) is the evidence.
         stochastic: Whether V is a noisy estimate.
+        large_network: Whether it is a network whose modes are too many to tell apart.
+        cost: About the multiplications in one particle's V, or 0 if that is not known.
         shapes: The continuous latent sites, in the model's own space.
         boundaries: The walls of the sampler's space, or None if it has none.
         transforms: Per site, from the model's own space to that of `to_params`.
@@ -32,6 +34,8 @@ class Target(ABC):
     batched: bool = True
     normalised: bool = True
     stochastic: bool = False
+    large_network: bool = False
+    cost: int = 0
     boundaries: Boundaries | None = None
 
     @abstractmethod
@@ -66,6 +70,10 @@ class Target(ABC):
     def discrepancy(self, x: Tensor) -> float:
         """Return how much V differs from the model's own at x (N, dim), but for a constant."""
         return 0.0
+
+    def predictions(self, x: Tensor) -> Tensor | None:
+        """Return values (N, outputs) by which to judge the chains, if the sites will not do."""
+        return None
 
     def probe(self) -> Tensor:
         """Return V at a few fixed points, to tell this posterior from one with other priors."""

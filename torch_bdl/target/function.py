@@ -7,21 +7,19 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_bdl.target.base import Target
 from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.gradient import BatchedGradient
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
 from torch_bdl.target.start import finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, private_rng
+from torch_bdl.target.traced import TracedTarget
 
 # With no prior to draw from, particles start round `initial_params` at scales in this range.
 SPREAD = (1.0, 10.0)
-# Points at which the batched potential is compared with the function itself.
-CHECKS = 3
 
 
-class FunctionTarget(Target):
+class FunctionTarget(TracedTarget):
     """The density exp(-potential_fn(params)), whose sites are those of the starting point."""
 
     def __init__(
@@ -52,23 +50,15 @@ class FunctionTarget(Target):
         self.gradient = BatchedGradient(
             self._potential, self.initial, distributions_are_validated()
         )
-        generator = torch.Generator(self.device).manual_seed(0)
-        if given is None:
-            points = self.draw_start(CHECKS, generator)
-        else:
-            points = self.gradient.finite_among(given, CHECKS)
-        if not len(points):
-            raise ValueError("potential_fn is NaN or infinite at all of initial_particles.")
-        self.gradient.verify(points)
+        points = self._verify(given)
         if jit_compile:
             self.gradient.compile(points)
-        self.batched = self.gradient.batched
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.gradient(x)
-
-    def discrepancy(self, x: Tensor) -> float:
-        return self.gradient.discrepancy(x)
+    def _explain_unusable(self, given: Tensor) -> str:
+        return (
+            "potential_fn is NaN or infinite at all of initial_particles. Move them to where it "
+            "is finite."
+        )
 
     def _potential(self, x: Tensor) -> Tensor:
         value = self.potential_fn(split(x, self.sites))

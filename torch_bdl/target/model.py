@@ -7,27 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.target.base import Target
 from torch_bdl.target.density import Density
 from torch_bdl.target.diagnosis import check_as_pyro_does, check_summable, explain_infinite
 from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.gradient import BatchedGradient
-from torch_bdl.target.sites import (
-    boundaries_of,
-    check_params,
-)
+from torch_bdl.target.sites import boundaries_of, check_params
 from torch_bdl.target.space import Space
 from torch_bdl.target.start import PriorStart, finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, private_rng
 from torch_bdl.target.survey import survey_model
+from torch_bdl.target.traced import TracedTarget
 
-# Points at which the batched potential is compared with the model itself.
-CHECKS = 3
 # This share of the particles starts near `initial_params`, within these distances a coordinate.
 NEAR_SHARE, NEAR = 0.25, (1e-3, 0.3)
 
 
-class ModelTarget(Target):
+class ModelTarget(TracedTarget):
     """The posterior of `model(*args, **kwargs)`, with its discrete sites summed out."""
 
     def __init__(
@@ -63,13 +58,6 @@ class ModelTarget(Target):
         points = self._build_gradient(given)
         if jit_compile:
             self.gradient.compile(points)
-        self.batched = self.gradient.batched
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.gradient(x)
-
-    def discrepancy(self, x: Tensor) -> float:
-        return self.gradient.discrepancy(x)
 
     def _build_gradient(self, given: Tensor | None) -> Tensor:
         """Trace and check the potential, and return the points at which it was checked."""
@@ -83,19 +71,13 @@ class ModelTarget(Target):
                 and distributions_are_validated()
             )
             self.gradient = BatchedGradient(self.density.potential, example, validate)
-            if given is None:
-                points = self.draw_start(CHECKS, torch.Generator(self.device).manual_seed(0))
-            else:
-                points = self.gradient.finite_among(given, CHECKS)
-            if not len(points):
-                assert given is not None
-                raise ValueError(
-                    "The density is zero at all of initial_particles: "
-                    f"{explain_infinite(self.density, given[:CHECKS])}."
-                )
-            self.gradient.verify(points)
+            points = self._verify(given)
             check_as_pyro_does(self.density, points[0])
         return points
+
+    def _explain_unusable(self, given: Tensor) -> str:
+        cause = explain_infinite(self.density, given)
+        return f"The density is zero at all of initial_particles: {cause}."
 
     def constrain(self, x: Tensor) -> dict[str, Tensor]:
         return self.space.constrain(x)

@@ -11,8 +11,8 @@ from torch_bdl.moves.outcome import Counts
 from torch_bdl.records import Record
 from torch_bdl.stage import Context, Problem, Stage
 from torch_bdl.sweep import Findings
-from torch_bdl.warmup import chains
 from torch_bdl.warmup.balance import Balance
+from torch_bdl.warmup.chains import stages as chains
 from torch_bdl.warmup.classic import Iterate
 from torch_bdl.warmup.colony import Colony
 from torch_bdl.warmup.explorers import Explorers

@@ -1,7 +1,4 @@
-"""Warm-up for posteriors that no mixture of Gaussians describes: independent exact chains.
-
-The chains descend to the typical set, learn a diagonal metric and a step size each, and freeze.
-"""
+"""The chains descend to the typical set, learn a diagonal metric and a step each, and freeze."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,9 +10,9 @@ from torch_bdl.ensemble import Ensemble
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.stage import Context, Problem, Stage
 from torch_bdl.sweep import UNADJUSTED, Findings, Sampling, Tuning, sweep
-from torch_bdl.warmup.chains_descent import Descent
-from torch_bdl.warmup.chains_minibatch import MinibatchAdapt, estimator
-from torch_bdl.warmup.chains_tuning import Window, trajectory_steps
+from torch_bdl.warmup.chains.descent import Descent
+from torch_bdl.warmup.chains.minibatch import MinibatchAdapt, estimator
+from torch_bdl.warmup.chains.tuning import Window, trajectory_steps
 from torch_bdl.warmup.freeze import CLOCK_BANDWIDTH, TIME_STEP
 
 # Above this many dimensions no mixture is tried.
@@ -56,12 +53,12 @@ SEPARATED = (
 
 
 def needs_chains(target: Problem) -> bool:
-    return target.stochastic or target.dim > MIXTURE_DIM or _is_network(target)
+    return target.stochastic or target.dim > MIXTURE_DIM or target.large_network
 
 
 def default_particles(target: Problem) -> int:
     """The number of particles for a target of which `needs_chains` is true."""
-    return PARTICLES if target.batched and not _is_network(target) else NETWORK_PARTICLES
+    return PARTICLES if target.batched and not target.large_network else NETWORK_PARTICLES
 
 
 def begin_chains(given: Ensemble | None, context: Context) -> Stage:
@@ -81,7 +78,7 @@ def begin_chains(given: Ensemble | None, context: Context) -> Stage:
         potential = estimator(context) if target.stochastic else context.potential
         given = Ensemble.at(target.draw_start(settings.particles, context.generator), potential)
     start = given.take(slice(settings.particles))
-    if _is_network(target) or target.stochastic:
+    if target.large_network or target.stochastic:
         rates = torch.full_like(start.positions[0], NETWORK_RATE)
     else:
         deviations = (start.positions - start.positions.median(0).values).abs()
@@ -152,7 +149,7 @@ class Adapt(Stage):
         return stage, counts
 
     def _retuned(self, context: Context) -> "Adapt":
-        ensemble, tuning, network = self.ensemble, self.tuning, _is_network(context.target)
+        ensemble, tuning, network = self.ensemble, self.tuning, context.target.large_network
         assert tuning.scales is not None
         scales = self.window.scales(tuning.scales, by_gradient=network)
         # The energy error goes as Σ (ε · scale · force)⁴, so this keeps the acceptance.
@@ -167,12 +164,12 @@ class Adapt(Stage):
     def finish(self, context: Context) -> Stage:
         tuning, target, settled = self.tuning, context.target, self.sweeps >= ENOUGH_SWEEPS
         warnings: tuple[str, ...] = ()
-        if _is_network(target):
+        if target.large_network:
             tuning = replace(tuning, step_sizes=NETWORK_MARGIN * tuning.step_sizes)
         if self.window.sweeps > 1:
-            if settled and not _is_network(target) and self.window.separation() > APART:
+            if settled and not target.large_network and self.window.separation() > APART:
                 warnings = (SEPARATED,)
-            trajectories = 1 if _is_network(target) else HAND_OUT_TRAJECTORIES
+            trajectories = 1 if target.large_network else HAND_OUT_TRAJECTORIES
             most = trajectories * _most_steps(context) // tuning.leapfrog_steps
             tuning = replace(tuning, thinning=min(most, math.ceil(self.window.sweeps_to_forget())))
         note = (
@@ -185,7 +182,7 @@ class Adapt(Stage):
             warnings=warnings,
             notes=(note,) if context.settings.birth_death == "metropolis" else (),
         )
-        sampling = Tapering if _is_network(target) else Sampling
+        sampling = Tapering if target.large_network else Sampling
         return sampling(self.ensemble, _as_asked(tuning, context), findings)
 
 
@@ -226,15 +223,11 @@ def _as_asked(tuning: Tuning, context: Context) -> Tuning:
     return tuning
 
 
-def _is_network(target: Problem) -> bool:
-    return getattr(target, "countless_modes", False)
-
-
 def _effort(context: Context) -> float:
     """Particles beyond the usual number share the work, down to an eighth each."""
     return min(1.0, max(1 / 8, PARTICLES / context.settings.particles))
 
 
 def _most_steps(context: Context) -> int:
-    ratio = max(1.0, getattr(context.target, "cost", 0) / CHEAP_COST)
+    ratio = max(1.0, context.target.cost / CHEAP_COST)
     return max(FIRST_STEPS, round(_effort(context) * MAX_STEPS / math.sqrt(ratio)))
