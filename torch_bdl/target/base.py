@@ -20,7 +20,7 @@ class Target(ABC):
         normalised: Whether the integral of exp(-V) is the evidence.
         stochastic: Whether V is a noisy estimate.
         large_network: Whether it is a network whose modes are too many to tell apart.
-        cost: About the multiplications in one particle's V, or 0 if that is not known.
+        cost: About the operations on single numbers for one particle, or 0 if that is not known.
         shapes: The continuous latent sites, in the model's own space.
         boundaries: The walls of the sampler's space, or None if it has none.
         transforms: Per site, from the model's own space to that of `to_params`.

@@ -28,7 +28,8 @@ class TracedTarget(Target):
         elif not len(points := self.gradient.finite_among(given, CHECKS)):
             raise ValueError(self._explain_unusable(given[:CHECKS]))
         self.gradient.verify(points)
-        self.batched = self.gradient.batched
+        program = self.gradient.rows.program
+        self.batched, self.cost = program is not None, program.cost if program else 0
         return points
 
     @abstractmethod

@@ -47,17 +47,17 @@ def find_basins(
     return parents.unique(return_inverse=True)[1][order.argsort()]
 
 
-def cool(ensemble: Ensemble, metric: Metric, context: Context) -> Ensemble:
-    """Descend V by short Barzilai-Borwein steps.
+def cool(ensemble: Ensemble, metric: Metric, context: Context, first: float = math.inf) -> Ensemble:
+    """Descend V by short Barzilai-Borwein steps, the first no longer than `first` in the metric.
 
     Thermal noise lifts a point by dim / 2, which would hide any barrier lower than that.
     """
     rates = torch.full_like(ensemble.potentials, 0.5)
     longest = 1 + math.sqrt(ensemble.dim) / 2  # so as not to leap into another basin
-    for _ in range(COOLING_STEPS):
+    for step in range(COOLING_STEPS):
         slope = metric.whiten(ensemble.gradients)
         steepness = slope.norm(dim=1)
-        rates = rates.minimum(longest / steepness)
+        rates = rates.minimum((longest if step else min(first, longest)) / steepness)
         positions = ensemble.positions - metric.velocity(rates.unsqueeze(1) * slope)
         trial = _at(positions, context)
         lower = trial.potentials < ensemble.potentials
@@ -111,6 +111,11 @@ def _barriers(starts: Ensemble, ends: Ensemble, probes: int, context: Context) -
     profile = torch.stack([starts.potentials, *inside, ends.potentials])
     left, right = profile.cummin(0).values, profile.flip(0).cummin(0).values.flip(0)
     return (profile - left.maximum(right)).nan_to_num(math.inf).amax(0)
+
+
+def inside(positions: Tensor, context: Context) -> Tensor:
+    """Reflect and wrap positions (points, dim) into the region in which particles move."""
+    return positions if context.boundaries is None else context.boundaries.fold(positions)
 
 
 def _at(positions: Tensor, context: Context) -> Ensemble:

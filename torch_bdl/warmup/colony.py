@@ -37,6 +37,10 @@ PATIENCE = 4
 HOPE_ROUNDS = 5
 # Basins that are found to be one are fitted as one, unless they differ by this in log mass.
 LIGHTER = 5.0
+# In many dimensions a narrow mode and a wide one need no barrier between them: entropy alone
+# keeps particles out of the narrow one. They then differ by this many `_heat`s in V, and the
+# explorers of one lie this many median deviations from those of the other.
+PHASE_GAP, PHASE_DISTANCE = 1.2, 20.0
 # A spike is a basin that few explorers reached, this far below any other in V, where the step has
 # shrunk to this. The density is then unbounded, as when a mixture's component fits tied data.
 SPIKE_DEPTH, STALLED_STEP = 30.0, 0.1
@@ -61,6 +65,7 @@ class Colony(Record):
         energies = explorers.potentials - scales.log().sum(1)
         behind = energies > quantile_by(energies, labels, 0.01) + 2 * _heat(explorers)
         labels = _set_apart(labels, behind)
+        labels = _set_apart(labels, _in_another_phase(explorers, labels))
         arrived = _arrived(explorers, labels)
         typical = mean_by(scales[arrived].log(), labels[arrived]).exp()
         lowest = lowest_by(explorers.potentials, labels)
@@ -83,9 +88,11 @@ class Colony(Record):
         labels = find_basins(self.ensemble, metric, scale, BARRIER, context)
         masses = self._log_masses(self.ensemble)
         best = self.labels[lowest_by(-masses[self.labels], labels)][labels]
-        level = mean_by(self.ensemble.potentials, self.labels)[best] + _heat(self.ensemble)
-        behind = (masses[self.labels] < masses[best] - LIGHTER) & (self.ensemble.potentials > level)
-        labels = _set_apart(labels, behind)
+        depths, heat = mean_by(self.ensemble.potentials, self.labels), _heat(self.ensemble)
+        light = masses[self.labels] < masses[best] - LIGHTER
+        behind = light & (self.ensemble.potentials > depths[best] + heat)
+        other_phase = ~light & ((depths[self.labels] - depths[best]).abs() > PHASE_GAP * heat)
+        labels = _set_apart(_set_apart(labels, behind), other_phase)
 
         credit = (self.hits / torch.bincount(self.labels))[self.labels]
         hits = torch.bincount(labels, credit).to(credit.dtype)
@@ -229,6 +236,17 @@ def _set_apart(labels: Tensor, behind: Tensor) -> Tensor:
     Fitted together with the others, they would make a heavy mode look light.
     """
     return (2 * labels + behind).unique(return_inverse=True)[1]
+
+
+def _in_another_phase(points: Ensemble, labels: Tensor) -> Tensor:
+    """Return which points lie far below the bulk of their basin in V, and far from it in space."""
+    level = quantile_by(points.potentials, labels, 0.5) - PHASE_GAP * _heat(points)
+    deep = points.potentials < level
+    for basin in labels[deep].unique():
+        own = labels == basin
+        offsets = (points.positions[own] - points.positions[own].median(0).values).abs()
+        deep[own] &= (offsets > PHASE_DISTANCE * offsets.median(0).values).any(1)
+    return deep
 
 
 def _arrived(points: Ensemble, labels: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_bdl.ensemble import Ensemble
 from torch_bdl.modes import Gaussians, Partition
 from torch_bdl.stage import Context
-from torch_bdl.warmup.basins import find_basins
+from torch_bdl.warmup.basins import find_basins, inside
 from torch_bdl.warmup.fit import chunk_size
 
 # Two peaks are two modes if the density between them falls to half of the lower one's.
@@ -23,9 +23,7 @@ def partition(gaussians: Gaussians, points: Ensemble, context: Context) -> Parti
     own = torch.arange(len(gaussians), device=points.positions.device)
     if len(gaussians) == 1:
         return Partition(gaussians, own, 1)
-    means = (
-        gaussians.means if context.boundaries is None else context.boundaries.fold(gaussians.means)
-    )
+    means = inside(gaussians.means, context)
     peaks, scale = Ensemble.at(means, context.potential), gaussians.scales.median(0).values
     basins = find_basins(peaks, gaussians.metric(own), scale, BARRIER, context)
 
@@ -48,8 +46,8 @@ def _meet(gaussians: Gaussians, points: Ensemble) -> Tensor:
     met[torch.arange(len(met), device=met.device), neighbour] |= claim > ENGULFED * counts
 
     energies = points.potentials - points.potentials.min()
-    inside = shares @ energies / counts
-    rise = (shares * energies) @ shares.T / overlap - inside.minimum(inside.unsqueeze(1))
+    within = shares @ energies / counts
+    rise = (shares * energies) @ shares.T / overlap - within.minimum(within.unsqueeze(1))
     # A point on the border has r_j r_k = 1/4. It lacks the half unit of heat across the border.
     noise = (points.dim / 2 / (4 * overlap)).sqrt()
     return met | ((overlap > 1) & (rise + noise < BARRIER - 0.25))

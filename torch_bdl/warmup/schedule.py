@@ -16,7 +16,8 @@ from torch_bdl.warmup.chains import stages as chains
 from torch_bdl.warmup.classic import Iterate
 from torch_bdl.warmup.colony import Colony
 from torch_bdl.warmup.explorers import Explorers
-from torch_bdl.warmup.restarts import restarts, scouts
+from torch_bdl.warmup.restarts import restarts
+from torch_bdl.warmup.scouts import scouts
 
 PARTICLES = 256
 # For a model that is evaluated one particle at a time.
@@ -160,39 +161,44 @@ class Survey(Stage):
                 colony.ensemble, colony, self.returned, self.complete, (colony.ensemble,), rounds
             )
 
-        spare = context.remaining - BALANCE_SHARE * context.budget
-        if (
-            context.settings.explore
-            and self.returned.expeditions < MAX_EXPEDITIONS
-            and spare >= EXPLORE_SWEEPS + (rounds + 2) * SURVEY_ROUND
-            and EXPLORE_SHARE * context.remaining >= EXPLORE_SWEEPS
-            and (further := _further_expedition(colony, self.returned, context))
-        ):
-            return further
-        weights = colony.gaussians.weights
-        # Good and Turing: the basins seen once weigh about as much as those never seen. Those
-        # seen a few times count in part, since a handful of basins may by chance hold no single.
-        unseen = float(weights @ 0.5 ** (colony.hits - 1).clamp(min=0)) * context.settings.explore
+        unseen = 0.0
+        if context.settings.explore:
+            weights, returned = colony.gaussians.weights, self.returned
+            explored, first = returned.ensemble.positions, returned.expeditions == 1
+            scouted = scouts(colony.gaussians, explored, first, context)
+            doubtful = float(weights @ FEW_HITS**colony.hits) > UNSEEN_LIMIT
+            if (doubtful or scouted) and self._can_set_out_again(rounds, context):
+                return _further_expedition(colony, scouted, returned, context)
+            # Good and Turing: the basins seen once weigh about as much as those never seen. Those
+            # seen a few times count in part, since a handful may by chance hold no single.
+            unseen = float(weights @ 0.5 ** (colony.hits - 1).clamp(min=0))
+            if scouted:  # there is no time to weigh what they saw
+                unseen += 1 / (1 + len(weights))
         findings = Findings(
             settled=self.complete and done, unseen=unseen + colony.lost, spiked=colony.spiked
         )
         return Balance.begin(colony, findings, context)
 
+    def _can_set_out_again(self, rounds: int, context: Context) -> bool:
+        spare = context.remaining - BALANCE_SHARE * context.budget
+        return (
+            self.returned.expeditions < MAX_EXPEDITIONS
+            and spare >= EXPLORE_SWEEPS + (rounds + 2) * SURVEY_ROUND
+            and EXPLORE_SHARE * context.remaining >= EXPLORE_SWEEPS
+        )
 
-def _further_expedition(colony: Colony, returned: Returned, context: Context) -> Explore | None:
-    """Set out again if a basin that matters was hard to find, or if scouts saw another."""
+
+def _further_expedition(
+    colony: Colony, scouted: Ensemble | None, returned: Returned, context: Context
+) -> Explore:
+    """Set out from what scouts found, from variations on the known modes, and from the prior."""
     weights = colony.gaussians.weights
-    doubtful = float(weights @ FEW_HITS**colony.hits) > UNSEEN_LIMIT
-    scouted = scouts(colony.gaussians, context) if doubtful or returned.expeditions == 1 else None
-    parts, direct = ([scouted], scouted.size) if scouted else ([], 0)
-    if doubtful:
-        heavy = (weights[colony.labels] > weights.max() / 1000).nonzero().squeeze(1)
-        drawn = _drawn(_party(returned.expeditions, context), context)
-        varied, settled = restarts(colony.ensemble.take(heavy), drawn, context)
-        parts, direct = [*parts, varied], direct + settled
-    if not parts:
-        return None
-    return Explore.begin(Ensemble.join(parts), direct, EXPLORE_SWEEPS, returned, context)
+    heavy = (weights[colony.labels] > weights.max() / 1000).nonzero().squeeze(1)
+    drawn = _drawn(_party(returned.expeditions, context), context)
+    start, direct = restarts(colony.ensemble.take(heavy), drawn, context)
+    if scouted:
+        start, direct = Ensemble.join([scouted, start]), scouted.size + direct
+    return Explore.begin(start, direct, EXPLORE_SWEEPS, returned, context)
 
 
 def _party(expedition: int, context: Context) -> int:

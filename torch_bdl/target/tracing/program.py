@@ -66,6 +66,9 @@ class Program:
     Args:
         steps: In an order in which they can run. The first is the input.
         outputs: The steps whose results are returned.
+
+    Attributes:
+        cost: The numbers that it computes for one row.
     """
 
     def __init__(self, steps: Sequence[Step], outputs: Sequence[Step]) -> None:
@@ -74,6 +77,7 @@ class Program:
             if step in needed:
                 needed.update(step.inputs)
         self.steps = [step for step in steps if step in needed]
+        self.cost = sum(math.prod(step.shape) for step in self.steps)
         last_reader = {source: step for step in self.steps for source in step.inputs}
         for output in outputs:
             last_reader.pop(output, None)

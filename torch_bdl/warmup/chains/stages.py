@@ -229,5 +229,5 @@ def _effort(context: Context) -> float:
 
 
 def _most_steps(context: Context) -> int:
-    ratio = max(1.0, context.target.cost / CHEAP_COST)
+    ratio = max(1.0, context.target.cost / CHEAP_COST) if context.target.large_network else 1.0
     return max(FIRST_STEPS, round(_effort(context) * MAX_STEPS / math.sqrt(ratio)))
