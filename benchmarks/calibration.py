@@ -3,6 +3,7 @@
 import argparse
 import collections
 import warnings
+from functools import partial
 
 import pyro
 import torch
@@ -12,17 +13,21 @@ from benchmarks import targets
 from torch_bdl import BirthDeathLangevin, SamplingWarning
 
 CALIBRATED = ("two_modes", "skewed", "grid", "scattered", "heavy_tails", "badly_scaled_regression")
+# Modes, dimensions, and the width of the narrowest mode beside the widest.
+NARROW = [(2, 3, 0.03), (4, 10, 0.3), (2, 20, 0.5), (8, 20, 0.5), (4, 50, 0.7), (3, 50, 0.5)]
 SPOILT = {
     "4 warm-up steps": (("two_modes", "skewed", "scattered", "banana"), {"warmup_steps": 4}),
     "8 particles": (("two_modes", "rare_mode", "scattered", "grid"), {"num_particles": 8}),
     "centred funnel": (("funnel", "funnel_2d"), {}),
     "196 modes": (("grid_14",), {}),
-}
+    "a bent ridge": (("banana",), {}),
+} | {f"{k} modes in {d}-D, the narrowest {w}": (((k, d, w),), {}) for k, d, w in NARROW}
 TARGETS = targets.TARGETS | {
     "funnel": targets.funnel,
     "funnel_2d": lambda: targets.funnel(2),
     "grid_14": lambda: targets.grid(14),
 }
+TARGETS |= {sizes: partial(targets.unequal_widths, *sizes) for sizes in NARROW}
 
 
 def run(known, seed, warmup_steps=500, **options):
@@ -73,7 +78,7 @@ def error_bars(seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--spoilt-seeds", type=int, default=3)
+    parser.add_argument("--spoilt-seeds", type=int, default=5)
     args = parser.parse_args()
     warnings.simplefilter("ignore", SamplingWarning)
     rows = {"healthy": error_bars(args.seeds)} if args.seeds else {}

@@ -21,6 +21,7 @@ from torch_bdl.run import Run
 from torch_bdl.target.model import ModelTarget
 
 PROCESSES = multiprocessing.get_context("spawn")
+KILLED_DRAWS = 100_000  # so many that the last kill still finds the run going
 
 
 def run(rows=67, draws=10_000, streaming=False, classic=False, **options):
@@ -108,7 +109,7 @@ def shares():
 
 def _victim(path, started):
     checkpoint.INTERVAL = checkpoint.IDLE_FACTOR = 0  # so that many kills land inside a save
-    run(draws=60_000, checkpoint=path, hooks=[lambda sweep: started.send(sweep.phase)])
+    run(draws=KILLED_DRAWS, checkpoint=path, hooks=[lambda sweep: started.send(sweep.phase)])
 
 
 def kills():
@@ -121,12 +122,13 @@ def kills():
             victim = PROCESSES.Process(target=_victim, args=(path, theirs))
             victim.start()
             theirs.close()
-            phases.append(ours.recv())
-            time.sleep(random.uniform(0, 0.4))
+            ours.recv()
+            time.sleep(random.uniform(0, 1.2))
             victim.kill()
             victim.join()
-        resumed = run(draws=60_000, checkpoint=path)[2].get_samples()["mean"]
-    same = torch.equal(resumed, run(draws=60_000)[2].get_samples()["mean"])
+            phases.append(torch.load(path, weights_only=True)["state"]["progress"]["stage"]["type"])
+        resumed = run(draws=KILLED_DRAWS, checkpoint=path)[2].get_samples()["mean"]
+    same = torch.equal(resumed, run(draws=KILLED_DRAWS)[2].get_samples()["mean"])
     error = (targets.ordering_shares(resumed) - 1 / 6).abs().max()
     print(f"Killed in {dict(Counter(phases))}; same draws: {same}; worst share off by {error:.4f}")
 

@@ -45,8 +45,8 @@ def one_mode(model: Callable, mean: Tensor, sd: Tensor, log_evidence: float = 0.
     return Known(model, mean, sd, torch.ones(1), lambda x: x[:, 0].long() * 0, log_evidence)
 
 
-def mixture(weights: Tensor, parts: dist.Distribution, reach: float) -> Known:
-    """`parts` has one batch axis, of the modes, and one event axis."""
+def mixture(weights: Tensor, parts: dist.Distribution, reach: float, centred=True) -> Known:
+    """`parts` has an axis of modes and an event axis. The prior is centred on them, or on 0."""
     weights = weights / weights.sum()
 
     def joint(x):
@@ -54,7 +54,7 @@ def mixture(weights: Tensor, parts: dist.Distribution, reach: float) -> Known:
 
     mean = weights @ parts.mean
     sd = (weights @ (parts.variance + (parts.mean - mean) ** 2)).sqrt()
-    model = density_model(lambda x: joint(x).logsumexp(-1), parts.mean.mean(0), reach)
+    model = density_model(lambda x: joint(x).logsumexp(-1), parts.mean.mean(0) * centred, reach)
     return Known(model, mean, sd, weights, lambda x: joint(x).argmax(1))
 
 
@@ -129,6 +129,22 @@ def scattered(modes: int = 8, dim: int = 20, reach: float = 6.0) -> Known:
     sds = 0.6 + 0.4 * torch.rand(modes, dim, generator=generator)
     weights = 0.3 + torch.rand(modes, generator=generator)
     return mixture(weights, dist.Normal(means, sds).to_event(1), reach)
+
+
+def unequal_widths(modes: int, dim: int, narrowest: float) -> Known:
+    """Round modes of widths from `narrowest` to 1. Few prior draws descend into the narrow ones."""
+    generator = fixed(6)
+    means = 12 * torch.rand(modes, dim, generator=generator) - 6
+    parts = dist.Normal(means, torch.linspace(narrowest, 1, modes).unsqueeze(1)).to_event(1)
+    return mixture(0.3 + torch.rand(modes, generator=generator), parts, 6.0, centred=False)
+
+
+def two_phases(dim: int = 60) -> Known:
+    """The narrow mode's tail is higher than the wide one's peak, so no barrier parts the two."""
+    means = torch.zeros(2, dim)
+    means[:, 0] = torch.tensor([-25.0, 25.0])
+    parts = dist.StudentT(6.0, means, torch.tensor([[0.5], [1.0]])).to_event(1)
+    return mixture(torch.tensor([0.5, 0.5]), parts, 10.0)
 
 
 def banana() -> Known:

@@ -45,11 +45,6 @@ def test_a_start_in_the_lighter_mode_is_corrected_in_100_dimensions():
     assert abs((samples["x"][:, 0] < 0).double().mean() - 0.3) < share_tolerance(0.3, 2560)
 
 
-def test_a_narrow_mode_that_no_prior_draw_descends_into_is_found():
-    _, samples = sample(targets.two_modes(50).model)
-    assert abs((samples["x"][:, 0] < 0).double().mean() - 0.3) < share_tolerance(0.3, 2560)
-
-
 def test_explorers_left_far_up_a_hierarchys_funnel_do_not_spoil_its_fit():
     y = 2.2 * torch.randn(200)
 

@@ -20,7 +20,9 @@ MAX_TIME = 1.75
 MAX_R_HAT, MAX_NETWORK_R_HAT, R_HAT_ROOM = 1.05, 1.2, 4.0
 # Modes lighter than this are visited too seldom for a check of their own.
 LIGHT = 0.02
+# Missing weight below this is within the Monte Carlo error of an ordinary run.
 MAX_UNSEEN = 0.01
+# Shares of the local moves. Funnels that are sampled well stay far below the first.
 MAX_DIVERGENT, MAX_NON_FINITE = 0.01, 0.05
 # Noise of this size in V changes a move's odds by two thirds.
 MAX_IMPRECISION = 0.5

@@ -9,6 +9,7 @@ from torch.distributions import Transform
 
 from torch_bdl.boundaries import Boundaries
 
+# Part of the checkpoint format, as are the points themselves.
 PROBE_POINTS = 4
 
 

@@ -7,8 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_bdl.ensemble import Ensemble, uniform_like
-from torch_bdl.modes import Gaussians, choose
+from torch_bdl.ensemble import Ensemble
+from torch_bdl.modes import Gaussians
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.stage import Context, Stage
 from torch_bdl.sweep import Findings, Sampling, Tuning, is_refined, sweep
@@ -17,8 +17,10 @@ from torch_bdl.warmup.colony import MAX_SIZE, Colony
 from torch_bdl.warmup.fit import refit, whiten_by_responsibility
 from torch_bdl.warmup.freeze import USELESS, final_tuning
 from torch_bdl.warmup.merge import partition
+from torch_bdl.warmup.population import enlarged, rescued, systematic
 from torch_bdl.warmup.split import split
 
+# Sweeps between refits: enough lags to measure the memory of a well-fitted target.
 ROUND = 8
 # A run that has not settled after this many rounds, or gradients for each of the user's particles,
 # will not. Its report says what is wrong.
@@ -67,7 +69,7 @@ class Balance(Stage):
         # The user's particles come first, and are in the right proportions on their own.
         labels = torch.cat(
             [
-                _systematic(gaussians.weights, count, context.generator)
+                systematic(gaussians.weights, count, context.generator)
                 for count in (settings.particles, size - settings.particles)
             ]
         )
@@ -123,12 +125,39 @@ class Balance(Stage):
                 step_sizes = step_sizes[parents]
                 if len(gaussians) > len(self.gaussians):
                     moving = awkward = True
-            if ensemble.dim > SPLIT_DIM and (rescued := _rescued(ensemble, self.history[0])):
-                ensemble, moving = rescued, True
-            if awkward and context.target.batched and acceptance > USELESS:
-                ensemble = _enlarged(ensemble, gaussians)
-                moving |= ensemble.size > 1.5 * self.ensemble.size
+            grow = awkward and context.target.batched and acceptance > USELESS
+            ensemble, changed = self._repopulated(gaussians, grow)
+            moving |= changed
 
+        stage = replace(
+            self,
+            ensemble=ensemble,
+            tuning=self._retuned(gaussians, step_sizes, memory, awkward, context),
+            births=0.0,
+            rounds=self.rounds + 1,
+            forgetting=self.forgetting + ROUND / memory / MEMORIES,
+            acceptance=acceptance,
+        )
+        allowance = MAX_GRADIENTS * max(context.settings.particles, 256 * context.target.batched)
+        spent = stage.rounds >= MAX_ROUNDS or self.gradients > allowance
+        if (stage.rounds >= 2 and stage.forgetting >= 1 and not moving) or spent:
+            return stage.finish(context)
+        return replace(stage, history=())
+
+    def _repopulated(self, gaussians: Gaussians, grow: bool) -> tuple[Ensemble, bool]:
+        """Return the next round's particles, and whether they need that round to settle."""
+        ensemble, changed = self.ensemble, False
+        # No split will come to fit a stiff place in which particles were left on the way in.
+        if ensemble.dim > SPLIT_DIM and (freed := rescued(ensemble, self.history[0])):
+            ensemble, changed = freed, True
+        if grow:
+            wanted = round(AWKWARD_PER_GAUSSIAN / float(gaussians.weights.square().sum()))
+            ensemble = enlarged(ensemble, min(max(AWKWARD_SIZE, wanted), FITTED))
+        return ensemble, changed or ensemble.size > 1.5 * self.ensemble.size
+
+    def _retuned(
+        self, gaussians: Gaussians, steps: Tensor, memory: float, awkward: bool, context: Context
+    ) -> Tuning:
         may_refine = self.tuning.dynamics == "kinetic" and context.settings.step_size is None
         # An awkward target's tails have a longer memory than one round can show.
         awkward |= self.tuning.refined
@@ -136,22 +165,12 @@ class Balance(Stage):
         tuning = replace(
             self.tuning,
             gaussians=gaussians,
-            step_sizes=step_sizes,
+            step_sizes=steps,
             bandwidth=tune.best_bandwidth(gaussians, parents, held_out[:FITTED]),
             thinning=min(tune.MAX_THINNING, math.ceil(memory) * (2 if awkward else 1)),
             refined=may_refine and awkward,
         )
-        forgetting = self.forgetting + ROUND / memory / MEMORIES
-        rounds = self.rounds + 1
-        tuning = _with_choices(tuning, context)
-        stage = Balance(
-            ensemble, tuning, self.findings, (), 0.0, rounds, forgetting, acceptance, self.gradients
-        )
-        allowance = MAX_GRADIENTS * max(context.settings.particles, 256 * context.target.batched)
-        spent = rounds >= MAX_ROUNDS or self.gradients > allowance
-        if (rounds >= 2 and forgetting >= 1 and not moving) or spent:
-            return replace(stage, history=self.history).finish(context)
-        return stage
+        return _with_choices(tuning, context)
 
     def _refitted(self, points: Ensemble, context: Context) -> tuple[Gaussians, bool]:
         """Return the new Gaussians, and whether they differ from the old by more than noise."""
@@ -197,29 +216,3 @@ def _with_choices(tuning: Tuning, context: Context) -> Tuning:
         leapfrog_steps=1 if tuning.dynamics == "mala" else steps,
         bandwidth=fixed or tuning.bandwidth,
     )
-
-
-def _rescued(ensemble: Ensemble, earlier: Ensemble) -> Ensemble | None:
-    """Replace the few particles that have not moved since `earlier`, if there are any.
-
-    They were left in a stiff place on the way in, and no split will come to fit it.
-    """
-    frozen = (ensemble.positions[: earlier.size] == earlier.positions).all(1)
-    stuck, free = frozen.nonzero().squeeze(1), (~frozen).nonzero().squeeze(1)
-    if not 0 < len(stuck) < len(free) / 4:
-        return None
-    rows = torch.arange(ensemble.size, device=frozen.device)
-    return ensemble.take(rows.index_put((stuck,), free[: len(stuck)]))
-
-
-def _enlarged(ensemble: Ensemble, gaussians: Gaussians) -> Ensemble:
-    effective = 1 / float(gaussians.weights.square().sum())
-    size = min(max(AWKWARD_SIZE, round(AWKWARD_PER_GAUSSIAN * effective)), FITTED)
-    rows = torch.arange(max(size, ensemble.size), device=ensemble.positions.device)
-    return ensemble.take(rows % ensemble.size)
-
-
-def _systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Return `count` labels in random order, each within 1 of its expected number."""
-    places = torch.randperm(count, device=weights.device, generator=generator)
-    return choose(weights, (places + uniform_like(weights[:1], generator)) / max(count, 1))

@@ -16,6 +16,7 @@ from torch_bdl.ensemble import Ensemble
 from torch_bdl.metric import Metric
 from torch_bdl.stage import Context
 
+# Enough to shed the thermal noise in a basin whose metric is roughly known.
 COOLING_STEPS = 10
 # Points inside a line at which V is looked at: for every point, then for the few left unlinked.
 FIRST_PROBES, SECOND_PROBES = 2, 5

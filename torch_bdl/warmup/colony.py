@@ -30,6 +30,7 @@ MAX_BASINS, MAX_SIZE, MIN_MEMBERS, MAX_MEMBERS = 320, 4096, 14, 256
 NEGLIGIBLE = 11.5
 # Full covariances up to this many dimensions; for a few basins, up to the second figure.
 DENSE_DIM, DENSE_DIM_FEW = 128, 512
+# Short, since a small step here means a poor fit, which the next round mends more cheaply.
 MAX_LEAPFROG_STEPS = 6
 # Rounds for which a survey waits on light basins that are still being descended.
 PATIENCE = 4

@@ -16,6 +16,7 @@ from torch_bdl.moves.outcome import Outcome
 from torch_bdl.records import Record
 from torch_bdl.stage import Context
 
+# Few, since the step and the metric learn only once a trajectory.
 LEAPFROG_STEPS = 3
 # A lone particle learns its step from one acceptance a sweep, so the aim is low and the rate high.
 TARGET_ACCEPTANCE, STEP_RATE = 0.7, 1.2

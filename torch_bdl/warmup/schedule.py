@@ -19,6 +19,7 @@ from torch_bdl.warmup.explorers import Explorers
 from torch_bdl.warmup.restarts import restarts
 from torch_bdl.warmup.scouts import scouts
 
+# Enough to fill the vector units, and to put several particles in a mode of weight 2%.
 PARTICLES = 256
 # For a model that is evaluated one particle at a time.
 LOOPED_PARTICLES = 32
@@ -29,6 +30,7 @@ EXPLORERS_PER_PARTICLE, MAX_EXPLORERS, MAX_EXPEDITIONS = 2, 1024, 4
 EXPLORE_SWEEPS, TEMPERED_SHARE, SETTLE_SWEEPS = 40, 0.6, 10
 # An expedition takes at most this share of the sweeps left, and a survey leaves this share of all.
 EXPLORE_SHARE, BALANCE_SHARE = 0.4, 0.3
+# Sweeps between two refits of the basins, and the rounds after which the survey gives up waiting.
 SURVEY_ROUND, MAX_SURVEY_ROUNDS = 6, 16
 # A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
 # Another expedition sets out while that adds up to more than the limit.

@@ -12,6 +12,8 @@ MISFIT = 0.3
 POINTS_PER_DIM = 25
 # The gain in held-out log density, per point, that pays for the slower sweeps.
 GAIN = 0.04
+# The worst Gaussians tried in a round, and the EM steps for each. A rough fit will do: it is
+# refitted a round later.
 CANDIDATES, EM_STEPS = 8, 12
 # Points of N(0, I / 4) added to each child, so that none collapses on a few duplicates.
 PRIOR = 2.0

@@ -10,9 +10,12 @@ from torch_bdl.moves.birth_death import MAX_CENTRES
 from torch_bdl.moves.outcome import Outcome
 from torch_bdl.offspring import ModeKernels
 
+# Stan's aim for the acceptance; the change in a log step for each unit of surplus, at which a
+# round can shrink it a thousandfold; and the shortfall that a move into V = ∞ counts as.
 TARGET_ACCEPTANCE, STEP_RATE, WALL_PENALTY = 0.8, 1.2, 0.1
 # A quarter of a Gaussian's period gives an independent draw. Two of the longest steps make one.
 DURATION, MAX_STEP = 1.6, 0.85
+# Those tried, in standard deviations of a Gaussian. At 1 the kernels are the Gaussians themselves.
 BANDWIDTHS = (1.0, 0.7, 0.45, 0.3)
 # Narrow kernels are worth their cost from this gain in held-out log density; above some 20
 # dimensions 128 centres never give it.

@@ -18,6 +18,7 @@ TIME_STEP = 0.1
 SWEEP_STEPS, REFRESH_STEPS = 100, 2
 # The metric forgets at this rate a refresh, so that it rests on about 100 minibatches.
 FORGETTING = 0.02
+# Sweeps of adaptation: several times the metric's memory.
 SETTLE_SWEEPS = 10
 
 

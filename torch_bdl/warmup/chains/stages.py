@@ -14,6 +14,7 @@ from torch_bdl.warmup.chains.descent import Descent
 from torch_bdl.warmup.chains.minibatch import MinibatchAdapt, estimator
 from torch_bdl.warmup.chains.tuning import Window, trajectory_steps
 from torch_bdl.warmup.freeze import CLOCK_BANDWIDTH, TIME_STEP
+from torch_bdl.warmup.tune import MAX_STEP, TARGET_ACCEPTANCE
 
 # Above this many dimensions no mixture is tried.
 MIXTURE_DIM = 1024
@@ -31,7 +32,6 @@ ENOUGH_SWEEPS, ADAPT_SWEEPS, MAX_ADAPT_SWEEPS = 40, 120, 1000
 ADAPT_SHARE = 0.25
 # The shares of adaptation at which the metric changes. The rest tunes the step sizes alone.
 WINDOW_ENDS = (0.15, 0.4, 0.75)
-TARGET_ACCEPTANCE, MAX_STEP = 0.8, 0.85
 # A network's chain drifts on into stiffer places after its step is frozen, and would diverge.
 NETWORK_MARGIN = 0.75
 # Gradients in a trajectory, at first and at most.

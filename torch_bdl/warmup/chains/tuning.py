@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_bdl.ensemble import Ensemble, Potential, normal_like
 from torch_bdl.records import Record
+from torch_bdl.warmup.tune import CORRELATION
 
 # A window's estimate is weighed against the old metric as if that came from this many sweeps.
 OLD_SWEEPS = 3
@@ -16,8 +17,6 @@ OLD_SWEEPS = 3
 REACH = 0.5
 # Reaching that only after this share of the longest trajectory means that it was still going.
 STILL_GOING = 0.4
-# Hand-outs are spaced until the slowest coordinate's correlation with its last draw is below this.
-CORRELATION = 0.15
 
 
 @dataclass(frozen=True)
