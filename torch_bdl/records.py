@@ -19,6 +19,8 @@ class Record:
     """Base of the frozen dataclasses that a checkpoint may hold."""
 
     def __init_subclass__(cls) -> None:
+        if _TYPES.get(cls.__name__, cls).__module__ != cls.__module__:
+            raise TypeError(f"Checkpoints already hold another {cls.__name__}. Choose a new name.")
         _TYPES[cls.__name__] = cls
 
 
