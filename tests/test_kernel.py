@@ -8,7 +8,7 @@ import torch
 from pyro.infer import MCMC
 
 from tests.running import assert_lopsided, finish, lopsided, sample
-from torch_bdl import BirthDeathLangevin
+from torch_bdl import BirthDeathLangevin, SamplingWarning
 
 
 def test_the_same_seed_gives_the_same_draws_whatever_the_global_state():
@@ -124,3 +124,16 @@ def test_global_state_is_as_it_was_after_a_run_and_after_a_failed_one(fails):
 def test_the_report_before_any_run_says_to_run_first():
     with pytest.raises(RuntimeError, match=r"run\(\) first"):
         BirthDeathLangevin(lopsided).report()
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_run_with_autograd_switched_off_still_has_its_gradients(mode):
+    usual = sample(lopsided, 300, seed=0)[1]
+    with mode():
+        assert torch.equal(sample(lopsided, 300, seed=0)[1]["x"], usual["x"])
+
+
+def test_a_warning_names_the_users_line():
+    with pytest.warns(SamplingWarning) as caught:
+        MCMC(BirthDeathLangevin(lopsided), 5, 5, disable_progbar=True).run()
+    assert {warning.filename for warning in caught} == {__file__}

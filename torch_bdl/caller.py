@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from torch.distributions import Transform
 
+LIBRARIES = ("torch_bdl", "pyro")
+
 
 class Caller(NamedTuple):
     chain: int | None = None  # which of several chains is starting
@@ -29,3 +31,11 @@ def find_caller() -> Caller:
                 return caller._replace(transforms=getattr(owner, "transforms", None) or {})
         frame = frame.f_back
     return caller
+
+
+def users_stack_level() -> int:
+    """Return the `stacklevel` at which a warning names the line that called `mcmc.run`."""
+    level, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in LIBRARIES:
+        level, frame = level + 1, frame.f_back
+    return level

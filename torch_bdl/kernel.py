@@ -8,11 +8,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
-from torch_bdl.caller import find_caller
+from torch_bdl.caller import find_caller, users_stack_level
 from torch_bdl.checkpoint import check_format
 from torch_bdl.launch import LOADED, launch
 from torch_bdl.network import BayesianNetwork
@@ -217,6 +218,7 @@ class BirthDeathLangevin(MCMCKernel):
     def save_params(self, names: Sequence[str]) -> None:
         self._save_params = list(names)
 
+    @torch.inference_mode(False)  # in which every gradient would be zero
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         if warmup_steps < 0:
             raise ValueError(f"warmup_steps must be 0 or more, but is {warmup_steps}.")
@@ -254,6 +256,7 @@ class BirthDeathLangevin(MCMCKernel):
         if self._run.file is not None:
             atexit.register(self._run.close)
 
+    @torch.inference_mode(False)
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         run = self._started("sample()")
         try:
@@ -298,7 +301,7 @@ class BirthDeathLangevin(MCMCKernel):
             self._params = None
             self._report = self._report or self._run.report()
             for message in self._report.warnings:
-                warnings.warn(message, SamplingWarning, stacklevel=2)
+                warnings.warn(message, SamplingWarning, stacklevel=users_stack_level())
 
     def __getstate__(self) -> dict[str, Any]:
         """A traced model does not pickle. The report of a finished run does."""

@@ -21,6 +21,8 @@ Rule = Callable[..., Value | None]
 AnyRule = TypeVar("AnyRule", bound=Rule)
 
 RULES: dict[str, Rule] = {}
+# Operations with no rule are mostly factorisations and solves: about this dear for each input.
+VMAP_EFFORT = 20
 
 
 def lower(recording: Recording, device: torch.device) -> tuple[list[Step], list[Step]]:
@@ -156,6 +158,7 @@ def _vmap(low: Lowering, node: Node) -> Step:
     result = low.like(
         node, function, low.full(low.value(0, torch.bool), ()), *map(low.whole, inputs)
     )
+    result.effort = VMAP_EFFORT * sum(math.prod(tensor.shape) for tensor in inputs)
     low.vmapped.add(node)
     # vmap leaves the rows outermost in memory, which would slow down every step that follows.
     return low.like(node, Tensor.contiguous, result) if node.dtype else result

@@ -50,6 +50,7 @@ class Step:
     kwargs: dict[str, Any]
     shape: tuple[int, ...]
     dtype: Any
+    effort: int = 0  # for one row, beyond writing the result, in elementwise operations
 
     @property
     def inputs(self) -> list["Step"]:
@@ -68,7 +69,7 @@ class Program:
         outputs: The steps whose results are returned.
 
     Attributes:
-        cost: The numbers that it computes for one row.
+        cost: About the operations on single numbers for one row.
     """
 
     def __init__(self, steps: Sequence[Step], outputs: Sequence[Step]) -> None:
@@ -77,7 +78,7 @@ class Program:
             if step in needed:
                 needed.update(step.inputs)
         self.steps = [step for step in steps if step in needed]
-        self.cost = sum(math.prod(step.shape) for step in self.steps)
+        self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
         last_reader = {source: step for step in self.steps for source in step.inputs}
         for output in outputs:
             last_reader.pop(output, None)
