@@ -98,7 +98,8 @@ class Run:
         journal, progress, target = self.state.journal, self.state.progress, self.target
         # Whole hand-outs have been recorded; a resumed run has recorded more than it has returned.
         draws = max(self.drawn, (self.state.hand_outs - 1) * self.size + 1)
-        return write_report(journal, progress, draws, target.shapes, target.normalised)
+        runaway = target.runaway_sites(self.ensemble.positions)
+        return write_report(journal, progress, draws, target.shapes, target.normalised, runaway)
 
     def assign_modes(self, positions: Tensor) -> Tensor:
         """Return the index into the report's modes of each of positions (draws, dim)."""

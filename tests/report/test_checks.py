@@ -84,6 +84,30 @@ def test_a_spike_of_unbounded_density_is_left_out_and_reported():
     assert (samples["log_sd"] < -5).double().mean() < 0.01
 
 
+def flat(name, support=dist.constraints.real):
+    return pyro.sample(name, dist.ImproperUniform(support, (), ()))
+
+
+IMPROPER = {
+    "unused": lambda: flat("a") + pyro.sample("known", dist.Normal(0.0, 1.0)),
+    "only_the_sum_is_seen": lambda: pyro.factor("y", -((flat("a") + flat("b") - 1) ** 2)),
+    "separated_classes": lambda: pyro.factor("y", torch.nn.functional.logsigmoid(flat("a"))),
+    "a_scale": lambda: pyro.factor("y", -flat("a", dist.constraints.positive).log1p() / 2),
+}
+
+
+@pytest.mark.parametrize("kind", IMPROPER)
+def test_an_improper_posterior_is_called_so(kind, tmp_path):
+    report = sample(IMPROPER[kind], 512, log_dir=tmp_path)[0].report()
+    assert "seems to be improper: the draws of ['a'" in report.warnings[0]
+    assert "known" not in report.warnings[0]
+    assert "improper" in str(report)
+
+
+def test_a_vast_but_proper_posterior_is_not_called_improper():
+    assert "improper" not in doubts(lambda: pyro.sample("mass", dist.Normal(6e15, 1e15)), 512)
+
+
 def test_a_potential_too_large_for_its_dtype():
     def model():
         pyro.sample("x", dist.Normal(0.0, 1.0))

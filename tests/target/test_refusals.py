@@ -57,6 +57,7 @@ REFUSALS = {
     "branch_on_discrete": (branch_on_discrete, "'z'.*cannot be summed out"),
     "discrete_without_a_plate": (discrete_without_a_plate, "'z'.*cannot be summed out"),
     "support_set_by_discrete": (support_set_by_discrete, "'x'.*depends on a discrete"),
+    "delta": (lambda: pyro.sample("d", dist.Delta(3 * latent())), "'d' is a Delta.*deterministic"),
     "subsampled": (subsampled, "'rows' is subsampled"),
     "site_in_a_branch": (site_in_a_branch, "'extra' appears"),
     "data_outside_the_support": (

@@ -53,6 +53,7 @@ class Facts(NamedTuple):
     importance: ImportanceWeights | None
     imbalance: float  # of the clocks, in the last sweep
     imprecision: float  # of V
+    runaway: list[str]  # sites
     outputs: Estimates | None  # of a network's predictions
 
     @property
@@ -61,6 +62,12 @@ class Facts(NamedTuple):
 
 
 def doubts(facts: Facts) -> list[str]:
+    if facts.runaway:  # the other checks would blame the symptoms
+        return [
+            f"The posterior seems to be improper: the draws of {facts.runaway} have spread without "
+            "limit, so they mean nothing. Give those sites proper priors, or rescale them if "
+            "they really are that uncertain."
+        ]
     mixing = _mixing if facts.outputs is None else _predictions
     checks = (_warm_up, _missed_modes, _weights, mixing, _refusals, _precision, _clocks)
     return [*facts.findings.warnings, *(message for check in checks for message in check(facts))]

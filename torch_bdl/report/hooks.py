@@ -1,6 +1,7 @@
 """What a hook is given after each sweep, and the hook that writes TensorBoard events."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from torch_bdl.sampler import Tally
 
 # Histograms cost far more than scalars. Of a site with more elements, all share one histogram.
 HISTOGRAM_EVERY, SEPARATE_ELEMENTS = 10, 8
+# TensorBoard squares the values.
+LARGEST_BINNED = 1e150
 
 
 class Sweep:
@@ -93,6 +96,7 @@ class TensorBoardHook:
         if 1 < values.shape[1] <= SEPARATE_ELEMENTS:
             columns = {f"{site}/{i}": column for i, column in enumerate(values.T)}
         for tag, column in columns.items():
-            finite = column[column.isfinite()].double()
-            if len(finite):
+            finite = column[column.double().abs() < LARGEST_BINNED].double()
+            # No bins can be made for no values, or for large ones that differ by rounding alone.
+            with suppress(ValueError):
                 self.writer.add_histogram(f"sites/{tag}", finite, index, bins=40)

@@ -71,6 +71,7 @@ def write_report(
     draws: int,
     shapes: Mapping[str, torch.Size],
     normalised: bool,
+    runaway: list[str],
 ) -> Report:
     """Describe a run that has handed out `draws` draws of sites with these shapes."""
     total, stage, ledger = progress.total, progress.stage, journal.ledger
@@ -124,6 +125,7 @@ def write_report(
         journal.importance,
         0.0 if journal.imbalance is None else float(journal.imbalance),
         journal.imprecision,
+        runaway,
         None if journal.outputs is None else estimate(journal.outputs),
     )
     found = f"{len(modes)} mode{'s' * (len(modes) > 1)}"

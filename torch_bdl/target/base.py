@@ -11,6 +11,8 @@ from torch_bdl.boundaries import Boundaries
 
 # Part of the checkpoint format, as are the points themselves.
 PROBE_POINTS = 4
+# In a flat direction warm-up spreads the particles over 1e19 or more, from a start near 1.
+RUNAWAY = 1e12
 
 
 class Target(ABC):
@@ -75,6 +77,18 @@ class Target(ABC):
     def predictions(self, x: Tensor) -> Tensor | None:
         """Return values (N, outputs) by which to judge the chains, if the sites will not do."""
         return None
+
+    def runaway_sites(self, x: Tensor) -> list[str]:
+        """Name the sites in which x (N, dim) has spread beyond all proportion to the start."""
+        spreads = {
+            site: (values - values.median(0).values).abs().median(0).values.nan_to_num(torch.inf)
+            for site, values in self.constrain(x).items()
+        }
+        wide = [site for site in self.shapes if (spreads[site] > RUNAWAY).any()]
+        if not wide:
+            return []
+        start = self.constrain(self.draw_start(len(x), torch.Generator(self.device).manual_seed(0)))
+        return [site for site in wide if spreads[site].max() > RUNAWAY * start[site].abs().max()]
 
     def probe(self) -> Tensor:
         """Return V at a few fixed points, to tell this posterior from one with other priors."""

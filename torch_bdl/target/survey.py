@@ -164,6 +164,11 @@ class _Surveyor(Messenger):
                 f"{type(fn).__name__}, cannot list its values. Use one with finitely many, such as "
                 "Categorical, in a pyro.plate instead of .to_event(); or make the site continuous."
             )
+        elif any(isinstance(layer, dist.Delta) for layer in layers(fn)):
+            raise ValueError(
+                f"The latent site {name!r} is a Delta, which has no density to sample. Record "
+                "the value with pyro.deterministic instead."
+            )
         else:
             self._latent(msg)
 

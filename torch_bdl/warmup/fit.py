@@ -39,7 +39,7 @@ def whiten_by_label(gaussians: Gaussians, points: Ensemble, labels: Tensor) -> l
     times = torch.matmul if gaussians.dense else torch.mul
     inverses = gaussians.inverses.mT if gaussians.dense else gaussians.inverses
     return [
-        Whitened(times(offset, inverse), times(gradient, factor))
+        Whitened(_bounded(times(offset, inverse)), _bounded(times(gradient, factor)))
         for offset, gradient, inverse, factor in zip(
             offsets[order].double().split(counts),
             points.gradients[order].double().split(counts),
@@ -138,7 +138,6 @@ def _moments(groups: list[Tensor], prior: float, dense: bool) -> tuple[Tensor, T
     means, spreads = [], []
     for points in groups:
         count, dim = points.shape
-        points = points.clamp(-1e30, 1e30)
         means.append(points.sum(0) / (count + prior))
         offsets = points - points.sum(0) / max(count, 1)
         if dense and count >= 2 * dim:
@@ -149,6 +148,11 @@ def _moments(groups: list[Tensor], prior: float, dense: bool) -> tuple[Tensor, T
             scatter = scatter.diag_embed() if dense else scatter
         spreads.append(scatter / (max(count - 1, 0) + prior))
     return torch.stack(means), torch.stack(spreads)
+
+
+def _bounded(values: Tensor) -> Tensor:
+    """Particles that run off in a flat direction overflow, and a NaN would stop the fit."""
+    return values.nan_to_num().clamp(-1e30, 1e30)
 
 
 def _times(factors: Tensor, vectors: Tensor) -> Tensor:

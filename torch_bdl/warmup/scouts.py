@@ -20,7 +20,7 @@ from torch_bdl.warmup.explorers import spread_of
 from torch_bdl.warmup.fit import chunk_size
 
 # Points are looked at until this much work is done, in the units of `Target.cost`: a fraction of a
-# second. In d dimensions they are between FEWEST and FEWEST · 2^d, and never above MOST.
+# second. In d dimensions they are between FEWEST and FEWEST · 4^d, and never above MOST.
 WORK, FEWEST, MOST, BATCH = 3e8, 4096, 2**18, 4096
 # Above this many dimensions, this many points of all are variations on the known modes.
 VARIED_DIM, VARIED = 12, 8192
@@ -79,7 +79,7 @@ def _places(known: Gaussians, context: Context) -> Iterator[Tensor]:
     centre, spread = start.median(0).values, spread_of(start)
     # Making and judging a point costs about this much, beside its gradient.
     own_cost = dim * (30 + len(known) * (20 + dim / 8 * known.dense))
-    count = max(FEWEST, min(WORK / (context.target.cost + own_cost), FEWEST << dim, MOST))
+    count = max(FEWEST, min(WORK / (context.target.cost + own_cost), FEWEST << 2 * dim, MOST))
     size = min(BATCH, chunk_size(known))
     for _ in range(-(-int(count) // size)):
         yield _guesses(size, known, centre, spread, context)
