@@ -19,12 +19,17 @@ SPOILT = {
     "4 warm-up steps": (("two_modes", "skewed", "scattered", "banana"), {"warmup_steps": 4}),
     "8 particles": (("two_modes", "rare_mode", "scattered", "grid"), {"num_particles": 8}),
     "centred funnel": (("funnel", "funnel_2d"), {}),
+    "spike and slab": (("spike_10d", "spike_50d", "three_widths", "four_spikes"), {}),
     "196 modes": (("grid_14",), {}),
     "a bent ridge": (("banana",), {}),
 } | {f"{k} modes in {d}-D, the narrowest {w}": (((k, d, w),), {}) for k, d, w in NARROW}
 TARGETS = targets.TARGETS | {
     "funnel": targets.funnel,
     "funnel_2d": lambda: targets.funnel(2),
+    "spike_10d": lambda: targets.nested(10, (0.1, 1.0)),
+    "spike_50d": lambda: targets.nested(50, (0.5, 1.0)),
+    "three_widths": lambda: targets.nested(5, (0.003, 0.05, 1.0)),
+    "four_spikes": lambda: targets.nested(8, (0.1, 1.0), centres=(-6.0, -2.0, 2.0, 6.0)),
     "grid_14": lambda: targets.grid(14),
 }
 TARGETS |= {sizes: partial(targets.unequal_widths, *sizes) for sizes in NARROW}

@@ -147,6 +147,13 @@ def two_phases(dim: int = 60) -> Known:
     return mixture(torch.tensor([0.5, 0.5]), parts, 10.0)
 
 
+def nested(dim: int, widths: tuple[float, ...], centres: tuple[float, ...] = (0.0,)) -> Known:
+    """Spike and slab: at each centre, round Gaussians of equal weight lie one inside another."""
+    sizes = torch.cartesian_prod(torch.tensor(centres), torch.tensor(widths))
+    parts = dist.Normal(sizes[:, :1].expand(-1, dim), sizes[:, 1:]).to_event(1)
+    return mixture(torch.ones(len(sizes)), parts, 6.0)
+
+
 def banana() -> Known:
     def log_density(x):
         along = dist.Normal(0.0, 2.0).log_prob(x[0])

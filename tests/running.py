@@ -34,6 +34,12 @@ def share_tolerance(share, draws):
     return SIGMAS * math.sqrt(2 * share * (1 - share) / draws)
 
 
+def assert_weights(known, x):
+    shares = torch.bincount(known.label(x), minlength=len(known.weights)) / len(x)
+    for share, weight in zip(shares.tolist(), known.weights.tolist(), strict=True):
+        assert abs(share - weight) < share_tolerance(weight, len(x))
+
+
 def lopsided(shift=0.0):
     """Weight 0.3 at x = −4, with sd 0.5, and 0.7 at 4, with sd 1; and a log-normal site."""
     parts = dist.Normal(torch.tensor([-4.0, 4.0]), torch.tensor([0.5, 1.0]))

@@ -27,6 +27,14 @@ def test_one_point_is_enough_to_make_a_basin_in_any_dimension(dim, seed):
     assert (labels == labels[7]).sum() == 1
 
 
+@pytest.mark.parametrize("modes", range(2, 8))
+def test_the_ends_of_an_even_row_of_modes_are_two_basins(modes, seed):
+    known = targets.nested(1, (1.0,), centres=tuple(12.0 * k for k in range(modes)))
+    context, scale = context_of(known.model, seed), torch.ones(1)
+    ends = Ensemble.at(torch.tensor([[0.0], [12.0 * (modes - 1)]]), context.potential)
+    assert len(find_basins(ends, DiagonalMetric(scale), scale, 0.3, context).unique()) == 2
+
+
 def test_restarts_reach_every_relabelling_of_a_mixtures_one_known_mode(seed):
     context = context_of(targets.mixture_posterior(3), seed)
     mode = {

@@ -1,17 +1,10 @@
 """Narrow modes, into which hardly any draw of the prior descends."""
 
 import pytest
-import torch
 
 from benchmarks import targets
-from tests.running import sample, share_tolerance
+from tests.running import assert_weights, sample
 from torch_bdl.warmup import schedule
-
-
-def assert_weights(known, x):
-    shares = torch.bincount(known.label(x), minlength=len(known.weights)) / len(x)
-    for share, weight in zip(shares.tolist(), known.weights.tolist(), strict=True):
-        assert abs(share - weight) < share_tolerance(weight, len(x))
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,9 @@ from torch_bdl.stage import Context
 COOLING_STEPS = 10
 # Points inside a line at which V is looked at: for every point, then for the few left unlinked.
 FIRST_PROBES, SECOND_PROBES = 2, 5
+# Their spacing is irrational, or on a lattice of modes every probe could land in one. They
+# lean towards the higher end, since a deep mode pushes the barrier that way.
+GOLDEN = (math.sqrt(5) + 1) / 2
 # How many lower neighbours an unlinked point tries before it founds a basin.
 NEIGHBOURS = 4
 # Rows of the distance matrix held at once.
@@ -106,7 +109,7 @@ def _barriers(starts: Ensemble, ends: Ensemble, probes: int, context: Context) -
     """Return how far V rises on each line above the lowest values to either side."""
     line = displacement(ends.positions - starts.positions, context.period)
     inside = [
-        _at(starts.positions + line * (index + 1) / (probes + 1), context).potentials
+        _at(starts.positions + line * (index + 1) / (probes + GOLDEN), context).potentials
         for index in range(probes)
     ]
     profile = torch.stack([starts.potentials, *inside, ends.potentials])

@@ -40,7 +40,7 @@ HOPE_ROUNDS = 5
 LIGHTER = 5.0
 # In many dimensions a narrow mode and a wide one need no barrier between them: entropy alone
 # keeps particles out of the narrow one. They then differ by this many `_heat`s in V, and the
-# explorers of one lie this many median deviations from those of the other.
+# explorers of one lie this many median deviations from those of the other, or within them.
 PHASE_GAP, PHASE_DISTANCE = 1.2, 20.0
 # A spike is a basin that few explorers reached, this far below any other in V, where the step has
 # shrunk to this. The density is then unbounded, as when a mixture's component fits tied data.
@@ -66,7 +66,8 @@ class Colony(Record):
         energies = explorers.potentials - scales.log().sum(1)
         behind = energies > quantile_by(energies, labels, 0.01) + 2 * _heat(explorers)
         labels = _set_apart(labels, behind)
-        labels = _set_apart(labels, _in_another_phase(explorers, labels))
+        for _ in range(2):  # a core may have a core
+            labels = _set_apart(labels, _in_another_phase(explorers, scales, labels))
         arrived = _arrived(explorers, labels)
         typical = mean_by(scales[arrived].log(), labels[arrived]).exp()
         lowest = lowest_by(explorers.potentials, labels)
@@ -92,7 +93,8 @@ class Colony(Record):
         depths, heat = mean_by(self.ensemble.potentials, self.labels), _heat(self.ensemble)
         light = masses[self.labels] < masses[best] - LIGHTER
         behind = light & (self.ensemble.potentials > depths[best] + heat)
-        other_phase = ~light & ((depths[self.labels] - depths[best]).abs() > PHASE_GAP * heat)
+        gaps = (depths[self.labels] - depths[best]).abs()
+        other_phase = ~light & (gaps > phase_gap(self.ensemble))
         labels = _set_apart(_set_apart(labels, behind), other_phase)
 
         credit = (self.hits / torch.bincount(self.labels))[self.labels]
@@ -226,6 +228,11 @@ class Colony(Record):
         return colony._with_members(labels >= 0)
 
 
+def phase_gap(points: Ensemble) -> float:
+    """The difference in V beyond which two groups of points are not one mode at equilibrium."""
+    return PHASE_GAP * _heat(points)
+
+
 def _heat(points: Ensemble) -> float:
     """About three standard deviations of V within one mode."""
     return 2 * math.sqrt(points.dim) + 2
@@ -239,15 +246,20 @@ def _set_apart(labels: Tensor, behind: Tensor) -> Tensor:
     return (2 * labels + behind).unique(return_inverse=True)[1]
 
 
-def _in_another_phase(points: Ensemble, labels: Tensor) -> Tensor:
-    """Return which points lie far below the bulk of their basin in V, and far from it in space."""
-    level = quantile_by(points.potentials, labels, 0.5) - PHASE_GAP * _heat(points)
+def _in_another_phase(points: Ensemble, scales: Tensor, labels: Tensor) -> Tensor:
+    """Return which points lie far below the bulk of their basin in V, and are no part of it.
+
+    They are either far from it in space, or in a core of it where the scales are much smaller.
+    """
+    level = quantile_by(points.potentials, labels, 0.5) - phase_gap(points)
     deep = points.potentials < level
+    volumes = scales.log().sum(1)
+    core = deep & (volumes < quantile_by(volumes, labels, 0.5) - phase_gap(points) / 2)
     for basin in labels[deep].unique():
         own = labels == basin
         offsets = (points.positions[own] - points.positions[own].median(0).values).abs()
         deep[own] &= (offsets > PHASE_DISTANCE * offsets.median(0).values).any(1)
-    return deep
+    return deep | core
 
 
 def _arrived(points: Ensemble, labels: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch_bdl.warmup.balance import Balance
 from torch_bdl.warmup.chains import stages as chains
 from torch_bdl.warmup.classic import Iterate
 from torch_bdl.warmup.colony import Colony
+from torch_bdl.warmup.cores import cores
 from torch_bdl.warmup.explorers import Explorers
 from torch_bdl.warmup.restarts import restarts
 from torch_bdl.warmup.scouts import scouts
@@ -168,6 +169,8 @@ class Survey(Stage):
             weights, returned = colony.gaussians.weights, self.returned
             explored, first = returned.ensemble.positions, returned.expeditions == 1
             scouted = scouts(colony.gaussians, explored, first, context)
+            if first:
+                scouted = _joined(scouted, cores(colony, context))
             doubtful = float(weights @ FEW_HITS**colony.hits) > UNSEEN_LIMIT
             if (doubtful or scouted) and self._can_set_out_again(rounds, context):
                 return _further_expedition(colony, scouted, returned, context)
@@ -201,6 +204,11 @@ def _further_expedition(
     if scouted:
         start, direct = Ensemble.join([scouted, start]), scouted.size + direct
     return Explore.begin(start, direct, EXPLORE_SWEEPS, returned, context)
+
+
+def _joined(*parties: Ensemble | None) -> Ensemble | None:
+    present = [party for party in parties if party]
+    return Ensemble.join(present) if present else None
 
 
 def _party(expedition: int, context: Context) -> int:
