@@ -9,6 +9,8 @@ import torch
 from pyro.infer import MCMC
 
 from torch_bdl import BirthDeathLangevin, SamplingWarning
+from torch_bdl.stage import Context, Settings
+from torch_bdl.target import build_target
 
 # Tolerances are this many standard errors: a correct sampler fails one check in 150,000.
 SIGMAS = 4.5
@@ -27,6 +29,12 @@ def sample(model, num_samples=2560, warmup_steps=500, args=(), **options):
     """Return the kernel and its draws."""
     kernel = BirthDeathLangevin(model, **options)
     return kernel, finish(kernel, num_samples, warmup_steps, args).get_samples()
+
+
+def context_of(model, seed):
+    context = Context(build_target(model, None, (), {}), Settings(256))
+    context.begin(seed, 0, 500, 500)
+    return context
 
 
 def share_tolerance(share, draws):

@@ -2,18 +2,11 @@ import pytest
 import torch
 
 from benchmarks import targets
+from tests.running import context_of
 from torch_bdl.ensemble import Ensemble
 from torch_bdl.metric import DiagonalMetric
-from torch_bdl.stage import Context, Settings
-from torch_bdl.target import build_target
 from torch_bdl.warmup.basins import find_basins
 from torch_bdl.warmup.restarts import restarts
-
-
-def context_of(model, seed):
-    context = Context(build_target(model, None, (), {}), Settings(256))
-    context.begin(seed, 0, 500, 500)
-    return context
 
 
 @pytest.mark.parametrize("dim", [1, 10, 300])
