@@ -43,6 +43,13 @@ def test_an_unknown_option_lists_the_valid_ones(name, value, valid):
         BirthDeathLangevin(lopsided, **{name: value})
 
 
+@pytest.mark.parametrize("build", [BirthDeathLangevin, BirthDeathLangevin.classic])
+@pytest.mark.parametrize("name", ["max_tree_depth", "num_particle"])
+def test_an_unknown_keyword_lists_the_valid_ones(build, name):
+    with pytest.raises(TypeError, match=f"option: {name}\\..*are model, .*num_particles.*seed"):
+        build(lopsided, **{name: 5})
+
+
 @pytest.mark.parametrize("arguments", [{}, {"model": lopsided, "potential_fn": sum}, {"model": 3}])
 def test_exactly_one_callable_is_needed(arguments):
     with pytest.raises(ValueError, match="model"):

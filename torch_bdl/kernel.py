@@ -17,7 +17,7 @@ from torch_bdl.caller import find_caller, users_stack_level
 from torch_bdl.checkpoint import check_format
 from torch_bdl.launch import LOADED, launch
 from torch_bdl.network import BayesianNetwork
-from torch_bdl.options import Options
+from torch_bdl.options import Options, refuse_unknown_options
 from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.report.report import Report
@@ -67,6 +67,7 @@ class BirthDeathLangevin(MCMCKernel):
         (torch.Size([4000]), torch.Size([256]))
     """
 
+    @refuse_unknown_options
     def __init__(
         self,
         model: Callable[..., Any] | None = None,

@@ -1,11 +1,13 @@
 """The kernel's arguments, checked before any work is done."""
 
+import functools
+import inspect
 import math
 import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
@@ -19,6 +21,8 @@ BIRTH_DEATH = ("metropolis", "clock", None)
 BOUNDARIES = ("transform", "reflect", "periodic")
 # Held for each coordinate of each particle: the moves' temporaries and the report's running sums.
 BYTES_PER_COORDINATE = 300
+
+P = ParamSpec("P")
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,22 @@ class Options:
             self.adapt,
             given is None if self.explore is None else self.explore,
         )
+
+
+def refuse_unknown_options(init: Callable[P, None]) -> Callable[P, None]:
+    """Answer an unknown keyword with the valid ones. `**kwargs` would hide typos from editors."""
+    _, *valid = inspect.signature(init).parameters
+
+    @functools.wraps(init)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> None:
+        if unknown := [name for name in kwargs if name not in valid]:
+            raise TypeError(
+                f"Unknown option: {', '.join(unknown)}. Leave out NUTS's tuning options, as this "
+                f"kernel tunes itself. The valid ones are {', '.join(valid)}."
+            )
+        init(*args, **kwargs)
+
+    return checked
 
 
 def is_number(value: object, kind: type) -> bool:
