@@ -15,9 +15,11 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.api import StreamingMCMC
 
 from benchmarks import targets
-from torch_bdl import BirthDeathLangevin, checkpoint, sampler
+from torch_bdl import BirthDeathLangevin
 from torch_bdl.report.journal import Journal
-from torch_bdl.run import Run
+from torch_bdl.run import checkpoint
+from torch_bdl.run.run import Run
+from torch_bdl.sampler import loop
 from torch_bdl.target.model import ModelTarget
 
 PROCESSES = multiprocessing.get_context("spawn")
@@ -92,7 +94,7 @@ def shares():
     clock(checkpoint.CheckpointFile, "write", "checkpoints")
     for owner, method in ((Journal, "after_sweep"), (Journal, "after_hand_out"), (Run, "report")):
         clock(owner, method, "diagnostics")
-    clock(sampler, "advance", phase)
+    clock(loop, "advance", phase)
     clock(ModelTarget, "__call__", lambda *_: "gradients" if warm[0] else "early gradients")
     for draws in (10_000, 100_000):
         spent.clear()

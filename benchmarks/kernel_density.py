@@ -14,7 +14,7 @@ import torch
 from pyro.infer import MCMC
 
 from torch_bdl import BirthDeathLangevin
-from torch_bdl.kde import log_kernel_density
+from torch_bdl.core.kde import log_kernel_density
 
 # (dimension, bandwidth) of the paper's Examples 2 and 3.
 SHAPES = ((2, 0.1), (9, 1.1))

@@ -18,7 +18,7 @@ from torch import nn
 
 from torch_bdl import BayesianNetwork, BirthDeathLangevin, SamplingWarning
 from torch_bdl.network import target as network_target
-from torch_bdl.warmup.chains.stages import Descend
+from torch_bdl.sampler.warmup.chains.stages import Descend
 
 # Hidden units, and what to try with them. "on" and "off" fit a mixture of Gaussians to the modes.
 PLAN = [(1, "on"), (1, "off"), (2, "on"), (2, "off"), (4, "on")]

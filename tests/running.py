@@ -9,7 +9,7 @@ import torch
 from pyro.infer import MCMC
 
 from torch_bdl import BirthDeathLangevin, SamplingWarning
-from torch_bdl.stage import Context, Settings
+from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.target import build_target
 
 # Tolerances are this many standard errors: a correct sampler fails one check in 150,000.

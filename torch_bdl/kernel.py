@@ -13,15 +13,15 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
-from torch_bdl.caller import find_caller, users_stack_level
-from torch_bdl.checkpoint import check_format
-from torch_bdl.launch import LOADED, launch
 from torch_bdl.network import BayesianNetwork
-from torch_bdl.options import Options, refuse_unknown_options
 from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.report.report import Report
-from torch_bdl.run import Run
+from torch_bdl.run.caller import find_caller, users_stack_level
+from torch_bdl.run.checkpoint import check_format
+from torch_bdl.run.launch import LOADED, launch
+from torch_bdl.run.options import Options, refuse_unknown_options
+from torch_bdl.run.run import Run
 from torch_bdl.target import Target, build_target
 
 

@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 from matplotlib.image import imread
 
-from torch_bdl.warmup.chains import stages
+from torch_bdl.sampler.warmup.chains import stages
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

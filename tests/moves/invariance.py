@@ -3,8 +3,8 @@
 import torch
 from scipy import stats
 
-from torch_bdl.ensemble import Ensemble
-from torch_bdl.modes import Gaussians
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.gaussians import Gaussians
 
 # For all the statistics together, by Bonferroni's bound.
 LEVEL = 1e-4

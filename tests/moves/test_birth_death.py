@@ -6,11 +6,11 @@ import torch
 
 from tests.moves.invariance import Overlapping, keeps_law, poor_fit
 from tests.running import SIGMAS
-from torch_bdl.boundaries import Boundaries
-from torch_bdl.ensemble import Ensemble
+from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves import birth_death
 from torch_bdl.moves.birth_death import birth_death_move
-from torch_bdl.offspring import ModeKernels, PlainKernels
+from torch_bdl.moves.offspring import ModeKernels, PlainKernels
 
 TARGET = Overlapping()
 LAWS = {

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from torch._subclasses import FakeTensorMode
 
-from torch_bdl.ensemble import Ensemble
+from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.clock import IMBALANCE_WARNING, ISOLATION_WARNING, _settle, clock_move
 
 # Standard errors that a mean may be off by: a false alarm once in 150,000 comparisons.

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from tests.moves.invariance import Overlapping, keeps_law, poor_fit
-from torch_bdl.ensemble import Ensemble
-from torch_bdl.metric import DiagonalMetric
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.metric import DiagonalMetric
 from torch_bdl.moves import kinetic
 from torch_bdl.moves.kinetic import kinetic_move, mode_kinetic_move
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_bdl.ensemble import Ensemble, normal_like
+from torch_bdl.core.ensemble import Ensemble, normal_like
 from torch_bdl.moves.stochastic import stochastic_move
 
 

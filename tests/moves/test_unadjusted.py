@@ -4,8 +4,8 @@ import pytest
 import torch
 from scipy import stats
 
-from torch_bdl.boundaries import Boundaries
-from torch_bdl.ensemble import Ensemble
+from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.unadjusted import check_stable, langevin_drift, unadjusted_move
 
 FALSE_ALARM = 1e-4

@@ -7,7 +7,7 @@ from torch import nn
 from torch.distributions import Normal
 
 from torch_bdl import BayesianNetwork, BirthDeathLangevin
-from torch_bdl.warmup.chains import minibatch, stages
+from torch_bdl.sampler.warmup.chains import minibatch, stages
 
 # These runs are too short for the report's liking.
 pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")

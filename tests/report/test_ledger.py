@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.running import SIGMAS
-from torch_bdl.records import from_plain, to_plain
+from torch_bdl.core.records import from_plain, to_plain
 from torch_bdl.report.estimates import estimate
 from torch_bdl.report.evidence import ImportanceWeights
 from torch_bdl.report.ledger import MAX_BLOCKS, MAX_POINTS, Curve, entered

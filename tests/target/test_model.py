@@ -13,8 +13,8 @@ from pyro.nn import PyroModule, PyroSample
 from torch._subclasses import FakeTensorMode
 
 from tests.target.zoo import ZOO, Y, observe
+from torch_bdl.program import Program
 from torch_bdl.target import build_target
-from torch_bdl.target.tracing import Program
 
 
 def target_of(model, *args, **options):

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_bdl.boundaries import Boundaries
-from torch_bdl.ensemble import Ensemble, Potential, uniform_like
+from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.core.ensemble import Ensemble, Potential, uniform_like
+from torch_bdl.moves.offspring import OffspringLaw
 from torch_bdl.moves.outcome import Turnover
-from torch_bdl.offspring import OffspringLaw
 
 # The kernel density has at most this many centres, so a sweep's cost is linear in the particles.
 MAX_CENTRES = 128

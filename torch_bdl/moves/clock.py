@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bdl.ensemble import Ensemble, uniform_like
-from torch_bdl.kde import log_kernel_density, log_kernel_peak
+from torch_bdl.core.ensemble import Ensemble, uniform_like
+from torch_bdl.core.kde import log_kernel_density, log_kernel_peak
 
 # Past this isolation most particles have β ≈ V + a constant, so selection favours low V
 # whatever the density there, and narrow modes gain weight.

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_bdl.boundaries import Boundaries
-from torch_bdl.ensemble import Ensemble, Potential, normal_like, uniform_like
-from torch_bdl.metric import Metric
-from torch_bdl.modes import Gaussians, draw_labels
+from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.core.ensemble import Ensemble, Potential, normal_like, uniform_like
+from torch_bdl.core.gaussians import Gaussians, draw_labels
+from torch_bdl.core.metric import Metric
 from torch_bdl.moves.outcome import Outcome
 
 # The energy error from which Stan and Pyro call a trajectory divergent.

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_bdl.ensemble import Ensemble, Potential, normal_like
+from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
 from torch_bdl.moves.outcome import Outcome
 
 # A whitened gradient has entries of about 1. One beyond this comes from a freak row, or from a

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_bdl.boundaries import Boundaries
-from torch_bdl.ensemble import Ensemble, Potential, normal_like
+from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
 
 # The noise of a stable step raises V by at most a few units a dimension, so a rise of
 # RUNAWAY_RISE + RUNAWAY_RISE_PER_DIM * dim can only be the drift overshooting.

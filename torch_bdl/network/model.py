@@ -16,7 +16,7 @@ from torch_bdl.network.likelihoods import choose_likelihood
 from torch_bdl.network.predict import predict
 from torch_bdl.network.prior import NOISE_SITE, OBSERVED_SITE, noise_prior, weight_scales
 from torch_bdl.network.target import NetworkTarget
-from torch_bdl.options import is_number
+from torch_bdl.run.options import is_number
 from torch_bdl.target import Target
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torch_bdl.ensemble import normal_like
+from torch_bdl.core.ensemble import normal_like
 from torch_bdl.network.forward import (
     BLOCK_ELEMENTS,
     activations_per_row,

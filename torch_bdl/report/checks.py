@@ -8,8 +8,8 @@ import torch
 from torch_bdl.moves.clock import IMBALANCE_WARNING, ISOLATION_WARNING
 from torch_bdl.report.estimates import Estimates
 from torch_bdl.report.evidence import ImportanceWeights
-from torch_bdl.sampler import Tally
-from torch_bdl.sweep import Findings, Tuning
+from torch_bdl.sampler.loop import Tally
+from torch_bdl.sampler.sweep import Findings, Tuning
 
 # Stan's advice: below this, the estimates of error are themselves unreliable.
 MIN_ESS = 400

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_bdl.records import Record
+from torch_bdl.core.records import Record
 
 # The estimate is withheld if it rests on fewer equal weights than this, or if one weight is more
 # than this share of the sum: its error would then be too small more often than not.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torch_bdl.sampler import Tally
+from torch_bdl.sampler.loop import Tally
 
 # Histograms cost far more than scalars. Of a site with more elements, all share one histogram.
 HISTOGRAM_EVERY, SEPARATE_ELEMENTS = 10, 8

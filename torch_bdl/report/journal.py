@@ -6,16 +6,16 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_bdl.core.records import Record
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.records import Record
 from torch_bdl.report.checks import Facts, doubts
 from torch_bdl.report.estimates import estimate
 from torch_bdl.report.evidence import ImportanceWeights
 from torch_bdl.report.ledger import Curve, Ledger, entered
 from torch_bdl.report.report import Mode, Report
 from torch_bdl.report.tables import element_name
-from torch_bdl.sampler import Progress, Tally
-from torch_bdl.sweep import Sampling, Tuning
+from torch_bdl.sampler.loop import Progress, Tally
+from torch_bdl.sampler.sweep import Sampling, Tuning
 
 EXACT_DYNAMICS = (None, "kinetic", "mala")
 

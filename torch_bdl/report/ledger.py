@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torch_bdl.records import Record
+from torch_bdl.core.records import Record
 
 # Enough blocks that a boundary always lies near the middle of the chains, for split R-hat.
 MAX_BLOCKS = 8

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from torch_bdl.boundaries import Boundaries
+from torch_bdl.core.boundaries import Boundaries
 
 # Part of the checkpoint format, as are the points themselves.
 PROBE_POINTS = 4

@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torch_bdl.target.tracing import Program, UntraceableError, trace
+from torch_bdl.program import Program, UntraceableError, trace
 
 RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 """One row (width,) -> tensors whose shapes do not depend on the row."""

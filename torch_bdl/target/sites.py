@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
 from torch.distributions.constraints import Constraint
 
-from torch_bdl.boundaries import Boundaries
+from torch_bdl.core.boundaries import Boundaries
 from torch_bdl.target.supports import bounds, elementwise, is_real, is_simplex
 
 TREATMENTS = ("transform", "reflect", "periodic")

@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import identity_transform
 
+from torch_bdl.program import UntraceableError, varying_outputs
 from torch_bdl.target.density import Chooser, SetLatents
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
 from torch_bdl.target.state import private_rng, validation
 from torch_bdl.target.supports import bounds, support_of
 from torch_bdl.target.survey import Survey
-from torch_bdl.target.tracing import UntraceableError, varying_outputs
 
 
 class Space:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
-from torch_bdl.ensemble import Potential, normal_like, uniform_like
+from torch_bdl.core.ensemble import Potential, normal_like, uniform_like
 from torch_bdl.target.density import SetLatents
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.sites import Site, split

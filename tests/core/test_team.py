@@ -1,0 +1,72 @@
+"""Two real gloo processes, on the loopback interface."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from tests.running import assert_lopsided
+
+SCRIPT = """
+import datetime, os, sys, torch, torch.distributed as distributed
+from tests.running import lopsided, sample
+from torch_bdl.run import checkpoint
+folder, rank, attempt = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+torch.set_num_threads(1)
+checkpoint.INTERVAL = checkpoint.IDLE_FACTOR = 0
+distributed.init_process_group(
+    "gloo", f"file://{folder}/{attempt}", datetime.timedelta(seconds=120), 2, rank
+)
+group, sweeps = distributed.group.WORLD, []
+def die(sweep):
+    sweeps.append(sweep.index)
+    if attempt == "dies" and rank == 1 and sweep.index == 30:
+        os._exit(9)
+start = {"x": torch.full((65,), 4.0 if rank else -4.0), "scale": torch.ones(65)}
+files = {"checkpoint": f"{folder}/run.pt", "log_dir": f"{folder}/{attempt}.log"}
+options = {"process_group": group, "initial_particles": start, "hooks": [die]}
+kernel, samples = sample(lopsided, **options, **files)
+try:
+    sample(lopsided, process_group=group, args=[torch.tensor(float(rank))])
+except ValueError as error:
+    result = {"samples": samples, "sweeps": sweeps, "particles": kernel.particles}
+    torch.save(result | {"refusal": str(error)}, f"{folder}/result{rank}.pt")
+"""
+
+
+def launch(folder, attempt):
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, "-c", SCRIPT, str(folder), str(rank), attempt],
+            cwd=Path(__file__).parents[2],
+            env=os.environ | loopback,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+    try:
+        return [(rank.communicate(timeout=300)[1], rank.returncode) for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def test_ranks_from_different_modes_survive_a_death_and_end_at_the_right_weights(tmp_path):
+    (message, code), (_, dead) = launch(tmp_path, "dies")
+    assert dead == 9
+    assert code != 0
+    assert "lost contact with another rank" in message
+
+    for message, code in launch(tmp_path, "resumes"):
+        assert code == 0, message
+    first, second = (torch.load(tmp_path / f"result{rank}.pt") for rank in range(2))
+    assert first["sweeps"][0] == second["sweeps"][0] == 31
+    assert first["particles"]["x"].shape == (130,)
+    assert torch.equal(first["samples"]["x"], second["samples"]["x"])
+    assert_lopsided(first["samples"])
+    assert len(list((tmp_path / "resumes.log").iterdir())) == 1
+    assert "different models or data" in second["refusal"]

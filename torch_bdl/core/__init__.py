@@ -1,0 +1,1 @@
+"""Internal. Plain tensors: particles, metrics, Gaussians, kernel densities, walls and ranks."""

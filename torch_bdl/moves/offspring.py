@@ -1,0 +1,130 @@
+"""The laws q from which offspring are drawn: kernel densities of their parents."""
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import normal_like, uniform_like
+from torch_bdl.core.gaussians import Gaussians, choose, log_sum
+from torch_bdl.core.kde import log_kernel_density
+
+# Shares of q. The kernels follow the ensemble, the fitted Gaussians refill a mode that has
+# emptied, and their heavy-tailed twins bound π / q where the target's tails are not Gaussian.
+KERNEL_SHARE, GAUSSIAN_SHARE, TAIL_SHARE = 0.4, 0.5, 0.1
+# Degrees of freedom of the twins. Even, so that their χ² is a sum of exponentials.
+TAIL_DEGREES = 4
+
+
+class OffspringLaw(Protocol):
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Return offspring (count, dim), and which of them are valid (count,).
+
+        On a torus `log_density` counts the nearest image alone, so a draw that went more than
+        half way round is not valid.
+        """
+
+    def log_density(self, points: Tensor) -> Tensor:
+        """Return log q at points (points, dim), shape (points,)."""
+
+
+class PlainKernels:
+    """The paper's kernel density, q(y) = mean over j of N(y; x_j, h² I)."""
+
+    def __init__(self, parents: Tensor, bandwidth: float, period: Tensor | None) -> None:
+        self.parents, self.bandwidth, self.period = parents, bandwidth, period
+
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        centres = self.parents.index_select(0, _pick(self.parents, count, generator))
+        offsets = self.bandwidth * normal_like(centres, generator)
+        return centres + offsets, _within_half_period(offsets, self.period)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        return log_kernel_density(points, self.parents, self.bandwidth, self.period)
+
+
+class ModeKernels:
+    """A kernel density in each parent's own Gaussian k, mixed with the Gaussians themselves.
+
+    Parent j's kernel is N(m_k + a (x_j − m_k), h² C_k) with a² = 1 − h², which leaves a Gaussian
+    mode its width whatever the bandwidth h. From h = 1 on, a is 0 and only k matters.
+    """
+
+    def __init__(self, parents: Tensor, gaussians: Gaussians, bandwidth: float) -> None:
+        self.gaussians, self.bandwidth = gaussians.flattened, bandwidth
+        whitened = gaussians.whiten(parents)
+        self.labels = gaussians.log_terms(whitened.square().sum(1)).max(0).indices
+        own = whitened.gather(0, self.labels.expand(1, *whitened.shape[1:])).squeeze(0).T
+        self.centres = math.sqrt(max(0.0, 1 - bandwidth**2)) * own
+
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        gaussians = self.gaussians
+        parents = _pick(self.centres, count, generator)
+        centres = self.centres.index_select(0, parents)
+        uniform = uniform_like(centres.new_empty(2 + TAIL_DEGREES // 2, count), generator)
+        term, label = uniform.select(0, 0), uniform.select(0, 1)
+        chi_squared = -2 * uniform.narrow(0, 2, TAIL_DEGREES // 2).neg().log1p().sum(0)
+
+        from_kernel = term < KERNEL_SHARE
+        width = torch.where(term < 1 - TAIL_SHARE, 1.0, (TAIL_DEGREES / chi_squared).sqrt())
+        width = torch.where(from_kernel, self.bandwidth, width)
+        labels = torch.where(
+            from_kernel, self.labels.index_select(0, parents), choose(gaussians.weights, label)
+        )
+        noise = normal_like(centres, generator)
+        whitened = from_kernel.unsqueeze(1) * centres + width.unsqueeze(1) * noise
+        offsets = gaussians.metric(labels).velocity(whitened)
+        offspring = gaussians.means.index_select(0, labels) + offsets
+        return offspring, _within_half_period(offsets, gaussians.period)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        whitened = self.gaussians.whiten(points)
+        squared = whitened.square().sum(1)
+        kernels, tails = self._kernel_terms(whitened, squared), self._tail_terms(squared)
+        fitted = self.gaussians.log_terms(squared).add_(math.log(GAUSSIAN_SHARE))
+        return log_sum(torch.cat([kernels, fitted, tails]))
+
+    def _kernel_terms(self, whitened: Tensor, squared: Tensor) -> Tensor:
+        """Return the log of each kernel's part of q, shape (kernels, points)."""
+        (centres, dim), volumes = self.centres.shape, self.gaussians.log_volumes
+        constant = (
+            math.log(KERNEL_SHARE / centres) - dim * math.log(2 * math.pi * self.bandwidth**2) / 2
+        )
+        if self.bandwidth >= 1:  # all parents in one Gaussian have the same kernel
+            ones = volumes.new_ones(centres)
+            volumes = volumes - torch.zeros_like(volumes).index_add_(0, self.labels, ones).log_()
+            distances = squared
+        else:
+            volumes = volumes.index_select(0, self.labels)
+            if len(whitened) == 1:
+                distances = torch.cdist(self.centres, whitened.squeeze(0).T).square_()
+            else:
+                seen_by_parent = whitened.index_select(0, self.labels).mT
+                distances = (
+                    torch.cdist(self.centres.unsqueeze(1), seen_by_parent).squeeze(1).square_()
+                )
+        return torch.add(
+            (constant - volumes).unsqueeze(1), distances, alpha=-0.5 / self.bandwidth**2
+        )
+
+    def _tail_terms(self, squared: Tensor) -> Tensor:
+        """The same for the Student-t twins, whose heights are a multiple of the Gaussians'."""
+        dim, degrees = self.centres.shape[1], TAIL_DEGREES
+        ratio = (
+            math.lgamma((degrees + dim) / 2)
+            - math.lgamma(degrees / 2)
+            - dim * math.log(degrees / 2) / 2
+        )
+        heights = self.gaussians.log_heights + (ratio + math.log(TAIL_SHARE))
+        return torch.add(heights, (squared / degrees).log1p_(), alpha=-(degrees + dim) / 2)
+
+
+def _pick(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    return torch.randint(len(rows), (count,), device=rows.device, generator=generator)
+
+
+def _within_half_period(offsets: Tensor, period: Tensor | None) -> Tensor:
+    if period is None:
+        return offsets.new_ones(len(offsets), dtype=torch.bool)
+    return ((period == 0) | (2 * offsets.abs() < period)).all(1)

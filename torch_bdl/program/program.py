@@ -1,0 +1,166 @@
+"""A straight line of tensor operations, with the rows on the last axis of every tensor.
+
+Elementwise kernels and reductions then run along the long, contiguous axis, however short the
+model's own axes are.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.program.record import leaves
+
+ROWS = object()
+"""Stands for the number of rows in the arguments of a step."""
+
+# Rows are taken in chunks whose largest tensor is about this big, so that it stays in the cache...
+CACHE_BYTES = 2**21
+# ... but with enough rows to fill the vector units...
+MIN_ROWS = 64
+# ... unless the tensors alive at one time would pass this size.
+MEMORY_BYTES = 2**28
+# Just under the largest block size to which glibc's allocator adapts.
+ALLOCATOR_BYTES = 31 * 2**20
+
+_ELEMENTWISE = {
+    torch.add,
+    torch.sub,
+    torch.mul,
+    torch.div,
+    torch.exp,
+    torch.exp2,
+    torch.log,
+    torch.clamp,
+    torch.sigmoid,
+}
+# Their result never shares memory with an argument.
+_ALLOCATING = _ELEMENTWISE | {torch.sum, torch.amax, torch.where, torch.index_select, torch.cat}
+
+
+@dataclass(eq=False)
+class Step:
+    """One call. Its result has shape (*shape, rows)."""
+
+    function: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    shape: tuple[int, ...]
+    dtype: Any
+    effort: int = 0  # for one row, beyond writing the result, in elementwise operations
+
+    @property
+    def inputs(self) -> list["Step"]:
+        return [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
+
+    @property
+    def bytes_per_row(self) -> int:
+        return math.prod(self.shape) * (self.dtype.itemsize if self.dtype else 0)
+
+
+class Program:
+    """Maps rows (N, width) to tensors (N, ...), for any N.
+
+    Args:
+        steps: In an order in which they can run. The first is the input.
+        outputs: The steps whose results are returned.
+
+    Attributes:
+        cost: About the operations on single numbers for one row.
+    """
+
+    def __init__(self, steps: Sequence[Step], outputs: Sequence[Step]) -> None:
+        needed = {steps[0], *outputs}
+        for step in reversed(steps):
+            if step in needed:
+                needed.update(step.inputs)
+        self.steps = [step for step in steps if step in needed]
+        self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
+        last_reader = {source: step for step in self.steps for source in step.inputs}
+        for output in outputs:
+            last_reader.pop(output, None)
+        spent: dict[Step, list[Step]] = {step: [] for step in self.steps}
+        for source, reader in last_reader.items():
+            spent[reader].append(source)
+
+        # glibc hands freed blocks back to the system, to be paged in again at the next call, unless
+        # it has seen a larger block freed. That more than doubles the time of a mixture's gradient.
+        torch.empty(ALLOCATOR_BYTES, dtype=torch.uint8, device="cpu")
+        self.run = _generate(self.steps, outputs, spent)
+        alive = peak = 1
+        for step in self.steps:
+            alive += step.bytes_per_row
+            peak = max(peak, alive)
+            alive -= sum(source.bytes_per_row for source in spent[step])
+        self.max_rows = max(1, MEMORY_BYTES // peak)
+        widest = max(step.bytes_per_row for step in self.steps)
+        self.cached_rows = min(self.max_rows, max(MIN_ROWS, CACHE_BYTES // max(widest, 1)))
+
+    def compile(self) -> None:
+        """Pass the steps through `torch.compile`, once for any number of rows."""
+        plain, compiled = self.run, torch.compile(self.run, dynamic=False)
+
+        def run(columns: Tensor) -> tuple[Tensor, ...]:
+            if columns.shape[-1] < 2:
+                return plain(columns)  # These sizes would be compiled anew.
+            columns = columns.clone()  # So would a view, or an ordinary tensor.
+            torch._dynamo.maybe_mark_dynamic(columns, 1)
+            return compiled(columns)
+
+        self.run = run
+
+    def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
+        limit = self.cached_rows if rows.device.type == "cpu" else self.max_rows
+        count = -(-rows.shape[0] // limit)
+        chunks = rows.chunk(count) if count > 1 else (rows,)
+        with torch.inference_mode():
+            results = [self.run(chunk.T.contiguous()) for chunk in chunks]
+        # Joined outside inference mode, they become ordinary tensors that own their memory.
+        return tuple(
+            torch.cat([part.movedim(-1, 0) for part in parts]).contiguous()
+            for parts in zip(*results, strict=True)
+        )
+
+
+def _generate(
+    steps: Sequence[Step], outputs: Sequence[Step], spent: dict[Step, list[Step]]
+) -> Callable[[Tensor], tuple[Tensor, ...]]:
+    """Write the steps out as a Python function, which costs less a step than an interpreter."""
+    names = {step: f"v{index}" for index, step in enumerate(steps)}
+    scope: dict[str, Any] = {}
+
+    def spell(item: Any) -> str:
+        if isinstance(item, Step):
+            return names[item]
+        if item is ROWS:
+            return "rows"
+        if isinstance(item, tuple | list):
+            return f"({''.join(spell(part) + ', ' for part in item)})"
+        if item is None or isinstance(item, int):
+            return repr(item)
+        name = f"c{len(scope)}"
+        scope[name] = item
+        return name
+
+    viewed = {s for step in steps if step.function not in _ALLOCATING for s in step.inputs}
+    lines = ["def run(v0):", "    rows = v0.shape[-1]"]
+    for step in steps[1:]:
+        arguments = [*map(spell, step.args), *(f"{k}={spell(v)}" for k, v in step.kwargs.items())]
+        # Writing over an input that nothing else needs keeps the work in the cache.
+        spare = [
+            source
+            for source in spent[step]
+            if source.function in _ALLOCATING
+            and source not in viewed
+            and (source.shape, source.dtype) == (step.shape, step.dtype)
+        ]
+        if spare and step.function in _ELEMENTWISE:
+            arguments.append(f"out={names[spare[0]]}")
+        lines.append(f"    {names[step]} = {spell(step.function)}({', '.join(arguments)})")
+        lines += [f"    del {names[source]}" for source in spent[step]]
+    lines.append(f"    return {spell(tuple(outputs))}")
+    exec(compile("\n".join(lines), "<traced model>", "exec"), scope)
+    return scope["run"]

@@ -1,0 +1,73 @@
+"""Rules for reading and writing elements by index."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.program.algebra import Value
+from torch_bdl.program.lower import Lowering, rule
+from torch_bdl.program.record import Node, leaves, map_leaves
+
+
+@rule("index", "index_select")
+def _index(low: Lowering, node: Node, x: Any, *where: Any) -> Value | None:
+    if any(isinstance(leaf, Node) for leaf in leaves(where)):
+        return None
+    where = map_leaves(low.constant, where)
+    if len(where) == 2:
+        if not x.shape:
+            return None
+        return low.like(node, torch.index_select, low.whole(x), where[0] % len(x.shape), where[1])
+    single = _single_index(where[0], x.shape)
+    if single is None:
+        return low.like(node, node.op, low.whole(x), where[0])
+    axis, index = single
+    shape = (*x.shape[:axis], len(index), *x.shape[axis + 1 :])
+    picked = low.emit(torch.index_select, (low.whole(x), axis, index), shape, node.dtype)
+    return low.reshape(picked, node.shape)
+
+
+@rule("index_put", "_index_put_impl")
+def _index_put(
+    low: Lowering, node: Node, x: Any, indices: Any, source: Any, accumulate: bool = False, *_: Any
+) -> Value | None:
+    if any(isinstance(index, Node) for index in indices):
+        mask = indices[0]
+        if (
+            len(indices) > 1
+            or mask.dtype != torch.bool
+            or accumulate
+            or math.prod(source.shape) > 1
+        ):
+            return None
+        shape = mask.shape + (1,) * (len(x.shape) - len(mask.shape))
+        condition = low.regroup(low.value(mask), mask.shape, shape)
+        filler = low.reshape(low.value(source, node.dtype), ())
+        return low.pointwise(torch.where, (condition, filler, low.value(x)), node.dtype)
+    indices = map_leaves(low.constant, indices)
+    single = _single_index(indices, x.shape)
+    if single is None or not accumulate:
+        return low.like(
+            node,
+            torch.ops.aten.index_put.default,
+            low.whole(x),
+            indices,
+            low.whole(source),
+            accumulate,
+        )
+    axis, index = single
+    before, after = tuple(x.shape[:axis]), tuple(x.shape[axis + 1 :])
+    added = low.full(low.value(source), (*before, *indices[axis].shape, *after))
+    flat = low.reshape(added, (*before, len(index), *after))
+    return low.like(node, torch.index_add, low.whole(x), axis, index, flat)
+
+
+def _single_index(indices: Any, shape: tuple[int, ...]) -> tuple[int, Tensor] | None:
+    """If just one axis is indexed, by integers, return it and the integers as a vector."""
+    used = [(axis, index) for axis, index in enumerate(indices) if index is not None]
+    if len(used) != 1 or used[0][1].dtype != torch.long:
+        return None
+    axis, index = used[0]
+    return axis, index.reshape(-1) % shape[axis]

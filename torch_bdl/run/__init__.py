@@ -1,0 +1,1 @@
+"""Internal. The options, starting or resuming, hand-outs and the stored formats."""

@@ -1,0 +1,146 @@
+"""Begin a run: afresh, from a loaded state, or from its checkpoint file."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.records import from_plain
+from torch_bdl.core.team import Team
+from torch_bdl.report.hooks import TensorBoardHook
+from torch_bdl.run.checkpoint import CheckpointFile, same_posterior
+from torch_bdl.run.options import Options
+from torch_bdl.run.run import Run, State
+from torch_bdl.sampler import loop
+from torch_bdl.sampler.stage import Context, Settings
+from torch_bdl.target import Target
+
+LOADED = "The checkpoint given to load_state_dict()"
+
+
+def launch(
+    target: Target,
+    options: Options,
+    budget: int,
+    chain: int | None,
+    loaded: Mapping[str, Any] | None,
+) -> Run:
+    """Return the run, ready for its next sweep or draw.
+
+    Args:
+        budget: the number of warm-up sweeps allowed.
+        chain: which of several chains this is, or None for the only one.
+        loaded: what `load_state_dict` was given.
+    """
+    team = Team(options.process_group)
+    if team.size > 1:
+        _check_ranks(target, team)
+    given = _initial_positions(target, options, team)
+    settings = options.settings(target, None if given is None else len(given))
+    # Drawn even when resuming, so that the script's later random numbers are the same either way.
+    seed = _seed(team.gather(_own_seed(options))[0], chain)
+
+    file = None if options.checkpoint is None else CheckpointFile(_for(chain, options.checkpoint))
+    stored, name = (None, "") if file is None else (_read_on_first_rank(file, team), file.name)
+    if loaded is not None:
+        if chain is not None or stored is not None or (file and "draws" not in loaded):
+            raise ValueError(
+                f"{LOADED} continues one chain, and cannot be combined with num_chains or with "
+                "checkpoint=. Use checkpoint= alone to resume those."
+            )
+        stored, name = loaded, LOADED
+
+    drawn = 0
+    kept: list[Tensor] | None = None if file is None else []
+    if stored is None:
+        context = Context(target, settings, team)
+        state = State(loop.start(context, seed, budget, given))
+    else:
+        count_is_open = options.num_particles is None and given is None
+        settings, state = _restored(stored, name, target, settings, count_is_open)
+        context = Context(target, settings, team)
+        if "draws" in stored:
+            kept = list(stored["draws"].to(target.device))
+        else:
+            drawn = stored["drawn"]
+
+    hooks = list(options.hooks)
+    if options.log_dir is not None and team.rank == 0:
+        directory = Path(options.log_dir, "" if chain is None else f"chain{chain}")
+        hooks.insert(0, TensorBoardHook(directory, state.progress.sweeps))
+    run = Run(target, context, state, drawn, kept, hooks, file if team.rank == 0 else None)
+    run.save_if_due()  # at once, so that a path that cannot be written fails before any long work
+    return run
+
+
+def _restored(
+    stored: Mapping[str, Any], name: str, target: Target, wanted: Settings, count_is_open: bool
+) -> tuple[Settings, State]:
+    remedy = "It was left as it is. Run what wrote it, or name a new file to start afresh."
+    if not same_posterior(stored, target.fingerprint, target.probe()):
+        raise ValueError(f"{name} is from another model, other data or another dtype. {remedy}")
+    try:
+        settings, state = (from_plain(stored[key], target.device) for key in ("settings", "state"))
+        wanted = replace(wanted, explore=settings.explore)
+    except (AttributeError, KeyError, TypeError) as error:
+        raise ValueError(f"{name} is damaged, or from a newer torch-bdl. {remedy}") from error
+    if count_is_open:
+        wanted = replace(wanted, particles=settings.particles)
+    for key, value in vars(settings).items():
+        if value != getattr(wanted, key):
+            raise ValueError(
+                f"{name} is from a run with {key}={value!r}, not {getattr(wanted, key)!r}. {remedy}"
+            )
+    return settings, state
+
+
+def _for(chain: int | None, checkpoint: Any) -> Path:
+    path = Path(checkpoint)
+    return path if chain is None else path.with_name(f"{path.stem}.chain{chain}{path.suffix}")
+
+
+def _own_seed(options: Options) -> int:
+    return int(torch.randint(2**62, (), device="cpu") if options.seed is None else options.seed)
+
+
+def _seed(seed: int, chain: int | None) -> int:
+    """Hash, so that neighbouring seeds and chains share no stream."""
+    return int.from_bytes(hashlib.sha256(f"{seed} {chain or 0}".encode()).digest()[:7], "big")
+
+
+def _initial_positions(target: Target, options: Options, team: Team) -> Tensor | None:
+    """Join the ranks' initial particles. If all gave the same, they count once."""
+    mine = options.initial_particles
+    parts = team.gather(None if mine is None else target.unconstrain(mine).cpu())
+    parts = [part for part in parts if part is not None]
+    if not parts:
+        return None
+    alike = all(torch.equal(part, parts[0]) for part in parts)
+    return torch.cat(parts[:1] if alike else parts).to(target.device)
+
+
+def _check_ranks(target: Target, team: Team) -> None:
+    first, *others = team.gather({"fingerprint": target.fingerprint, "probe": target.probe().cpu()})
+    if not all(same_posterior(first, **other) for other in others):
+        raise ValueError(
+            "The ranks of process_group have different models or data. They share out the "
+            "particles, not the data: give every rank all of it."
+        )
+
+
+def _read_on_first_rank(file: CheckpointFile, team: Team) -> Mapping[str, Any] | None:
+    """Only the first rank needs the file. Its content, or its fault, goes to all."""
+    result: Any = None
+    if team.rank == 0:
+        try:
+            result = file.read()
+        except ValueError as error:
+            result = error
+    result = team.gather(result)[0]
+    if isinstance(result, ValueError):
+        raise result
+    return result

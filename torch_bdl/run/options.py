@@ -1,0 +1,147 @@
+"""The kernel's arguments, checked before any work is done."""
+
+import functools
+import inspect
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ParamSpec
+
+import torch
+from torch import Tensor
+
+from torch_bdl.report.hooks import Sweep
+from torch_bdl.sampler.stage import Problem, Settings
+from torch_bdl.sampler.warmup.schedule import default_particles
+
+DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", None)
+BIRTH_DEATH = ("metropolis", "clock", None)
+BOUNDARIES = ("transform", "reflect", "periodic")
+# Held for each coordinate of each particle: the moves' temporaries and the report's running sums.
+BYTES_PER_COORDINATE = 300
+
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True)
+class Options:
+    """As documented on `BirthDeathLangevin`. `adapt` is False for Algorithm 1."""
+
+    num_particles: int | None
+    step_size: float | None
+    bandwidth: float | None
+    dynamics: str | None
+    birth_death: str | None
+    boundaries: str | Mapping[str, str]
+    initial_particles: Mapping[str, Tensor] | None
+    explore: bool | None
+    log_dir: str | os.PathLike[str] | None
+    hooks: Sequence[Callable[[Sweep], object]]
+    jit_compile: bool
+    checkpoint: str | os.PathLike[str] | None
+    process_group: Any
+    seed: int | None
+    adapt: bool = True
+
+    def __post_init__(self) -> None:
+        count = self.num_particles
+        enough = count is None or (is_number(count, numbers.Integral) and count >= 2)
+        self._need("num_particles", enough, "an integer of at least 2, or None")
+        for name in ("step_size", "bandwidth"):
+            size = getattr(self, name)
+            positive = size is None or (is_number(size, numbers.Real) and 0 < size < math.inf)
+            self._need(name, positive, "a positive, finite number")
+        self._need("dynamics", self.dynamics in DYNAMICS, f"one of {DYNAMICS}")
+        self._need("birth_death", self.birth_death in BIRTH_DEATH, f"one of {BIRTH_DEATH}")
+        if self.dynamics is None and self.birth_death is None:
+            raise ValueError("With dynamics=None and birth_death=None nothing moves. Set one.")
+        kinds = (
+            self.boundaries.values() if isinstance(self.boundaries, Mapping) else [self.boundaries]
+        )
+        known = all(kind in BOUNDARIES for kind in kinds)
+        self._need("boundaries", known, f"one of {BOUNDARIES}, or a dict of those by site")
+        particles = self.initial_particles
+        by_site = particles is None or (isinstance(particles, Mapping) and len(particles) > 0)
+        self._need("initial_particles", by_site, "a dict {site: tensor (particles, *site_shape)}")
+        self._need("explore", isinstance(self.explore, bool | None), "True, False or None")
+        self._need("jit_compile", isinstance(self.jit_compile, bool), "True or False")
+        for name in ("log_dir", "checkpoint"):
+            path = getattr(self, name)
+            self._need(name, isinstance(path, str | os.PathLike | None) and path != "", "a path")
+        hooks = isinstance(self.hooks, Sequence) and all(map(callable, self.hooks))
+        self._need("hooks", hooks, "a list of callables")
+        self._need(
+            "seed", self.seed is None or is_number(self.seed, numbers.Integral), "an integer"
+        )
+        group = self.process_group
+        valid = group is None or isinstance(group, torch.distributed.ProcessGroup)
+        self._need("process_group", valid, "a group, such as torch.distributed.group.WORLD")
+        if not self.adapt:
+            self._check_classic()
+
+    def _check_classic(self) -> None:
+        timed = self.dynamics is not None or self.birth_death == "clock"
+        reason = "a positive number, as classic learns nothing"
+        self._need("step_size", self.step_size is not None or not timed, reason)
+        self._need("bandwidth", self.bandwidth is not None or self.birth_death is None, reason)
+        self._need("explore", not self.explore, "left out, as classic does not explore")
+
+    def _need(self, name: str, holds: bool, wanted: str) -> None:
+        if not holds:
+            raise ValueError(f"{name} must be {wanted}, but is {repr(getattr(self, name))[:80]}.")
+
+    def settings(self, target: Problem, given: int | None) -> Settings:
+        """Settle what was left open, given the number of initial particles if there are any."""
+        if given is not None and (given < 2 or self.num_particles not in (None, given)):
+            raise ValueError(
+                f"initial_particles holds {given} particles and num_particles is "
+                f"{self.num_particles}. Give at least 2, and leave num_particles out."
+            )
+        particles = int(given or self.num_particles or default_particles(target))
+        needed, memory = particles * (target.dim + 2) * BYTES_PER_COORDINATE, _memory(target.device)
+        if needed > memory:
+            raise ValueError(
+                f"num_particles={particles:,} in {target.dim:,} dimensions needs about "
+                f"{needed / 1e9:,.0f} GB of memory, and {target.device} has {memory / 1e9:,.0f} "
+                "GB. Use fewer particles."
+            )
+        return Settings(
+            particles,
+            self.dynamics,
+            self.birth_death,
+            None if self.step_size is None else float(self.step_size),
+            None if self.bandwidth is None else float(self.bandwidth),
+            self.adapt,
+            given is None if self.explore is None else self.explore,
+        )
+
+
+def refuse_unknown_options(init: Callable[P, None]) -> Callable[P, None]:
+    """Answer an unknown keyword with the valid ones. `**kwargs` would hide typos from editors."""
+    _, *valid = inspect.signature(init).parameters
+
+    @functools.wraps(init)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> None:
+        if unknown := [name for name in kwargs if name not in valid]:
+            raise TypeError(
+                f"Unknown option: {', '.join(unknown)}. Leave out NUTS's tuning options, as this "
+                f"kernel tunes itself. The valid ones are {', '.join(valid)}."
+            )
+        init(*args, **kwargs)
+
+    return checked
+
+
+def is_number(value: object, kind: type) -> bool:
+    """Like `isinstance`, but True and False are no numbers."""
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return 1e12  # Windows does not say; this still catches a count with digits to spare

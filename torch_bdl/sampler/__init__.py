@@ -1,0 +1,1 @@
+"""Internal. The loop, the sweep and warm-up."""
