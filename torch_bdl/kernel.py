@@ -2,7 +2,6 @@
 
 import atexit
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,14 +13,13 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from torch_bdl.network import BayesianNetwork
-from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.report.report import Report
-from torch_bdl.run.caller import find_caller, users_stack_level
-from torch_bdl.run.checkpoint import check_format
+from torch_bdl.run.caller import find_caller
 from torch_bdl.run.launch import LOADED, launch
 from torch_bdl.run.options import Options, refuse_unknown_options
 from torch_bdl.run.run import Run
+from torch_bdl.run.stored.file import in_present_format
 from torch_bdl.target import Target, build_target
 
 
@@ -36,7 +34,7 @@ class BirthDeathLangevin(MCMCKernel):
         model: a Pyro model. Its discrete sites are summed out.
         potential_fn: instead of a model, {site: unconstrained tensor} -> −log density. It needs
             `MCMC(initial_params=...)` or `initial_particles`.
-        num_particles: 256 by default, and fewer for a large model or one that cannot be batched.
+        num_particles: 256 by default, and fewer for a model whose gradient is dear.
         step_size: learnt by default. For "kinetic", the leapfrog step in standard deviations of
             the mode; for "mala", Δt in its variances; for the unadjusted dynamics, plain Δt.
         bandwidth: learnt by default. For "metropolis", the kernel's width in standard deviations
@@ -162,7 +160,7 @@ class BirthDeathLangevin(MCMCKernel):
     def particles(self) -> dict[str, Tensor]:
         """The particles now, {site: (particles, *site_shape)}, in the model's own space."""
         run = self._started("particles")
-        return run.particles(run.ensemble)
+        return run.particles(run.state.progress)
 
     def report(self) -> Report:
         """Describe the run so far, or the last run. With several chains, the last of them."""
@@ -175,7 +173,7 @@ class BirthDeathLangevin(MCMCKernel):
             samples: {site: (draws, *site_shape)} for every site, as from `mcmc.get_samples()`.
         """
         run = self._started("assign_modes()")
-        if run.state.hand_outs == 0:
+        if run.state.hand_outs.count == 0:
             raise RuntimeError("assign_modes() needs the modes: call it after warm-up.")
         missing = sorted(set(run.target.shapes) - set(samples))
         if missing:
@@ -197,8 +195,7 @@ class BirthDeathLangevin(MCMCKernel):
 
         That run finishes any warm-up that is left, whatever its own `warmup_steps`.
         """
-        check_format(state, LOADED)
-        self._loaded = state
+        self._loaded = in_present_format(state, LOADED)
 
     # What follows is called by Pyro.
 
@@ -279,7 +276,8 @@ class BirthDeathLangevin(MCMCKernel):
                 "local acc.": sweep.local_acceptance,
                 "birth acc.": sweep.birth_death_acceptance,
             }
-            births = self._started("logging()").state.progress.total.births
+            total = self._started("logging()").state.progress.total
+            births = total.births + total.redrawn
             line = {"phase": sweep.phase, "modes": str(sweep.modes or "?"), "births": str(births)}
             line |= {key: "-" if rate is None else f"{rate:.2f}" for key, rate in rates.items()}
             self._progress_bar = sweep, line
@@ -290,7 +288,9 @@ class BirthDeathLangevin(MCMCKernel):
         self._report = run.report()
         tally, first = run.state.journal.tally, run.first_draw
         return {
-            "divergences": [i - first for i in run.state.divergent_draws if first <= i < run.drawn],
+            "divergences": [
+                i - first for i in run.state.hand_outs.divergent_draws if first <= i < run.drawn
+            ],
             "acceptance rate": tally.accepted / max(1, tally.moves),
             "particles": run.size,
             "warnings": self._report.warnings,
@@ -302,7 +302,7 @@ class BirthDeathLangevin(MCMCKernel):
             self._params = None
             self._report = self._report or self._run.report()
             for message in self._report.warnings:
-                warnings.warn(message, SamplingWarning, stacklevel=users_stack_level())
+                self._run.warn(message)
 
     def __getstate__(self) -> dict[str, Any]:
         """A traced model does not pickle. The report of a finished run does."""
@@ -323,5 +323,5 @@ class BirthDeathLangevin(MCMCKernel):
 
     @staticmethod
     def _first_particle(run: Run) -> dict[str, Tensor]:
-        params = run.target.to_params(run.ensemble.positions[:1].clone())
+        params = run.target.to_params(run.positions(run.state.progress, 1))
         return {site: values[0] for site, values in params.items()}

@@ -69,6 +69,9 @@ class Boundaries:
         for name, value in derived.items():
             object.__setattr__(self, name, value)
 
+    def to(self, dtype: torch.dtype) -> "Boundaries":
+        return Boundaries(self.lower.to(dtype), self.upper.to(dtype), self.periodic, self.simplexes)
+
     def contains(self, positions: Tensor) -> Tensor:
         """Return which particles are within the walls, shape (particles,).
 

@@ -44,6 +44,10 @@ class Ensemble(NamedTuple):
         start, stop, _ = rows.indices(self.size)
         return Ensemble(*(field.narrow(0, start, stop - start) for field in self))
 
+    def with_rows(self, rows: Tensor, others: "Ensemble") -> "Ensemble":
+        """Put `others` in the places named by indices of shape (rows,)."""
+        return Ensemble(*(a.index_copy(0, rows, b) for a, b in zip(self, others, strict=True)))
+
     def replaced(self, accepted: Tensor, proposal: "Ensemble") -> "Ensemble":
         """Take the proposal's particle wherever `accepted`, of shape (particles,), is true."""
         column = accepted.unsqueeze(1)

@@ -3,19 +3,25 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_bdl.core.boundaries import displacement
 from torch_bdl.core.ensemble import uniform_like
-from torch_bdl.core.metric import DenseMetric, DiagonalMetric, Metric
+from torch_bdl.core.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric
 from torch_bdl.core.records import Record
 
 # Terms this far below the largest are lost in a sum anyway, and exp is very slow to underflow.
 NEGLIGIBLE_EXPONENT = -60.0
 # The share of the flattened weights that goes by √w.
 FLATTENING = 0.3
+# Up to this size, one product with a whole matrix beats the several of a low rank.
+SMALL_MATRIX = 48
+# Elements of a (gaussians, dim, points) tensor held at once.
+CHUNK = 2**21
 
 
 def log_sum(terms: Tensor) -> Tensor:
@@ -30,44 +36,91 @@ def choose(weights: Tensor, uniform: Tensor) -> Tensor:
     return torch.searchsorted(edges, uniform, right=True).clamp_(max=len(weights) - 1)
 
 
+class Dense(NamedTuple):
+    factors: Tensor  # L, (gaussians, dim, dim)
+    inverses: Tensor  # L⁻¹, likewise
+    log_volumes: Tensor  # log |det L|, (gaussians,)
+
+
 @dataclass(frozen=True)
 class Gaussians(Record):
-    """The mixture Σ_k w_k N(m_k, L_k L_kᵀ). Per-point results have the point axis last."""
+    """The mixture Σ_k w_k N(m_k, L_k L_kᵀ), with L = diag(s) (I + U (diag(λ) − I) Uᵀ).
+
+    At rank 0 a covariance is diagonal, and at rank `dim` it is any. Per-point results have the
+    point axis last.
+    """
 
     weights: Tensor  # (gaussians,), summing to 1
     means: Tensor  # (gaussians, dim)
-    factors: Tensor  # L: (gaussians, dim, dim), or its diagonal (gaussians, dim)
-    inverses: Tensor  # L⁻¹, shaped as L
-    log_volumes: Tensor  # log |det L|, (gaussians,)
+    scales: Tensor  # s, (gaussians, dim)
+    axes: Tensor  # U, (gaussians, dim, rank), orthonormal in the columns where λ is not 1
+    stretches: Tensor  # λ, (gaussians, rank)
     period: Tensor | None = None  # (dim,), 0 where a coordinate is not periodic
 
     @classmethod
     def from_scales(
-        cls, means: Tensor, scales: Tensor, dense: bool, period: Tensor | None = None
+        cls, means: Tensor, scales: Tensor, period: Tensor | None = None
     ) -> "Gaussians":
         """Return equally weighted Gaussians with standard deviations `scales`, shaped as means."""
-        factors, inverses = scales, scales.reciprocal()
-        if dense:
-            factors, inverses = factors.diag_embed(), inverses.diag_embed()
         weights = means.new_full((len(means),), 1 / len(means))
-        return cls(weights, means, factors, inverses, scales.log().sum(1), period)
+        axes, stretches = means.new_empty(*means.shape, 0), means.new_empty(len(means), 0)
+        return cls(weights, means, scales, axes, stretches, period)
+
+    @classmethod
+    def from_factors(
+        cls, weights: Tensor, means: Tensor, factors: Tensor, period: Tensor | None = None
+    ) -> "Gaussians":
+        """Return those of covariance F Fᵀ, for factors F of shape (gaussians, dim, dim)."""
+        scales = factors.double().norm(dim=2)
+        axes, stretches, _ = torch.linalg.svd(factors.double() / scales.unsqueeze(2))
+        scales, axes, stretches = (part.to(means.dtype) for part in (scales, axes, stretches))
+        return cls(weights / weights.sum(), means, scales, axes, stretches, period)
 
     def __len__(self) -> int:
         return len(self.weights)
 
     @property
-    def dense(self) -> bool:
-        return self.factors.dim() == 3
+    def dim(self) -> int:
+        return self.means.shape[1]
 
     @property
-    def scales(self) -> Tensor:
+    def rank(self) -> int:
+        return self.stretches.shape[1]
+
+    @cached_property
+    def dense(self) -> Dense:
+        """The factors as whole matrices."""
+        axes, scales = self.axes.double(), self.scales.double().unsqueeze(2)
+        shapes = (axes * (self.stretches.double() - 1).unsqueeze(1)) @ axes.mT
+        shapes.diagonal(dim1=1, dim2=2).add_(1)
+        # Rounded first, so that the inverse and the volume are those of the factor that is kept.
+        factors = (scales * shapes).to(self.means.dtype)
+        shapes = factors / scales
+        inverses = torch.linalg.inv_ex(shapes).inverse / scales.mT
+        log_volumes = torch.linalg.slogdet(shapes).logabsdet + scales.log().sum((1, 2))
+        return Dense(factors, inverses.to(factors.dtype), log_volumes.to(factors.dtype))
+
+    @property
+    def _dense_is_quicker(self) -> bool:
+        return self.rank > 0 and self.dim <= 2 * self.rank + SMALL_MATRIX
+
+    @cached_property
+    def log_volumes(self) -> Tensor:
+        """log |det L|, shape (gaussians,)."""
+        if self._dense_is_quicker:
+            return self.dense.log_volumes
+        return self.scales.log().sum(1) + self.stretches.log().sum(1)
+
+    @cached_property
+    def deviations(self) -> Tensor:
         """Each coordinate's standard deviation, shape (gaussians, dim)."""
-        return self.factors.norm(dim=2) if self.dense else self.factors
+        change = self.axes.double().square() @ (self.stretches.double().square() - 1).unsqueeze(2)
+        return self.scales * (1 + change.squeeze(2)).clamp(min=1e-12).sqrt().to(self.scales.dtype)
 
     @cached_property
     def log_heights(self) -> Tensor:
         """log w_k N(m_k; m_k, C_k), shape (gaussians, 1)."""
-        constant = self.means.shape[1] * math.log(2 * math.pi) / 2
+        constant = self.dim * math.log(2 * math.pi) / 2
         return (self.weights.log() - self.log_volumes - constant).unsqueeze(1)
 
     @cached_property
@@ -76,28 +129,67 @@ class Gaussians(Record):
         roots = self.weights.sqrt()
         return self.weighted(self.weights.lerp(roots / roots.sum(), FLATTENING))
 
+    def narrowest(self) -> float:
+        """Return the least standard deviation in any direction, or in many dimensions a bound."""
+        if self._dense_is_quicker:
+            return float(torch.linalg.svdvals(self.dense.factors).min())
+        return float((self.scales.amin(1) * pad(self.stretches, (0, 1), value=1.0).amin(1)).min())
+
     def take(self, rows: Tensor) -> "Gaussians":
-        parts = (self.weights, self.means, self.factors, self.inverses, self.log_volumes)
-        weights, *rest = (part[rows] for part in parts)
-        return Gaussians(weights / weights.sum(), rest[0], rest[1], rest[2], rest[3], self.period)
+        parts = (self.weights, self.means, self.scales, self.axes, self.stretches)
+        weights, means, scales, axes, stretches = (part[rows] for part in parts)
+        return Gaussians(weights / weights.sum(), means, scales, axes, stretches, self.period)
+
+    def joined(self, other: "Gaussians") -> "Gaussians":
+        """Return both sets, each with half of the weight."""
+        rank = max(self.rank, other.rank)
+
+        def parts(each: Gaussians) -> tuple[Tensor, ...]:
+            axes = pad(each.axes, (0, rank - each.rank))
+            stretches = pad(each.stretches, (0, rank - each.rank), value=1.0)
+            return each.weights / 2, each.means, each.scales, axes, stretches
+
+        pairs = zip(parts(self), parts(other), strict=True)
+        weights, means, scales, axes, stretches = map(torch.cat, pairs)
+        return Gaussians(weights, means, scales, axes, stretches, self.period)
 
     def weighted(self, weights: Tensor) -> "Gaussians":
-        return replace(self, weights=weights / weights.sum())
+        reweighted = replace(self, weights=weights / weights.sum())
+        if "dense" in vars(self):  # dear to make, and the same
+            vars(reweighted)["dense"] = self.dense
+        return reweighted
 
     def metric(self, labels: Tensor) -> Metric:
         """Give particle i the covariance of Gaussian labels[i]."""
-        return _metric(self.factors, labels)
-
-    def inverse_metric(self, labels: Tensor) -> Metric:
-        """The same with L⁻¹ for L, so that `velocity` whitens a displacement."""
-        return _metric(self.inverses, labels)
+        if self._dense_is_quicker:
+            return DenseMetric(self.dense.factors, labels)
+        if self.rank:
+            return LowRankMetric(self.scales, self.axes, self.stretches, labels)
+        return DiagonalMetric(self.scales.index_select(0, labels))
 
     def whiten(self, points: Tensor) -> Tensor:
-        """Return L_k⁻¹ (x − m_k) for points (points, dim), shape (gaussians, dim, points)."""
-        offsets = points.T.clone(memory_format=torch.contiguous_format) - self.means.unsqueeze(2)
+        """Return L_k⁻¹ (x − m_k) in shape (gaussians, dim, points).
+
+        Args:
+            points: (points, dim), or (gaussians, points, dim) for each to have its own.
+        """
+        offsets = points.mT.clone(memory_format=torch.contiguous_format) - self.means.unsqueeze(2)
         if self.period is not None:
             offsets = displacement(offsets.mT, self.period).mT
-        return self.inverses.bmm(offsets) if self.dense else self.inverses.unsqueeze(2) * offsets
+        if self._dense_is_quicker:
+            return self.dense.inverses.bmm(offsets)
+        return self.stretched(offsets.div_(self.scales.unsqueeze(2)), -1)
+
+    def stretched(self, columns: Tensor, power: float) -> Tensor:
+        """Apply (I + U (diag(λ) − I) Uᵀ)^power to columns of shape (gaussians, dim, points)."""
+        if not self.rank:
+            return columns
+        along = self.axes.mT.bmm(columns) * (self.stretches**power - 1).unsqueeze(2)
+        return columns.baddbmm(self.axes, along)
+
+    def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
+        """Cut points (points, dim) into pieces whose whitened forms are of a bounded size."""
+        return points.split(max(1, CHUNK // self.means.numel()))
 
     def log_terms(self, squared_distances: Tensor) -> Tensor:
         """Return log w_k N(x; m_k, C_k) from |L_k⁻¹ (x − m_k)|², shape (gaussians, points)."""
@@ -115,7 +207,7 @@ class Gaussians(Record):
 
     def nearest(self, points: Tensor) -> Tensor:
         """Return the index of each point's most responsible Gaussian, shape (points,)."""
-        return self.log_joint(points).max(0).indices
+        return torch.cat([self.log_joint(chunk).max(0).indices for chunk in self.chunks(points)])
 
 
 def draw_labels(log_responsibilities: Tensor, generator: torch.Generator) -> Tensor:
@@ -123,12 +215,6 @@ def draw_labels(log_responsibilities: Tensor, generator: torch.Generator) -> Ten
     edges = log_responsibilities.exp().cumsum(0)
     total = edges.select(0, -1)
     return (edges < (1 - uniform_like(total, generator)) * total).sum(0)
-
-
-def _metric(factors: Tensor, labels: Tensor) -> Metric:
-    if factors.dim() == 3:
-        return DenseMetric(factors, labels)
-    return DiagonalMetric(factors.index_select(0, labels))
 
 
 @dataclass(frozen=True)

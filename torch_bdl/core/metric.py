@@ -5,8 +5,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-# Up to this many factors, one matrix product with them all beats gathering one for each particle.
-FEW_FACTORS = 8
+# Up to this many matrices, one product with them all beats gathering one for each particle.
+FEW_MATRICES = 8
 
 
 class Metric(Protocol):
@@ -15,6 +15,9 @@ class Metric(Protocol):
 
     def whiten(self, gradient: Tensor) -> Tensor:
         """Return Lᵀ g for gradients g, shape (particles, dim)."""
+
+    def take(self, rows: Tensor) -> "Metric":
+        """Return the metric of the particles with these indices."""
 
 
 class DiagonalMetric:
@@ -29,13 +32,16 @@ class DiagonalMetric:
     def whiten(self, gradient: Tensor) -> Tensor:
         return self.scales * gradient
 
+    def take(self, rows: Tensor) -> Metric:
+        return DiagonalMetric(self.scales[rows]) if self.scales.dim() == 2 else self
+
 
 class DenseMetric:
-    """Particle i has L = factors[labels[i]], with factors of shape (gaussians, dim, dim)."""
+    """Particle i has L = factors[labels[i]], with factors of shape (gaussians, dim, columns)."""
 
     def __init__(self, factors: Tensor, labels: Tensor) -> None:
-        self.labels = labels
-        self.gathered = len(factors) > FEW_FACTORS
+        self.all, self.labels = factors, labels
+        self.gathered = len(factors) > FEW_MATRICES
         self.factors = factors.index_select(0, labels) if self.gathered else factors
 
     def velocity(self, momentum: Tensor) -> Tensor:
@@ -44,10 +50,42 @@ class DenseMetric:
     def whiten(self, gradient: Tensor) -> Tensor:
         return self._times(gradient, self.factors)
 
+    def take(self, rows: Tensor) -> Metric:
+        return DenseMetric(self.all, self.labels[rows])
+
     def _times(self, rows: Tensor, matrices: Tensor) -> Tensor:
         if self.gathered:
             return torch.bmm(rows.unsqueeze(1), matrices).squeeze(1)
         if len(matrices) == 1:
             return rows @ matrices.squeeze(0)
-        own = self.labels.view(1, -1, 1).expand(1, *rows.shape)
+        own = self.labels.view(1, -1, 1).expand(1, len(rows), matrices.shape[2])
         return (rows @ matrices).gather(0, own).squeeze(0)
+
+
+class LowRankMetric:
+    """L = diag(s) (I + U (diag(λ) − I) Uᵀ), where particle i has those of row labels[i].
+
+    Args:
+        scales: s, shape (gaussians, dim).
+        axes: U, orthonormal columns, shape (gaussians, dim, rank).
+        stretches: λ, shape (gaussians, rank).
+    """
+
+    def __init__(self, scales: Tensor, axes: Tensor, stretches: Tensor, labels: Tensor) -> None:
+        self.all, self.labels = (scales, axes, stretches), labels
+        self.axes, self.scales, self.excess = DenseMetric(axes, labels), scales, stretches - 1
+        if len(scales) > 1:
+            self.scales = scales.index_select(0, labels)
+            self.excess = self.excess.index_select(0, labels)
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return self._stretched(momentum).mul_(self.scales)
+
+    def whiten(self, gradient: Tensor) -> Tensor:
+        return self._stretched(self.scales * gradient)
+
+    def take(self, rows: Tensor) -> Metric:
+        return LowRankMetric(*self.all, self.labels[rows])
+
+    def _stretched(self, rows: Tensor) -> Tensor:
+        return self.axes.velocity(self.axes.whiten(rows).mul_(self.excess)).add_(rows)

@@ -1,53 +1,38 @@
-"""Immutable state that turns into plain tensors and numbers, and back.
+"""Immutable state, which can be rebuilt part by part."""
 
-The names and fields of every `Record` are part of the checkpoint format. A new field needs a
-default; any other change needs a new format version and a migration in `checkpoint.py`.
-"""
-
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
 
-_TYPES: dict[str, type] = {"Ensemble": Ensemble}
+TYPES: dict[str, type] = {"Ensemble": Ensemble}
+"""Every kind of record, by name."""
+
+AnyRecord = TypeVar("AnyRecord", bound="Record")
 
 
 class Record:
-    """Base of the frozen dataclasses that a checkpoint may hold."""
+    """Base of the frozen dataclasses that hold a run's state."""
 
     def __init_subclass__(cls) -> None:
-        if _TYPES.get(cls.__name__, cls).__module__ != cls.__module__:
-            raise TypeError(f"Checkpoints already hold another {cls.__name__}. Choose a new name.")
-        _TYPES[cls.__name__] = cls
+        if TYPES.get(cls.__name__, cls).__module__ != cls.__module__:
+            raise TypeError(f"There is already a record called {cls.__name__}. Choose a new name.")
+        TYPES[cls.__name__] = cls
 
 
-def to_plain(value: Any) -> Any:
-    """Return dicts, lists, numbers, strings and CPU tensors that share no memory with `value`."""
-    if isinstance(value, Tensor):
-        return value.detach().to("cpu", copy=True)
-    if isinstance(value, Ensemble):
-        names = list(value._fields)
-    elif isinstance(value, Record) and is_dataclass(value):
-        names = [field.name for field in fields(value)]
-    elif isinstance(value, tuple):
-        return [to_plain(item) for item in value]
-    elif value is None or isinstance(value, bool | int | float | str):
-        return value
-    else:
-        raise TypeError(f"A checkpoint cannot hold a {type(value).__name__}; make it a Record.")
-    return {"type": type(value).__name__} | {name: to_plain(getattr(value, name)) for name in names}
+def parts(record: Any) -> dict[str, Any]:
+    """Return the fields of a `Record` or an `Ensemble` by name."""
+    names = [field.name for field in fields(record)] if is_dataclass(record) else record._fields
+    return {name: getattr(record, name) for name in names}
 
 
-def from_plain(value: Any, device: torch.device) -> Any:
-    """Undo `to_plain`, with every tensor on `device`."""
-    if isinstance(value, Tensor):
-        return value.to(device, copy=True)
-    if isinstance(value, list):
-        return tuple(from_plain(item, device) for item in value)
-    if isinstance(value, dict):
-        content = {name: from_plain(item, device) for name, item in value.items() if name != "type"}
-        return _TYPES[value["type"]](**content)
-    return value
+def converted(record: AnyRecord, dtype: torch.dtype) -> AnyRecord:
+    """Return a record of floating-point tensors with all of them in `dtype`."""
+    build: Callable[..., AnyRecord] = type(record)
+    return build(
+        **{k: v.to(dtype) if isinstance(v, Tensor) else v for k, v in parts(record).items()}
+    )

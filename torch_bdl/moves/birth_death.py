@@ -11,11 +11,8 @@ from torch import Tensor
 
 from torch_bdl.core.boundaries import Boundaries
 from torch_bdl.core.ensemble import Ensemble, Potential, uniform_like
-from torch_bdl.moves.offspring import OffspringLaw
+from torch_bdl.moves.offspring import MAX_CENTRES, OffspringLaw
 from torch_bdl.moves.outcome import Turnover
-
-# The kernel density has at most this many centres, so a sweep's cost is linear in the particles.
-MAX_CENTRES = 128
 
 
 def birth_death_move(

@@ -3,7 +3,9 @@
 With a single leapfrog step of size ε this is MALA with Δt = ε² / 2.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -16,10 +18,83 @@ from torch_bdl.moves.outcome import Outcome
 
 # The energy error from which Stan and Pyro call a trajectory divergent.
 DIVERGENCE = 1000.0
+# An error that a tuned step all but never makes on a Gaussian, and the parts into which a retry
+# then cuts each step.
+BLOWN, DIVISION = 3.0, 3
 # Steps vary by this share either way, so that no trajectory length resonates with the target.
 JITTER = 0.25
 # This share of steps is shortened up to tenfold, to enter necks too tight for the tuned step.
 SHORT_SHARE = 0.1
+
+
+class Momentum(Protocol):
+    """The particles' whitened momenta p, which the force changes in place."""
+
+    values: Tensor  # (particles, dim)
+
+    def kick(self, slope: Tensor, duration: Tensor) -> None:
+        """Apply the force −slope, shape (particles, dim), for a duration (particles, 1)."""
+
+    def work(self) -> Tensor:
+        """Return the kinetic energy that all kicks so far gave, shape (particles,)."""
+
+
+class Newtonian:
+    """ṗ = −Lᵀ∇V, from p ~ N(0, I)."""
+
+    def __init__(self, noise: Tensor) -> None:
+        self.values = self.first = noise
+
+    def kick(self, slope: Tensor, duration: Tensor) -> None:
+        self.values = torch.addcmul(self.values, duration, slope, value=-1)
+
+    def work(self) -> Tensor:
+        return (self.values.square() - self.first.square()).sum(1) / 2
+
+
+class Step(NamedTuple):
+    ensemble: Ensemble
+    felt: Ensemble  # with the V and ∇V that drive the trajectory
+    completed: Tensor | None  # (particles,), whether the walls let it get here; None without walls
+
+
+def leapfrog(
+    start: Ensemble,
+    potential: Potential,
+    momentum: Momentum,
+    metric: Metric,
+    epsilon: Tensor,
+    boundaries: Boundaries | None,
+    temper: Callable[[Ensemble], Ensemble] = lambda ensemble: ensemble,
+) -> Iterator[Step]:
+    """Yield the end of each step of size ε (particles, 1). The momentum lags half a kick behind."""
+    step, duration = Step(start, temper(start), None), epsilon / 2
+    while True:
+        momentum.kick(metric.whiten(step.felt.gradients), duration)
+        positions, completed, duration = step.ensemble.positions, None, epsilon
+        if boundaries is None:
+            positions = torch.addcmul(positions, epsilon, metric.velocity(momentum.values))
+        else:
+            positions, momentum.values, completed = boundaries.drift(
+                positions, momentum.values, epsilon, metric
+            )
+            completed = completed if step.completed is None else completed & step.completed
+        ensemble = Ensemble.at(positions, potential)
+        step = Step(ensemble, temper(ensemble), completed)
+        yield step
+
+
+class Flight(NamedTuple):
+    """The end of a trajectory."""
+
+    ensemble: Ensemble
+    momentum: Tensor  # (particles, dim)
+    error: Tensor  # ΔH, (particles,); +∞ if V is not finite there or the walls stopped it
+    non_finite: Tensor  # (particles,)
+
+    @property
+    def blown(self) -> Tensor:
+        return self.error.abs() > BLOWN
 
 
 def kinetic_move(
@@ -32,45 +107,56 @@ def kinetic_move(
     generator: torch.Generator,
     *,
     jitter: bool = True,
+    law: Callable[[Tensor], Momentum] = Newtonian,
+    retry: bool = False,
     temper: Callable[[Ensemble], Ensemble] = lambda ensemble: ensemble,
     log_ratio: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Ensemble, Outcome]:
-    """Follow H = V(x) + |p|² / 2 with ẋ = L p, and accept with min(1, exp(−ΔH)).
+    """Follow ẋ = L p under the force of V, and accept with min(1, exp(−ΔH)), ΔH = ΔV + work.
 
     Args:
         step_size: ε, shape (particles,).
         steps: the number of leapfrog steps, and so of gradients.
+        law: makes the momentum from standard normal noise.
+        retry: follow a trajectory that blew up again, in shorter steps. The result counts only if
+            the way back in long steps blows up too, which keeps the move exact (delayed
+            rejection: Modi, Barnett and Carpenter, 2024). This reads which did from the device.
         temper: replaces V and ∇V by those of the law to keep invariant.
         log_ratio: of the proposed positions; added to −ΔH.
     """
     epsilon = (_jittered(step_size, generator) if jitter else step_size).unsqueeze(1)
-    momentum = normal_like(ensemble.positions, generator)
-    start = felt = temper(ensemble)
-    kinetic_energy = momentum.square().sum(1) / 2
+    noise = normal_like(ensemble.positions, generator)
 
-    proposal, completed = ensemble, torch.ones_like(step_size, dtype=torch.bool)
-    for step in range(steps):
-        kick = -1.0 if step else -0.5
-        momentum = torch.addcmul(momentum, epsilon, metric.whiten(felt.gradients), value=kick)
-        if boundaries is None:
-            positions = torch.addcmul(proposal.positions, epsilon, metric.velocity(momentum))
-        else:
-            positions, momentum, ok = boundaries.drift(
-                proposal.positions, momentum, epsilon, metric
-            )
-            completed = completed & ok
-        proposal = Ensemble.at(positions, potential)
-        felt = temper(proposal)
-    momentum = torch.addcmul(momentum, epsilon, metric.whiten(felt.gradients), value=-0.5)
+    def fly(start: Ensemble, noise: Tensor, metric: Metric, epsilon: Tensor, steps: int) -> Flight:
+        momentum = law(noise)
+        path = leapfrog(start, potential, momentum, metric, epsilon, boundaries, temper)
+        end, felt, completed = next(islice(path, steps - 1, None))
+        momentum.kick(metric.whiten(felt.gradients), epsilon / 2)
+        error = (felt.potentials - temper(start).potentials) + momentum.work()
+        error, non_finite = error.nan_to_num_(torch.inf, torch.inf), end.potentials == torch.inf
+        if completed is not None:
+            error, non_finite = error.where(completed, torch.inf), non_finite & completed
+        return Flight(end, momentum.values, error, non_finite)
 
-    error = (felt.potentials - start.potentials) + (momentum.square().sum(1) / 2 - kinetic_energy)
-    finite = proposal.potentials < torch.inf
-    acceptance = accuracy = _probability(-error, finite & completed)
-    if log_ratio is not None:
-        acceptance = _probability(log_ratio(proposal.positions) - error, finite & completed)
+    first = fly(ensemble, noise, metric, epsilon, steps)
+    proposal, _, error, non_finite = first
+    counted = error
+    if retry and len(rows := first.blown.nonzero().squeeze(1)):
+        own, long = metric.take(rows), epsilon[rows]
+        second = fly(ensemble.take(rows), noise[rows], own, long / DIVISION, steps * DIVISION)
+        back = fly(second.ensemble, -second.momentum, own, long, steps)
+        proposal = proposal.with_rows(rows, second.ensemble)
+        counted = error.index_copy(0, rows, second.error.where(_returns(back), torch.inf))
+        error = error.index_copy(0, rows, second.error)
+        non_finite = non_finite.index_copy(0, rows, second.non_finite)
+
+    extra = 0.0 if log_ratio is None else log_ratio(proposal.positions)
+    acceptance = _probability(extra - counted)
     accepted = uniform_like(acceptance, generator) < acceptance
-    divergent = finite & (error > DIVERGENCE)
-    outcome = Outcome(acceptance, finite.logical_not() & completed, divergent, step_size, accuracy)
+    divergent = (error > DIVERGENCE) & (error < torch.inf)
+    outcome = Outcome(
+        acceptance, non_finite, divergent, step_size, _probability(-first.error), first.blown
+    )
     return ensemble.replaced(accepted, proposal), outcome
 
 
@@ -82,13 +168,13 @@ def mode_kinetic_move(
     steps: int,
     boundaries: Boundaries | None,
     generator: torch.Generator,
-    *,
-    jitter: bool = True,
+    **options: Any,
 ) -> tuple[Ensemble, Outcome]:
     """Draw k from r_k(x), move with metric C_k, accept with min(1, exp(−ΔH) r_k(x′) / r_k(x)).
 
     Args:
         step_sizes: ε for each Gaussian, shape (gaussians,).
+        options: as for `kinetic_move`.
     """
     if len(gaussians) == 1:
         labels = torch.zeros_like(ensemble.potentials, dtype=torch.long)
@@ -101,21 +187,20 @@ def mode_kinetic_move(
             change = gaussians.log_responsibilities(positions) - before
             return change.gather(0, labels.unsqueeze(0)).squeeze(0)
 
+    metric, step_size = gaussians.metric(labels), step_sizes.index_select(0, labels)
+    common = steps, boundaries, generator
     return kinetic_move(
-        ensemble,
-        potential,
-        gaussians.metric(labels),
-        step_sizes.index_select(0, labels),
-        steps,
-        boundaries,
-        generator,
-        jitter=jitter,
-        log_ratio=log_ratio,
+        ensemble, potential, metric, step_size, *common, log_ratio=log_ratio, **options
     )
 
 
-def _probability(log_ratio: Tensor, allowed: Tensor) -> Tensor:
-    return log_ratio.clamp(max=0).exp().nan_to_num(0.0) * allowed
+def _returns(back: Flight) -> Tensor:
+    """Whether the reverse of a retry would have been retried too."""
+    return back.blown
+
+
+def _probability(log_ratio: Tensor) -> Tensor:
+    return log_ratio.clamp(max=0).exp().nan_to_num(0.0)
 
 
 def _jittered(step_size: Tensor, generator: torch.Generator) -> Tensor:

@@ -15,6 +15,12 @@ from torch_bdl.core.kde import log_kernel_density
 KERNEL_SHARE, GAUSSIAN_SHARE, TAIL_SHARE = 0.4, 0.5, 0.1
 # Degrees of freedom of the twins. Even, so that their χ² is a sum of exponentials.
 TAIL_DEGREES = 4
+# The kernel density has at most this many centres, so a sweep's cost is linear in the particles.
+MAX_CENTRES = 128
+# Those tried, in standard deviations of a Gaussian. At 1 the kernels are the Gaussians themselves.
+BANDWIDTHS = (1.0, 0.7, 0.45, 0.3)
+# Narrow kernels are worth their cost from this gain in held-out log density.
+BANDWIDTH_GAIN = 0.03
 
 
 class OffspringLaw(Protocol):
@@ -118,6 +124,19 @@ class ModeKernels:
         )
         heights = self.gaussians.log_heights + (ratio + math.log(TAIL_SHARE))
         return torch.add(heights, (squared / degrees).log1p_(), alpha=-(degrees + dim) / 2)
+
+
+def best_bandwidth(gaussians: Gaussians, parents: Tensor, held_out: Tensor) -> float:
+    """Return the bandwidth under which the parents' kernels best predict other particles."""
+    best, best_score = 1.0, -math.inf
+    for bandwidth in BANDWIDTHS:
+        law = ModeKernels(parents[:MAX_CENTRES], gaussians, bandwidth)
+        score = float(law.log_density(held_out).mean()) - BANDWIDTH_GAIN * (bandwidth < 1)
+        if score > best_score:
+            best, best_score = bandwidth, score
+        elif score < best_score - BANDWIDTH_GAIN * 2:  # narrower ones will only be worse
+            break
+    return best
 
 
 def _pick(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:

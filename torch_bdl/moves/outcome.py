@@ -13,6 +13,7 @@ class Outcome(NamedTuple):
     divergent: Tensor  # refused for a huge energy error
     step_size: Tensor
     accuracy: Tensor | None = None  # the acceptance that the energy error alone would give
+    blown: Tensor | None = None  # whether that error shows a place too stiff for the step
 
 
 class Turnover(NamedTuple):
@@ -30,3 +31,5 @@ class Counts(NamedTuple):
 
     local: Outcome | None = None
     turnover: Turnover | None = None
+    redrawn: Tensor | None = None  # births of single coordinates, for each that has them
+    noise: float = 0.0  # rounding in V that warm-up found and could not remove

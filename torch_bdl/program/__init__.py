@@ -14,6 +14,7 @@ from torch_bdl.program import (  # noqa: F401 (importing them registers the rule
 from torch_bdl.program.lower import lower
 from torch_bdl.program.program import Program
 from torch_bdl.program.record import Node, UntraceableError, record
+from torch_bdl.program.widen import widened
 
 __all__ = ["Program", "UntraceableError", "trace", "varying_outputs"]
 
@@ -26,14 +27,22 @@ def varying_outputs(
 
 
 def trace(
-    function: Callable[[Tensor], tuple[Tensor, ...]], example: Tensor, random: bool = False
+    function: Callable[[Tensor], tuple[Tensor, ...]],
+    example: Tensor,
+    random: bool = False,
+    wide: bool = False,
 ) -> tuple[Program, tuple[Tensor, ...]]:
     """Return the program of `function`, and its outputs at the row `example`.
+
+    Args:
+        wide: Whether the program is to compute in float64 what the function does in less.
 
     Raises:
         UntraceableError: If one run of the function does not show what it does at every row.
     """
     recording, outputs = record(function, example, random)
+    if wide:
+        recording, example = widened(recording), example.double()
     try:
         program = Program(*lower(recording, example.device))
         with warnings.catch_warnings():

@@ -25,6 +25,8 @@ MIN_ROWS = 64
 MEMORY_BYTES = 2**28
 # Just under the largest block size to which glibc's allocator adapts.
 ALLOCATOR_BYTES = 31 * 2**20
+# One call of torch takes as long as this many operations on single numbers.
+DISPATCH_COST = 5000
 
 _ELEMENTWISE = {
     torch.add,
@@ -70,6 +72,7 @@ class Program:
 
     Attributes:
         cost: About the operations on single numbers for one row.
+        overhead: What a call costs however few its rows, in the same units.
     """
 
     def __init__(self, steps: Sequence[Step], outputs: Sequence[Step]) -> None:
@@ -79,6 +82,7 @@ class Program:
                 needed.update(step.inputs)
         self.steps = [step for step in steps if step in needed]
         self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
+        self.overhead = DISPATCH_COST * len(self.steps)
         last_reader = {source: step for step in self.steps for source in step.inputs}
         for output in outputs:
             last_reader.pop(output, None)

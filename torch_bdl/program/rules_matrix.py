@@ -1,5 +1,6 @@
 """Rules for matrix products."""
 
+import math
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ from torch_bdl.program.record import Node
 
 # A product of two varying matrices, up to this many multiplications, is quicker elementwise.
 SMALL_PRODUCT = 512
+# A matrix product does this many in the time of one elementwise operation.
+MULTIPLICATIONS = 16
 
 
 @rule("mm", "bmm", "mv", "dot")
@@ -27,6 +30,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
         step = low.emit(
             _constant_times, (matrix, low.reshape(low.whole(b), right)), (*batch, m, n), node.dtype
         )
+        step.effort = math.prod(left) * n // MULTIPLICATIONS
         return low.reshape(step, node.shape)
     if isinstance(b, Tensor) and k > 1:
         matrix = low.constant(b).reshape(right).mT.contiguous()
@@ -36,6 +40,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
             step = low.emit(_constant_times, (matrix, other), (*batch, n, 1), node.dtype)
         else:
             step = low.emit(torch.matmul, (matrix.unsqueeze(-3), other), (*batch, m, n), node.dtype)
+        step.effort = math.prod(left) * n // MULTIPLICATIONS
         return low.reshape(step, node.shape)
     if min(m, k, n) > 1 and m * k * n > SMALL_PRODUCT:
         return low.like(node, _row_by_row, low.whole(a), low.whole(b))

@@ -13,11 +13,14 @@ from torch_bdl.sampler.sweep import Findings, Tuning
 
 # Stan's advice: below this, the estimates of error are themselves unreliable.
 MIN_ESS = 400
+# From here on a mean is good to 0.03 sd, and slow mixing is worth a note and no more.
+AMPLE_ESS = 1000
 # Pyro's n_eff is about the number of draws, so it is twice the truth from a time of 2 on. The
 # limit is lower since it is compared with a lower bound.
 MAX_TIME = 1.75
 # Split R-hat is about 1 + (time − 1) / length even at equilibrium, so short chains get more room.
-MAX_R_HAT, MAX_NETWORK_R_HAT, R_HAT_ROOM = 1.05, 1.2, 4.0
+# The loose limit is for networks, and for an ample ESS.
+MAX_R_HAT, LOOSE_R_HAT, R_HAT_ROOM = 1.05, 1.2, 4.0
 # Modes lighter than this are visited too seldom for a check of their own.
 LIGHT = 0.02
 # Missing weight below this is within the Monte Carlo error of an ordinary run.
@@ -28,6 +31,8 @@ MAX_DIVERGENT, MAX_NON_FINITE = 0.01, 0.05
 MAX_IMPRECISION = 0.5
 # One offspring with this share of the importance weight of thousands is in a place of its own.
 OUTLIER_SHARE, OUTLIER_COUNT = 0.1, 2000
+
+OVERSTATED = "The n_eff of Pyro's summary() overstates it; use report.ess."
 
 
 class SamplingWarning(UserWarning):
@@ -135,34 +140,50 @@ def _weights(facts: Facts) -> Iterator[str]:
         )
 
 
-def _mixing(facts: Facts) -> Iterator[str]:
-    estimates = facts.estimates
-    judged = torch.ones_like(estimates.mean, dtype=torch.bool)
+def remarks(facts: Facts) -> Iterator[str]:
+    """Yield what is worth knowing, and no reason for doubt."""
+    ess, name, flattered = _least_ess(facts)
+    if facts.outputs is None and flattered and ess >= AMPLE_ESS:
+        yield f"The least ESS is {ess:,.0f} of {facts.draws:,} draws, for {name}. {OVERSTATED}"
+
+
+def _judged(facts: Facts) -> torch.Tensor:
+    judged = torch.ones_like(facts.estimates.mean, dtype=torch.bool)
     judged[facts.values] = False
     judged[facts.values + 1 :] = facts.weights > LIGHT
-    remedy = "Raise num_samples, or reparameterise the model (a non-centred form often helps)."
+    return judged
 
-    r_hat, worst = estimates.r_hat.nan_to_num(1.0, torch.inf).where(judged, 0).max(0)
-    if r_hat > max(MAX_R_HAT, 1 + R_HAT_ROOM / facts.length) and estimates.least_time[worst] > 1:
+
+def _least_ess(facts: Facts) -> tuple[float, str, bool]:
+    """Return it, what it is of, and whether Pyro's n_eff may be twice the truth."""
+    estimates, judged = facts.estimates, _judged(facts)
+    time, worst = estimates.time.where(judged, 0).max(0)
+    flattered = bool(estimates.least_time.where(judged, 0).max() > MAX_TIME)
+    return facts.draws / float(time), facts.name(int(worst)), flattered
+
+
+def _mixing(facts: Facts) -> Iterator[str]:
+    estimates, (ess, name, flattered) = facts.estimates, _least_ess(facts)
+    r_hat, worst = estimates.r_hat.nan_to_num(1.0, torch.inf).where(_judged(facts), 0).max(0)
+    limit = max(LOOSE_R_HAT if ess >= AMPLE_ESS else MAX_R_HAT, 1 + R_HAT_ROOM / facts.length)
+    if r_hat > limit and estimates.least_time[worst] > 1:
         yield (
             f"R-hat is {float(r_hat):.2f} for {facts.name(int(worst))}: the particles disagree, "
-            f"so each has seen only a part of the posterior. {remedy}"
+            "so each has seen only a part of the posterior. Raise num_samples. If R-hat stays as "
+            "high, they are in places that they cannot leave: reparameterise that site."
         )
-    time, worst = estimates.time.where(judged, 0).max(0)
-    ess = facts.draws / float(time)
-    flattered = estimates.least_time.where(judged, 0).max() > MAX_TIME
-    if flattered or ess < MIN_ESS:
+    if ess < (AMPLE_ESS if flattered else MIN_ESS):
         yield (
-            f"The ESS is low: {ess:.0f} of {facts.draws} draws for {facts.name(int(worst))}. "
-            + ("The n_eff of Pyro's summary() overstates it; use report.ess. " if flattered else "")
-            + (remedy if flattered else "Raise num_samples.")
+            f"The ESS is low: {ess:.0f} of {facts.draws} draws for {name}. "
+            + f"{OVERSTATED} " * flattered
+            + "Raise num_samples."
         )
 
 
 def _predictions(facts: Facts) -> Iterator[str]:
     assert facts.outputs is not None
     r_hat, time = facts.outputs.r_hat.nanmedian(), facts.outputs.time.median()
-    if r_hat > 1 + max(MAX_NETWORK_R_HAT - 1, R_HAT_ROOM / facts.length):
+    if r_hat > 1 + max(LOOSE_R_HAT - 1, R_HAT_ROOM / facts.length):
         yield (
             f"The chains disagree about the network's predictions (R-hat {float(r_hat):.2f}, ESS "
             f"{facts.draws / float(time):.0f}), so the draws are an ensemble of local posteriors "
@@ -195,10 +216,14 @@ def _refusals(facts: Facts) -> Iterator[str]:
 
 
 def _precision(facts: Facts) -> Iterator[str]:
-    if facts.imprecision > MAX_IMPRECISION:
+    return imprecise(facts.imprecision)
+
+
+def imprecise(noise: float) -> Iterator[str]:
+    if noise > MAX_IMPRECISION:
         yield (
-            f"The potential is only good to about {facts.imprecision:.2g} at the draws, which is "
-            "too coarse to accept or refuse moves by. Put the model and its data in float64, or "
+            f"The potential is only good to about {noise:.2g} at the particles, which is too "
+            "coarse to accept or refuse moves by. Put the model and its data in float64, or "
             "standardise the data."
         )
 

@@ -40,7 +40,7 @@ class Sweep:
         particles: Callable[[], dict[str, Tensor]],
     ) -> None:
         self.index, self.phase, self.modes, self.gradients = index, phase, modes, tally.gradients
-        self.births = self.deaths = tally.births
+        self.births = self.deaths = tally.births + tally.redrawn
         self.birth_death_acceptance = tally.births / tally.offers if tally.offers else None
         self.local_acceptance = tally.accepted / tally.moves if tally.moves else None
         self.step_size = tally.step_sizes / tally.moves if tally.moves else None

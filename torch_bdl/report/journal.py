@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_bdl.core.frame import Frame
 from torch_bdl.core.records import Record
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.report.checks import Facts, doubts
+from torch_bdl.report.checks import MAX_IMPRECISION, Facts, doubts, remarks
 from torch_bdl.report.estimates import estimate
 from torch_bdl.report.evidence import ImportanceWeights
 from torch_bdl.report.ledger import Curve, Ledger, entered
@@ -27,15 +28,19 @@ class Journal(Record):
     tally: Tally = field(default_factory=Tally)  # since warm-up
     importance: ImportanceWeights | None = None
     imbalance: Tensor | None = None  # of the clocks, in the last sweep
-    imprecision: float = 0.0  # of V, at the first hand-out
+    imprecision: float = 0.0  # of V, in warm-up or at the first hand-out
     ledger: Ledger | None = None
     outputs: Ledger | None = None  # of a network's predictions
 
     def after_sweep(self, sweep: int, warm: bool, counts: Counts, tally: Tally) -> "Journal":
         imbalance = None if counts.turnover is None else counts.turnover.imbalance
-        noted = replace(self, births=self.births.added(sweep, tally.births), imbalance=imbalance)
+        noted = replace(
+            self, births=self.births.added(sweep, tally.births + tally.redrawn), imbalance=imbalance
+        )
         if not warm:
-            return replace(noted, warm_sweeps=sweep)
+            # The first finding stands, so that its warning is given once.
+            noise = self.imprecision if self.imprecision > MAX_IMPRECISION else counts.noise
+            return replace(noted, warm_sweeps=sweep, imprecision=noise)
         importance = self.importance
         if counts.turnover is not None and counts.turnover.log_weights is not None:
             importance = ImportanceWeights.of(counts.turnover.log_weights, importance)
@@ -72,12 +77,13 @@ def write_report(
     shapes: Mapping[str, torch.Size],
     normalised: bool,
     runaway: list[str],
+    dtype: torch.dtype,
 ) -> Report:
     """Describe a run that has handed out `draws` draws of sites with these shapes."""
     total, stage, ledger = progress.total, progress.stage, journal.ledger
     report = Report(
-        births=total.births,
-        deaths=total.births,
+        births=total.births + total.redrawn,
+        deaths=total.births + total.redrawn,
         gradients=total.gradients,
         non_finite=total.non_finite + total.non_finite_offspring,
         _births=journal.births,
@@ -90,7 +96,7 @@ def write_report(
     values, ranking = sum(sizes), journal.ranking().tolist()
 
     def by_site(features: Tensor) -> dict[str, Tensor]:
-        parts = features[:values].to(stage.ensemble.positions.dtype).split(sizes)
+        parts = features[:values].to(dtype).split(sizes)
         return {site: part.view(shapes[site]) for site, part in zip(shapes, parts, strict=True)}
 
     def name(feature: int) -> str:
@@ -141,12 +147,26 @@ def write_report(
         warnings=doubts(facts),
         notes=[
             *stage.findings.notes,
+            *_frame_notes(progress.frame),
+            *remarks(facts),
             *_notes(stage.tuning, normalised, evidence is not None, journal.outputs is not None),
         ],
         _heading=f"{draws:,} draws from {stage.ensemble.size:,} particles: "
         + (f"{found}." if stage.findings.partition else "modes were not told apart."),
         _weights=[[row[0], *(row[1 + k] for k in ranking)] for row in ledger.weights.points()],
     )
+
+
+def _frame_notes(frame: Frame) -> list[str]:
+    notes = []
+    if frame.wide:
+        notes.append("The model was run in float64: its own rounding would have shaped the draws.")
+    if frame.centring is not None:
+        notes.append(
+            f"{len(frame.centring.precisions):,} coordinates with a latent scale were moved in a "
+            "partly non-centred form. The draws are those of the model as it is written."
+        )
+    return notes
 
 
 def _notes(tuning: Tuning, normalised: bool, has_evidence: bool, network: bool) -> list[str]:

@@ -9,17 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.core.records import from_plain
 from torch_bdl.core.team import Team
 from torch_bdl.report.hooks import TensorBoardHook
-from torch_bdl.run.checkpoint import CheckpointFile, same_posterior
 from torch_bdl.run.options import Options
-from torch_bdl.run.run import Run, State
+from torch_bdl.run.run import Run
+from torch_bdl.run.state import State
+from torch_bdl.run.stored.file import CheckpointFile, same_posterior
+from torch_bdl.run.stored.schema import read, read_state
 from torch_bdl.sampler import loop
 from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.target import Target
 
 LOADED = "The checkpoint given to load_state_dict()"
+REMEDY = "It was left as it is. Run what wrote it, or name a new file to start afresh."
 
 
 def launch(
@@ -61,8 +63,13 @@ def launch(
         state = State(loop.start(context, seed, budget, given))
     else:
         count_is_open = options.num_particles is None and given is None
-        settings, state = _restored(stored, name, target, settings, count_is_open)
-        context = Context(target, settings, team)
+        try:
+            context = Context(
+                target, _settings(stored, name, target, settings, count_is_open), team
+            )
+            state = read_state(stored, context)
+        except (AttributeError, KeyError, TypeError) as error:
+            raise ValueError(f"{name} is damaged, or from a newer torch-bdl. {REMEDY}") from error
         if "draws" in stored:
             kept = list(stored["draws"].to(target.device))
         else:
@@ -77,25 +84,22 @@ def launch(
     return run
 
 
-def _restored(
+def _settings(
     stored: Mapping[str, Any], name: str, target: Target, wanted: Settings, count_is_open: bool
-) -> tuple[Settings, State]:
-    remedy = "It was left as it is. Run what wrote it, or name a new file to start afresh."
+) -> Settings:
+    """Return the stored run's settings, if it is a run of this posterior as it is now wanted."""
     if not same_posterior(stored, target.fingerprint, target.probe()):
-        raise ValueError(f"{name} is from another model, other data or another dtype. {remedy}")
-    try:
-        settings, state = (from_plain(stored[key], target.device) for key in ("settings", "state"))
-        wanted = replace(wanted, explore=settings.explore)
-    except (AttributeError, KeyError, TypeError) as error:
-        raise ValueError(f"{name} is damaged, or from a newer torch-bdl. {remedy}") from error
+        raise ValueError(f"{name} is from another model, other data or another dtype. {REMEDY}")
+    settings = read(stored["settings"], Settings, target.device)
+    wanted = replace(wanted, explore=settings.explore)
     if count_is_open:
         wanted = replace(wanted, particles=settings.particles)
     for key, value in vars(settings).items():
         if value != getattr(wanted, key):
             raise ValueError(
-                f"{name} is from a run with {key}={value!r}, not {getattr(wanted, key)!r}. {remedy}"
+                f"{name} is from a run with {key}={value!r}, not {getattr(wanted, key)!r}. {REMEDY}"
             )
-    return settings, state
+    return settings
 
 
 def _for(chain: int | None, checkpoint: Any) -> Path:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.sampler.stage import Problem, Settings
-from torch_bdl.sampler.warmup.schedule import default_particles
+from torch_bdl.sampler.warmup.effort import default_particles
 
 DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", None)
 BIRTH_DEATH = ("metropolis", "clock", None)

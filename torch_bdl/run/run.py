@@ -1,20 +1,23 @@
 """One run: the sampler's sweeps as a stream of draws, with its hooks, journal and checkpoint."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Partition
-from torch_bdl.core.records import Record, to_plain
+from torch_bdl.report.checks import SamplingWarning, imprecise
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
-from torch_bdl.report.journal import Journal, write_report
+from torch_bdl.report.journal import write_report
 from torch_bdl.report.report import Report
-from torch_bdl.run.checkpoint import VERSION, CheckpointFile
+from torch_bdl.run.caller import users_stack_level
+from torch_bdl.run.state import HandOuts, State
+from torch_bdl.run.stored.file import CheckpointFile
+from torch_bdl.run.stored.schema import write, write_state
 from torch_bdl.sampler import loop
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling
@@ -24,18 +27,6 @@ from torch_bdl.target import Target
 MAX_DIVERGENT_DRAWS = 10_000
 # Draws at which the batched potential is compared with the model's own.
 RECHECKED = 4
-
-
-@dataclass(frozen=True)
-class State(Record):
-    """Replaced in one assignment, so that an interrupt at any moment finds it consistent."""
-
-    progress: loop.Progress
-    journal: Journal = field(default_factory=Journal)
-    hand_outs: int = 0
-    owed: int | None = None  # sweeps until the next hand-out; None while the last is being drawn
-    diverged: Tensor | None = None  # which particles did since the last hand-out, (particles,)
-    divergent_draws: tuple[int, ...] = ()
 
 
 class Run:
@@ -62,6 +53,7 @@ class Run:
         self.kept, self.hooks, self.file = kept, hooks, file
         self.size = context.settings.particles
         self.last_sweep: Sweep | None = None
+        self._warned: set[str] = set()
         self._identity: dict[str, Any] = {}
         self._batch: Iterator[dict[str, Tensor]] = iter(())
 
@@ -75,9 +67,9 @@ class Run:
         params = next(self._batch, None)
         if params is None:
             hand_out, row = divmod(self.drawn, self.size)
-            while hand_out == self.state.hand_outs:
+            while hand_out == self.state.hand_outs.count:
                 self._approach_hand_out()
-            positions = self.ensemble.positions if self.kept is None else self.kept[hand_out]
+            positions = self.kept[hand_out] if self.kept else self.positions(self.state.progress)
             sites = self.target.to_params(positions[row:].clone())
             rows = zip(*(values.unbind() for values in sites.values()), strict=True)
             self._batch = (dict(zip(sites, values, strict=True)) for values in rows)
@@ -85,21 +77,29 @@ class Run:
         self.drawn += 1
         return params
 
-    @property
-    def ensemble(self) -> Ensemble:
-        return self.state.progress.stage.ensemble
+    def positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:
+        """Return so many particles, or all, in the model's coordinates: shape (count, dim)."""
+        positions = progress.stage.ensemble.positions
+        rows = torch.arange(count or len(positions), device=positions.device) % len(positions)
+        return self.context.target_in(progress.frame).to_base(positions[rows])
 
-    def particles(self, ensemble: Ensemble) -> dict[str, Tensor]:
+    def particles(self, progress: loop.Progress) -> dict[str, Tensor]:
         """Return the user's number of particles in the model's own space; warm-up's may differ."""
-        rows = torch.arange(self.size, device=self.target.device) % ensemble.size
-        return self.target.constrain(ensemble.positions[rows])
+        return self.target.constrain(self.positions(progress, self.size))
+
+    def warn(self, message: str) -> None:
+        """Issue a warning, unless it has been."""
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, SamplingWarning, stacklevel=users_stack_level())
 
     def report(self) -> Report:
         journal, progress, target = self.state.journal, self.state.progress, self.target
         # Whole hand-outs have been recorded; a resumed run has recorded more than it has returned.
-        draws = max(self.drawn, (self.state.hand_outs - 1) * self.size + 1)
-        runaway = target.runaway_sites(self.ensemble.positions)
-        return write_report(journal, progress, draws, target.shapes, target.normalised, runaway)
+        draws = max(self.drawn, (self.state.hand_outs.count - 1) * self.size + 1)
+        runaway = target.runaway_sites(self.positions(progress))
+        facts = target.shapes, target.normalised, runaway, target.dtype
+        return write_report(journal, progress, draws, *facts)
 
     def assign_modes(self, positions: Tensor) -> Tensor:
         """Return the index into the report's modes of each of positions (draws, dim)."""
@@ -110,16 +110,14 @@ class Run:
         whole = stage.findings.partition
         rows, ranks = (whole.modes.unsqueeze(1) == self.state.journal.ranking()).nonzero().T
         listed = Partition(whole.gaussians.take(rows), ranks, whole.count)
-        return torch.cat([listed.assign(chunk) for chunk in positions.split(1024)])
+        return listed.assign(self.context.target_in(self.state.progress.frame).from_base(positions))
 
     def state_dict(self) -> dict[str, Any]:
         if not self._identity:
             self._identity = {"fingerprint": self.target.fingerprint, "probe": self.target.probe()}
         return {
-            "version": VERSION,
-            **{key: to_plain(value) for key, value in self._identity.items()},
-            "settings": to_plain(self.context.settings),
-            "state": to_plain(self.state),
+            **write_state(self.state, self.context.settings, self.positions(self.state.progress)),
+            **{key: write(value) for key, value in self._identity.items()},
             "drawn": self.drawn,
         }
 
@@ -139,60 +137,68 @@ class Run:
 
     def _file_content(self) -> dict[str, Any]:
         assert self.kept is not None
-        kept = self.kept[: self.state.hand_outs]
+        kept = self.kept[: self.state.hand_outs.count]
         draws = torch.stack(kept).cpu() if kept else torch.empty(0)
         return self.state_dict() | {"draws": draws}
 
     def _approach_hand_out(self) -> None:
         """Do the next thing that stands before a hand-out, or else the hand-out."""
         state = self.state
-        stage = state.progress.stage
-        if not isinstance(stage, Sampling) or (state.owed or 0) > 0:
+        stage, hand_outs = state.progress.stage, state.hand_outs
+        if not isinstance(stage, Sampling) or (hand_outs.owed or 0) > 0:
             self._sweep()
-        elif state.owed is None:
+        elif hand_outs.owed is None:
             # Algorithm 1's output is the particles as its last iteration left them.
-            at_once = state.hand_outs == 0 and not self.context.settings.adapt
-            self.state = replace(state, owed=0 if at_once else stage.tuning.thinning)
+            at_once = hand_outs.count == 0 and not self.context.settings.adapt
+            owed = 0 if at_once else stage.tuning.thinning
+            self.state = replace(state, hand_outs=replace(hand_outs, owed=owed))
         else:
             self._hand_out(state, stage)
 
     def _hand_out(self, state: State, stage: Sampling) -> None:
-        sites = self.target.constrain(stage.ensemble.positions)
+        positions, hand_outs = self.positions(state.progress), state.hand_outs
+        sites = self.target.constrain(positions)
         sites = {site: sites[site] for site in self.target.shapes}
-        divergent = state.divergent_draws
-        if state.diverged is not None and len(divergent) < MAX_DIVERGENT_DRAWS:
-            rows = state.diverged.nonzero().squeeze(1) + state.hand_outs * self.size
+        divergent = hand_outs.divergent_draws
+        if hand_outs.diverged is not None and len(divergent) < MAX_DIVERGENT_DRAWS:
+            rows = hand_outs.diverged.nonzero().squeeze(1) + hand_outs.count * self.size
             divergent += tuple(rows.tolist())
         if self.kept is not None:
-            self.kept[state.hand_outs :] = [stage.ensemble.positions]
-        outputs = self.target.predictions(stage.ensemble.positions)
+            self.kept[hand_outs.count :] = [positions]
+        outputs = self.target.predictions(positions)
         journal = state.journal.after_hand_out(state.progress.sweeps, stage, sites, outputs)
-        if state.hand_outs == 0 and not self.target.stochastic:
-            journal = replace(journal, imprecision=self._imprecision(stage.ensemble))
-        self.state = State(state.progress, journal, state.hand_outs + 1, None, None, divergent)
+        if hand_outs.count == 0 and not self.target.stochastic:
+            journal = replace(journal, imprecision=self._imprecision(state, positions))
+        self.state = State(
+            state.progress, journal, HandOuts(hand_outs.count + 1, None, None, divergent)
+        )
 
-    def _imprecision(self, ensemble: Ensemble) -> float:
+    def _imprecision(self, state: State, positions: Tensor) -> float:
         """The batched V was checked at the start; what counts is how good it is at the draws."""
-        rounding = torch.finfo(self.target.dtype).eps * float(ensemble.potentials.abs().median())
-        return max(rounding, self.target.discrepancy(ensemble.positions[:RECHECKED]))
+        potentials = state.progress.stage.ensemble.potentials
+        rounding = torch.finfo(potentials.dtype).eps * float(potentials.abs().median())
+        if state.progress.frame.wide:  # the model's own values are then the coarser
+            return max(rounding, state.journal.imprecision)
+        return max(
+            rounding, state.journal.imprecision, self.target.discrepancy(positions[:RECHECKED])
+        )
 
     def _sweep(self) -> None:
         state = self.state
-        before = state.progress
+        before, hand_outs = state.progress, state.hand_outs
         progress, counts, tally = loop.advance(before, self.context)
         journal = state.journal.after_sweep(progress.sweeps, before.warm, counts, tally)
-        owed, diverged = state.owed, state.diverged
-        if owed is not None:
-            owed -= 1
+        if hand_outs.owed is not None:
+            diverged = hand_outs.diverged
             if tally.divergent and counts.local is not None:
                 new = counts.local.divergent
                 diverged = new if diverged is None else diverged | new
-        self.state = State(
-            progress, journal, state.hand_outs, owed, diverged, state.divergent_draws
-        )
+            hand_outs = replace(hand_outs, owed=hand_outs.owed - 1, diverged=diverged)
+        self.state = State(progress, journal, hand_outs)
+        for message in imprecise(journal.imprecision):  # at once: the rest of the run is in vain
+            self.warn(message)
 
-        stage = progress.stage
-        particles = partial(self.particles, stage.ensemble)
+        stage, particles = progress.stage, partial(self.particles, progress)
         self.last_sweep = Sweep(
             before.sweeps,
             before.stage.phase,

@@ -1,15 +1,17 @@
 """The loop: warm up, then sweep."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.frame import Frame
 from torch_bdl.core.records import Record
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.sampler.warmup.schedule import first_stage
+from torch_bdl.sampler.warmup import precision
+from torch_bdl.sampler.warmup.schedule import first_stage, is_checked, next_stage
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Tally(Record):
     births: int = 0
     non_finite_offspring: int = 0
     isolated: float = 0.0  # offers to a particle that saw only its own kernel
+    redrawn: int = 0  # births of single coordinates
 
     def __add__(self, other: "Tally") -> "Tally":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -40,7 +43,10 @@ class Progress(Record):
     seed: int
     budget: int  # warm-up sweeps allowed
     sweeps: int = 0  # done, in warm-up and after
+    began: int = 0  # the sweep from which the budget counts
+    spent: float = 0.0  # `Context.work` since then
     total: Tally = Tally()
+    frame: Frame = field(default_factory=Frame)
 
     @property
     def warm(self) -> bool:
@@ -50,31 +56,52 @@ class Progress(Record):
 def start(context: Context, seed: int, budget: int, given: Tensor | None) -> Progress:
     """Begin a run with `budget` warm-up sweeps, from `given` particles (particles, dim) if any."""
     context.begin(seed, 0, budget, budget)
-    stage = first_stage(given, context)
-    if budget == 0:
-        stage = stage.finish(context)
+    stage = next_stage(first_stage(given, context), context)
     return Progress(stage, seed, budget, total=Tally(context.gradients))
+
+
+def restart(progress: Progress, context: Context, particles: Tensor) -> Progress:
+    """Warm up again from particles (any number, dim) in the model's coordinates."""
+    if not context.enter(Frame(progress.frame.wide)):
+        context.enter(Frame())
+    # Algorithm 1 learns nothing, so it has nothing to do again.
+    began = progress.sweeps if context.settings.adapt else progress.began
+    remaining = max(0, began + progress.budget - progress.sweeps)
+    context.begin(progress.seed, progress.sweeps, progress.budget, remaining)
+    given = context.target.from_base(particles)
+    given = given[context.potential(given)[0].isfinite()]
+    rows = torch.arange(max(context.settings.particles, len(given)), device=given.device)
+    stage = first_stage(given[rows % len(given)] if len(given) else None, context)
+    total = progress.total + Tally(context.gradients)
+    stage = next_stage(stage, context)
+    return replace(progress, stage=stage, began=began, spent=0.0, total=total, frame=context.frame)
 
 
 def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tally]:
     """Do one sweep. The last one that warm-up is allowed also ends it."""
-    sweeps = progress.sweeps + 1
-    context.begin(progress.seed, sweeps, progress.budget, max(0, progress.budget - sweeps))
+    sweeps, before = progress.sweeps + 1, progress
+    remaining = max(0, progress.began + progress.budget - sweeps)
+    context.enter(progress.frame)
+    context.begin(progress.seed, sweeps, progress.budget, remaining, progress.spent)
     stage, counts = progress.stage.advance(context)
-    if context.remaining == 0:
-        stage = stage.finish(context)
-    context.team.check_agreement(stage.ensemble.positions)
+    stage = next_stage(stage, context)
+    frame = context.frame
+    if not progress.warm and is_checked(before.stage, stage, context):
+        counts = counts._replace(noise=precision.checked(stage.ensemble, context))
     tally = _tally(counts, progress.stage.ensemble.size, context.gradients)
-    return (
-        replace(progress, stage=stage, sweeps=sweeps, total=progress.total + tally),
-        counts,
-        tally,
-    )
+    total, spent = progress.total + tally, context.spent
+    progress = replace(progress, stage=stage, sweeps=sweeps, spent=spent, total=total, frame=frame)
+    if context.frame is not frame:  # what was learnt in the lower precision may be false
+        particles = context.target_in(frame).to_base(stage.ensemble.positions)
+        progress = restart(replace(progress, frame=context.frame), context, particles)
+        tally += Tally(context.gradients)
+    context.team.check_agreement(progress.stage.ensemble.positions)
+    return progress, counts, tally
 
 
 def _tally(counts: Counts, particles: int, gradients: int) -> Tally:
     """Bring a sweep's counts to the host, in one copy."""
-    local, turnover = counts
+    local, turnover, redrawn, _ = counts
     sums: dict[str, Tensor] = {}
     if local is not None:
         sums["accepted"], sums["step_sizes"] = local.acceptance.sum(), local.step_size.sum()
@@ -85,6 +112,8 @@ def _tally(counts: Counts, particles: int, gradients: int) -> Tally:
             sums["non_finite_offspring"] = turnover.non_finite
         if turnover.isolation is not None:
             sums["isolated"] = turnover.isolation * particles
+    if redrawn is not None:
+        sums["redrawn"] = redrawn.sum()
     values = torch.stack(list(sums.values())).tolist() if sums else []
     typed = {name: type(getattr(Tally, name))(v) for name, v in zip(sums, values, strict=True)}
     moves, offers = particles * (local is not None), particles * (turnover is not None)

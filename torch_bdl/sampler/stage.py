@@ -3,19 +3,25 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from functools import partial
+from typing import ClassVar, Protocol, cast
 
 import torch
 from torch import Tensor
 
 from torch_bdl.core.boundaries import Boundaries
-from torch_bdl.core.ensemble import Ensemble, Potential
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.core.records import Record
 from torch_bdl.core.team import Team
 from torch_bdl.moves.outcome import Counts, Outcome
 
 # 2⁶⁴ over the golden ratio: consecutive multiples differ in all the bits that a generator reads.
 SEED_STRIDE = 0x9E3779B97F4A7C15
+# Work is counted in operations on single numbers. One core does about this many in a second.
+SECOND = 2e9
+# The sampler's own work in a leapfrog step: for each coordinate of a particle, and for the call.
+STEP_COST, STEP_OVERHEAD = 30, 200_000
 
 
 class Problem(Protocol):
@@ -28,6 +34,7 @@ class Problem(Protocol):
     stochastic: bool
     large_network: bool
     cost: int
+    overhead: int
     boundaries: Boundaries | None
 
     def __call__(self, positions: Tensor, /) -> tuple[Tensor, Tensor]: ...
@@ -37,6 +44,22 @@ class Problem(Protocol):
     def locate(self, sites: Mapping[str, Tensor], /) -> Tensor: ...
 
     def draw_start(self, count: int, generator: torch.Generator, /) -> Tensor: ...
+
+    def in_frame(self, frame: Frame, /) -> "Problem | None": ...
+
+    def to_base(self, positions: Tensor, /) -> Tensor: ...
+
+    def from_base(self, positions: Tensor, /) -> Tensor: ...
+
+    def hierarchy(self, positions: Tensor, /) -> Hierarchy | None: ...
+
+
+class Minibatched(Protocol):
+    """What a target with `stochastic = True` adds."""
+
+    prior_precision: Tensor  # (dim,), a floor on E ∇V²
+
+    def estimate(self, positions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]: ...
 
 
 @dataclass(frozen=True)
@@ -60,34 +83,90 @@ class Settings(Record):
 
 
 class Context:
-    """The target, the settings and the randomness of the present sweep."""
+    """The target, the settings and the randomness of the present sweep.
+
+    Attributes:
+        base: the target as the model gives it.
+        target: the same in the present `frame`, which is where the particles live.
+    """
 
     def __init__(self, target: Problem, settings: Settings, team: Team | None = None) -> None:
-        self.target, self.settings, self.team = target, settings, team or Team()
-        self.boundaries = target.boundaries
-        self.period = None if target.boundaries is None else target.boundaries.period
+        self.base = self.target = target
+        self.settings, self.team, self.frame = settings, team or Team(), Frame()
+        self._targets = {self.frame: target}
         self.walls = target.boundaries is not None and target.boundaries.has_walls
         self.generator = torch.Generator(target.device)
         self.epoch = 0  # the number of the present sweep
         self.budget = 0  # warm-up sweeps allowed in all
         self.remaining = 0  # warm-up sweeps left after the present one
         self.gradients = 0  # evaluated since `begin`, on all ranks together
+        self.spent = 0.0  # the work of this warm-up so far
         self._own_generator = self.generator
         if self.team.size > 1:
             self._own_generator = torch.Generator(target.device)
 
-    def begin(self, seed: int, epoch: int, budget: int, remaining: int) -> None:
+    @property
+    def boundaries(self) -> Boundaries | None:
+        return self.target.boundaries
+
+    @property
+    def period(self) -> Tensor | None:
+        return None if self.boundaries is None else self.boundaries.period
+
+    def enter(self, frame: Frame) -> bool:
+        """Work in `frame` from now on, if the target can be put in it. Return whether it can."""
+        if frame not in self._targets:
+            target = self.base.in_frame(frame)
+            if target is None:
+                return False
+            self._targets[frame] = target
+        self.target, self.frame = self._targets[frame], frame
+        return True
+
+    def target_in(self, frame: Frame) -> Problem:
+        """Return the target in a frame that has been entered before."""
+        return self._targets[frame]
+
+    @staticmethod
+    def row_cost(target: Problem) -> int:
+        """Return the work of one particle's leapfrog step."""
+        return target.cost + STEP_COST * target.dim
+
+    def work(self, particles: int) -> int:
+        """Return the work of one leapfrog step of so many particles."""
+        return STEP_OVERHEAD + self.target.overhead + particles * self.row_cost(self.target)
+
+    def begin(self, seed: int, epoch: int, budget: int, remaining: int, spent: float = 0) -> None:
         """Start a sweep, whose randomness depends on `seed` and `epoch` alone."""
         streams = self.team.size + 1
         for generator, stream in ((self._own_generator, self.team.rank + 1), (self.generator, 0)):
             generator.manual_seed((seed + (epoch * streams + stream) * SEED_STRIDE) % 2**63)
         self.epoch, self.budget, self.remaining, self.gradients = epoch, budget, remaining, 0
+        self.spent = spent
 
     def potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The target's `Potential`, counted, and shared over the ranks."""
-        self.gradients += len(positions)
+        self._count(len(positions))
         potentials, gradients = self.team.share(self.target, positions)
         return potentials, gradients
+
+    def estimate(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """As `potential`, but from a minibatch if the target has them."""
+        if not self.target.stochastic:
+            return self.potential(positions)
+        self._count(len(positions))
+        estimate = partial(cast(Minibatched, self.target).estimate, generator=self.generator)
+        potentials, gradients = self.team.share(estimate, positions)
+        return potentials, gradients
+
+    def at(self, positions: Tensor) -> Ensemble:
+        """Evaluate the potential at positions (points, dim), folded into the allowed region."""
+        inside = positions if self.boundaries is None else self.boundaries.fold(positions)
+        return Ensemble.at(inside, self.potential)
+
+    def drawn(self, count: int) -> Ensemble:
+        """Return independent starting points."""
+        return Ensemble.at(self.target.draw_start(count, self.generator), self.estimate)
 
     def move_locally(
         self, move: Callable[..., tuple[Ensemble, Outcome]], ensemble: Ensemble, *rows: Tensor
@@ -98,26 +177,39 @@ class Context:
             rows: whatever else the move needs of each particle, with the particle axis first.
         """
 
-        def counted(positions: Tensor) -> tuple[Tensor, Tensor]:
-            self.gradients += ensemble.size
-            return self.target(positions)
-
         def work(*tensors: Tensor) -> tuple[Tensor, ...]:
-            potential: Potential = counted
-            mine = Ensemble(*tensors[:3])
-            moved, outcome = move(mine, potential, self._own_generator, *tensors[3:])
-            return (*moved, *(field for field in outcome if field is not None))
+            mine, sizes = Ensemble(*tensors[:3]), []
+
+            def counted(positions: Tensor) -> tuple[Tensor, Tensor]:
+                sizes.append(len(positions))
+                return self.target(positions)
+
+            moved, outcome = move(mine, counted, self._own_generator, *tensors[3:])
+            fields = *moved, *(field for field in outcome if field is not None)
+            if self.team.size == 1:
+                self._count(sum(sizes), len(sizes))
+                return fields
+            # Ranks may retry different numbers, and must all count the same.
+            shares = sum(sizes) / mine.size, len(sizes)
+            return *fields, *(torch.full_like(mine.potentials, share) for share in shares)
 
         results = self.team.share(work, *ensemble, *rows)
+        if self.team.size > 1:
+            *results, gradients, calls = results
+            self._count(round(float(gradients.double().sum())), int(calls.max()))
         return Ensemble(*results[:3]), Outcome(*results[3:])
+
+    def _count(self, gradients: int, calls: int = 1) -> None:
+        self.gradients += gradients
+        self.spent += self.work(gradients) + (calls - 1) * self.work(0)
 
 
 @dataclass(frozen=True)
 class Stage(Record):
     """The state of a run between two sweeps. A sweep makes a new one.
 
-    In warm-up the ensemble may be larger than `Settings.particles`; the first rows are those
-    that the user sees.
+    In warm-up the ensemble may be larger or smaller than `Settings.particles`; the first rows
+    are those that the user sees.
     """
 
     phase: ClassVar[str]
@@ -130,8 +222,4 @@ class Stage(Record):
 
     def advance(self, context: Context) -> tuple["Stage", Counts]:
         """Do one sweep."""
-        raise NotImplementedError
-
-    def finish(self, context: Context) -> "Stage":
-        """The warm-up's sweeps are spent: return the `Sampling` stage, with what is known."""
         raise NotImplementedError

@@ -2,27 +2,30 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Potential
 from torch_bdl.core.gaussians import Gaussians, Partition
-from torch_bdl.core.metric import DiagonalMetric
+from torch_bdl.core.marginals import Marginals
+from torch_bdl.core.metric import DiagonalMetric, Metric
 from torch_bdl.core.records import Record
 from torch_bdl.moves.birth_death import birth_death_move
 from torch_bdl.moves.clock import clock_move
-from torch_bdl.moves.kinetic import kinetic_move, mode_kinetic_move
+from torch_bdl.moves.coordinate import coordinate_move
+from torch_bdl.moves.isokinetic import Isokinetic
+from torch_bdl.moves.kinetic import Newtonian, kinetic_move, mode_kinetic_move
 from torch_bdl.moves.offspring import ModeKernels, OffspringLaw, PlainKernels
 from torch_bdl.moves.outcome import Counts, Outcome, Turnover
+from torch_bdl.moves.stochastic import stochastic_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
 from torch_bdl.sampler.stage import Context, Stage
 
 UNADJUSTED = ("ula", "tamed_ula")
-# A tail that bends away from its Gaussian needs shorter steps than the bulk, and without them is
-# never entered. So with `Tuning.refined`, one sweep in a few divides each leapfrog step.
-REFINE_EVERY, REFINEMENT = 3, 4
+# Tapered trajectories keep their length for this many hand-outs, and never fall below these steps.
+FULL_HAND_OUTS, TAPERED_STEPS = 50, 32
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,21 @@ class Tuning(Record):
     time_step: float = 0.0  # Δt of the unadjusted moves and of the clocks
     bandwidth: float = 1.0
     thinning: int = 1  # sweeps between hand-outs
-    refined: bool = False
+    retry: bool = False  # whether a trajectory that blows up is followed again in shorter steps
+    isokinetic: bool = False
+    marginals: Marginals | None = None  # of the coordinates that have offspring of their own
+    redrawn: int = 1  # how many of those in a sweep
+    # From this sweep on trajectories shorten, or a network's 10,000 draws would take many minutes.
+    # The schedule is fixed in advance, so every sweep stays exact.
+    tapered_from: int | None = None
+
+    def steps_at(self, epoch: int) -> int:
+        """Return the leapfrog steps of that sweep."""
+        full = self.leapfrog_steps
+        if self.tapered_from is None:
+            return full
+        share = FULL_HAND_OUTS * self.thinning / max(1, epoch - self.tapered_from)
+        return min(full, max(TAPERED_STEPS, int(full * share)))
 
 
 @dataclass(frozen=True)
@@ -69,79 +86,95 @@ class Sampling(Stage):
         ensemble, counts = sweep(self.ensemble, self.tuning, context)
         return replace(self, ensemble=ensemble), counts
 
-    def finish(self, context: Context) -> Stage:
-        return self
-
 
 def sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Counts]:
     outcome = turnover = None
     if tuning.dynamics is not None:
-        ensemble, outcome = _local_move(ensemble, tuning, context)
+        ensemble, outcome = local_move(ensemble, tuning, context)
     if tuning.birth_death is not None:
         ensemble, turnover = _birth_death(ensemble, tuning, context)
-    return ensemble, Counts(outcome, turnover)
+    if tuning.marginals is None:
+        return ensemble, Counts(outcome, turnover)
+    ensemble, redrawn = _redraw(ensemble, tuning.marginals, tuning.redrawn, context)
+    return ensemble, Counts(outcome, turnover, redrawn=redrawn)
 
 
-def is_refined(tuning: Tuning, context: Context) -> bool:
-    return tuning.refined and context.epoch % REFINE_EVERY == 0
+def local_move(
+    ensemble: Ensemble, tuning: Tuning, context: Context, labels: Tensor | None = None
+) -> tuple[Ensemble, Outcome]:
+    """Move each particle by itself.
+
+    Args:
+        labels: (particles,), to tie each to one of the Gaussians instead of drawing which.
+    """
+    if tuning.dynamics == "sgld":
+        assert tuning.scales is not None
+        sizes = tuning.scales, tuning.time_step, tuning.leapfrog_steps
+        return stochastic_move(ensemble, context.estimate, *sizes, context.generator)
+    if tuning.dynamics in UNADJUSTED:
+        return _unadjusted(ensemble, tuning, context)
+
+    gaussians, steps, step_sizes = (
+        tuning.gaussians,
+        tuning.steps_at(context.epoch),
+        tuning.step_sizes,
+    )
+    options: dict[str, Any] = {
+        "law": Isokinetic if tuning.isokinetic else Newtonian,
+        "jitter": tuning.dynamics != "mala",
+        "retry": tuning.retry,
+    }
+
+    def move(
+        mine: Ensemble, potential: Potential, generator: torch.Generator, *rows: Tensor
+    ) -> tuple[Ensemble, Outcome]:
+        common = steps, context.boundaries, generator
+        if gaussians is None:
+            metric: Metric = DiagonalMetric(rows[0])
+            return kinetic_move(mine, potential, metric, rows[1], *common, **options)
+        if rows:
+            metric = gaussians.metric(rows[0])
+            return kinetic_move(mine, potential, metric, step_sizes[rows[0]], *common, **options)
+        return mode_kinetic_move(mine, potential, gaussians, step_sizes, *common, **options)
+
+    rows: tuple[Tensor, ...] = () if labels is None else (labels,)
+    if gaussians is None:
+        ones = ensemble.positions.new_ones(ensemble.size, 1)
+        rows = ones if tuning.scales is None else tuning.scales, step_sizes
+    return context.move_locally(move, ensemble, *rows)
 
 
-def _local_move(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Outcome]:
-    boundaries, jitter = context.boundaries, tuning.dynamics != "mala"
-    division = REFINEMENT if is_refined(tuning, context) else 1
-    steps = tuning.leapfrog_steps * division
+def _unadjusted(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Outcome]:
+    tamed = tuning.dynamics == "tamed_ula"
 
-    def unadjusted(
+    def move(
         mine: Ensemble, potential: Potential, generator: torch.Generator
     ) -> tuple[Ensemble, Outcome]:
-        tamed = tuning.dynamics == "tamed_ula"
         moved, failed = unadjusted_move(
-            mine, potential, tuning.time_step, tamed, boundaries, generator
+            mine, potential, tuning.time_step, tamed, context.boundaries, generator
         )
         step_size = torch.full_like(mine.potentials, tuning.time_step)
         acceptance = failed.logical_not().to(step_size.dtype)
         return moved, Outcome(acceptance, failed, torch.zeros_like(failed), step_size)
 
-    def by_mode(
-        mine: Ensemble, potential: Potential, generator: torch.Generator
-    ) -> tuple[Ensemble, Outcome]:
-        assert tuning.gaussians is not None
-        return mode_kinetic_move(
-            mine,
-            potential,
-            tuning.gaussians,
-            tuning.step_sizes / division,
-            steps,
-            boundaries,
-            generator,
-            jitter=jitter,
-        )
+    moved, outcome = context.move_locally(move, ensemble)
+    if not tamed:
+        check_stable(ensemble, moved, outcome.non_finite, tuning.time_step)
+    return moved, outcome
 
-    def by_particle(
-        mine: Ensemble,
-        potential: Potential,
-        generator: torch.Generator,
-        step_sizes: Tensor,
-        scales: Tensor,
-    ) -> tuple[Ensemble, Outcome]:
-        metric = DiagonalMetric(scales)
-        return kinetic_move(
-            mine, potential, metric, step_sizes, steps, boundaries, generator, jitter=jitter
-        )
 
-    if tuning.dynamics in UNADJUSTED:
-        moved, outcome = context.move_locally(unadjusted, ensemble)
-        if tuning.dynamics == "ula":
-            check_stable(ensemble, moved, outcome.non_finite, tuning.time_step)
-        return moved, outcome
-    if tuning.gaussians is not None:
-        moved, outcome = context.move_locally(by_mode, ensemble)
-        # The tuned step is logged, or a refined run's curve would be a solid band.
-        return moved, outcome._replace(step_size=outcome.step_size * division)
-    scales = (
-        ensemble.positions.new_ones(ensemble.size, 1) if tuning.scales is None else tuning.scales
-    )
-    return context.move_locally(by_particle, ensemble, tuning.step_sizes, scales)
+def _redraw(
+    ensemble: Ensemble, marginals: Marginals, count: int, context: Context
+) -> tuple[Ensemble, Tensor]:
+    """Take the next `count` coordinates in turn, and return the births in each: (described,)."""
+    births = torch.zeros_like(marginals.columns)
+    for turn in range(context.epoch * count, (context.epoch + 1) * count):
+        which = torch.full_like(ensemble.potentials, turn % len(marginals), dtype=torch.long)
+        ensemble, turnover = coordinate_move(
+            ensemble, context.potential, marginals, which, context.boundaries, context.generator
+        )
+        births = births.index_add(0, which.narrow(0, 0, 1), turnover.births.unsqueeze(0))
+    return ensemble, births
 
 
 def _birth_death(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Turnover]:

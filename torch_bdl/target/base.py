@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.core.frame import Frame, Hierarchy
+from torch_bdl.sampler.stage import Problem
 
 # Part of the checkpoint format, as are the points themselves.
 PROBE_POINTS = 4
@@ -23,7 +25,8 @@ class Target(ABC):
         normalised: Whether the integral of exp(-V) is the evidence.
         stochastic: Whether V is a noisy estimate.
         large_network: Whether it is a network whose modes are too many to tell apart.
-        cost: About the operations on single numbers for one particle, or 0 if that is not known.
+        cost: About the operations on single numbers for one particle.
+        overhead: What a call costs however few its particles, in the same units.
         shapes: The continuous latent sites, in the model's own space.
         boundaries: The walls of the sampler's space, or None if it has none.
         transforms: Per site, from the model's own space to that of `to_params`.
@@ -39,6 +42,7 @@ class Target(ABC):
     stochastic: bool = False
     large_network: bool = False
     cost: int = 0
+    overhead: int = 0
     boundaries: Boundaries | None = None
 
     @abstractmethod
@@ -69,6 +73,21 @@ class Target(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """A digest of the sites and the data that is the same on every machine."""
+
+    def in_frame(self, frame: Frame) -> Problem | None:
+        """Return the same posterior in other coordinates or precision, if that can be done."""
+        return None if frame.wide or frame.centring else self
+
+    def to_base(self, x: Tensor) -> Tensor:
+        """Map positions (N, dim) to those of the target that this is a frame of."""
+        return x
+
+    def from_base(self, x: Tensor) -> Tensor:
+        return x
+
+    def hierarchy(self, x: Tensor) -> Hierarchy | None:
+        """Describe the coordinates whose prior has a latent scale at x (N, dim), if any do."""
+        return None
 
     def discrepancy(self, x: Tensor) -> float:
         """Return how much V differs from the model's own at x (N, dim), but for a constant."""

@@ -31,6 +31,12 @@ from torch_bdl.target.survey import Survey, changing_site_error
 Chooser = Callable[[Site, Any], Tensor]
 """Given a site and its distribution in this run, return its value."""
 
+Placer = Callable[[Site, Any, Tensor], tuple[Tensor, Tensor | None]]
+"""Map a pooled site's part of x to its unconstrained value, and give that part's log prior.
+
+A log prior of None leaves the site to be scored as usual.
+"""
+
 
 class SetLatents(Messenger):
     """Let `choose` set each continuous latent site as the model reaches it."""
@@ -88,9 +94,9 @@ class Density:
             configured = poutine.infer_config(model, config_fn=enumerate_in_parallel)
             self.model = poutine.enum(configured, first_available_dim=-1 - survey.plate_depth)
 
-    def potential(self, x: Tensor) -> Tensor:
+    def potential(self, x: Tensor, place: Placer | None = None) -> Tensor:
         """Return V at x (dim,), or +∞ where Pyro would reject a parameter or a value."""
-        trace, log_jacobians, conditions = self.run(x)
+        trace, log_jacobians, conditions = self.run(x, place)
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
         conditions += [c for site in sites for c in valid_parameters(site["fn"], counted(site))]
         if self.survey.discrete:
@@ -101,15 +107,20 @@ class Density:
         valid = reduce(torch.logical_and, conditions, x.new_ones((), dtype=torch.bool))
         return torch.where(valid, x.new_zeros(()), torch.inf) - log_density
 
-    def run(self, x: Tensor) -> tuple[Any, list[Tensor], list[Tensor]]:
+    def run(self, x: Tensor, place: Placer | None = None) -> tuple[Any, list[Tensor], list[Tensor]]:
         """Return the scored trace at x (dim,), the log Jacobians, and the walls' conditions."""
         free = split(x, self.survey.sites)
-        log_jacobians, conditions = {}, []
+        log_jacobians, conditions, placed = {}, [], {}
 
         def choose(site: Site, fn: Any) -> Tensor:
             if site.walled:
                 conditions.append(_inside_walls(site, free[site.name]))
                 return _off_the_walls(site, site.to_value(free[site.name], site.support))
+            if place is not None and site.pooled:
+                free[site.name], log_prior = place(site, fn, free[site.name])
+                if log_prior is not None:
+                    placed[site.name] = log_prior
+                    return biject_to(support_of(fn))(free[site.name])
             if is_real(support_of(fn)):
                 return free[site.name]
             # The transform comes from this run's support, which may depend on other sites.
@@ -131,13 +142,19 @@ class Density:
                 continue
             if site["is_observed"] and counted(site) is False:
                 trace.remove_node(name)
+            elif name in placed:
+                site["log_prob"] = site["unscaled_log_prob"] = x.new_zeros(site["fn"].batch_shape)
             else:
                 score(site)
         for name in free:
             twin = trace.nodes.get(name.removesuffix("_unobserved") + "_observed")
             if name.endswith("_unobserved") and twin and isinstance(twin["mask"], Tensor):
                 log_jacobians[name] = _pin_unused(twin, free[name], log_jacobians.get(name))
-        return trace, [term.sum() for term in log_jacobians.values()], conditions
+        return (
+            trace,
+            [term.sum() for term in (*log_jacobians.values(), *placed.values())],
+            conditions,
+        )
 
 
 def score(site: Message) -> None:

@@ -16,6 +16,8 @@ POTENTIAL_TOLERANCE, GRADIENT_TOLERANCE = 1e-4, 1e-3
 MAGNIFICATION, NUDGES = 10, (2e-7, -2e-7, 5e-7, -5e-7)
 # The compiler lays out its loops for the size that it sees first.
 TYPICAL_ROWS = 256
+# One run of a small Pyro model and its gradient, about a millisecond.
+LOOPED_COST = 2_000_000
 
 
 class BatchedGradient:
@@ -25,19 +27,31 @@ class BatchedGradient:
         potential: x (dim,) -> V ().
         example: A typical point (dim,).
         validate: Whether torch's distributions check their arguments. V is +∞ where they object.
+        wide: Whether the program takes and computes in float64, whatever the function does.
     """
 
     def __init__(
-        self, potential: Callable[[Tensor], Tensor], example: Tensor, validate: bool
+        self,
+        potential: Callable[[Tensor], Tensor],
+        example: Tensor,
+        validate: bool,
+        wide: bool = False,
     ) -> None:
         self.potential = potential
         self.validate = validate
+        self.example = example
         with private_rng():
-            self.rows = Rowwise(self._one, example, like=(example[0], example))
+            self.rows = Rowwise(self._one, example, like=(example[0], example), wide=wide)
 
     @property
     def batched(self) -> bool:
         return self.rows.program is not None
+
+    @property
+    def costs(self) -> tuple[int, int]:
+        """`Target.cost` and `Target.overhead`."""
+        program = self.rows.program
+        return (LOOPED_COST, 0) if program is None else (program.cost, program.overhead)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return refuse_faults(*self.rows(x))
@@ -87,6 +101,11 @@ class BatchedGradient:
             gaps = self(points)[0].double() - self._exact(points)[:, 0]
         return float(gaps.max() - gaps.min())
 
+    def agrees(self, points: Tensor) -> bool:
+        """Whether there is a program, and it gives the function's own values at `points`."""
+        with private_rng():
+            return self.batched and self._agrees(points, self._exact(points))
+
     def _exact(self, points: Tensor) -> Tensor:
         return _table(*refuse_faults(*self.rows.loop(points)))
 
@@ -115,9 +134,8 @@ class BatchedGradient:
         try:
             program.compile()
             program(points[:1].expand(TYPICAL_ROWS, -1))
-            with private_rng():
-                if self._agrees(points, self._exact(points)):
-                    return
+            if self.agrees(points):
+                return
             reason = "the compiled gradient differs from the plain one"
         except Exception as error:
             reason = str(error).strip().partition("\n")[0]

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bdl.core.frame import Centring, Hierarchy
 from torch_bdl.target.density import Density
 from torch_bdl.target.diagnosis import check_as_pyro_does, check_summable, explain_infinite
 from torch_bdl.target.fingerprint import digest
+from torch_bdl.target.framed import Recentred
 from torch_bdl.target.gradient import BatchedGradient
+from torch_bdl.target.pooling import Pooling
 from torch_bdl.target.sites import boundaries_of, check_params
 from torch_bdl.target.space import Space
 from torch_bdl.target.start import PriorStart, finite_draws, scatter
@@ -74,6 +77,16 @@ class ModelTarget(TracedTarget):
             points = self._verify(given)
             check_as_pyro_does(self.density, points[0])
         return points
+
+    @cached_property
+    def _pooling(self) -> Pooling | None:
+        return Pooling.of(self.density, self.space.example) if self.batched else None
+
+    def hierarchy(self, x: Tensor) -> Hierarchy | None:
+        return None if self._pooling is None else self._pooling.hierarchy(x)
+
+    def _recentred(self, centring: Centring) -> Recentred | None:
+        return None if self._pooling is None else self._pooling.recentred(centring)
 
     def _explain_unusable(self, given: Tensor) -> str:
         cause = explain_infinite(self.density, given)

@@ -30,6 +30,7 @@ class Rowwise:
         example: A typical row.
         random: Whether each row needs its own random numbers.
         like: Tensors of the outputs' shapes, needed if the function may fail at `example`.
+        wide: Whether to take and return float64, and run the program in it.
 
     Attributes:
         program: The traced function, or None if the rows are looped over.
@@ -42,25 +43,26 @@ class Rowwise:
         example: Tensor,
         random: bool = False,
         like: tuple[Tensor, ...] | None = None,
+        wide: bool = False,
     ) -> None:
-        self.function = function
+        self.function, self.dtype, self.wide = function, example.dtype, wide
         self.program: Program | None = None
         self.obstacle = ""
         try:
-            self.program, outputs = trace(function, example, random)
+            self.program, outputs = trace(function, example, random, wide)
         except UntraceableError as error:
             self.obstacle = str(error)
             outputs = like or function(example)
         self.blanks = tuple(
             torch.full_like(output, torch.nan if output.is_floating_point() else 0)
-            for output in outputs
+            for output in self._widened(outputs)
         )
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
         if self.program is None:
             return self.loop(rows)
         with suppress(IndexError, RuntimeError):
-            return self.program(rows)
+            return self.program(rows.double() if self.wide else rows)
         # One stray row can make an operation refuse them all. Halving finds it.
         if len(rows) == 1:
             return self.loop(rows)
@@ -72,11 +74,14 @@ class Rowwise:
         results = [self._one(row) for row in rows.detach()]
         return tuple(torch.stack(column).detach() for column in zip(*results, strict=True))
 
+    def _widened(self, outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return tuple(o.double() if self.wide and o.is_floating_point() else o for o in outputs)
+
     def _one(self, row: Tensor) -> tuple[Tensor, ...]:
         if not row.isfinite().all():
             return self.blanks
         try:
-            return self.function(row)
+            return self._widened(self.function(row.to(self.dtype) if self.wide else row))
         except Exception as error:
             if is_numerical_fault(error):
                 return self.blanks

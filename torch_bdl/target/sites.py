@@ -51,6 +51,7 @@ class Site:
         support: As found in one run of the model.
         proper: False if its prior is flat or masked.
         moving: Whether its support depends on another site.
+        pooled: Whether its prior has a location and a scale, and the scale is latent.
         treatment: One of `TREATMENTS`.
     """
 
@@ -61,6 +62,7 @@ class Site:
     proper: bool = True
     moving: bool = False
     treatment: str = "transform"
+    pooled: bool = False
 
     @property
     def free_shape(self) -> torch.Size:

@@ -10,7 +10,10 @@ from torch import Tensor
 from torch.distributions import (
     Distribution,
     Independent,
+    LogNormal,
     MixtureSameFamily,
+    Normal,
+    StudentT,
     TransformedDistribution,
     Uniform,
     VonMises,
@@ -24,6 +27,8 @@ Message = dict[str, Any]
 
 # A computed probability may leave [0, 1] by rounding, which the distributions clamp away.
 PROBABILITY_SLACK = 1e-6
+
+_LOCATION_SCALE = "Normal", "LogNormal", "StudentT", "Laplace", "Cauchy", "Gumbel", "Logistic"
 
 
 def elementwise(support: Constraint) -> Any:
@@ -68,6 +73,24 @@ def layers(fn: Distribution) -> Iterator[Any]:
         fn, Independent | dist.MaskedDistribution | dist.torch_distribution.ExpandedDistribution
     ):
         yield from layers(fn.base_dist)
+
+
+def location_and_scale(fn: Distribution) -> tuple[Tensor, Tensor] | None:
+    """Return those of each unconstrained coordinate, if the distribution has them."""
+    inner = list(layers(fn))[-1]
+    # A subclass may have another density, unless it is Pyro's wrapper of torch's.
+    kind = type(inner)
+    known = kind.__name__ in _LOCATION_SCALE and kind.__module__.startswith(("pyro.", "torch."))
+    return (inner.loc, inner.scale) if known else None
+
+
+def standardised(fn: Distribution) -> Distribution:
+    """Return the law of (coordinate − location) / scale, for one that has those."""
+    inner = list(layers(fn))[-1]
+    zero = inner.loc.new_zeros(())
+    if isinstance(inner, StudentT):
+        return StudentT(inner.df, zero, zero + 1)
+    return (Normal if isinstance(inner, LogNormal) else type(inner))(zero, zero + 1)
 
 
 def counted(site: Message) -> Tensor | bool:

@@ -17,7 +17,7 @@ from torch.distributions.constraints import Constraint
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.sites import Site
 from torch_bdl.target.state import private_rng, validation
-from torch_bdl.target.supports import Message, counted, layers, support_of
+from torch_bdl.target.supports import Message, counted, layers, location_and_scale, support_of
 
 # A support that is the same at this many random points is taken to be fixed.
 RUNS = 3
@@ -219,10 +219,13 @@ class _Surveyor(Messenger):
             value = draw
         flat = any(isinstance(layer, dist.ImproperUniform) for layer in layers(fn))
         proper = not flat and bool(torch.as_tensor(counted(msg)).all())
-        self.survey.normalised &= proper and bool(torch.as_tensor(msg["scale"] == 1).all())
-        self.survey.sites.append(
-            Site(name, shape, transform.inv(value).detach(), _detached(support_of(fn)), proper)
-        )
+        plain = proper and bool(torch.as_tensor(msg["scale"] == 1).all())
+        self.survey.normalised &= plain
+        site = Site(name, shape, transform.inv(value).detach(), _detached(support_of(fn)), proper)
+        parameters = location_and_scale(fn)
+        site.pooled = plain and parameters is not None and parameters[1].requires_grad
+        site.pooled &= not name.endswith("_unobserved")  # most of whose entries are unused
+        self.survey.sites.append(site)
         msg["value"] = value.detach().requires_grad_()
 
     def _any_parameter(self, fn: Distribution) -> Tensor:

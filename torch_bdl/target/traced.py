@@ -5,7 +5,10 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from torch_bdl.core.frame import Centring, Frame
+from torch_bdl.sampler.stage import Problem
 from torch_bdl.target.base import Target
+from torch_bdl.target.framed import Framed, Recentred
 from torch_bdl.target.gradient import BatchedGradient
 
 # Points at which the batched potential is compared with the one that the user wrote.
@@ -18,6 +21,19 @@ class TracedTarget(Target):
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(x)
 
+    def in_frame(self, frame: Frame) -> Problem | None:
+        if not frame.wide and frame.centring is None:
+            return self
+        if not self.batched:
+            return None
+        maps = None if frame.centring is None else self._recentred(frame.centring)
+        if maps is None and frame.centring is not None:
+            return None
+        return Framed.build(self, self.gradient, self._checked, maps, frame.wide)
+
+    def _recentred(self, centring: Centring) -> Recentred | None:
+        return None
+
     def discrepancy(self, x: Tensor) -> float:
         return self.gradient.discrepancy(x)
 
@@ -28,8 +44,10 @@ class TracedTarget(Target):
         elif not len(points := self.gradient.finite_among(given, CHECKS)):
             raise ValueError(self._explain_unusable(given[:CHECKS]))
         self.gradient.verify(points)
+        self._checked = points
         program = self.gradient.rows.program
-        self.batched, self.cost = program is not None, program.cost if program else 0
+        self.batched = program is not None
+        self.cost, self.overhead = self.gradient.costs
         return points
 
     @abstractmethod

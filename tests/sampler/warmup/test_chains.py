@@ -7,15 +7,15 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from pyro.infer import MCMC
+from torch_bdl.sampler.warmup.chains import stages as chains
+from torch_bdl.sampler.warmup.chains.descent import Descent
+from torch_bdl.sampler.warmup.chains.stages import Tapering
+from torch_bdl.sampler.warmup.chains.tuning import trajectory_steps
 
 from torch_bdl import BirthDeathLangevin
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.sampler.sweep import Findings, Tuning
-from torch_bdl.sampler.warmup.chains import stages as chains
-from torch_bdl.sampler.warmup.chains.descent import Descent
-from torch_bdl.sampler.warmup.chains.stages import Tapering
-from torch_bdl.sampler.warmup.chains.tuning import trajectory_steps
 from torch_bdl.target import build_target
 
 DIM = chains.MIXTURE_DIM + 1

@@ -1,226 +1,205 @@
-"""The order of warm-up: explore and survey until no mode seems to be missing, then balance."""
+"""The order of warm-up's stages, and how long each may take. What they do is elsewhere.
 
-from dataclasses import dataclass, replace
-from typing import ClassVar
+explore → survey → balance → sample       a survey may recentre, or send explorers out again
+descend → adapt → sample                  networks, and whatever has countless modes
+iterate → sample                          Algorithm 1
+"""
 
-import torch
+import math
+from dataclasses import replace
+
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.core.records import Record
-from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.stage import Context, Problem, Stage
-from torch_bdl.sampler.sweep import Findings
-from torch_bdl.sampler.warmup.balance import Balance
-from torch_bdl.sampler.warmup.chains import stages as chains
-from torch_bdl.sampler.warmup.classic import Iterate
-from torch_bdl.sampler.warmup.colony import Colony
-from torch_bdl.sampler.warmup.cores import cores
-from torch_bdl.sampler.warmup.explorers import Explorers
-from torch_bdl.sampler.warmup.restarts import restarts
-from torch_bdl.sampler.warmup.scouts import scouts
+from torch_bdl.sampler.stage import SECOND, Context, Stage
+from torch_bdl.sampler.sweep import Findings, Sampling
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.describe.basins import Basins, capacity
+from torch_bdl.sampler.warmup.describe.centring import recentred
+from torch_bdl.sampler.warmup.describe.survey import Survey
+from torch_bdl.sampler.warmup.search.cores import cores
+from torch_bdl.sampler.warmup.search.coverage import Search, is_doubtful, unseen
+from torch_bdl.sampler.warmup.search.descent import Descend
+from torch_bdl.sampler.warmup.search.explore import Explore
+from torch_bdl.sampler.warmup.search.restarts import restarts
+from torch_bdl.sampler.warmup.search.scouts import scouts
+from torch_bdl.sampler.warmup.tune.balance import USELESS, Balance
+from torch_bdl.sampler.warmup.tune.chains import Chains
+from torch_bdl.sampler.warmup.tune.classic import Iterate
+from torch_bdl.sampler.warmup.tune.freeze import frozen
+from torch_bdl.sampler.warmup.tune.minibatch import Minibatches
+from torch_bdl.sampler.warmup.tune.tuner import QUARTER, ROUND
 
-# Enough to fill the vector units, and to put several particles in a mode of weight 2%.
-PARTICLES = 256
-# For a model that is evaluated one particle at a time.
-LOOPED_PARTICLES = 32
-# Explorers in the first expedition, for each particle and at most. Each further one doubles.
-EXPLORERS_PER_PARTICLE, MAX_EXPLORERS, MAX_EXPEDITIONS = 2, 1024, 4
-# Sweeps of an expedition; of those, the share before λ reaches 1; and sweeps for given particles
-# to learn their scales.
-EXPLORE_SWEEPS, TEMPERED_SHARE, SETTLE_SWEEPS = 40, 0.6, 10
-# An expedition takes at most this share of the sweeps left, and a survey leaves this share of all.
-EXPLORE_SHARE, BALANCE_SHARE = 0.4, 0.3
-# Sweeps between two refits of the basins, and the rounds after which the survey gives up waiting.
-SURVEY_ROUND, MAX_SURVEY_ROUNDS = 6, 16
-# A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
-# Another expedition sets out while that adds up to more than the limit.
-FEW_HITS, UNSEEN_LIMIT = 0.8, 0.002
-# With more dimensions than this, basins that no two explorers share are taken to be countless.
-COUNTLESS_DIM = 32
-
-
-def default_particles(target: Problem) -> int:
-    if chains.needs_chains(target):
-        return chains.default_particles(target)
-    return PARTICLES if target.batched else LOOPED_PARTICLES
+# Sweeps for explorers to reach a basin from the prior. Given particles get a quarter as many, to
+# learn their scales; a network's descent half; and chains three times as many.
+EXPLORE_SWEEPS = 40
+# No stage before the last takes more than this share of the sweeps left, and the last has as much
+# of them all.
+SHARE = 0.35
+# The work after which 500 warm-up steps start no new search. A survey gives up at twice this and
+# the balance at three times, though not before they have had so many rounds.
+PATIENCE, FEWEST_ROUNDS = 10 * SECOND, 6
 
 
 def first_stage(given: Tensor | None, context: Context) -> Stage:
-    """Begin a run, from the user's particles of shape (particles, dim) if there are any."""
-    settings, ensemble = context.settings, None
-    if given is not None:
-        ensemble = Ensemble.at(given, context.potential)
-        faults = ensemble.potentials.isinf().nonzero().squeeze(1).tolist()
-        if faults:
-            raise ValueError(
-                f"The potential or its gradient is not finite at {len(faults)} of the "
-                f"initial_particles, first at row {faults[0]}. Move them to where the model has "
-                "a positive density, or leave initial_particles out."
-            )
+    """Begin a warm-up, from particles of shape (particles, dim) if there are any."""
+    settings, ensemble = context.settings, None if given is None else _checked(given, context)
     if not settings.adapt:
-        return Iterate.begin(ensemble or _drawn(settings.particles, context), context)
-    if chains.needs_chains(context.target):
-        return chains.begin_chains(ensemble, context)
+        return Iterate.begin(ensemble or context.drawn(settings.particles), context)
+    if effort.needs_chains(context.target):
+        return _descend(ensemble or context.drawn(settings.particles), context)
     if not settings.explore:
-        ensemble = ensemble or _drawn(settings.particles, context)
-        return Explore.begin(ensemble, ensemble.size, SETTLE_SWEEPS, None, context)
+        ensemble = ensemble or context.drawn(settings.particles)
+        return _explore(ensemble, ensemble.size, Search(), context, EXPLORE_SWEEPS // 4)
     if ensemble is None:
-        explorers = _drawn(max(settings.particles, _party(0, context)), context)
-        return Explore.begin(explorers, 0, EXPLORE_SWEEPS, None, context)
-    explorers = Ensemble.join([ensemble, _drawn(_party(0, context), context)])
-    return Explore.begin(explorers, ensemble.size, EXPLORE_SWEEPS, None, context)
+        drawn = context.drawn(max(settings.particles, effort.explorers(context)))
+        return _explore(drawn, 0, Search(), context)
+    explorers = Ensemble.join([ensemble, context.drawn(effort.explorers(context))])
+    return _explore(explorers, ensemble.size, Search(), context)
 
 
-@dataclass(frozen=True)
-class Returned(Record):
-    """Where the explorers of all finished expeditions ended."""
+def next_stage(stage: Stage, context: Context) -> Stage:
+    """Return the stage that does the next sweep. With no sweeps left, that is `Sampling`."""
+    while not isinstance(stage, Sampling):
+        stage, before = _after(stage, context, context.remaining == 0), stage
+        if stage is before or (context.remaining and not isinstance(stage, Survey)):
+            break
+    return stage
 
-    ensemble: Ensemble
-    scales: Tensor  # (explorers, dim)
-    expeditions: int
+
+def is_checked(before: Stage, after: Stage, context: Context) -> bool:
+    """Whether to look for rounding in V now: where explorers have ended, and after each round."""
+    if effort.needs_chains(context.target) or not context.settings.adapt:
+        return False
+    return (isinstance(after, Survey | Balance) and after.between_rounds) or (
+        isinstance(before, Balance) and isinstance(after, Sampling) and before.rounds > 0
+    )
 
 
-@dataclass(frozen=True)
-class Explore(Stage):
-    phase: ClassVar[str] = "explore"
-    explorers: Explorers
-    length: int
-    complete: bool  # False: shortened to fit the warm-up
-    earlier: Returned | None
-    sweeps: int = 0
+def _after(stage: Stage, context: Context, over: bool) -> Stage:
+    match stage:
+        case Explore() if over or stage.sweeps == stage.length:
+            if stage.sweeps == 0 and stage.known is None:  # no warm-up: all start where they are
+                start = stage.ensemble.take(slice(context.settings.particles))
+                return replace(next_stage(replace(stage, sweeps=1), context), ensemble=start)
+            return Survey.begin(*stage.sorted(context), context)
+        case Survey() if over or _spare(context) <= 0:
+            return _balance(stage, context)
+        case Survey() if stage.between_rounds and (stage.rounds or stage.still):
+            return _after_survey(stage, context)
+        case Balance() if over or (stage.between_rounds and stage.rounds):
+            if not over and stage.rounds == 1 and stage.acceptance < USELESS:
+                if (
+                    context.settings.birth_death and stage.findings.unseen > 0.5
+                ):  # the modes can be neither listed nor weighed
+                    return _descend(stage.search.best(context.settings.particles), context)
+                if context.settings.birth_death and not stage.basins.heavy.all():
+                    # Nothing would take particles out of the light basins again.
+                    basins = stage.basins.only(stage.basins.heavy.nonzero().squeeze(1))
+                    return Balance.begin(basins, stage.findings, stage.search, context)
+            done = stage.still and stage.forgetting >= 1
+            if over or done or _tired(stage.rounds, 3, context):
+                return frozen(stage, context)
+        case Descend() if over or stage.done:
+            if context.target.stochastic:
+                return Minibatches(stage.ensemble, stage.squares, stage.done)
+            length = max(3 * EXPLORE_SWEEPS, min(context.remaining // 4, 25 * EXPLORE_SWEEPS))
+            return Chains.begin(stage.ensemble, stage.scales, min(length, context.remaining))
+        case Chains() if over or stage.sweeps >= stage.length:
+            return stage.frozen(context)
+        case Minibatches() if over or stage.sweeps >= ROUND:
+            return stage.frozen(context)
+        case Iterate() if over:
+            return stage.frozen(context)
+    return stage
 
-    @classmethod
-    def begin(
-        cls, start: Ensemble, direct: int, length: int, earlier: Returned | None, context: Context
-    ) -> "Explore":
-        explorers = Explorers.release(start, direct, context.generator)
-        allowed = max(1, int(EXPLORE_SHARE * context.remaining))
-        return cls(start, explorers, min(length, allowed), allowed >= length, earlier)
 
-    def advance(self, context: Context) -> tuple[Stage, Counts]:
-        explorers, outcome = self.explorers.moved(
-            (self.sweeps + 1) / (TEMPERED_SHARE * self.length), context
-        )
-        stage = replace(
-            self, ensemble=explorers.ensemble, explorers=explorers, sweeps=self.sweeps + 1
-        )
-        return (stage._survey(context) if stage.sweeps == self.length else stage), Counts(outcome)
-
-    def finish(self, context: Context) -> Stage:
-        stage = self._survey(context).finish(context)
-        if self.sweeps == 0:  # no warm-up at all: the particles start where they were put
-            return replace(stage, ensemble=self.ensemble.take(slice(context.settings.particles)))
+def _after_survey(stage: Survey, context: Context) -> Stage:
+    """Recentre, or survey on until the basins are still, and then search again if in doubt."""
+    basins, search, old = stage.basins, stage.search, context.target
+    doubtful = is_doubtful(basins.gaussians.weights, basins.reached.sum(1))
+    # Where particles mix slowly, a basin that few explorers reached may yet prove part of another.
+    waiting = doubtful and basins.tuner.duration > QUARTER and stage.rounds < FEWEST_ROUNDS
+    done = (stage.still and not waiting) or _tired(stage.rounds, 2, context)
+    if (done or stage.rounds == FEWEST_ROUNDS // 2) and _spare(context) > 4 * ROUND:
+        assert search.typical is not None
+        moved = recentred(basins, search.typical, context) if search.recentrings < 2 else None
+        if moved is not None:
+            return Survey.begin(moved, search.carried(old, context), context)
+    if not done:
         return stage
+    if not context.settings.explore:
+        return _balance(stage, context)
 
-    def _survey(self, context: Context) -> Stage:
-        returned = Returned(self.ensemble, self.explorers.scales, 1)
-        if self.earlier is not None:
-            returned = Returned(
-                Ensemble.join([self.earlier.ensemble, self.ensemble]),
-                torch.cat([self.earlier.scales, self.explorers.scales]),
-                self.earlier.expeditions + 1,
-            )
-        colony = Colony.found(returned.ensemble, returned.scales, context)
-        if self.ensemble.dim > COUNTLESS_DIM and _lonely(colony) and self.sweeps > 0:
-            lowest_first = returned.ensemble.potentials.argsort()
-            return chains.begin_chains(returned.ensemble.take(lowest_first), context)
-        colony = colony.populated(context)
-        return Survey(colony.ensemble, colony, returned, self.complete, (colony.ensemble,))
-
-
-@dataclass(frozen=True)
-class Survey(Stage):
-    phase: ClassVar[str] = "survey"
-    colony: Colony
-    returned: Returned
-    complete: bool
-    history: tuple[Ensemble, ...]  # of this round
-    rounds: int = 0
-
-    @property
-    def mode_count(self) -> int:
-        return len(self.colony.hits)
-
-    def advance(self, context: Context) -> tuple[Stage, Counts]:
-        colony, outcome = self.colony.moved(context)
-        history = (*self.history, colony.ensemble)
-        stage = replace(self, ensemble=colony.ensemble, colony=colony, history=history)
-        hurried = context.remaining <= BALANCE_SHARE * context.budget
-        if len(history) > SURVEY_ROUND or hurried:
-            return stage._reviewed(hurried, context), Counts(outcome)
-        return stage, Counts(outcome)
-
-    def finish(self, context: Context) -> Stage:
-        return Balance.begin(self.colony, Findings(settled=False), context).finish(context)
-
-    def _reviewed(self, hurried: bool, context: Context) -> Stage:
-        colony, still = self.colony.reviewed(self.history, self.rounds, context)
-        rounds = self.rounds + 1
-        done = (still and rounds >= 2) or rounds >= MAX_SURVEY_ROUNDS
-        if not (done or hurried):
-            colony = colony.regrouped(context).populated(context)
-            return Survey(
-                colony.ensemble, colony, self.returned, self.complete, (colony.ensemble,), rounds
-            )
-
-        unseen = 0.0
-        if context.settings.explore:
-            weights, returned = colony.gaussians.weights, self.returned
-            explored, first = returned.ensemble.positions, returned.expeditions == 1
-            scouted = scouts(colony.gaussians, explored, first, context)
-            if first:
-                scouted = _joined(scouted, cores(colony, context))
-            doubtful = float(weights @ FEW_HITS**colony.hits) > UNSEEN_LIMIT
-            if (doubtful or scouted) and self._can_set_out_again(rounds, context):
-                return _further_expedition(colony, scouted, returned, context)
-            # Good and Turing: the basins seen once weigh about as much as those never seen. Those
-            # seen a few times count in part, since a handful may by chance hold no single.
-            unseen = float(weights @ 0.5 ** (colony.hits - 1).clamp(min=0))
-            if scouted:  # there is no time to weigh what they saw
-                unseen += 1 / (1 + len(weights))
-        findings = Findings(
-            settled=self.complete and done, unseen=unseen + colony.lost, spiked=colony.spiked
-        )
-        return Balance.begin(colony, findings, context)
-
-    def _can_set_out_again(self, rounds: int, context: Context) -> bool:
-        spare = context.remaining - BALANCE_SHARE * context.budget
-        return (
-            self.returned.expeditions < MAX_EXPEDITIONS
-            and spare >= EXPLORE_SWEEPS + (rounds + 2) * SURVEY_ROUND
-            and EXPLORE_SHARE * context.remaining >= EXPLORE_SWEEPS
-        )
+    able = _spare(context) >= 2 * EXPLORE_SWEEPS and context.spent < _patience(context)
+    if len(basins) > search.probed:
+        assert search.ends is not None
+        first, search = not search.probed, replace(search, probed=len(basins))
+        finds = [scouts(basins.gaussians, search.ends.positions, first, context)]
+        if found := [each for each in (*finds, cores(basins, context) if first else None) if each]:
+            if _spare(context) < EXPLORE_SWEEPS + ROUND:
+                return _balance(stage, context, unweighed=True)
+            start = Ensemble.join(found)
+            return _explore(start, start.size, search, context, EXPLORE_SWEEPS // 2, basins)
+    if able and doubtful and search.passes < 4:
+        drawn = context.drawn(effort.explorers(context) * 2**search.passes)
+        search = replace(search, passes=search.passes + 1)
+        return _explore(*restarts(basins, drawn, context), search, context, known=basins)
+    return _balance(stage, context)
 
 
-def _further_expedition(
-    colony: Colony, scouted: Ensemble | None, returned: Returned, context: Context
+def _explore(
+    start: Ensemble,
+    direct: int,
+    search: Search,
+    context: Context,
+    length: int = EXPLORE_SWEEPS,
+    known: Basins | None = None,
 ) -> Explore:
-    """Set out from what scouts found, from variations on the known modes, and from the prior."""
-    weights = colony.gaussians.weights
-    heavy = (weights[colony.labels] > weights.max() / 1000).nonzero().squeeze(1)
-    drawn = _drawn(_party(returned.expeditions, context), context)
-    start, direct = restarts(colony.ensemble.take(heavy), drawn, context)
-    if scouted:
-        start, direct = Ensemble.join([scouted, start]), scouted.size + direct
-    return Explore.begin(start, direct, EXPLORE_SWEEPS, returned, context)
+    allowed = max(1, int(SHARE * context.remaining))
+    search = replace(search, complete=search.complete and allowed >= length)
+    return Explore.begin(start, direct, min(length, allowed), search, known, context.generator)
 
 
-def _joined(*parties: Ensemble | None) -> Ensemble | None:
-    present = [party for party in parties if party]
-    return Ensemble.join(present) if present else None
+def _descend(start: Ensemble, context: Context) -> Descend:
+    sweeps = max(1, min(EXPLORE_SWEEPS // 2, int(SHARE / 2 * context.remaining)))
+    return Descend.begin(start, sweeps, context)
 
 
-def _party(expedition: int, context: Context) -> int:
-    # Few particles are a reason for slow mixing, which is seen, not for a blind search.
-    particles = max(context.settings.particles, default_particles(context.target) // 2)
-    return min(EXPLORERS_PER_PARTICLE * particles, MAX_EXPLORERS) * 2**expedition
+def _balance(stage: Survey, context: Context, unweighed: bool = False) -> Balance:
+    """`unweighed`: a new basin was seen, and there is no time to weigh it."""
+    basins, search, doubt = stage.basins, stage.search, 0.0
+    if context.settings.explore and basins.ages.any():
+        doubt = unseen(basins.gaussians.weights, basins.reached.sum(1)) + unweighed / (
+            1 + len(basins)
+        )
+    # If most of the basins that there was room for proved false or light, so would the others.
+    doubt += basins.lost * (2 * len(basins) > capacity(context))
+    settled = search.complete and (stage.still or stage.rounds >= FEWEST_ROUNDS)
+    findings = Findings(settled=settled, unseen=doubt, spiked=search.spiked)
+    return Balance.begin(basins, findings, search, context)
 
 
-def _drawn(count: int, context: Context) -> Ensemble:
-    return Ensemble.at(context.target.draw_start(count, context.generator), context.potential)
+def _spare(context: Context) -> float:
+    """The sweeps left before the last stage must begin."""
+    return context.remaining - SHARE * context.budget
 
 
-def _lonely(colony: Colony) -> bool:
-    """Whether most explorers have a basin to themselves."""
-    return len(colony.hits) > 16 and float((colony.hits == 1).sum() / colony.hits.sum()) > 0.5
+def _patience(context: Context) -> float:
+    return PATIENCE * math.sqrt(context.budget / 500)
+
+
+def _tired(rounds: int, multiple: int, context: Context) -> bool:
+    return rounds >= FEWEST_ROUNDS and context.spent > multiple * _patience(context)
+
+
+def _checked(given: Tensor, context: Context) -> Ensemble:
+    ensemble = Ensemble.at(given, context.potential)
+    faults = ensemble.potentials.isinf().nonzero().squeeze(1).tolist()
+    if faults:
+        raise ValueError(
+            f"The potential or its gradient is not finite at {len(faults)} of the "
+            f"initial_particles, first at row {faults[0]}. Move them to where the model has "
+            "a positive density, or leave initial_particles out."
+        )
+    return ensemble

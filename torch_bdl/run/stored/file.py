@@ -1,0 +1,98 @@
+"""The file that holds a run, and the checks of what is read from one."""
+
+import os
+import time
+import zipfile
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.run.stored.format1 import migrated
+from torch_bdl.run.stored.schema import VERSION
+
+KEYS = ("fingerprint", "probe", "settings", "progress", "particles", "report", "hand_outs")
+# A save is due after this many seconds, or this many times what the last one took if that is more.
+INTERVAL, IDLE_FACTOR = 1.0, 40
+
+
+def in_present_format(stored: Any, name: str) -> Mapping[str, Any]:
+    """Migrate `stored`, or raise if this release cannot read it. `name` says where it is from."""
+    version = stored.get("version") if isinstance(stored, Mapping) else None
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, newer than the {VERSION} that this torch-bdl "
+            "reads. Upgrade torch-bdl."
+        )
+    if version == 1:
+        with suppress(AttributeError, KeyError, TypeError):
+            stored, version = migrated(stored), VERSION
+    if version != VERSION or any(key not in stored for key in KEYS):
+        raise ValueError(
+            f"{name} is not a whole state of BirthDeathLangevin. Use one that state_dict() or "
+            "checkpoint= wrote, or name a new file to start afresh."
+        )
+    return stored
+
+
+def same_posterior(stored: Mapping[str, Any], fingerprint: str, probe: Tensor) -> bool:
+    """Whether the sites and data are the same, and V too up to another machine's rounding."""
+    if stored["fingerprint"] != fingerprint or stored["probe"].shape != probe.shape:
+        return False
+    tolerance = 32 * torch.finfo(probe.dtype).eps
+    return torch.allclose(stored["probe"].cpu(), probe.cpu(), rtol=tolerance, atol=8 * tolerance)
+
+
+class CheckpointFile:
+    def __init__(self, path: Path) -> None:
+        self.path, self.name = path, f"The checkpoint {str(path)!r}"
+        self._due = 0.0
+        self._written: int | None = None  # when, by the file's own clock
+
+    def read(self) -> Mapping[str, Any] | None:
+        """Return the file's content, or None if there is no file."""
+        if not self.path.exists():
+            return None
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile("a checksum does not match")
+            stored = torch.load(self.path, map_location="cpu", weights_only=True)
+        except Exception as error:  # a damaged archive can raise nearly anything
+            raise ValueError(
+                f"{self.name} cannot be read: it is cut short, damaged or not a checkpoint. It "
+                "was left as it is. Restore a copy, or name a new file to start afresh."
+            ) from error
+        return in_present_format(stored, self.name)
+
+    def write_if_due(self, content: Callable[[], dict[str, Any]]) -> None:
+        if time.monotonic() >= self._due:
+            self.write(content)
+
+    def write_unless_replaced(self, content: Callable[[], dict[str, Any]]) -> None:
+        """For a run that may have been abandoned: never undo a later run's work, or a removal."""
+        if self.path.exists() and self.path.stat().st_mtime_ns == self._written:
+            self.write(content)
+
+    def write(self, content: Callable[[], dict[str, Any]]) -> None:
+        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
+        start = time.monotonic()
+        partial = self.path.with_name(self.path.name + ".partial")
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                torch.save(content(), file)
+                file.flush()
+                os.fsync(file.fileno())
+            self._written = partial.stat().st_mtime_ns
+            partial.replace(self.path)
+        except OSError as error:
+            raise OSError(
+                f"{self.name} cannot be written: {error}. Any earlier save is still whole. "
+                "Free some space, or name a writable path."
+            ) from error
+        end = time.monotonic()
+        self._due = end + max(INTERVAL, IDLE_FACTOR * (end - start))

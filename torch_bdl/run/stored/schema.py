@@ -1,0 +1,142 @@
+"""Format 2: tensors, numbers, strings, lists and dicts. docs/checkpoints.md lists its keys.
+
+The keys in `SCHEMA` are the format, and class names are no part of it. A key may be added if its
+field has a default. Any other change needs a new `VERSION` and a migration.
+
+A stage of warm-up is stored apart, as it is, under a `REVISION`. Raise that with any change to
+those stages: a release that finds another warms up again from the stored particles.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.frame import Centring, Frame
+from torch_bdl.core.gaussians import Gaussians, Partition
+from torch_bdl.core.marginals import Marginals
+from torch_bdl.core.records import TYPES, Record, parts
+from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.report.journal import Journal
+from torch_bdl.report.ledger import Block, Curve, Ledger
+from torch_bdl.run.state import HandOuts, State
+from torch_bdl.sampler import loop
+from torch_bdl.sampler.loop import Progress, Tally
+from torch_bdl.sampler.stage import Context, Settings
+from torch_bdl.sampler.sweep import Findings, Sampling, Tuning
+
+VERSION, REVISION = 2, 1
+
+
+def _keys(plain: str, **records: type) -> dict[str, type | None]:
+    return dict.fromkeys(plain.split()) | records
+
+
+SCHEMA: dict[type, dict[str, type | None]] = {
+    Settings: _keys("particles dynamics birth_death step_size bandwidth adapt explore"),
+    Progress: _keys("seed budget sweeps began spent", total=Tally, frame=Frame),
+    Tally: _keys(
+        "gradients moves accepted step_sizes divergent non_finite offers births "
+        "non_finite_offspring isolated redrawn"
+    ),
+    Frame: _keys("wide", centring=Centring),
+    Centring: _keys("precisions pulls"),
+    Sampling: _keys("", ensemble=Ensemble, tuning=Tuning, findings=Findings),
+    Ensemble: _keys("positions potentials gradients"),
+    Tuning: _keys(
+        "dynamics birth_death step_sizes leapfrog_steps scales time_step bandwidth thinning "
+        "retry isokinetic redrawn tapered_from",
+        marginals=Marginals,
+        gaussians=Gaussians,
+    ),
+    Gaussians: _keys("weights means scales axes stretches period"),
+    Marginals: _keys("columns centres widths"),
+    Findings: _keys("settled unseen spiked notes warnings", partition=Partition),
+    Partition: _keys("modes count", gaussians=Gaussians),
+    Journal: _keys(
+        "warm_sweeps imbalance imprecision",
+        births=Curve,
+        tally=Tally,
+        importance=ImportanceWeights,
+        ledger=Ledger,
+        outputs=Ledger,
+    ),
+    Curve: _keys("sums width"),
+    ImportanceWeights: _keys("count logs"),
+    Ledger: _keys("width last jumps mode_sums", blocks=Block, weights=Curve),
+    Block: _keys("count mean squares"),
+    HandOuts: _keys("count owed diverged divergent_draws"),
+}
+
+
+def write_state(state: State, settings: Settings, particles: Tensor) -> dict[str, Any]:
+    """Return all but the identity and the draws. `particles` are in the model's coordinates."""
+    progress = state.progress
+    private = None if progress.warm else {"revision": REVISION, "stage": _tagged(progress.stage)}
+    return {
+        "version": VERSION,
+        "settings": write(settings),
+        "progress": write(progress),
+        "particles": write(particles),
+        "sampling": write(progress.stage) if progress.warm else None,
+        "warm_up": private,
+        "report": write(state.journal),
+        "hand_outs": write(state.hand_outs),
+    }
+
+
+def read_state(stored: Mapping[str, Any], context: Context) -> State:
+    """Undo `write_state`, and put the context in the run's frame."""
+    device, private = context.base.device, stored["warm_up"]
+    stage = read(stored["sampling"], Sampling, device)
+    if stage is None and private["revision"] == REVISION:
+        stage = _untagged(private["stage"], device)
+    progress = read(stored["progress"], Progress, device, stage=stage)
+    if stage is None:
+        progress = loop.restart(progress, context, read(stored["particles"], None, device))
+    elif not context.enter(progress.frame):
+        raise ValueError(
+            "The stored run recentred the model or ran it in float64, and this torch cannot trace "
+            "it to do the same. It was left as it is. Resume it with the torch that wrote it."
+        )
+    journal = read(stored["report"], Journal, device)
+    return State(progress, journal, read(stored["hand_outs"], HandOuts, device))
+
+
+def write(value: Any) -> Any:
+    """Return the stored form, which is on the CPU and shares no memory with `value`."""
+    if type(value) in SCHEMA:
+        return {key: write(getattr(value, key)) for key in SCHEMA[type(value)]}
+    if isinstance(value, tuple):
+        return [write(item) for item in value]
+    if isinstance(value, Tensor):
+        return value.detach().to("cpu", copy=True)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise TypeError(f"A checkpoint cannot hold a {type(value).__name__}; add it to the schema.")
+
+
+def read(value: Any, kind: type | None, device: torch.device, **others: Any) -> Any:
+    """Undo `write`, for a record of this kind, a list of those, or with no kind a plain value."""
+    if isinstance(value, list):
+        return tuple(read(item, kind, device) for item in value)
+    if kind is None or value is None:
+        return value.to(device, copy=True) if isinstance(value, Tensor) else value
+    return kind(**{k: read(item, SCHEMA[kind][k], device) for k, item in value.items()}, **others)
+
+
+def _tagged(value: Any) -> Any:
+    if isinstance(value, Record | Ensemble):
+        return {"type": type(value).__name__} | {k: _tagged(v) for k, v in parts(value).items()}
+    return [_tagged(item) for item in value] if isinstance(value, tuple) else write(value)
+
+
+def _untagged(value: Any, device: torch.device) -> Any:
+    if isinstance(value, dict):
+        content = {key: _untagged(item, device) for key, item in value.items() if key != "type"}
+        return TYPES[value["type"]](**content)
+    if isinstance(value, list):
+        return tuple(_untagged(item, device) for item in value)
+    return read(value, None, device)

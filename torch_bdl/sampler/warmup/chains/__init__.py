@@ -1,1 +1,0 @@
-"""Warm-up for posteriors that no mixture of Gaussians describes: independent exact chains."""

@@ -1,0 +1,213 @@
+"""The basins found so far, each with its members, its Gaussian and its estimated mass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.gaussians import Gaussians
+from torch_bdl.core.metric import DiagonalMetric
+from torch_bdl.core.records import Record
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.describe.barriers import find_basins
+from torch_bdl.sampler.warmup.describe.fit import refit
+from torch_bdl.sampler.warmup.describe.groups import (
+    lowest_by,
+    mean_by,
+    median_by,
+    members_of,
+    quantile_by,
+    refined,
+    sum_by,
+)
+from torch_bdl.sampler.warmup.describe.levels import levels, phase_gap
+from torch_bdl.sampler.warmup.tune.tuner import Tuner
+
+# Members of each basin, and of all together: enough to fit a Gaussian in one round. A basin that
+# seems light and that few explorers reached is most often false, and gets a third as many.
+MEMBERS, ALL_MEMBERS = 13, 64
+# A basin this far below the heaviest in log mass, 1 in 100,000, is given up.
+NEGLIGIBLE = 11.5
+# The step below which a basin's Gaussian is far too wide for it.
+STALLED_STEP = 0.02
+
+
+@dataclass(frozen=True)
+class Basins(Record):
+    ensemble: Ensemble
+    labels: Tensor  # each member's basin, (members,)
+    tuner: Tuner  # its Gaussians are one a basin, weighted by estimated mass
+    # How many explorers reached each: (basins, 2), from the prior and from any other start.
+    reached: Tensor
+    ages: Tensor  # the rounds for which each has had members of its own, (basins,)
+    lost: float = 0.0  # the estimated weight of the basins that there was no room for
+
+    @classmethod
+    def found(
+        cls,
+        explorers: Ensemble,
+        scales: Tensor,
+        context: Context,
+        known: "Basins | None" = None,
+        guided: int = 0,
+    ) -> "Basins":
+        """Sort explorers, with their standard deviations (explorers, dim), into basins.
+
+        Args:
+            guided: how many of the first did not start from the prior.
+        """
+        others = torch.arange(explorers.size, device=scales.device) < guided
+        credit = torch.stack([~others, others], 1).to(scales.dtype)
+        if known is None:
+            metric, scale = DiagonalMetric(scales), scales.median(0).values
+            basins = cls._of(
+                explorers, scales, credit, find_basins(explorers, metric, scale, context), context
+            )
+            return basins.affordable(context)
+
+        anchors = lowest_by(known.ensemble.potentials, known.labels, 0.5)
+        points = Ensemble.join([known.ensemble.take(anchors), explorers])
+        metric = DiagonalMetric(torch.cat([known.gaussians.deviations, scales]))
+        labels = find_basins(points, metric, scales.median(0).values, context)
+        hosts, (old, new) = (
+            known.gaussians.nearest(explorers.positions),
+            labels.split([len(known), explorers.size]),
+        )
+        level, gap = levels(known.ensemble.potentials, known.labels, explorers.dim)
+        at_home = (new == old[hosts]) & (explorers.potentials > (level - gap)[anchors][hosts])
+        known = replace(known, reached=known.reached.index_add(0, hosts[at_home], credit[at_home]))
+        if at_home.all():
+            return known
+        rows = (~at_home).nonzero().squeeze(1)
+        basins = cls._of(
+            explorers.take(rows), scales[rows], credit[rows], refined(new[rows]), context
+        )
+        return known._joined(basins).affordable(context)
+
+    @classmethod
+    def _of(
+        cls, explorers: Ensemble, scales: Tensor, credit: Tensor, labels: Tensor, context: Context
+    ) -> "Basins":
+        """Leave out each basin's laggards, and tell its phases apart."""
+        potentials, gap = explorers.potentials, phase_gap(explorers.dim)
+        # Free energy too, so that the wide end of a funnel counts as low as its neck.
+        arrived = potentials <= quantile_by(potentials, labels, 0.1) + gap
+        energies = potentials - scales.log().sum(1)
+        arrived |= energies <= quantile_by(energies, labels, 0.01) + 2 * gap
+        credit = (mean_by(credit, labels) / mean_by(arrived.to(scales.dtype), labels).unsqueeze(1))[
+            labels
+        ][arrived]
+        rows = arrived.nonzero().squeeze(1)
+        explorers, scales, labels = explorers.take(rows), scales[rows], labels[rows]
+
+        height = explorers.potentials - median_by(explorers.potentials, labels)
+        labels = refined(labels, height > gap, height < -gap)
+        means = explorers.positions[lowest_by(explorers.potentials, labels)]
+        typical = mean_by(scales.log(), labels).exp()
+        tuner = Tuner.begin(Gaussians.from_scales(means, typical, context.period))
+        reached, ages = sum_by(credit, labels, len(means)), torch.zeros_like(means[:, 0])
+        return cls(explorers, labels, tuner, reached, ages).refitted([], context)[0]
+
+    def _joined(self, new: "Basins") -> "Basins":
+        ensemble = Ensemble.join([self.ensemble, new.ensemble])
+        labels = torch.cat([self.labels, new.labels + len(self)])
+        reached, ages = torch.cat([self.reached, new.reached]), torch.cat([self.ages, new.ages])
+        joined = Basins(ensemble, labels, self.tuner.joined(new.tuner), reached, ages, self.lost)
+        return joined.weighed([ensemble])
+
+    def __len__(self) -> int:
+        return len(self.hits)
+
+    @property
+    def gaussians(self) -> Gaussians:
+        return self.tuner.gaussians
+
+    @property
+    def hits(self) -> Tensor:
+        """How many from the prior reached each basin; if none set out, from anywhere."""
+        return self.reached[:, 0] if self.reached[:, 0].any() else self.reached[:, 1]
+
+    @property
+    def heavy(self) -> Tensor:
+        """Which basins would show in an ordinary run's draws."""
+        return self.gaussians.weights > self.gaussians.weights.max() / 1000
+
+    def regrouped(self, labels: Tensor) -> "Basins":
+        """End a round with new labels. Each new basin has the Gaussian of its oldest members."""
+        sizes, count = torch.bincount(self.labels), int(labels.max()) + 1
+        shares = self.hits.new_zeros(count, len(self))
+        shares.index_put_((labels, self.labels), (1 / sizes.to(shares.dtype))[self.labels], True)
+        # A splinter has the fit of the basin that it left, and is new.
+        ages = (self.ages + 1) * (shares > 0.5)
+        heirs = (ages + shares * sizes / sizes.max() / 2).argmax(1)
+        tuner, reached = self.tuner.take(heirs), shares @ self.reached
+        return replace(self, labels=labels, tuner=tuner, reached=reached, ages=ages.amax(1))
+
+    def refitted(self, history: Sequence[Ensemble], context: Context) -> tuple["Basins", Tensor]:
+        """Fit and weigh by the members' past, if any. Also return `refit`'s changes."""
+        history = history or [self.ensemble]
+        points, labels = Ensemble.join(history), self.labels.repeat(len(history))
+        gaussians, change = refit(self.gaussians, points, labels, walls=context.walls)
+        return replace(self, tuner=self.tuner.with_fit(gaussians)).weighed(history), change
+
+    def weighed(self, history: Sequence[Ensemble]) -> "Basins":
+        log_masses = self.log_masses(history)
+        weights = (log_masses - log_masses.max()).clamp(min=-3 * NEGLIGIBLE).exp()
+        return replace(self, tuner=self.tuner.with_fit(self.gaussians.weighted(weights)))
+
+    def log_masses(self, history: Sequence[Ensemble]) -> Tensor:
+        """Entropy less mean energy, up to a constant: exact for a Gaussian at equilibrium."""
+        # Members that can take no step show that their basin is far narrower than its Gaussian.
+        shortfall = self.ensemble.dim * (self.tuner.step_sizes / STALLED_STEP).clamp(max=1).log()
+        energies = torch.stack([members.potentials for members in history])
+        return (
+            self.gaussians.log_volumes
+            + shortfall
+            - mean_by((energies - energies.min()).mean(0), self.labels)
+        )
+
+    def affordable(self, context: Context) -> "Basins":
+        """Keep the heaviest basins that there is room for, and a few of the unpromising ones."""
+        log_masses, new = self.log_masses([self.ensemble]), self.ages == 0
+        unpromising = new & ~self.heavy & (self.reached.sum(1) < 3)
+        # A new basin's mass is too rough a guess to push out one that has been surveyed.
+        order = log_masses.where(new, torch.inf).argsort(descending=True, stable=True)
+        order = order[~unpromising[order] | (unpromising[order].cumsum(0) <= MEMBERS)]
+        kept, others = order.tensor_split([capacity(context)])
+        lost = max(self.lost, float(self.gaussians.weights[others].sum()))
+        return replace(self.only(kept.sort().values), lost=lost)
+
+    def only(self, kept: Tensor) -> "Basins":
+        """Return the basins with these indices, and their members."""
+        renamed = torch.full_like(self.hits, -1, dtype=torch.long)
+        renamed[kept] = torch.arange(len(kept), device=kept.device)
+        rows = (renamed[self.labels] >= 0).nonzero().squeeze(1)
+        ensemble, labels = self.ensemble.take(rows), renamed[self.labels[rows]]
+        return Basins(
+            ensemble, labels, self.tuner.take(kept), self.reached[kept], self.ages[kept], self.lost
+        )
+
+    def populated(self, context: Context) -> "Basins":
+        """Clone or drop members, so that a basin which one explorer reached is fitted as well."""
+        counts = torch.where(self.heavy | (self.hits >= 3), MEMBERS, MEMBERS // 3)
+        # A full covariance needs a few points for each dimension, over a round's sweeps.
+        often = self.hits >= min(self.hits.sum() / 10, self.hits.max())
+        enough = max(min(self.ensemble.dim // 2, ALL_MEMBERS), ALL_MEMBERS // int(often.sum()))
+        counts = counts.maximum(often * min(enough, effort.population(context) // int(often.sum())))
+        labels = torch.repeat_interleave(counts)
+        # In turns, so that the first rows, which the user sees, show every basin.
+        labels = labels[
+            (
+                torch.arange(len(labels), device=labels.device)
+                - (counts.cumsum(0) - counts)[labels]
+            ).argsort(stable=True)
+        ]
+        rows = members_of(self.labels, labels, context.generator)
+        return replace(self, ensemble=self.ensemble.take(rows), labels=labels)
+
+
+def capacity(context: Context) -> int:
+    return effort.population(context) // MEMBERS

@@ -1,0 +1,128 @@
+"""Move every basin's members by themselves, to learn its shape and mass, and whether it is real."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.moves.outcome import Counts
+from torch_bdl.sampler.stage import Context, Stage
+from torch_bdl.sampler.sweep import local_move
+from torch_bdl.sampler.warmup.describe.barriers import find_basins
+from torch_bdl.sampler.warmup.describe.basins import NEGLIGIBLE, STALLED_STEP, Basins
+from torch_bdl.sampler.warmup.describe.exchange import exchanging
+from torch_bdl.sampler.warmup.describe.groups import mean_by, refined
+from torch_bdl.sampler.warmup.search.coverage import Search
+from torch_bdl.sampler.warmup.tune.laggards import deep, logged, without_laggards
+from torch_bdl.sampler.warmup.tune.tuner import ROUND, settled_part
+
+# A basin that is being descended, or climbed out of, is judged as if that went on so many rounds.
+HOPE_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Survey(Stage):
+    phase: ClassVar[str] = "survey"
+    basins: Basins
+    search: Search
+    history: tuple[Ensemble, ...] = ()  # of this round
+    rounds: int = 0
+    still: bool = False  # whether the last round changed nothing that matters
+
+    @classmethod
+    def begin(cls, basins: Basins, search: Search, context: Context) -> "Survey":
+        basins = basins.populated(context)
+        return cls(basins.ensemble, basins, search, still=bool((basins.ages >= 2).all()))
+
+    @property
+    def mode_count(self) -> int:
+        return len(self.basins)
+
+    @property
+    def between_rounds(self) -> bool:
+        return not self.history
+
+    def advance(self, context: Context) -> tuple[Stage, Counts]:
+        basins, tuner = self.basins, self.basins.tuner
+        ensemble, outcome = local_move(self.ensemble, tuner.tuning(context), context, basins.labels)
+        basins = replace(basins, ensemble=ensemble, tuner=tuner.adapted(basins.labels, outcome))
+        stage = replace(self, ensemble=ensemble, basins=basins, history=(*self.history, ensemble))
+        if len(stage.history) < ROUND:
+            return stage, Counts(outcome)
+        stage, deaths = stage._reviewed(context)
+        return stage, Counts(outcome, logged(deaths, context))
+
+    def _reviewed(self, context: Context) -> tuple["Survey", Tensor]:
+        basins, labels = self.basins, self.basins.labels
+        history, deaths = without_laggards(self.history, labels, context.generator)
+        tuner = basins.tuner.lengthened(history, labels, context)
+        basins = replace(basins, ensemble=history[-1], tuner=tuner)
+
+        gaussians = basins.gaussians
+        scale = gaussians.deviations.median(0).values
+        parts = find_basins(history[-1], gaussians.metric(labels), scale, context)
+        sunk = deep(history, labels)
+        parts = refined(labels, parts, sunk)
+        parts = exchanging(history, parts, sunk, labels, gaussians, basins.hits, context.generator)
+        basins = basins.regrouped(parts)
+        volumes = basins.gaussians.log_volumes
+        basins, change = basins.refitted(settled_part(history), context)
+        growth = basins.gaussians.log_volumes - volumes
+
+        alive, spikes, still = _judged(basins, history, change, growth)
+        heaviest = basins.labels == basins.gaussians.weights.where(~spikes, 0).argmax()
+        rows = heaviest.nonzero().squeeze(1)
+        search = replace(
+            self.search,
+            spiked=self.search.spiked or bool(spikes.any()),
+            typical=Ensemble.join([past.take(rows) for past in settled_part(history)]).positions,
+        )
+        basins = basins.only((alive & ~spikes).nonzero().squeeze(1))
+        basins = basins.weighed([basins.ensemble]) if spikes.any() else basins
+        stage = Survey.begin(basins.affordable(context), search, context)
+        return replace(stage, rounds=self.rounds + 1, still=still), deaths
+
+
+def _judged(
+    basins: Basins, history: tuple[Ensemble, ...], change: Tensor, growth: Tensor
+) -> tuple[Tensor, Tensor, bool]:
+    """Return which basins may matter, which are spikes, and whether those that matter are still.
+
+    Args:
+        change: in each Gaussian's shape over the round, as `refit` gives it.
+        growth: in its log volume.
+    """
+    labels, dim, steps = basins.labels, basins.ensemble.dim, basins.tuner.step_sizes
+    depths = mean_by(history[-1].potentials, labels)
+    falls = history[0].potentials - history[-1].potentials
+    fall = mean_by(falls, labels)
+    scatter = mean_by((falls - fall[labels]).square(), labels).clamp(dim, 100 * dim)
+    noise = 3 * (scatter / torch.bincount(labels)).sqrt() + 0.5
+    log_masses = basins.log_masses(history[-1:])
+    hope = log_masses + HOPE_ROUNDS * (fall - fall.clamp(-noise, noise)) + growth.clamp(min=0)
+
+    # Moving: V shifts, or a width doubles.
+    moving = (fall.abs() > noise) | (change > 0.55 + noise / 3) | (steps < STALLED_STEP)
+    moving |= basins.ages < 2
+
+    # Others are given up only in favour of a basin that has a floor and can be sampled, and whose
+    # fit is its own. That of the basin which most explorers reached is trusted a round sooner.
+    sound = (steps > STALLED_STEP) & (fall < noise) & (basins.hits == basins.hits.max()) | ~moving
+    alive, spikes = torch.ones_like(sound), torch.zeros_like(sound)
+    if sound.any():
+        best = log_masses.where(sound, -torch.inf).argmax()
+        alive = hope > log_masses[best] - NEGLIGIBLE - dim / 10
+        # A curved basin's volume is underestimated, so one that is as deep always stays.
+        alive |= ((depths - depths[best]).abs() < noise) & (basins.hits >= 3)
+        # A step that has stalled may only be catching up with a narrow mode.
+        stalled = (steps < STALLED_STEP) & (depths < depths[best])
+        alive |= stalled & (basins.ages <= 2)
+        # In a spike the mass grows as the scale shrinks, and in a funnel's neck it does not.
+        spikes = stalled & (basins.ages > 2) & (log_masses > log_masses[best] + NEGLIGIBLE)
+        spikes &= basins.hits[spikes].sum() < basins.hits.sum() / 10
+
+    # Still: under a tenth of the weight is moving, and all that may matter has been tried.
+    untried = alive & (basins.ages < 2) & ((basins.hits >= 3) | basins.heavy)
+    return alive, spikes, float(hope.softmax(0) @ moving.to(hope.dtype)) < 0.1 and not untried.any()

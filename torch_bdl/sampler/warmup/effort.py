@@ -1,0 +1,58 @@
+"""How many particles and steps a model can afford.
+
+Work is counted in operations on single numbers, never by a clock, so a seed fixes the whole run.
+"""
+
+import math
+
+from torch_bdl.sampler.stage import SECOND, Context, Problem
+
+# Enough to fill the vector units, and to put several particles in a mode of weight 2%; the fewest
+# that R-hat and birth-death work with; and for a network, whose chains each train by themselves.
+PARTICLES, FEWEST_PARTICLES, NETWORK_PARTICLES = 256, 32, 8
+# The cost of one particle's step up to which a model gets all the particles. Beyond it they fall
+# with its root, as do the explorers from a tenth of it on.
+CHEAP = 5e4
+# The work of one draw that buys further steps: 10,000 draws then take some 40 seconds at most.
+DRAW_WORK = 0.004 * SECOND
+# Longer trajectories are too slow to tune.
+MAX_STEPS = 256
+
+
+def needs_chains(target: Problem) -> bool:
+    """Whether the modes are known beforehand to be past telling apart."""
+    return target.stochastic or target.large_network
+
+
+def default_particles(target: Problem) -> int:
+    if needs_chains(target):
+        return NETWORK_PARTICLES
+    affordable = PARTICLES * _share(target, CHEAP)
+    return max(FEWEST_PARTICLES, 2 ** math.floor(math.log2(affordable)))
+
+
+def explorers(context: Context) -> int:
+    """Few particles are a reason for slow mixing, which is seen, not for a blind search."""
+    usual = max(FEWEST_PARTICLES, round(PARTICLES * _share(context.base, CHEAP / 10)))
+    asked = context.settings.particles / default_particles(context.base)
+    return min(round(2 * usual * max(1, asked)), 4 * PARTICLES)
+
+
+def population(context: Context) -> int:
+    """Return the most particles that warm-up moves at once."""
+    return max(PARTICLES, round(16 * PARTICLES * _share(context.base, CHEAP / 10) ** 2))
+
+
+def steps_a_draw(context: Context) -> int:
+    """Return the most leapfrog steps between two hand-outs."""
+    # A user who asks for few particles asks for few draws too, so the overhead is spread as usual.
+    particles = max(context.settings.particles, default_particles(context.base))
+    return max(FEWEST_PARTICLES, round(DRAW_WORK * particles / context.work(particles)))
+
+
+def longest_trajectory(context: Context) -> int:
+    return min(MAX_STEPS, steps_a_draw(context))
+
+
+def _share(target: Problem, cheap: float) -> float:
+    return min(1.0, math.sqrt(cheap / Context.row_cost(target)))

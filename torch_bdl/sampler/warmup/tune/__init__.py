@@ -1,0 +1,1 @@
+"""Bring the particles to equilibrium, and settle the moves that sampling will use."""

@@ -1,0 +1,50 @@
+"""The warm-up of Algorithm 1: the same sweeps as after it, with nothing learnt."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.gaussians import Partition
+from torch_bdl.moves.outcome import Counts
+from torch_bdl.sampler.stage import Context, Stage
+from torch_bdl.sampler.sweep import Findings, Sampling, Tuning, sweep
+from torch_bdl.sampler.warmup.describe.basins import Basins
+from torch_bdl.sampler.warmup.describe.modes import partition
+from torch_bdl.sampler.warmup.search.explorers import first_scales, spread_of
+
+
+@dataclass(frozen=True)
+class Iterate(Stage):
+    phase: ClassVar[str] = "iterate"
+    tuning: Tuning
+
+    @classmethod
+    def begin(cls, ensemble: Ensemble, context: Context) -> "Iterate":
+        settings = context.settings
+        tuning = Tuning(
+            settings.dynamics,
+            settings.birth_death,
+            torch.full_like(ensemble.potentials, settings.leapfrog_step or 0.0),
+            leapfrog_steps=4 if settings.dynamics == "kinetic" else 1,
+            time_step=settings.step_size or 0.0,
+            bandwidth=settings.bandwidth or 1.0,
+        )
+        return cls(ensemble, tuning)
+
+    def advance(self, context: Context) -> tuple[Stage, Counts]:
+        ensemble, counts = sweep(self.ensemble, self.tuning, context)
+        return replace(self, ensemble=ensemble), counts
+
+    def frozen(self, context: Context) -> Sampling:
+        return Sampling(self.ensemble, self.tuning, Findings(describe(self.ensemble, context)))
+
+
+def describe(ensemble: Ensemble, context: Context) -> Partition | None:
+    """Find the modes that the particles are in. Only the report reads them."""
+    if context.target.large_network:
+        return None
+    scales = first_scales(ensemble.gradients, spread_of(ensemble.positions))
+    basins = Basins.found(ensemble, scales, context)
+    return partition(basins.gaussians.weighted(basins.hits), ensemble, context)

@@ -1,0 +1,70 @@
+"""Turn the exact moves that warm-up tuned into the moves that sampling will use."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.sweep import UNADJUSTED, Sampling, Tuning
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.describe.modes import partition
+from torch_bdl.sampler.warmup.tune.balance import USELESS, Balance
+
+# Δt in units of the narrowest variance. ULA then inflates that variance by 2.5%.
+TIME_STEP = 0.05
+# The clocks' bandwidth in units of the narrowest standard deviation.
+CLOCK_BANDWIDTH = 0.5
+# Sweeps between hand-outs at most, which bounds the time of a hopeless run.
+MAX_THINNING = 32
+
+
+def frozen(stage: Balance, context: Context) -> Sampling:
+    settings, gaussians, tuning = context.settings, stage.tuner.gaussians, stage.tuning(context)
+    modes = partition(
+        gaussians, Ensemble.join(stage.history or stage.last or [stage.ensemble]), context
+    )
+    settled = stage.findings.settled and stage.forgetting >= 1
+    findings = replace(stage.findings, partition=modes, settled=settled)
+
+    sweeps = math.ceil(stage.memory - 0.2)
+    # Stiff places are entered and left too seldom for one round to show their memory.
+    tuning = spaced(tuning, sweeps * (1 + tuning.retry), context)
+    # An offspring costs one gradient, and a draw by the local move alone costs so many.
+    earning = stage.acceptance * stage.memory * (tuning.leapfrog_steps + 1) >= 0.5
+    needed = settings.dynamics is None or (modes.count > 1 and stage.acceptance > USELESS)
+    if settings.birth_death == "metropolis" and not (earning or needed):
+        note = (
+            f"Birth-death is skipped: in warm-up it accepted {stage.acceptance:.2%} of the "
+            "offspring, which does not pay for their gradients."
+        )
+        findings = replace(findings, notes=(*findings.notes, note))
+        tuning = replace(tuning, birth_death=None)
+
+    heavy = gaussians.take(gaussians.weights >= gaussians.weights.max() / 100)
+    tuning = as_asked(tuning, heavy.narrowest(), context)
+    # Where warm-up had fewer particles than the user's, the rest are where those were earlier.
+    ensemble = Ensemble.join([stage.ensemble, *stage.last[:1]])
+    rows = torch.arange(settings.particles, device=gaussians.means.device) % ensemble.size
+    return Sampling(ensemble.take(rows), tuning, findings)
+
+
+def spaced(tuning: Tuning, sweeps: float, context: Context) -> Tuning:
+    """Hand out every so many sweeps, as far as the model's cost allows."""
+    affordable = effort.steps_a_draw(context) // (tuning.leapfrog_steps * (1 + 2 * tuning.retry))
+    return replace(tuning, thinning=max(1, int(min(sweeps, affordable, MAX_THINNING))))
+
+
+def as_asked(tuning: Tuning, narrowest: float, context: Context) -> Tuning:
+    """Put in the approximate moves that the user chose, sized by the narrowest sd."""
+    settings = context.settings
+    if settings.birth_death == "clock":
+        bandwidth = settings.bandwidth or CLOCK_BANDWIDTH * narrowest
+        tuning = replace(tuning, birth_death="clock", bandwidth=bandwidth, time_step=TIME_STEP)
+    if settings.dynamics in UNADJUSTED:
+        time_step = settings.step_size or TIME_STEP * narrowest**2
+        tuning = replace(
+            tuning, dynamics=settings.dynamics, time_step=time_step, thinning=MAX_THINNING
+        )
+    return tuning

@@ -1,0 +1,44 @@
+"""Choose the coordinates that get offspring of their own, and keep those that earn them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.marginals import Marginals
+from torch_bdl.core.records import Record
+from torch_bdl.sampler.warmup.tune.mixing import SLOWEST
+
+# The acceptance from which a coordinate's own offspring beat a leapfrog step. One that is tied to
+# others, so that it can move only with them, stays below it.
+EARNING = 0.3
+
+
+@dataclass(frozen=True)
+class Redraws(Record):
+    marginals: Marginals
+    births: Tensor  # in each coordinate, in this round
+
+    @classmethod
+    def of_slowest(cls, history: Sequence[Ensemble]) -> "Redraws":
+        """Try the coordinates that the round moved least."""
+        positions = torch.stack([past.positions for past in history])
+        jumps = (positions.diff(dim=0).square().mean((0, 1)) / positions.var((0, 1))).nan_to_num(
+            2.0
+        )
+        jumps, columns = jumps.topk(min(SLOWEST, len(jumps)), largest=False)
+        columns = columns[jumps <= 1.5 * jumps[0]]
+        return cls(Marginals.of(positions.flatten(0, 1), columns), torch.zeros_like(columns))
+
+    def after(self, births: Tensor) -> "Redraws":
+        return replace(self, births=self.births + births)
+
+    def earning(self, history: Sequence[Ensemble], offers: int) -> "Redraws | None":
+        """End a round of so many offers: refit the coordinates that earned them, if any did."""
+        earned = self.births >= EARNING * offers / len(self.births)
+        if not earned[0]:  # the slowest sets the spacing of the draws, whatever the others do
+            return None
+        columns = self.marginals.columns[earned]
+        return Redraws(Marginals.of(Ensemble.join(history).positions, columns), columns * 0)

@@ -1,0 +1,136 @@
+"""The local move as it is being learnt: a metric and a step for each Gaussian, and one length."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.boundaries import displacement
+from torch_bdl.core.ensemble import Ensemble, normal_like
+from torch_bdl.core.gaussians import Gaussians
+from torch_bdl.core.records import Record
+from torch_bdl.moves.isokinetic import Isokinetic
+from torch_bdl.moves.kinetic import Newtonian, leapfrog
+from torch_bdl.moves.outcome import Outcome
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.sweep import Tuning
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.describe.groups import sum_by
+from torch_bdl.sampler.warmup.tune.mixing import CORRELATION, SLOWEST, features
+
+# Sweeps between two refits: enough lags to measure the memory of a well-fitted target.
+ROUND = 8
+# The aim for the acceptance: as quick as Stan's 0.8, with fewer blow-ups in the tails. And the
+# change in a log step for each unit of surplus, at which a round can shrink it a thousandfold.
+TARGET_ACCEPTANCE, STEP_RATE = 0.85, 1.2
+# A quarter of a Gaussian's period gives an independent draw. Two of the longest steps make one.
+QUARTER, MAX_STEP = 1.6, 0.85
+# Where the two momenta mix about equally for their time. Below, Newton's cheaper kick wins.
+ISOKINETIC_DIM = 24
+# The trajectories that are followed to learn the length.
+TRIED = 128
+
+
+@dataclass(frozen=True)
+class Tuner(Record):
+    gaussians: Gaussians
+    step_sizes: Tensor  # (gaussians,)
+    duration: float = QUARTER  # of a trajectory, in the metric's standard deviations
+    # Steps allowed. At first a small step means a poor fit, which a refit mends more cheaply.
+    most: int = 6
+
+    @classmethod
+    def begin(cls, gaussians: Gaussians) -> "Tuner":
+        return cls(gaussians, torch.full_like(gaussians.weights, min(0.5, gaussians.dim**-0.25)))
+
+    @property
+    def steps(self) -> int:
+        """The leapfrog steps in which a typical particle travels for `duration`."""
+        return max(2, min(self.most, round(self.duration / self._typical_step)))
+
+    @property
+    def _typical_step(self) -> float:
+        return math.exp(float(self.gaussians.weights @ self.step_sizes.log()))
+
+    def tuning(self, context: Context) -> Tuning:
+        """Return the local move alone."""
+        isokinetic = self.gaussians.dim >= ISOKINETIC_DIM and context.settings.step_size is None
+        move = "kinetic", None, self.step_sizes, self.steps, self.gaussians
+        return Tuning(*move, isokinetic=isokinetic)
+
+    def take(self, rows: Tensor) -> "Tuner":
+        return replace(self, gaussians=self.gaussians.take(rows), step_sizes=self.step_sizes[rows])
+
+    def joined(self, other: "Tuner") -> "Tuner":
+        step_sizes = torch.cat([self.step_sizes, other.step_sizes])
+        return replace(
+            self, gaussians=self.gaussians.joined(other.gaussians), step_sizes=step_sizes
+        )
+
+    def with_fit(self, gaussians: Gaussians) -> "Tuner":
+        return replace(self, gaussians=gaussians)
+
+    def adapted(self, labels: Tensor, outcome: Outcome) -> "Tuner":
+        """Move each step towards the target acceptance, slowly if it has few particles."""
+        assert outcome.accuracy is not None
+        # A step that meets a wall of V = ∞ is hardly worse for its size: the path was as long.
+        excess = (outcome.accuracy - TARGET_ACCEPTANCE) / torch.where(outcome.non_finite, 4, 1)
+        counts = torch.bincount(labels, minlength=len(self.step_sizes))
+        surplus = sum_by(excess, labels, len(counts)) / (counts + 4)
+        steps = (self.step_sizes * (STEP_RATE * surplus).exp()).clamp(1e-8, MAX_STEP)
+        return replace(self, step_sizes=steps)
+
+    def lengthened(self, history: Sequence[Ensemble], labels: Tensor, context: Context) -> "Tuner":
+        """Choose the duration in which the slowest features jump furthest for their time.
+
+        That is the criterion of SNAPER (Sountsov and Hoffman, 2021). Here it is read off along
+        trajectories of twice the present length, so it can double in a round.
+        """
+        most = min(max(self.most, 2 * self.steps), effort.longest_trajectory(context))
+        weights = self.gaussians.weights[labels] / torch.bincount(labels)[labels]
+        rows = weights.argsort(descending=True, stable=True)[:TRIED]
+        labels, weights = labels[rows], weights[rows] / weights[rows].sum()
+        means, scales = self.gaussians.means[labels], self.gaussians.deviations[labels]
+
+        def watched(points: Ensemble) -> Tensor:
+            offsets = displacement(points.positions - means, context.period) / scales
+            return features(offsets, points.potentials)
+
+        past = torch.stack([watched(ensemble.take(rows)) for ensemble in settled_part(history)])
+        variances = (weights @ (past - (weights @ past).mean(0)).square()).mean(0)
+        changes = (weights @ past.diff(dim=0).square()).mean(0) / variances / 2
+        changes, slowest = changes.nan_to_num(1.0).topk(min(SLOWEST, len(changes)), largest=False)
+        if changes.mean() > 0.5 and self.duration == QUARTER:  # nothing is slow
+            return replace(self, most=most)
+
+        start, step_sizes = history[-1].take(rows), self.step_sizes[labels].unsqueeze(1)
+        law = Isokinetic if self.tuning(context).isokinetic else Newtonian
+        momentum = law(normal_like(start.positions, context.generator))
+        metric = self.gaussians.metric(labels)
+        path = leapfrog(start, context.potential, momentum, metric, step_sizes, context.boundaries)
+        rows_of_jumps = []
+        for step in islice(path, 2 * self.steps):
+            jumps = (watched(step.ensemble) - past[-1]).square_().div_(variances)
+            # A jump of over four standard deviations is a divergence.
+            jumps = weights @ jumps.where(jumps < 16, 0)
+            # The sizes of all the other coordinates come back after half a period.
+            sizes = jumps[start.dim : -1].mean(0, keepdim=True)
+            rows_of_jumps.append(torch.cat([jumps[slowest], sizes]))
+        forgotten = -(-torch.stack(rows_of_jumps) / 2).clamp(CORRELATION - 1, -1e-30).log1p()
+        counts = torch.arange(1, len(forgotten) + 1, dtype=weights.dtype, device=weights.device)
+        rates = (
+            forgotten[:, :-1].reciprocal().mean(1).reciprocal().minimum(forgotten[:, -1]) / counts
+        )
+        # One jump does not show a diffusion's long memory, so of equal rates the longest wins.
+        best = float(counts[rates >= 0.9 * rates.max()].max()) * self._typical_step
+        # While the best is the longest tried there is further to go. Otherwise it is noisy.
+        duration = best if rates[-1] == rates.max() else math.sqrt(best * self.duration)
+        return replace(self, duration=max(QUARTER, duration), most=most)
+
+
+def settled_part(history: Sequence[Ensemble]) -> Sequence[Ensemble]:
+    """A round's first sweeps are spent on getting used to the last round's changes."""
+    return history[len(history) // 4 :]

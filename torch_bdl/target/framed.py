@@ -1,0 +1,82 @@
+"""A traced target in another `Frame`: recentred, in float64, or both."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.frame import Frame, Hierarchy
+from torch_bdl.sampler.stage import Problem
+from torch_bdl.target.base import Target
+from torch_bdl.target.gradient import BatchedGradient
+from torch_bdl.target.start import finite_draws
+
+
+class Recentred(NamedTuple):
+    potential: Callable[[Tensor], Tensor]  # at one point z (dim,), with the Jacobian
+    to_base: Callable[[Tensor], Tensor]  # z (N, dim) -> x (N, dim)
+    from_base: Callable[[Tensor], Tensor]
+
+
+class Framed:
+    """The sampler's `Problem`. Its V has the same integral as the base's."""
+
+    batched, stochastic, large_network = True, False, False
+
+    def __init__(
+        self, base: Target, gradient: BatchedGradient, maps: Recentred | None, wide: bool
+    ) -> None:
+        self.base, self.gradient, self.maps = base, gradient, maps
+        self.dim, self.device = base.dim, base.device
+        self.dtype = torch.float64 if wide else base.dtype
+        self.cost, self.overhead = gradient.costs
+        self.boundaries = None if base.boundaries is None else base.boundaries.to(self.dtype)
+
+    @classmethod
+    def build(
+        cls,
+        base: Target,
+        plain: BatchedGradient,
+        points: Tensor,
+        maps: Recentred | None,
+        wide: bool,
+    ) -> "Framed | None":
+        """Trace the base's potential anew. Return None unless it is right at `points` (N, dim)."""
+        potential, example = plain.potential, plain.example
+        if maps is not None:
+            potential, points = maps.potential, maps.from_base(points)
+            example = points[0]
+        gradient = BatchedGradient(potential, example, plain.validate, wide)
+        # Where float64 is needed, the function's own values may be far off at some of the points.
+        agreement = [gradient.agrees(point) for point in points.split(1)]
+        return cls(base, gradient, maps, wide) if (any if wide else all)(agreement) else None
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        return self.gradient(positions)
+
+    def to_base(self, positions: Tensor) -> Tensor:
+        positions = positions.to(self.base.dtype)
+        return positions if self.maps is None else self.maps.to_base(positions)
+
+    def from_base(self, x: Tensor) -> Tensor:
+        return (x if self.maps is None else self.maps.from_base(x)).to(self.dtype)
+
+    def constrain(self, positions: Tensor) -> dict[str, Tensor]:
+        return self.base.constrain(self.to_base(positions))
+
+    def locate(self, sites: Mapping[str, Tensor]) -> Tensor:
+        return self.from_base(self.base.locate(sites))
+
+    def draw_start(self, count: int, generator: torch.Generator) -> Tensor:
+        def draw(rows: int, _: int) -> Tensor:
+            return self.from_base(self.base.draw_start(rows, generator))
+
+        start = finite_draws(draw, self, count)
+        return draw(count, 0) if start is None else start
+
+    def in_frame(self, frame: Frame) -> Problem | None:
+        return self.base.in_frame(frame)
+
+    def hierarchy(self, positions: Tensor) -> Hierarchy | None:
+        return self.base.hierarchy(self.to_base(positions))
