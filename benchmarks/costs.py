@@ -17,8 +17,8 @@ from pyro.infer.mcmc.api import StreamingMCMC
 from benchmarks import targets
 from torch_bdl import BirthDeathLangevin
 from torch_bdl.report.journal import Journal
-from torch_bdl.run import checkpoint
 from torch_bdl.run.run import Run
+from torch_bdl.run.stored import file as checkpoint
 from torch_bdl.sampler import loop
 from torch_bdl.target.model import ModelTarget
 
@@ -128,7 +128,8 @@ def kills():
             time.sleep(random.uniform(0, 1.2))
             victim.kill()
             victim.join()
-            phases.append(torch.load(path, weights_only=True)["state"]["progress"]["stage"]["type"])
+            warm = torch.load(path, weights_only=True)["sampling"] is not None
+            phases.append("sampling" if warm else "warm-up")
         resumed = run(draws=KILLED_DRAWS, checkpoint=path)[2].get_samples()["mean"]
     same = torch.equal(resumed, run(draws=KILLED_DRAWS)[2].get_samples()["mean"])
     error = (targets.ordering_shares(resumed) - 1 / 6).abs().max()

@@ -54,7 +54,7 @@ def state_space(length: int = 2000) -> Exact:
 
     def moments():
         """Kalman's filter and Rauch, Tung and Striebel's smoother, at each point of a grid."""
-        logs = log_grid((0.3, 0.75), (0.8, 1.2))
+        logs = log_grid((0.25, 0.9), (0.7, 1.4), points=61)
         q, r = (2 * logs).exp()
         log_weights = (prior.log_prob(logs.exp()) + logs).sum(0)
         mean, variance, filtered = torch.zeros_like(q), torch.full_like(q, 100.0), []
@@ -127,7 +127,7 @@ def regression(columns: int = 600, rows: int = 1000) -> Exact:
         pyro.sample("y", dist.Normal(x @ beta, error).to_event(1), obs=y)
 
     def moments():
-        logs = log_grid((0.05, 0.2), (1.5, 2.6))
+        logs = log_grid((0.03, 0.25), (1.4, 2.8), points=61)
         s, r = (2 * logs).exp().unsqueeze(2)
         left, values, right = torch.linalg.svd(x.double())
         rotated, values = left.T @ y.double(), torch.cat([values, values.new_zeros(rows - columns)])

@@ -8,7 +8,6 @@ import argparse
 import time
 import warnings
 from contextlib import ExitStack
-from dataclasses import replace
 from unittest.mock import patch
 
 import pyro
@@ -18,7 +17,7 @@ from torch import nn
 
 from torch_bdl import BayesianNetwork, BirthDeathLangevin, SamplingWarning
 from torch_bdl.network import target as network_target
-from torch_bdl.sampler.warmup.chains.stages import Descend
+from torch_bdl.sampler.warmup.tune.chains import Chains
 
 # Hidden units, and what to try with them. "on" and "off" fit a mixture of Gaussians to the modes.
 PLAN = [(1, "on"), (1, "off"), (2, "on"), (2, "off"), (4, "on")]
@@ -30,12 +29,11 @@ def data(rows):
     return x, torch.sin(2.5 * x[:, 0]) + 0.3 * x[:, 0] + 0.1 * torch.randn(rows)
 
 
-def replace_stuck(stage, context, then=Descend._next):
+def replace_stuck(ensemble, scales, length, then=Chains.begin):
     """After the descent, the quarter of the chains with the highest V copy the lowest quarter."""
-    order = stage.ensemble.potentials.argsort()
+    order = ensemble.potentials.argsort()
     order[-len(order) // 4 :] = order[: len(order) // 4].clone()
-    descent = replace(stage.descent, squares=stage.descent.squares[order])
-    return then(replace(stage, ensemble=stage.ensemble.take(order), descent=descent), context)
+    return then(ensemble.take(order), scales[order], length)
 
 
 def block_acceptance(model, x, y, samples, particles, site="2.weight"):
@@ -72,7 +70,7 @@ def measure(width, variant, seed):
     with ExitStack() as stack:
         stack.enter_context(patch.object(network_target, "FEW_WEIGHTS", 0 if chains else 10**9))
         if variant.endswith("replaced"):
-            stack.enter_context(patch.object(Descend, "_next", replace_stuck))
+            stack.enter_context(patch.object(Chains, "begin", replace_stuck))
         mcmc = MCMC(kernel, *((160, 50) if chains else (2048, 500)), disable_progbar=True)
         mcmc.run(x, y)
     seconds, samples = time.process_time() - started, mcmc.get_samples()

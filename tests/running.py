@@ -31,8 +31,8 @@ def sample(model, num_samples=2560, warmup_steps=500, args=(), **options):
     return kernel, finish(kernel, num_samples, warmup_steps, args).get_samples()
 
 
-def context_of(model, seed):
-    context = Context(build_target(model, None, (), {}), Settings(256))
+def context_of(model, seed, particles=256):
+    context = Context(build_target(model, None, (), {}), Settings(particles))
     context.begin(seed, 0, 500, 500)
     return context
 

@@ -12,7 +12,7 @@ from tests.running import assert_lopsided
 SCRIPT = """
 import datetime, os, sys, torch, torch.distributed as distributed
 from tests.running import lopsided, sample
-from torch_bdl.run import checkpoint
+from torch_bdl.run.stored import file as checkpoint
 folder, rank, attempt = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 torch.set_num_threads(1)
 checkpoint.INTERVAL = checkpoint.IDLE_FACTOR = 0

@@ -9,7 +9,8 @@ import matplotlib
 import pytest
 from matplotlib.image import imread
 
-from torch_bdl.sampler.warmup.chains import stages
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.search import descent
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -20,8 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")
 def run_briefly(monkeypatch, tmp_path, capsys):
     def run(name, descent_steps):
         matplotlib.use("Agg")
-        monkeypatch.setattr(stages, "DESCENT_STEPS", descent_steps)
-        monkeypatch.setattr(stages, "MAX_STEPS", 32)
+        monkeypatch.setattr(descent, "STEPS", descent_steps)
+        monkeypatch.setattr(effort, "MAX_STEPS", 32)
         options = ["--output", str(tmp_path), "--draws", "32", "--warmup", "6"]
         monkeypatch.setattr(sys, "argv", [name, *options])
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")

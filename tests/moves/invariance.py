@@ -33,13 +33,11 @@ def poor_fit(dense=True, copies=1, period=None):
     means = torch.tensor([[-1.0, 0.3], [1.0, 0.0]]).repeat(copies, 1)
     means = means + 0.1 * torch.arange(2.0 * copies).unsqueeze(1)
     scales = torch.tensor([[0.3, 0.5], [1.0, 0.9]]).repeat(copies, 1)
-    gaussians = Gaussians.from_scales(means, scales, dense, period)
+    gaussians = Gaussians.from_scales(means, scales, period)
     if not dense:
         return gaussians
-    factors = gaussians.factors @ torch.tensor([[1.0, 0.0], [0.5, 1.0]])
-    return Gaussians(
-        gaussians.weights, means, factors, factors.inverse(), gaussians.log_volumes, period
-    )
+    factors = scales.diag_embed() @ torch.tensor([[1.0, 0.0], [0.5, 1.0]])
+    return Gaussians.from_factors(gaussians.weights, means, factors, period)
 
 
 def keeps_law(target, move, generator, particles=20_000, ensembles=1, repeats=3):

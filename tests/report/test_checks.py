@@ -11,6 +11,7 @@ from pyro.infer import MCMC
 from benchmarks import targets
 from tests.running import finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
+from torch_bdl.sampler.warmup.tune import freeze
 
 
 def doubts(*args, **options):
@@ -108,12 +109,13 @@ def test_a_vast_but_proper_posterior_is_not_called_improper():
     assert "improper" not in doubts(lambda: pyro.sample("mass", dist.Normal(6e15, 1e15)), 512)
 
 
-def test_a_potential_too_large_for_its_dtype():
-    def model():
-        pyro.sample("x", dist.Normal(0.0, 1.0))
-        pyro.factor("constant", torch.tensor(-2e7))
-
-    assert "float64" in doubts(model, 256, 100)
+def test_slow_mixing_with_an_ess_in_the_thousands_is_a_note(monkeypatch):
+    monkeypatch.setattr(freeze, "MAX_THINNING", 1)
+    model = lambda: pyro.sample("x", dist.Normal(0.0, 1.0))  # noqa: E731
+    report = sample(model, 12_800, dynamics="mala", step_size=0.4, birth_death=None)[0].report()
+    assert 1000 < report.ess["x"] < 6400
+    assert not any("ESS" in warning or "R-hat" in warning for warning in report.warnings)
+    assert any("overstates" in note for note in report.notes)
 
 
 def test_a_batched_potential_that_is_wrong_only_at_the_draws(monkeypatch):

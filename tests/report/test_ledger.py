@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.running import SIGMAS
-from torch_bdl.core.records import from_plain, to_plain
 from torch_bdl.report.estimates import estimate
 from torch_bdl.report.evidence import ImportanceWeights
-from torch_bdl.report.ledger import MAX_BLOCKS, MAX_POINTS, Curve, entered
+from torch_bdl.report.ledger import MAX_BLOCKS, MAX_POINTS, Curve, Ledger, entered
+from torch_bdl.run.stored.schema import read, write
 
 
 def ledger_of(draws):
@@ -31,7 +31,7 @@ def autoregression(correlation, length, chains=256):
 @given(st.integers(2, 150), st.floats(-1e6, 1e6))
 def test_the_ledger_has_the_moments_of_any_number_of_draws_in_bounded_space(length, offset):
     draws = offset + torch.randn(length, 3, 2, generator=torch.Generator().manual_seed(0)).double()
-    ledger = from_plain(to_plain(ledger_of(draws)), torch.device("cpu"))
+    ledger = read(write(ledger_of(draws)), Ledger, torch.device("cpu"))
     estimates, (early, late) = estimate(ledger), ledger.halves()
     assert len(ledger.blocks) <= MAX_BLOCKS
     assert early.count + late.count == length <= 3 * min(early.count, late.count)

@@ -11,7 +11,7 @@ import torch
 
 from tests.running import finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin
-from torch_bdl.run import checkpoint
+from torch_bdl.run.stored import file as checkpoint
 
 
 def stop_at(index, error=KeyboardInterrupt):
@@ -90,7 +90,7 @@ SCRIPT = """
 import os, sys, torch
 from tests.running import finish, lopsided
 from torch_bdl import BirthDeathLangevin
-from torch_bdl.run import checkpoint
+from torch_bdl.run.stored import file as checkpoint
 checkpoint.INTERVAL = {interval}
 def die(kernel, params, stage, i):
     if stage == "Sample" and i == 600:
@@ -167,7 +167,7 @@ def flip_a_byte(path):
         (flip_a_byte, {}, "damaged"),
         (lambda path: torch.save({"weight": torch.ones(3)}, path), {}, "not a whole state"),
         (lambda path: rewritten(path, version=checkpoint.VERSION + 1), {}, "newer"),
-        (lambda path: rewritten(path, state={"type": "Unheard"}), {}, "damaged"),
+        (lambda path: rewritten(path, sampling={"unheard": 1}), {}, "damaged"),
         (None, {"model": other_prior}, "another model"),
         (None, {"args": [torch.tensor(0.001)]}, "other data"),
         (None, {"num_particles": 10}, "particles=256"),

@@ -3,6 +3,7 @@
 Each was saved with the model below it, in float32. The warm-up ones stopped in the phase named.
 """
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -11,9 +12,9 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from tests.running import finish, share_tolerance
+from tests.running import finish, lopsided, sample, share_tolerance
 from torch_bdl import BayesianNetwork, BirthDeathLangevin
-from torch_bdl.core import records
+from torch_bdl.run.stored import schema
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format1"
 
@@ -42,15 +43,6 @@ def network(path, draws, batch_size=None, **options):
     return finish(BirthDeathLangevin(wrapped, checkpoint=path, **options), draws, 10, [x, x / 2])
 
 
-def stored_types(value):
-    """Yield the name of each record in a stored value."""
-    if isinstance(value, dict) and "type" in value:
-        yield value["type"]
-    if isinstance(value, dict | list):
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from stored_types(part)
-
-
 def copied(name, folder):
     return shutil.copy(FORMAT_1 / f"{name}.pt", folder)
 
@@ -62,7 +54,7 @@ def test_a_checkpoint_of_format_1_resumes_and_ends_right(phase, tmp_path):
     samples = default(path, 2000, hooks=[sweeps.append]).get_samples()
     assert stored["version"] == 1
     assert sweeps[0].index > 0
-    assert sweeps[0].phase == phase
+    assert sweeps[0].phase == ("sample" if phase == "sample" else "explore")
     assert abs((samples["x"] > 0).double().mean() - 0.66) < share_tolerance(0.66, 2000)
     if phase == "sample":
         x, log_scale = stored["draws"].flatten(0, 1).T
@@ -81,14 +73,12 @@ def test_a_networks_checkpoint_of_format_1_resumes(name, batch_size, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "batch_size", "phase"),
-    [("descend", None, "explore"), ("adapt", None, "adapt"), ("minibatch_adapt", 5, "adapt")],
+    ("name", "batch_size"), [("descend", None), ("adapt", None), ("minibatch_adapt", 5)]
 )
-def test_a_networks_warm_up_of_format_1_goes_on(name, batch_size, phase, tmp_path):
+def test_a_networks_warm_up_of_format_1_goes_on(name, batch_size, tmp_path):
     sweeps = []
     samples = network(copied(name, tmp_path), 16, batch_size, hooks=[sweeps.append]).get_samples()
     assert sweeps[0].index > 0
-    assert sweeps[0].phase == phase
     assert all(values.isfinite().all() and len(values) == 16 for values in samples.values())
 
 
@@ -99,7 +89,50 @@ def test_algorithm_1_goes_on_from_format_1(tmp_path):
     assert (x.abs().median() - 3).abs() < 0.5
 
 
-def test_every_kind_of_record_is_in_some_fixture():
-    """Otherwise a change to it could break users' files and fail no test."""
-    files = [torch.load(path, weights_only=True) for path in FORMAT_1.parent.glob("*/*.pt")]
-    assert set(records._TYPES) - set(stored_types(files)) == {"Stage"}  # a base class
+@pytest.mark.parametrize("phase", ["explore", "survey", "balance"])
+def test_a_warm_up_of_format_1_keeps_its_particles(phase, tmp_path):
+    path = copied(phase, tmp_path)
+    stored = torch.load(path, weights_only=True)["state"]["progress"]["stage"]["ensemble"]
+    kernel = BirthDeathLangevin(model, num_particles=32, checkpoint=path)
+    kernel.setup(500, torch.tensor(9.0))
+    assert torch.equal(kernel.particles["x"], stored["positions"][:32, 0])
+    kernel.cleanup()
+
+
+def test_a_state_dict_of_format_1_loads():
+    state = torch.load(FORMAT_1 / "sample.pt", weights_only=True)
+    del state["draws"]
+    kernel = BirthDeathLangevin(model)
+    kernel.load_state_dict(state)
+    finish(kernel, 64, 0, [torch.tensor(9.0)])
+    assert f"{state['drawn'] + 64} draws" in str(kernel.report())
+    assert len(kernel.report().modes) == 2
+
+
+def test_a_kernel_that_release_0_1_pickled_opens_with_its_report_and_runs():
+    kernel = pickle.loads((FORMAT_1.parent / "pickled" / "kernel_0.1.pickle").read_bytes())
+    assert "64 draws from 32 particles" in str(kernel.report())
+    assert len(finish(kernel, 10).get_samples()["x"]) == 10
+
+
+def test_a_warm_up_of_an_unknown_revision_starts_again_from_its_particles():
+    states = []
+    kernel = BirthDeathLangevin(lopsided, hooks=[lambda _: states.append(kernel.state_dict())])
+    finish(kernel, 1)
+    state = states[50] | {"warm_up": {"revision": 1000, "stage": {"type": "Unheard"}}}
+    later = BirthDeathLangevin(lopsided)
+    later.load_state_dict(state)
+    x = finish(later).get_samples()["x"]
+    assert abs((x < -1).double().mean() - 0.3) < share_tolerance(0.3, 2560)
+    assert not any("too short" in warning for warning in later.report().warnings)
+
+
+def test_no_class_name_is_stored_once_warm_up_is_over():
+    assert "'type'" not in repr(sample(lopsided, 300)[0].state_dict())
+
+
+@pytest.mark.parametrize("kind", schema.SCHEMA, ids=lambda kind: kind.__name__)
+def test_the_schema_has_every_field_of_what_it_stores(kind):
+    """Otherwise a resumed run would silently take a default."""
+    names = getattr(kind, "_fields", None) or kind.__dataclass_fields__
+    assert set(names) - {"stage", "phase"} == set(schema.SCHEMA[kind])

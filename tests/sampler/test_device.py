@@ -1,5 +1,7 @@
 """Fake CUDA tensors raise on a stray CPU tensor, and on any read of a value by the host."""
 
+from dataclasses import replace
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -9,6 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from tests.running import sample, share_tolerance
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
+from torch_bdl.core.marginals import Marginals
 from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.sampler.sweep import Tuning, sweep
 
@@ -17,18 +20,25 @@ class Quadratic:
     """With a closed-form gradient, as autograd cannot run on fake tensors."""
 
     device, boundaries = torch.device("cpu"), None  # a CPU build has no CUDA generator
+    dim, cost, overhead = 3, 0, 0
 
     def __call__(self, x):
         return x.square().sum(1) / 2, x.clone()
 
 
-def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth=0.5):
+def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth=0.5, extras=False):
     context = Context(target, Settings(600))
     with FakeTensorMode():
         ensemble = Ensemble.at(torch.zeros(600, 3, device="cuda"), target)
         ones = torch.ones(gaussians or 600, 3, device="cuda")
-        fitted = Gaussians.from_scales(ones, ones, dense) if gaussians else None
+        fitted = None
+        if gaussians:
+            axes = ones.new_ones(gaussians, 3, 1 * dense)
+            fitted = Gaussians(ones.sum(1), ones, ones, axes, axes.sum(1))
         tuning = Tuning(dynamics, birth_death, ones.sum(1), 2, fitted, None, 0.1, bandwidth)
+        if extras:
+            marginals = Marginals(ones.sum(0).long(), ones.new_ones(32, 3), ones.new_ones(32, 3))
+            tuning = replace(tuning, isokinetic=True, marginals=marginals)
         return sweep(ensemble, tuning, context)[0]
 
 
@@ -38,6 +48,7 @@ def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth
         ("kinetic", "metropolis", 1),
         ("kinetic", "metropolis", 3, True, 1.0),
         ("kinetic", "metropolis", 20),
+        ("kinetic", "metropolis", 1, True, 1.0, True),
         ("mala", "metropolis", 3, False),
         ("kinetic", "metropolis"),
         ("tamed_ula", "clock"),

@@ -109,7 +109,7 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
             "such as the precision to which the data were rounded."
         )
     weights = facts.importance
-    fitted = facts.tally.births > facts.tally.offers / 10
+    fitted = facts.tally.births > facts.tally.offers / 2  # or uneven weights are no news
     if (
         weights
         and fitted

@@ -132,19 +132,19 @@ def _after_survey(stage: Survey, context: Context) -> Stage:
         return _balance(stage, context)
 
     able = _spare(context) >= 2 * EXPLORE_SWEEPS and context.spent < _patience(context)
+    if able and doubtful and search.passes < 4:
+        drawn = context.drawn(effort.explorers(context) * 2**search.passes)
+        search = replace(search, passes=search.passes + 1)
+        return _explore(*restarts(basins, drawn, context), search, context, known=basins)
     if len(basins) > search.probed:
-        assert search.ends is not None
         first, search = not search.probed, replace(search, probed=len(basins))
+        assert search.ends is not None
         finds = [scouts(basins.gaussians, search.ends.positions, first, context)]
         if found := [each for each in (*finds, cores(basins, context) if first else None) if each]:
             if _spare(context) < EXPLORE_SWEEPS + ROUND:
                 return _balance(stage, context, unweighed=True)
             start = Ensemble.join(found)
             return _explore(start, start.size, search, context, EXPLORE_SWEEPS // 2, basins)
-    if able and doubtful and search.passes < 4:
-        drawn = context.drawn(effort.explorers(context) * 2**search.passes)
-        search = replace(search, passes=search.passes + 1)
-        return _explore(*restarts(basins, drawn, context), search, context, known=basins)
     return _balance(stage, context)
 
 

@@ -80,12 +80,15 @@ def exchanging(
         furthest = along.nan_to_num(-torch.inf).amax(1)
         gaps = torch.cdist(visits, gaussians.whiten(now.positions[typical[some]]).mT)
         apart, nearest = gaps.where(others, torch.inf).min(1)
-        visited = (distance < furthest) & (apart < 1.5 * spacing) & (heights[:, some] < 0.5)
+        # What several explorers reached is likely a mode, if an overlapping one. It must be
+        # in the host's bulk, and not just where a few of its particles have strayed.
+        reach = along.nanquantile(0.8, 1).where(hits[labels[typical[some]]] >= 3, furthest)
+        visited = (distance < reach) & (apart < 1.5 * spacing) & (heights[:, some] < 0.5)
         # Some particle is always the furthest out, so a part must be well away to leave its basin.
         deviation = (along - along.nanmean(1, True)).square().nanmean(1).sqrt()
         stays = own & (distance < furthest + 3 * deviation) & ~sunk[typical[some]]
         found, host = ((visited & ~own | stays) * (1 + hits).unsqueeze(1)).max(0)
         met = visitors[host, nearest.gather(0, host.unsqueeze(0)).squeeze(0), 0]
         joined[some, met] = found > 0
-        joined[count:, some] = stays
+        joined[count:, some] = stays & (host == labels[typical[some]])
     return refined(connected(joined)[groups])

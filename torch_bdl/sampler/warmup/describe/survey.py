@@ -71,7 +71,7 @@ class Survey(Stage):
         basins, change = basins.refitted(settled_part(history), context)
         growth = basins.gaussians.log_volumes - volumes
 
-        alive, spikes, still = _judged(basins, history, change, growth)
+        alive, spikes, still = _judged(basins, history, change, growth, self.rounds)
         heaviest = basins.labels == basins.gaussians.weights.where(~spikes, 0).argmax()
         rows = heaviest.nonzero().squeeze(1)
         search = replace(
@@ -86,13 +86,14 @@ class Survey(Stage):
 
 
 def _judged(
-    basins: Basins, history: tuple[Ensemble, ...], change: Tensor, growth: Tensor
+    basins: Basins, history: tuple[Ensemble, ...], change: Tensor, growth: Tensor, rounds: int
 ) -> tuple[Tensor, Tensor, bool]:
     """Return which basins may matter, which are spikes, and whether those that matter are still.
 
     Args:
         change: in each Gaussian's shape over the round, as `refit` gives it.
         growth: in its log volume.
+        rounds: how many went before.
     """
     labels, dim, steps = basins.labels, basins.ensemble.dim, basins.tuner.step_sizes
     depths = mean_by(history[-1].potentials, labels)
@@ -123,6 +124,7 @@ def _judged(
         spikes = stalled & (basins.ages > 2) & (log_masses > log_masses[best] + NEGLIGIBLE)
         spikes &= basins.hits[spikes].sum() < basins.hits.sum() / 10
 
-    # Still: under a tenth of the weight is moving, and all that may matter has been tried.
-    untried = alive & (basins.ages < 2) & ((basins.hits >= 3) | basins.heavy)
-    return alive, spikes, float(hope.softmax(0) @ moving.to(hope.dtype)) < 0.1 and not untried.any()
+    # Overlapping modes part and join for ever, so with each round more may be moving.
+    untried = alive & (basins.ages < 2) & ((basins.hits >= 3) | basins.heavy) & (rounds < 2)
+    stake = float(hope.softmax(0) @ moving.to(hope.dtype))
+    return alive, spikes, stake < min(0.1 * (1 + rounds), 0.5) and not untried.any()

@@ -6,12 +6,12 @@ from benchmarks import targets
 from tests.running import context_of
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
-from torch_bdl.sampler.warmup.merge import partition
+from torch_bdl.sampler.warmup.describe.modes import partition
 
 
 def count_modes(known, means, scales, draws, seed):
     context = context_of(known.model, seed)
-    gaussians = Gaussians.from_scales(torch.tensor(means), torch.tensor(scales), True, None)
+    gaussians = Gaussians.from_scales(torch.tensor(means), torch.tensor(scales))
     return partition(gaussians, Ensemble.at(draws, context.potential), context).count
 
 

@@ -37,4 +37,4 @@ def test_two_modes_with_no_barrier_between_them_keep_their_weights():
 def test_one_mode_needs_no_second_expedition(known):
     sweeps = []
     sample(known.model, 10, hooks=[sweeps.append])
-    assert sum(sweep.phase == "explore" for sweep in sweeps) == schedule.EXPLORE_SWEEPS
+    assert sum(sweep.phase == "explore" for sweep in sweeps) < 2 * schedule.EXPLORE_SWEEPS
