@@ -35,23 +35,24 @@ class Marginals(Record):
         return len(self.columns)
 
     def draw(self, which: Tensor, generator: torch.Generator) -> Tensor:
-        """Return a value for each of `which`, indices into `columns` of any shape."""
+        """Return a value for each of `which`, indices into `columns` of shape (values,)."""
         middle, reach = self._tail(which)
-        uniform, angle = uniform_like(middle.expand(2, *which.shape), generator)
+        uniform, angle = (uniform_like(middle, generator) for _ in range(2))
         kernel = (uniform / (1 - TAIL_SHARE) * KERNELS).long().clamp(max=KERNELS - 1)
-        near = torch.addcmul(
-            self.centres[kernel, which], self.widths[kernel, which], normal_like(middle, generator)
+        centres, widths = (
+            each.take(kernel * len(self) + which) for each in (self.centres, self.widths)
         )
+        near = torch.addcmul(centres, widths, normal_like(middle, generator))
         return near.where(uniform < 1 - TAIL_SHARE, middle + reach * (math.pi * angle).tan())
 
     def log_density(self, values: Tensor, which: Tensor) -> Tensor:
         """Return log q of each value, in the coordinate that `which` names for it."""
-        (middle, reach), widths = self._tail(which), self.widths[:, which]
+        (middle, reach), widths = self._tail(which), self.widths.index_select(1, which)
         heights = math.log((1 - TAIL_SHARE) / KERNELS / math.sqrt(2 * math.pi)) - widths.log()
-        kernels = heights - ((values - self.centres[:, which]) / widths).square() / 2
+        kernels = heights - ((values - self.centres.index_select(1, which)) / widths).square() / 2
         tail = (TAIL_SHARE / math.pi / reach).log() - ((values - middle) / reach).square().log1p()
         return log_sum(torch.cat([kernels, tail.unsqueeze(0)]))
 
     def _tail(self, which: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = self.centres[0, which] - self.widths[0, which], self.centres[-1, which]
-        return self.centres[KERNELS // 2, which], high - low
+        low, middle, high = (self.centres.select(0, row) for row in (0, KERNELS // 2, -1))
+        return middle.take(which), (high - low + self.widths.select(0, 0)).take(which)

@@ -21,7 +21,7 @@ class Isokinetic:
     def __init__(self, noise: Tensor) -> None:
         self.dim = noise.shape[1]
         self.values = self._rescaled(noise.clone())
-        self.logs = torch.zeros_like(noise[:, :1])  # the work, over d − 1
+        self.logs = noise.new_zeros(len(noise), 1)  # the work, over d − 1
 
     def kick(self, slope: Tensor, duration: Tensor) -> None:
         """Solve that exactly for a constant force, in a form that cannot overflow."""

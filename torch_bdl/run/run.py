@@ -97,7 +97,8 @@ class Run:
         journal, progress, target = self.state.journal, self.state.progress, self.target
         # Whole hand-outs have been recorded; a resumed run has recorded more than it has returned.
         draws = max(self.drawn, (self.state.hand_outs.count - 1) * self.size + 1)
-        runaway = target.runaway_sites(self.positions(progress))
+        settled = not isinstance(progress.stage, Sampling) or progress.stage.findings.settled
+        runaway = target.runaway_sites(self.positions(progress), settled)
         facts = target.shapes, target.normalised, runaway, target.dtype
         return write_report(journal, progress, draws, *facts)
 

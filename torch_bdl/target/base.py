@@ -13,8 +13,9 @@ from torch_bdl.sampler.stage import Problem
 
 # Part of the checkpoint format, as are the points themselves.
 PROBE_POINTS = 4
-# In a flat direction warm-up spreads the particles over 1e19 or more, from a start near 1.
-RUNAWAY = 1e12
+# In a flat direction warm-up spreads the particles over 1e19 or more, from a start near 1. Along a
+# flat ridge, it stalls unsettled where the ridge's width is lost to rounding.
+RUNAWAY, STALLED_RUNAWAY = 1e12, 1e5
 
 
 class Target(ABC):
@@ -97,17 +98,18 @@ class Target(ABC):
         """Return values (N, outputs) by which to judge the chains, if the sites will not do."""
         return None
 
-    def runaway_sites(self, x: Tensor) -> list[str]:
+    def runaway_sites(self, x: Tensor, settled: bool) -> list[str]:
         """Name the sites in which x (N, dim) has spread beyond all proportion to the start."""
         spreads = {
             site: (values - values.median(0).values).abs().median(0).values.nan_to_num(torch.inf)
             for site, values in self.constrain(x).items()
         }
-        wide = [site for site in self.shapes if (spreads[site] > RUNAWAY).any()]
+        limit = RUNAWAY if settled else STALLED_RUNAWAY
+        wide = [site for site in self.shapes if (spreads[site] > limit).any()]
         if not wide:
             return []
         start = self.constrain(self.draw_start(len(x), torch.Generator(self.device).manual_seed(0)))
-        return [site for site in wide if spreads[site].max() > RUNAWAY * start[site].abs().max()]
+        return [site for site in wide if spreads[site].max() > limit * start[site].abs().max()]
 
     def probe(self) -> Tensor:
         """Return V at a few fixed points, to tell this posterior from one with other priors."""

@@ -98,7 +98,8 @@ def _after(stage: Stage, context: Context, over: bool) -> Stage:
                     basins = stage.basins.only(stage.basins.heavy.nonzero().squeeze(1))
                     return Balance.begin(basins, stage.findings, stage.search, context)
             done = stage.still and stage.forgetting >= 1
-            if over or done or _tired(stage.rounds, 3, context):
+            hopeless = stage.rounds >= FEWEST_ROUNDS // 2 and stage.memory > context.budget
+            if over or done or hopeless or _tired(stage.rounds, 3, context):
                 return frozen(stage, context)
         case Descend() if over or stage.done:
             if context.target.stochastic:

@@ -192,7 +192,7 @@ class Basins(Record):
 
     def populated(self, context: Context) -> "Basins":
         """Clone or drop members, so that a basin which one explorer reached is fitted as well."""
-        counts = torch.where(self.heavy | (self.hits >= 3), MEMBERS, MEMBERS // 3)
+        counts = torch.where(self.heavy | (self.reached.sum(1) >= 3), MEMBERS, MEMBERS // 3)
         # A full covariance needs a few points for each dimension, over a round's sweeps.
         often = self.hits >= min(self.hits.sum() / 10, self.hits.max())
         enough = max(min(self.ensemble.dim // 2, ALL_MEMBERS), ALL_MEMBERS // int(often.sum()))

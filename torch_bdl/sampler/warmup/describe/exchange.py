@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_bdl.core.boundaries import displacement
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.core.gaussians import CHUNK, Gaussians
+from torch_bdl.core.gaussians import CHUNK
+from torch_bdl.sampler.warmup.describe.basins import Basins
 from torch_bdl.sampler.warmup.describe.groups import (
     connected,
     lowest_by,
@@ -20,6 +21,7 @@ from torch_bdl.sampler.warmup.describe.groups import (
     refined,
 )
 from torch_bdl.sampler.warmup.describe.levels import levels
+from torch_bdl.sampler.warmup.tune.tuner import MAX_STEP
 
 # The places that stand for where a basin's particles go. They reach some 2.3 sd in any direction.
 VISITS = 64
@@ -29,9 +31,7 @@ def exchanging(
     history: Sequence[Ensemble],
     groups: Tensor,
     sunk: Tensor,
-    labels: Tensor,
-    gaussians: Gaussians,
-    hits: Tensor,
+    basins: Basins,
     generator: torch.Generator,
 ) -> Tensor:
     """Join each group to the most often found basin that has visited it, and return new labels.
@@ -43,12 +43,15 @@ def exchanging(
         history: the particles over a round.
         groups: (particles,), parts of the basins as they are at its end.
         sunk: (particles,), which have stayed below their basin's level of V.
-        labels: (particles,), the basins, whose `gaussians` and `hits` these are.
     """
-    now, basins, count = history[-1], len(gaussians), int(groups.max()) + 1
+    labels, gaussians, hits = basins.labels, basins.gaussians, basins.hits
+    now, hosts, count = history[-1], len(gaussians), int(groups.max()) + 1
+    # What several explorers reached, and a Gaussian fits, is a mode, if an overlapping one. It must
+    # be in its host's bulk, and not just where a few of the host's particles have strayed.
+    firm = (hits >= 3) & (basins.tuner.step_sizes > MAX_STEP / 2)
     if count == 1:
         return groups
-    nodes = torch.arange(count + basins, device=groups.device)
+    nodes = torch.arange(count + hosts, device=groups.device)
     typical = lowest_by(now.potentials, groups, 0.5)
 
     def centres(ensembles: Sequence[Ensemble]) -> Tensor:
@@ -56,8 +59,8 @@ def exchanging(
         offsets = displacement(offsets, gaussians.period).mean(0)
         return gaussians.means[labels[typical]] + mean_by(offsets, groups)
 
-    wanted = nodes[:basins].repeat_interleave(VISITS)
-    rows = members_of(labels.repeat(len(history) - 1), wanted, generator).view(basins, VISITS)
+    wanted = nodes[:hosts].repeat_interleave(VISITS)
+    rows = members_of(labels.repeat(len(history) - 1), wanted, generator).view(hosts, VISITS)
     visitors = groups[rows % now.size].unsqueeze(2)
     visits = gaussians.whiten(Ensemble.join(history[1:]).positions[rows]).mT
     # A refused move leaves two visits in one place.
@@ -72,17 +75,15 @@ def exchanging(
     # dimensions would add up to a gap.
     early, late = centres(history[1:-3]), centres(history[-1:])
     joined = torch.zeros(len(nodes), len(nodes), dtype=torch.bool, device=groups.device)
-    for some in nodes[:count].split(max(1, CHUNK // basins // max(VISITS, now.dim))):
-        others, own = visitors != some, labels[typical[some]] == nodes[:basins].unsqueeze(1)
+    for some in nodes[:count].split(max(1, CHUNK // hosts // max(VISITS, now.dim))):
+        others, own = visitors != some, labels[typical[some]] == nodes[:hosts].unsqueeze(1)
         directions = gaussians.whiten(late[some]) - visits.mean(1).unsqueeze(2)
         along = (visits @ directions).where(others, torch.nan)
         distance = (gaussians.whiten(early[some]) * directions).sum(1)
         furthest = along.nan_to_num(-torch.inf).amax(1)
         gaps = torch.cdist(visits, gaussians.whiten(now.positions[typical[some]]).mT)
         apart, nearest = gaps.where(others, torch.inf).min(1)
-        # What several explorers reached is likely a mode, if an overlapping one. It must be
-        # in the host's bulk, and not just where a few of its particles have strayed.
-        reach = along.nanquantile(0.8, 1).where(hits[labels[typical[some]]] >= 3, furthest)
+        reach = along.nanquantile(0.8, 1).where(firm[labels[typical[some]]], furthest)
         visited = (distance < reach) & (apart < 1.5 * spacing) & (heights[:, some] < 0.5)
         # Some particle is always the furthest out, so a part must be well away to leave its basin.
         deviation = (along - along.nanmean(1, True)).square().nanmean(1).sqrt()

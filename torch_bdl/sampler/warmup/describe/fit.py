@@ -75,6 +75,7 @@ def refit(
     x, g = x / scales.unsqueeze(1), g * scales.unsqueeze(1)
 
     rank = min(dim, AXES_SIZE // dim * 4 // max(4, len(old)))
+    rank = min(rank, max(old.rank, x.shape[1] // 4))  # any more would be mostly noise
     span = _span(x, g, old.axes, rank)
     x, g, ratio = x @ span, g @ span, (old.scales / scales).unsqueeze(2)
     old_spread, old_stiffness = (_gram(old.stretched(span * ratio**p, p)) for p in (1, -1))

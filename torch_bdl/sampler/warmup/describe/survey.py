@@ -65,7 +65,7 @@ class Survey(Stage):
         parts = find_basins(history[-1], gaussians.metric(labels), scale, context)
         sunk = deep(history, labels)
         parts = refined(labels, parts, sunk)
-        parts = exchanging(history, parts, sunk, labels, gaussians, basins.hits, context.generator)
+        parts = exchanging(history, parts, sunk, basins, context.generator)
         basins = basins.regrouped(parts)
         volumes = basins.gaussians.log_volumes
         basins, change = basins.refitted(settled_part(history), context)

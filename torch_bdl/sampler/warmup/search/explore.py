@@ -37,9 +37,11 @@ class Explore(Stage):
         generator: torch.Generator,
     ) -> "Explore":
         """The first `direct` of the start are in a mode already, and are not tempered."""
-        return cls(
-            start, Explorers.release(start, direct, generator), direct, length, search, known
-        )
+        explorers = Explorers.release(start, direct, generator)
+        if known is not None and direct:  # at a peak the gradient says nothing of the scales
+            scales = known.gaussians.deviations[known.gaussians.nearest(start.positions[:direct])]
+            explorers = replace(explorers, scales=torch.cat([scales, explorers.scales[direct:]]))
+        return cls(start, explorers, direct, length, search, known)
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         sweeps = self.sweeps + 1

@@ -28,7 +28,10 @@ def frozen(stage: Balance, context: Context) -> Sampling:
     settled = stage.findings.settled and stage.forgetting >= 1
     findings = replace(stage.findings, partition=modes, settled=settled)
 
-    sweeps = math.ceil(stage.memory - 0.2)
+    # No spacing would mend a run that warm-up gave up on, so it is not made to wait.
+    sweeps = (
+        math.ceil(stage.memory - 0.2) if stage.memory <= max(context.budget, MAX_THINNING) else 1
+    )
     # Stiff places are entered and left too seldom for one round to show their memory.
     tuning = spaced(tuning, sweeps * (1 + tuning.retry), context)
     # An offspring costs one gradient, and a draw by the local move alone costs so many.
