@@ -3,10 +3,11 @@
 import argparse
 import math
 import multiprocessing
-import resource
+import re
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import pyro
@@ -78,7 +79,7 @@ def state_space(length: int = 2000) -> Exact:
     return Exact(model, moments)
 
 
-def hierarchy(groups: int = 1000, spread: float = 0.15) -> Exact:
+def hierarchy(groups: int = 1000, spread: float = 0.05) -> Exact:
     """Centred, with a spread so small beside most groups' errors that the funnel has a neck."""
     generator, dtype = fixed(8), torch.get_default_dtype()
     errors = (0.5 * torch.randn(groups, generator=generator, dtype=torch.float32)).exp().to(dtype)
@@ -190,14 +191,18 @@ def run(exact: Exact, seed: int, **options):
     return kernel.report(), mcmc.get_samples(), time.perf_counter() - start
 
 
+def peak_memory() -> float:
+    """In MB, on Linux. getrusage would give the parent's peak, if that is the higher."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
 def step_cost(length: int) -> tuple[float, float]:
     """Return the ms of one leapfrog step of 128 particles after warm-up, and the run's peak MB."""
-    sweeps, base = [], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    sweeps, base = [], peak_memory()
     hook = lambda sweep: sweeps.append((sweep.phase, sweep.gradients, time.perf_counter()))  # noqa: E731
     run(state_space(length)._replace(draws=1000), 0, hooks=[hook], num_particles=128)
     _, gradients, times = zip(*(sweep for sweep in sweeps if sweep[0] == "sample"), strict=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return 128e3 * (times[-1] - times[0]) / sum(gradients[1:]), (peak - base) / 1024
+    return 128e3 * (times[-1] - times[0]) / sum(gradients[1:]), peak_memory() - base
 
 
 def main():

@@ -50,6 +50,8 @@ class BirthDeathLangevin(MCMCKernel):
         checkpoint: a file to save the run to at intervals, and to resume from if it exists.
         process_group: a `torch.distributed` group whose ranks share the particles.
         seed: by default, drawn from the stream that `pyro.set_rng_seed` sets.
+        symmetry: whether to look for relabellings and sign flips that leave the posterior alone,
+            and sample one copy of it. The draws are of the whole posterior either way.
 
     Example:
         >>> import torch, pyro, pyro.distributions as dist
@@ -85,6 +87,7 @@ class BirthDeathLangevin(MCMCKernel):
         checkpoint: str | os.PathLike[str] | None = None,
         process_group: Any = None,
         seed: int | None = None,
+        symmetry: bool = True,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError("Give exactly one of model and potential_fn.")
@@ -108,6 +111,7 @@ class BirthDeathLangevin(MCMCKernel):
             checkpoint=checkpoint,
             process_group=process_group,
             seed=seed,
+            symmetry=symmetry,
         )
         self._initial_params: dict[str, Tensor] | None = None
         self._save_params: list[str] | None = None
@@ -172,17 +176,21 @@ class BirthDeathLangevin(MCMCKernel):
         Args:
             samples: {site: (draws, *site_shape)} for every site, as from `mcmc.get_samples()`.
         """
-        run = self._started("assign_modes()")
-        if run.state.hand_outs.count == 0:
-            raise RuntimeError("assign_modes() needs the modes: call it after warm-up.")
-        missing = sorted(set(run.target.shapes) - set(samples))
-        if missing:
-            raise ValueError(f"assign_modes() needs every site, but samples lacks {missing}.")
-        sites = {site: samples[site] for site in run.target.shapes}
-        sites |= {
-            site: to(sites[site]) for site, to in self._mcmc_transforms.items() if site in sites
-        }
-        return run.assign_modes(run.target.locate(sites))
+        run, sites = self._sites("assign_modes()", samples)
+        return run.assign_modes(sites)
+
+    def relabel(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Return the same draws, each moved to the copy that `report().solutions` describes.
+
+        Component k is then one and the same in all draws. With no symmetry, nothing changes.
+
+        Args:
+            samples: {site: (draws, *site_shape)} for every continuous site. Only those are
+                returned: call `sample_discrete` on the result for labels that go with it.
+        """
+        run, sites = self._sites("relabel()", samples)
+        back = {site: to.inv for site, to in self._mcmc_transforms.items()}
+        return {s: back[s](v) if s in back else v for s, v in run.relabel(sites).items()}
 
     def state_dict(self) -> dict[str, Any]:
         """Return the run's state as plain tensors and numbers, without the draws made so far."""
@@ -315,6 +323,20 @@ class BirthDeathLangevin(MCMCKernel):
                 "that ran in other processes leave their warnings in mcmc.diagnostics()."
             )
         return self._run
+
+    def _sites(self, what: str, samples: Mapping[str, Tensor]) -> tuple[Run, dict[str, Tensor]]:
+        """Return the run, and the user's draws of its sites in the target's own space."""
+        run = self._started(what)
+        if run.state.hand_outs.count == 0:
+            raise RuntimeError(f"{what} needs the modes: call it after warm-up.")
+        missing = sorted(set(run.target.shapes) - set(samples))
+        if missing:
+            raise ValueError(f"{what} needs every site, but samples lacks {missing}.")
+        sites = {site: samples[site] for site in run.target.shapes}
+        moved = {
+            site: to(sites[site]) for site, to in self._mcmc_transforms.items() if site in sites
+        }
+        return run, sites | moved
 
     def _close(self) -> None:
         if self._run is not None:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torch_bdl.kernel import BirthDeathLangevin
-from torch_bdl.report.tables import element_name
+from torch_bdl.report.tables import component_names, element_name, telling
+from torch_bdl.sampler.values import joined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["births_and_deaths", "mode_weights", "pairs"]
+__all__ = ["births_and_deaths", "components", "mode_weights", "pairs"]
 
 # More points only hide one another, and more panels or labels cannot be read.
 _MAX_POINTS, _MAX_ELEMENTS, _MAX_LABELS = 4000, 5, 10
@@ -77,6 +78,57 @@ def pairs(
                 panel.set(xlabel=x if row == side - 1 else "", ylabel=y if column == 0 else "")
     # In a grid it lies over the empty corner, and needs no room of its own.
     _legend(grid[0, 0], [mode.weight for mode in modes]).set_in_layout(side == 1)
+    return ax
+
+
+def components(kernel: BirthDeathLangevin, samples: Mapping[str, Tensor], *, ax: Any = None) -> Any:
+    """Plot a mixture's relabelled components: a panel for each parameter, a colour for each one.
+
+    Args:
+        kernel: after a run that found its components to be exchangeable.
+        samples: {site: (draws, *site_shape)} for every site, as from `mcmc.get_samples()`.
+        ax: axes for as many parameters as are wanted. By default, for up to five.
+
+    Returns:
+        The axes. They show the parameters that tell the components apart best.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist, torch
+        >>> def model():
+        ...     mean = pyro.sample("mean", dist.Normal(torch.zeros(2), 9.0).to_event(1))
+        ...     law = dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Normal(mean, 1))
+        ...     pyro.sample("y", law.expand([4]).to_event(1), obs=torch.tensor([-5.0, -4, 4, 5]))
+        >>> kernel = BirthDeathLangevin(model)
+        >>> mcmc = pyro.infer.MCMC(kernel, 1000, 500, disable_progbar=True)
+        >>> mcmc.run()
+        >>> [panel.get_xlabel() for panel in components(kernel, mcmc.get_samples())]
+        ['mean[k]']
+    """
+    pyplot = _pyplot()
+    import numpy
+
+    if not kernel.report()._components:
+        raise ValueError(
+            "components needs a model whose components can be permuted, and this run found none: "
+            "see report().symmetries. Use pairs instead."
+        )
+    entries, sites = kernel.report()._components[0], kernel.relabel(samples)
+    shapes = {site: draws.shape[1:] for site, draws in sites.items()}
+    values = joined(sites, shapes).detach().cpu()
+    count = _MAX_ELEMENTS if ax is None else numpy.size(ax)
+    shown = telling(values.mean(0), values.std(0), entries, count)
+    if ax is None:
+        size = (3.4 * len(shown) + 1, 3.4)
+        ax = pyplot.subplots(1, len(shown), figsize=size, layout="constrained", squeeze=False)[1][0]
+    names = component_names(shapes, entries)
+    for panel, column in zip(numpy.ravel(ax), shown, strict=False):
+        draws = values[:, [own[column] for own in entries]].numpy()
+        bins = numpy.linspace(numpy.quantile(draws, 0.002), numpy.quantile(draws, 0.99), 120)
+        for k, own in enumerate(draws.T):
+            panel.hist(own, bins, histtype="stepfilled", alpha=0.6, color=_colour(k), label=str(k))
+        panel.set(xlabel=names[column], yticks=[])
+    if len(entries) <= _MAX_LABELS:
+        panel.legend(title="k", loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return ax
 
 

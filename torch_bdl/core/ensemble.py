@@ -12,6 +12,9 @@ Potential = Callable[[Tensor], tuple[Tensor, Tensor]]
 Where either is not finite, or the position is outside the support, V is +∞ and ∇V is 0.
 """
 
+Region = Callable[[Tensor], Tensor]
+"""Positions (particles, dim) -> whether each is inside (particles,)."""
+
 
 class Ensemble(NamedTuple):
     """Particles in the sampler's space. Moves return a new one and never write into it."""

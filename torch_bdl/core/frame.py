@@ -1,4 +1,4 @@
-"""The coordinates and the precision in which the sampler works. Warm-up may change both."""
+"""The coordinates, the precision and the copy in which the sampler works. Warm-up picks them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_bdl.core.records import Record
+from torch_bdl.core.symmetry import Cell
 
 
 class Hierarchy(NamedTuple):
@@ -41,3 +42,4 @@ def conditional(
 class Frame(Record):
     wide: bool = False  # whether a model of lower precision is run in float64
     centring: Centring | None = None
+    cell: Cell | None = None  # the one copy of a symmetric posterior that the particles keep to

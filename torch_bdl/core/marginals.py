@@ -1,7 +1,8 @@
-"""A density for each coordinate by itself: kernels at its quantiles, and a Cauchy tail."""
+"""The density of a few coordinates by themselves: kernels at draws, and a Cauchy tail."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,49 +11,57 @@ from torch_bdl.core.ensemble import normal_like, uniform_like
 from torch_bdl.core.gaussians import log_sum
 from torch_bdl.core.records import Record
 
-# Enough to draw a few peaks, or a long tail; and the share of the Cauchy, which bounds π / q.
-KERNELS, TAIL_SHARE = 32, 0.1
+# Kernels for each coordinate, enough to draw a few peaks or a long tail.
+KERNELS = 48
+# The share of the Cauchy, which bounds π / q.
+TAIL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Marginals(Record):
-    columns: Tensor  # the coordinates that are described, (described,)
-    centres: Tensor  # (kernels, described), rising
+class Marginal(Record):
+    columns: Tensor  # (width,)
+    centres: Tensor  # (kernels, width)
     widths: Tensor  # likewise
 
     @classmethod
-    def of(cls, positions: Tensor, columns: Tensor) -> "Marginals":
-        """Fit those columns of positions (points, dim)."""
-        values = positions[:, columns].sort(0).values
-        rows = torch.linspace(0, len(values) - 1, 2 * KERNELS + 1, device=values.device)
-        centres = values[rows[1::2].round().long()]
-        # A kernel reaches to its second nearest neighbour, so none spans the gap between two peaks.
-        gaps = (centres.unsqueeze(0) - centres.unsqueeze(1)).abs().kthvalue(3, 0).values
-        least = (centres[-1] - centres[0]) / KERNELS**2 + torch.finfo(values.dtype).tiny
-        return cls(columns, centres, gaps.maximum(least))
+    def of(cls, positions: Tensor, columns: Tensor) -> "Marginal":
+        """Fit those columns of positions (points, dim). In one, the centres are its quantiles."""
+        values, count = positions[:, columns], KERNELS * len(columns)
+        rows = torch.linspace(0, len(values) - 1, 2 * count + 1, device=values.device)[1::2]
+        centres = values[values[:, 0].argsort()[rows.round().long()]]
+        unit = centres.std(0) + torch.finfo(values.dtype).tiny
+        # A kernel reaches over a few neighbours, so none spans the gap between two peaks.
+        gaps = (centres.unsqueeze(0) - centres.unsqueeze(1)) / unit
+        nearest = gaps.square().sum(2).topk(5, 0, largest=False).indices.unsqueeze(2)
+        widths = gaps.take_along_dim(nearest, 0)[1:].square().mean(0).sqrt()
+        return cls(columns, centres, unit * widths.clamp(min=KERNELS**-2))
 
-    def __len__(self) -> int:
-        return len(self.columns)
+    def draw(self, count: int, generator: torch.Generator, tail: float = TAIL_SHARE) -> Tensor:
+        """Return values of shape (count, width)."""
+        blank, (middle, reach) = self.centres.new_empty(count, len(self.columns)), self._tail
+        uniform = uniform_like(blank.narrow(1, 0, 1), generator) / (1 - tail)
+        kernel = (uniform.squeeze(1) * len(self.centres)).long().clamp(max=len(self.centres) - 1)
+        centres, widths = (each.index_select(0, kernel) for each in (self.centres, self.widths))
+        near = torch.addcmul(centres, widths, normal_like(blank, generator))
+        far = torch.addcmul(middle, reach, (math.pi * uniform_like(blank, generator)).tan())
+        return near.where(uniform < 1, far)
 
-    def draw(self, which: Tensor, generator: torch.Generator) -> Tensor:
-        """Return a value for each of `which`, indices into `columns` of shape (values,)."""
-        middle, reach = self._tail(which)
-        uniform, angle = (uniform_like(middle, generator) for _ in range(2))
-        kernel = (uniform / (1 - TAIL_SHARE) * KERNELS).long().clamp(max=KERNELS - 1)
-        centres, widths = (
-            each.take(kernel * len(self) + which) for each in (self.centres, self.widths)
+    def log_density(self, values: Tensor, tail: float = TAIL_SHARE) -> Tensor:
+        """Return log q of values (points, width), shape (points,)."""
+        middle, reach = self._tail
+        whitened = (values - self.centres.unsqueeze(1)).div_(self.widths.unsqueeze(1))
+        kernels = torch.add(
+            self._heights + math.log(1 - tail), whitened.square_().sum(2), alpha=-0.5
         )
-        near = torch.addcmul(centres, widths, normal_like(middle, generator))
-        return near.where(uniform < 1 - TAIL_SHARE, middle + reach * (math.pi * angle).tan())
+        far = -((((values - middle) / reach).square() + 1) * (math.pi * reach)).log().sum(1)
+        return log_sum(torch.cat([kernels, (far + math.log(tail)).unsqueeze(0)]))
 
-    def log_density(self, values: Tensor, which: Tensor) -> Tensor:
-        """Return log q of each value, in the coordinate that `which` names for it."""
-        (middle, reach), widths = self._tail(which), self.widths.index_select(1, which)
-        heights = math.log((1 - TAIL_SHARE) / KERNELS / math.sqrt(2 * math.pi)) - widths.log()
-        kernels = heights - ((values - self.centres.index_select(1, which)) / widths).square() / 2
-        tail = (TAIL_SHARE / math.pi / reach).log() - ((values - middle) / reach).square().log1p()
-        return log_sum(torch.cat([kernels, tail.unsqueeze(0)]))
+    @cached_property
+    def _heights(self) -> Tensor:
+        volumes = (self.widths * math.sqrt(2 * math.pi)).log().sum(1, keepdim=True)
+        return -volumes - math.log(len(self.centres))
 
-    def _tail(self, which: Tensor) -> tuple[Tensor, Tensor]:
-        low, middle, high = (self.centres.select(0, row) for row in (0, KERNELS // 2, -1))
-        return middle.take(which), (high - low + self.widths.select(0, 0)).take(which)
+    @cached_property
+    def _tail(self) -> tuple[Tensor, Tensor]:
+        reach = self.centres.amax(0) - self.centres.amin(0) + self.widths.amin(0)
+        return self.centres.mean(0), reach

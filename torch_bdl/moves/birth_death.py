@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.boundaries import Boundaries
-from torch_bdl.core.ensemble import Ensemble, Potential, uniform_like
+from torch_bdl.core.ensemble import Ensemble, Potential, Region, uniform_like
 from torch_bdl.moves.offspring import MAX_CENTRES, OffspringLaw
 from torch_bdl.moves.outcome import Turnover
 
@@ -21,11 +21,13 @@ def birth_death_move(
     law_of: Callable[[Tensor], OffspringLaw],
     boundaries: Boundaries | None,
     generator: torch.Generator,
+    region: Region | None = None,
 ) -> tuple[Ensemble, Turnover]:
     """With β = log q + V, replace x by an offspring y with probability min(1, exp(β(x) − β(y))).
 
     Args:
         law_of: builds q from the parents' positions, shape (centres, dim).
+        region: outside it, an offspring is refused.
     """
     middle = ensemble.size // 2
     halves = [ensemble.take(slice(middle)), ensemble.take(slice(middle, None))]
@@ -37,6 +39,8 @@ def birth_death_move(
         if boundaries is not None:
             positions = boundaries.wrap(positions)
             valid = valid & boundaries.contains(positions)
+        if region is not None:
+            valid = valid & region(positions)
         offspring = Ensemble.at(positions, potential)
 
         log_q_old, log_q_new = law.log_density(torch.cat([old.positions, positions])).chunk(2)
@@ -48,8 +52,8 @@ def birth_death_move(
         halves[own] = old.replaced(born, offspring)
         births.append(born)
         faults.append(valid & offspring.potentials.isinf())
-        log_weights.append(-beta_new)
-    turnover = Turnover(torch.cat(births).sum(), torch.cat(faults).sum(), torch.cat(log_weights))
+        log_weights.append(-torch.stack([beta_new, beta_old]))
+    turnover = Turnover(torch.cat(births).sum(), torch.cat(faults).sum(), torch.cat(log_weights, 1))
     return Ensemble.join(halves), turnover
 
 

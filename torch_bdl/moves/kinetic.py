@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.boundaries import Boundaries
-from torch_bdl.core.ensemble import Ensemble, Potential, normal_like, uniform_like
+from torch_bdl.core.ensemble import Ensemble, Potential, Region, normal_like, uniform_like
 from torch_bdl.core.gaussians import Gaussians, draw_labels
 from torch_bdl.core.metric import Metric
 from torch_bdl.moves.outcome import Outcome
@@ -109,6 +109,7 @@ def kinetic_move(
     jitter: bool = True,
     law: Callable[[Tensor], Momentum] = Newtonian,
     retry: bool = False,
+    region: Region | None = None,
     temper: Callable[[Ensemble], Ensemble] = lambda ensemble: ensemble,
     log_ratio: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Ensemble, Outcome]:
@@ -121,6 +122,7 @@ def kinetic_move(
         retry: follow a trajectory that blew up again, in shorter steps. The result counts only if
             the way back in long steps blows up too, which keeps the move exact (delayed
             rejection: Modi, Barnett and Carpenter, 2024). This reads which did from the device.
+        region: outside it, the end of a trajectory is refused.
         temper: replaces V and ∇V by those of the law to keep invariant.
         log_ratio: of the proposed positions; added to −ΔH.
     """
@@ -152,6 +154,8 @@ def kinetic_move(
 
     extra = 0.0 if log_ratio is None else log_ratio(proposal.positions)
     acceptance = _probability(extra - counted)
+    if region is not None:
+        acceptance = acceptance * region(proposal.positions)
     accepted = uniform_like(acceptance, generator) < acceptance
     divergent = (error > DIVERGENCE) & (error < torch.inf)
     outcome = Outcome(

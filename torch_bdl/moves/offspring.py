@@ -1,14 +1,16 @@
 """The laws q from which offspring are drawn: kernel densities of their parents."""
 
 import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torch_bdl.core.ensemble import normal_like, uniform_like
+from torch_bdl.core.ensemble import Region, normal_like, uniform_like
 from torch_bdl.core.gaussians import Gaussians, choose, log_sum
 from torch_bdl.core.kde import log_kernel_density
+from torch_bdl.core.marginals import Marginal
 
 # Shares of q. The kernels follow the ensemble, the fitted Gaussians refill a mode that has
 # emptied, and their heavy-tailed twins bound π / q where the target's tails are not Gaussian.
@@ -124,6 +126,23 @@ class ModeKernels:
         )
         heights = self.gaussians.log_heights + (ratio + math.log(TAIL_SHARE))
         return torch.add(heights, (squared / degrees).log1p_(), alpha=-(degrees + dim) / 2)
+
+
+class PartByPart:
+    """Each part of the coordinates from its own marginal, whatever the other particles are."""
+
+    def __init__(self, parts: Sequence[Marginal], region: Region | None) -> None:
+        self.parts, self.region, self.tail = parts, region, TAIL_SHARE / len(parts)
+
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        values = torch.cat([part.draw(count, generator, self.tail) for part in self.parts], 1)
+        offspring = values.index_copy(1, torch.cat([part.columns for part in self.parts]), values)
+        everywhere = offspring.new_ones(count, dtype=torch.bool)
+        return offspring, everywhere if self.region is None else self.region(offspring)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        terms = [p.log_density(points.index_select(1, p.columns), self.tail) for p in self.parts]
+        return torch.stack(terms).sum(0)
 
 
 def best_bandwidth(gaussians: Gaussians, parents: Tensor, held_out: Tensor) -> float:

@@ -21,7 +21,9 @@ class Turnover(NamedTuple):
 
     births: Tensor  # ()
     non_finite: Tensor | None = None  # (), offspring refused for their potential
-    log_weights: Tensor | None = None  # (particles,), −V − log q of the offspring
+    log_weights: Tensor | None = (
+        None  # −V − log q of the offspring and of the particles, (2, particles)
+    )
     isolation: Tensor | None = None  # (), share of particles that see only their own kernel
     imbalance: Tensor | None = None  # (), the mean of |β − mean β|
 

@@ -97,9 +97,9 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
     if facts.findings.unseen > MAX_UNSEEN:
         yield (
             f"Modes were probably missed: about {min(facts.findings.unseen, 1):.0%} of the weight "
-            "is in modes that hardly any explorer reached, or that are too many to keep. Raise "
-            "num_particles and warmup_steps, narrow the priors, or pass initial_particles in "
-            "the modes that you know of, with explore=True."
+            "is in modes that hardly any independent start reached, or that are too many to keep. "
+            "Any log evidence is a lower bound. Raise warmup_steps, narrow the priors, or pass "
+            "initial_particles in the modes that you know of, with explore=True."
         )
     if facts.findings.spiked:
         yield (

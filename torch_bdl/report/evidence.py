@@ -1,16 +1,52 @@
-"""The evidence by importance sampling: each offspring y has E[exp(−V(y)) / q(y)] = Z."""
+"""The evidence from the offspring: each y has E[w(y)] = Z, with w = exp(−V) / q.
+
+Where q fits too badly for that mean to be trusted, the particles' own w bridge the gap (Meng and
+Wong, 1996): for any r, Z = E_q[w / (w + r)] / E_π[1 / (w + r)], whose terms are bounded.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_bdl.core.records import Record
 
-# The estimate is withheld if it rests on fewer equal weights than this, or if one weight is more
+# The mean is not used if it rests on fewer equal weights than this, or if one weight is more
 # than this share of the sum: its error would then be too small more often than not.
 MIN_EFFECTIVE, MAX_SHARE = 100, 0.02
+# The bridge is best at r = Z, which is not known beforehand. These are the logs of those tried,
+# less the particles' first median log w.
+BRIDGES = tuple(range(-24, 4, 2))
+
+
+@dataclass(frozen=True)
+class Bridge(Record):
+    count: int  # sweeps
+    logs: Tensor  # log r, (bridges,)
+    # Σ over sweeps of w / (w + r) for the offspring and r / (w + r) for the particles.
+    sums: Tensor  # (2, particles, bridges)
+
+    @classmethod
+    def of(cls, offspring: Tensor, particles: Tensor, earlier: "Bridge | None") -> "Bridge":
+        """Add a sweep's log weights, each of shape (particles,), to those seen earlier."""
+        if earlier is None:
+            logs = particles.double().median() + particles.new_tensor(BRIDGES).double()
+            earlier = cls(0, logs, logs.new_zeros(2, len(particles), len(logs)))
+        gaps = torch.stack([offspring, particles]).double().unsqueeze(2) - earlier.logs
+        terms = torch.stack([gaps[0], -gaps[1]]).sigmoid()
+        return replace(earlier, count=earlier.count + 1, sums=earlier.sums + terms)
+
+    def log_evidence(self) -> tuple[float, float] | None:
+        """Return log Z and its standard error, or None if the two laws hardly overlap."""
+        totals = self.sums.sum(1)
+        best = totals.amin(0).argmax()
+        if not totals[:, best].min() >= MIN_EFFECTIVE:
+            return None
+        # Each particle is a chain, so their scatter includes their memory.
+        shares = self.sums[..., best] / totals[:, best].unsqueeze(1)
+        error = ((shares[0] - shares[1]).var() * shares.shape[1]).sqrt()
+        return float(self.logs[best] + (totals[0, best] / totals[1, best]).log()), float(error)
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,9 @@ class Ledger(Record):
     jumps: Tensor  # Σ (value − the particle's last value)², (features,)
     mode_sums: Tensor  # Σ of the sites' values in each mode, (modes, values)
     weights: Curve
+    mode_squares: Tensor | None = (
+        None  # Σ of their squares, likewise; None if not kept from the start
+    )
 
     @property
     def length(self) -> int:
@@ -85,9 +88,9 @@ def entered(
     features = torch.cat([values, potentials.double().unsqueeze(1), membership], 1)
     if ledger is None:
         sums = values.new_zeros(membership.shape[1], values.shape[1])
-        ledger = Ledger((), 1, features, torch.zeros_like(features[0]), sums, Curve())
+        ledger = Ledger((), 1, features, torch.zeros_like(features[0]), sums, Curve(), sums)
 
-    blocks, width = ledger.blocks, ledger.width
+    blocks, width, squares = ledger.blocks, ledger.width, ledger.mode_squares
     block = Block(1, features, torch.zeros_like(features))
     if blocks and blocks[-1].count < width:
         blocks, block = blocks[:-1], blocks[-1] + block
@@ -100,6 +103,7 @@ def entered(
         last=features,
         jumps=ledger.jumps + (features - ledger.last).square().sum(0),
         mode_sums=ledger.mode_sums + membership.T @ values,
+        mode_squares=None if squares is None else squares + membership.T @ values.square(),
         weights=ledger.weights.added(sweep, *membership.mean(0).tolist()),
     )
 

@@ -1,6 +1,7 @@
 """Lay a report out, as text and as HTML."""
 
 import html
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import islice
@@ -21,7 +22,45 @@ def element_name(site: str, shape: Sequence[int], index: int) -> str:
     return f"{site}[{','.join(str(int(axis)) for axis in place)}]"
 
 
-def mode_table(modes: Sequence[tuple[float, float, Mapping[str, Tensor]]], sds: Tensor) -> Table:
+def entry_name(shapes: Mapping[str, torch.Size], entry: int) -> str:
+    """Name an entry of the sites' values laid end to end."""
+    for site, shape in shapes.items():
+        if entry < shape.numel():
+            return element_name(site, shape, entry)
+        entry -= shape.numel()
+    raise IndexError(entry)
+
+
+def component_names(shapes: Mapping[str, torch.Size], entries: list[list[int]]) -> list[str]:
+    """Name what each component has, as in "mu[k,0]", from each one's entries."""
+    names = []
+    for first, second in zip(entries[0], entries[1], strict=True):
+        pieces = (re.split(r"(\d+)", entry_name(shapes, entry)) for entry in (first, second))
+        names.append("".join(a if a == b else "k" for a, b in zip(*pieces, strict=True)))
+    return names
+
+
+def telling(means: Tensor, sds: Tensor, entries: list[list[int]], count: int) -> list[int]:
+    """Return so many of the components' columns: those that tell them apart best, in order."""
+    contrast = (means[entries,].std(0) / sds[entries,].mean(0)).nan_to_num()
+    return sorted(contrast.argsort(descending=True, stable=True)[:count].tolist())
+
+
+def component_table(
+    mean: Mapping[str, Tensor], sd: Mapping[str, Tensor], entries: list[list[int]]
+) -> Table:
+    means, sds = (torch.cat([site.flatten() for site in each.values()]) for each in (mean, sd))
+    names = component_names({site: values.shape for site, values in mean.items()}, entries)
+    shown = telling(means, sds, entries, MAX_MEANS)
+    table = [["k", *(names[column] for column in shown)]]
+    for k, own in enumerate(entries):
+        table.append([str(k), *(f"{means[own[c]]:.4g} ± {sds[own[c]]:.2g}" for c in shown)])
+    return table
+
+
+def mode_table(
+    modes: Sequence[tuple[float, float, Mapping[str, Tensor]]], sds: Tensor, noun: str
+) -> Table:
     """Show each (weight, error, means), with the elements whose means differ most, in `sds`."""
     first = modes[0][2]
     means = torch.stack([torch.cat([m.flatten() for m in mode[2].values()]) for mode in modes])
@@ -31,7 +70,7 @@ def mode_table(modes: Sequence[tuple[float, float, Mapping[str, Tensor]]], sds: 
     columns = [element for column, element in enumerate(elements) if column in shown]
 
     names = [element_name(site, first[site].shape, index) for site, index in columns]
-    table = [["mode", "weight", "± error", *(f"mean {name}" for name in names)]]
+    table = [[noun, "weight", "± error", *(f"mean {name}" for name in names)]]
     for rank, (weight, error, mean) in enumerate(modes[:MAX_ROWS]):
         cells = [f"{float(mean[site].flatten()[index]):.4g}" for site, index in columns]
         table.append([str(rank), f"{weight:.4f}", f"{error:.4f}", *cells])

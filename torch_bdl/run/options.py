@@ -44,6 +44,7 @@ class Options:
     process_group: Any
     seed: int | None
     adapt: bool = True
+    symmetry: bool = True
 
     def __post_init__(self) -> None:
         count = self.num_particles
@@ -66,7 +67,8 @@ class Options:
         by_site = particles is None or (isinstance(particles, Mapping) and len(particles) > 0)
         self._need("initial_particles", by_site, "a dict {site: tensor (particles, *site_shape)}")
         self._need("explore", isinstance(self.explore, bool | None), "True, False or None")
-        self._need("jit_compile", isinstance(self.jit_compile, bool), "True or False")
+        for name in ("jit_compile", "symmetry"):
+            self._need(name, isinstance(getattr(self, name), bool), "True or False")
         for name in ("log_dir", "checkpoint"):
             path = getattr(self, name)
             self._need(name, isinstance(path, str | os.PathLike | None) and path != "", "a path")
@@ -115,6 +117,7 @@ class Options:
             None if self.bandwidth is None else float(self.bandwidth),
             self.adapt,
             given is None if self.explore is None else self.explore,
+            self.symmetry,
         )
 
 

@@ -12,8 +12,9 @@ from torch import Tensor
 from torch_bdl.core.gaussians import Partition
 from torch_bdl.report.checks import SamplingWarning, imprecise
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
-from torch_bdl.report.journal import write_report
 from torch_bdl.report.report import Report
+from torch_bdl.report.solutions import Listing
+from torch_bdl.report.write import write_report
 from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.state import HandOuts, State
 from torch_bdl.run.stored.file import CheckpointFile
@@ -21,6 +22,7 @@ from torch_bdl.run.stored.schema import write, write_state
 from torch_bdl.sampler import loop
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.sampler.values import by_site, joined, positions_of, values_at
 from torch_bdl.target import Target
 
 # Pyro wants the index of every divergent draw. The list stops here, so that memory stays flat.
@@ -78,7 +80,20 @@ class Run:
         return params
 
     def positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:
-        """Return so many particles, or all, in the model's coordinates: shape (count, dim)."""
+        """Return so many particles, or all, in the model's coordinates: shape (count, dim).
+
+        With a symmetry each is in a copy drawn at random, by the seed and the sweep alone.
+        """
+        positions, cell = self._canonical(progress, count), progress.frame.cell
+        if cell is None:
+            return positions
+        generator = torch.Generator(positions.device).manual_seed(
+            progress.seed + progress.sweeps + 1
+        )
+        values = values_at(positions, self.target)
+        return positions_of(cell.shuffling(values, generator)(values), self.target)
+
+    def _canonical(self, progress: loop.Progress, count: int | None = None) -> Tensor:
         positions = progress.stage.ensemble.positions
         rows = torch.arange(count or len(positions), device=positions.device) % len(positions)
         return self.context.target_in(progress.frame).to_base(positions[rows])
@@ -102,16 +117,28 @@ class Run:
         facts = target.shapes, target.normalised, runaway, target.dtype
         return write_report(journal, progress, draws, *facts)
 
-    def assign_modes(self, positions: Tensor) -> Tensor:
-        """Return the index into the report's modes of each of positions (draws, dim)."""
-        stage = self.state.progress.stage
-        assert isinstance(stage, Sampling)
-        if stage.findings.partition is None:
+    def relabel(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Move draws {site: (draws, *shape)} to the copy that is sampled."""
+        self.target.locate({site: values[:1] for site, values in sites.items()})  # checks shapes
+        cell, shapes = self.state.progress.frame.cell, self.target.shapes
+        if cell is None:
+            return sites
+        chunks = joined(sites, shapes).to(self.target.device).split(self.size)
+        moved = by_site(torch.cat([cell.folding(chunk)(chunk) for chunk in chunks]), shapes)
+        return {site: moved[site].to(values) for site, values in sites.items()}
+
+    def assign_modes(self, sites: dict[str, Tensor]) -> Tensor:
+        """Return the index into the report's modes of each of draws {site: (draws, *shape)}."""
+        progress, ranking = self.state.progress, self.state.journal.ranking()
+        assert isinstance(progress.stage, Sampling)
+        positions = self.context.target_in(progress.frame).locate(self.relabel(sites))
+        whole = progress.stage.findings.partition
+        if whole is None:
             return torch.zeros(len(positions), dtype=torch.long, device=positions.device)
-        whole = stage.findings.partition
-        rows, ranks = (whole.modes.unsqueeze(1) == self.state.journal.ranking()).nonzero().T
-        listed = Partition(whole.gaussians.take(rows), ranks, whole.count)
-        return listed.assign(self.context.target_in(self.state.progress.frame).from_base(positions))
+        rows, ranks = (whole.modes.unsqueeze(1) == ranking).nonzero().T
+        solutions = Partition(whole.gaussians.take(rows), ranks, whole.count).assign(positions)
+        values = joined(sites, self.target.shapes).to(self.target.device)
+        return Listing(progress.frame.cell, len(ranking)).index(solutions, values)
 
     def state_dict(self) -> dict[str, Any]:
         if not self._identity:
@@ -158,8 +185,9 @@ class Run:
 
     def _hand_out(self, state: State, stage: Sampling) -> None:
         positions, hand_outs = self.positions(state.progress), state.hand_outs
-        sites = self.target.constrain(positions)
-        sites = {site: sites[site] for site in self.target.shapes}
+        values, canonical = values_at(positions, self.target), None
+        if state.progress.frame.cell is not None:
+            canonical = values_at(self._canonical(state.progress), self.target)
         divergent = hand_outs.divergent_draws
         if hand_outs.diverged is not None and len(divergent) < MAX_DIVERGENT_DRAWS:
             rows = hand_outs.diverged.nonzero().squeeze(1) + hand_outs.count * self.size
@@ -167,7 +195,9 @@ class Run:
         if self.kept is not None:
             self.kept[hand_outs.count :] = [positions]
         outputs = self.target.predictions(positions)
-        journal = state.journal.after_hand_out(state.progress.sweeps, stage, sites, outputs)
+        journal = state.journal.after_hand_out(
+            state.progress.sweeps, stage, values, canonical, outputs
+        )
         if hand_outs.count == 0 and not self.target.stochastic:
             journal = replace(journal, imprecision=self._imprecision(state, positions))
         self.state = State(

@@ -1,7 +1,7 @@
 """What a stage of the run is, and what it is given to work with."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Protocol, cast
@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.boundaries import Boundaries
-from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.ensemble import Ensemble, Region
 from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.core.records import Record
 from torch_bdl.core.team import Team
 from torch_bdl.moves.outcome import Counts, Outcome
+from torch_bdl.sampler.values import Sites, values_at
 
 # 2⁶⁴ over the golden ratio: consecutive multiples differ in all the bits that a generator reads.
 SEED_STRIDE = 0x9E3779B97F4A7C15
@@ -24,7 +25,7 @@ SECOND = 2e9
 STEP_COST, STEP_OVERHEAD = 30, 200_000
 
 
-class Problem(Protocol):
+class Problem(Sites, Protocol):
     """The part of a target that the sampler needs, as described on `Target`."""
 
     dim: int
@@ -38,10 +39,6 @@ class Problem(Protocol):
     boundaries: Boundaries | None
 
     def __call__(self, positions: Tensor, /) -> tuple[Tensor, Tensor]: ...
-
-    def constrain(self, positions: Tensor, /) -> dict[str, Tensor]: ...
-
-    def locate(self, sites: Mapping[str, Tensor], /) -> Tensor: ...
 
     def draw_start(self, count: int, generator: torch.Generator, /) -> Tensor: ...
 
@@ -73,6 +70,7 @@ class Settings(Record):
     bandwidth: float | None = None
     adapt: bool = True
     explore: bool = True
+    symmetry: bool = True
 
     @property
     def leapfrog_step(self) -> float | None:
@@ -93,7 +91,7 @@ class Context:
     def __init__(self, target: Problem, settings: Settings, team: Team | None = None) -> None:
         self.base = self.target = target
         self.settings, self.team, self.frame = settings, team or Team(), Frame()
-        self._targets = {self.frame: target}
+        self._targets = {(False, self.frame.centring): target}
         self.walls = target.boundaries is not None and target.boundaries.has_walls
         self.generator = torch.Generator(target.device)
         self.epoch = 0  # the number of the present sweep
@@ -113,19 +111,35 @@ class Context:
     def period(self) -> Tensor | None:
         return None if self.boundaries is None else self.boundaries.period
 
+    @property
+    def region(self) -> Region | None:
+        """Where a move may end: within the walls, a circle's interval, and the frame's cell."""
+        return None if self.boundaries is None and self.frame.cell is None else self.inside
+
+    def inside(self, positions: Tensor) -> Tensor:
+        inside, walls, cell = (
+            torch.ones_like(positions.select(1, 0), dtype=torch.bool),
+            self.boundaries,
+            self.frame.cell,
+        )
+        if walls is not None:
+            within = (positions >= walls.lower) & (positions <= walls.upper)
+            inside = (within | ~walls.periodic).all(1) & walls.contains(positions)
+        return inside if cell is None else inside & cell.contains(values_at(positions, self.target))
+
     def enter(self, frame: Frame) -> bool:
         """Work in `frame` from now on, if the target can be put in it. Return whether it can."""
-        if frame not in self._targets:
+        if (frame.wide, frame.centring) not in self._targets:
             target = self.base.in_frame(frame)
             if target is None:
                 return False
-            self._targets[frame] = target
-        self.target, self.frame = self._targets[frame], frame
+            self._targets[frame.wide, frame.centring] = target
+        self.target, self.frame = self.target_in(frame), frame
         return True
 
     def target_in(self, frame: Frame) -> Problem:
         """Return the target in a frame that has been entered before."""
-        return self._targets[frame]
+        return self._targets[frame.wide, frame.centring]
 
     @staticmethod
     def row_cost(target: Problem) -> int:
@@ -148,6 +162,12 @@ class Context:
         """The target's `Potential`, counted, and shared over the ranks."""
         self._count(len(positions))
         potentials, gradients = self.team.share(self.target, positions)
+        return potentials, gradients
+
+    def base_potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """The same in the model's own coordinates."""
+        self._count(len(positions))
+        potentials, gradients = self.team.share(self.base, positions)
         return potentials, gradients
 
     def estimate(self, positions: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,18 +7,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_bdl.core.ensemble import Ensemble, Potential
+from torch_bdl.core.ensemble import Ensemble, Potential, Region
 from torch_bdl.core.gaussians import Gaussians, Partition
-from torch_bdl.core.marginals import Marginals
+from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.metric import DiagonalMetric, Metric
 from torch_bdl.core.records import Record
 from torch_bdl.moves.birth_death import birth_death_move
 from torch_bdl.moves.clock import clock_move
-from torch_bdl.moves.coordinate import coordinate_move
 from torch_bdl.moves.isokinetic import Isokinetic
 from torch_bdl.moves.kinetic import Newtonian, kinetic_move, mode_kinetic_move
-from torch_bdl.moves.offspring import ModeKernels, OffspringLaw, PlainKernels
+from torch_bdl.moves.offspring import ModeKernels, OffspringLaw, PartByPart, PlainKernels
 from torch_bdl.moves.outcome import Counts, Outcome, Turnover
+from torch_bdl.moves.redraw import redraw_move
 from torch_bdl.moves.stochastic import stochastic_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
 from torch_bdl.sampler.stage import Context, Stage
@@ -43,8 +43,9 @@ class Tuning(Record):
     thinning: int = 1  # sweeps between hand-outs
     retry: bool = False  # whether a trajectory that blows up is followed again in shorter steps
     isokinetic: bool = False
-    marginals: Marginals | None = None  # of the coordinates that have offspring of their own
+    marginals: tuple[Marginal, ...] = ()  # of the parts that have offspring of their own
     redrawn: int = 1  # how many of those in a sweep
+    parts: tuple[Marginal, ...] = ()  # if any, whole offspring are drawn from these
     # From this sweep on trajectories shorten, or a network's 10,000 draws would take many minutes.
     # The schedule is fixed in advance, so every sweep stays exact.
     tapered_from: int | None = None
@@ -93,9 +94,9 @@ def sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensembl
         ensemble, outcome = local_move(ensemble, tuning, context)
     if tuning.birth_death is not None:
         ensemble, turnover = _birth_death(ensemble, tuning, context)
-    if tuning.marginals is None:
+    if not tuning.marginals:
         return ensemble, Counts(outcome, turnover)
-    ensemble, redrawn = _redraw(ensemble, tuning.marginals, tuning.redrawn, context)
+    ensemble, redrawn = _redraw(ensemble, tuning, context)
     return ensemble, Counts(outcome, turnover, redrawn=redrawn)
 
 
@@ -123,6 +124,7 @@ def local_move(
         "law": Isokinetic if tuning.isokinetic else Newtonian,
         "jitter": tuning.dynamics != "mala",
         "retry": tuning.retry,
+        "region": _cell(context),
     }
 
     def move(
@@ -163,18 +165,15 @@ def _unadjusted(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[E
     return moved, outcome
 
 
-def _redraw(
-    ensemble: Ensemble, marginals: Marginals, count: int, context: Context
-) -> tuple[Ensemble, Tensor]:
-    """Take the next `count` coordinates in turn, and return the births in each: (described,)."""
-    births = torch.zeros_like(marginals.columns)
-    for turn in range(context.epoch * count, (context.epoch + 1) * count):
-        which = torch.full_like(ensemble.potentials, turn % len(marginals), dtype=torch.long)
-        ensemble, turnover = coordinate_move(
-            ensemble, context.potential, marginals, which, context.boundaries, context.generator
+def _redraw(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Tensor]:
+    """Take the next parts in turn, and return the births in each: shape (marginals,)."""
+    births = [ensemble.potentials.new_zeros((), dtype=torch.long)] * len(tuning.marginals)
+    for turn in range(context.epoch * tuning.redrawn, (context.epoch + 1) * tuning.redrawn):
+        part = turn % len(births)
+        ensemble, births[part] = redraw_move(
+            ensemble, context.potential, tuning.marginals[part], context.region, context.generator
         )
-        births = births.index_add(0, which.narrow(0, 0, 1), turnover.births.unsqueeze(0))
-    return ensemble, births
+    return ensemble, torch.stack(births)
 
 
 def _birth_death(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Turnover]:
@@ -185,13 +184,20 @@ def _birth_death(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[
         return ensemble, Turnover(
             clocks.events, isolation=clocks.isolation, imbalance=clocks.imbalance
         )
-    law_of = partial(_offspring_law, tuning=tuning, period=context.period)
+    law_of = partial(_offspring_law, tuning=tuning, context=context)
     return birth_death_move(
-        ensemble, context.potential, law_of, context.boundaries, context.generator
+        ensemble, context.potential, law_of, context.boundaries, context.generator, _cell(context)
     )
 
 
-def _offspring_law(parents: Tensor, tuning: Tuning, period: Tensor | None) -> OffspringLaw:
+def _offspring_law(parents: Tensor, tuning: Tuning, context: Context) -> OffspringLaw:
+    if tuning.parts:
+        return PartByPart(tuning.parts, context.region)
     if tuning.gaussians is None:
-        return PlainKernels(parents, tuning.bandwidth, period)
+        return PlainKernels(parents, tuning.bandwidth, context.period)
     return ModeKernels(parents, tuning.gaussians, tuning.bandwidth)
+
+
+def _cell(context: Context) -> Region | None:
+    """The region, for the moves that see to the walls themselves."""
+    return None if context.frame.cell is None else context.region

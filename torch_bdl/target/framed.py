@@ -28,7 +28,7 @@ class Framed:
         self, base: Target, gradient: BatchedGradient, maps: Recentred | None, wide: bool
     ) -> None:
         self.base, self.gradient, self.maps = base, gradient, maps
-        self.dim, self.device = base.dim, base.device
+        self.dim, self.device, self.shapes = base.dim, base.device, base.shapes
         self.dtype = torch.float64 if wide else base.dtype
         self.cost, self.overhead = gradient.costs
         self.boundaries = None if base.boundaries is None else base.boundaries.to(self.dtype)

@@ -16,9 +16,10 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.frame import Centring, Frame
 from torch_bdl.core.gaussians import Gaussians, Partition
-from torch_bdl.core.marginals import Marginals
+from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.records import TYPES, Record, parts
-from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.core.symmetry import Cell, Factor
+from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Block, Curve, Ledger
 from torch_bdl.run.state import HandOuts, State
@@ -35,24 +36,27 @@ def _keys(plain: str, **records: type) -> dict[str, type | None]:
 
 
 SCHEMA: dict[type, dict[str, type | None]] = {
-    Settings: _keys("particles dynamics birth_death step_size bandwidth adapt explore"),
+    Settings: _keys("particles dynamics birth_death step_size bandwidth adapt explore symmetry"),
     Progress: _keys("seed budget sweeps began spent", total=Tally, frame=Frame),
     Tally: _keys(
         "gradients moves accepted step_sizes divergent non_finite offers births "
         "non_finite_offspring isolated redrawn"
     ),
-    Frame: _keys("wide", centring=Centring),
+    Frame: _keys("wide", centring=Centring, cell=Cell),
+    Cell: _keys("pivot widths positive", factors=Factor),
+    Factor: _keys("singles pairs flipped permuted signed description"),
     Centring: _keys("precisions pulls"),
     Sampling: _keys("", ensemble=Ensemble, tuning=Tuning, findings=Findings),
     Ensemble: _keys("positions potentials gradients"),
     Tuning: _keys(
         "dynamics birth_death step_sizes leapfrog_steps scales time_step bandwidth thinning "
         "retry isokinetic redrawn tapered_from",
-        marginals=Marginals,
+        marginals=Marginal,
+        parts=Marginal,
         gaussians=Gaussians,
     ),
     Gaussians: _keys("weights means scales axes stretches period"),
-    Marginals: _keys("columns centres widths"),
+    Marginal: _keys("columns centres widths"),
     Findings: _keys("settled unseen spiked notes warnings", partition=Partition),
     Partition: _keys("modes count", gaussians=Gaussians),
     Journal: _keys(
@@ -62,10 +66,13 @@ SCHEMA: dict[type, dict[str, type | None]] = {
         importance=ImportanceWeights,
         ledger=Ledger,
         outputs=Ledger,
+        canonical=Ledger,
+        bridge=Bridge,
     ),
     Curve: _keys("sums width"),
+    Bridge: _keys("count logs sums"),
     ImportanceWeights: _keys("count logs"),
-    Ledger: _keys("width last jumps mode_sums", blocks=Block, weights=Curve),
+    Ledger: _keys("width last jumps mode_sums mode_squares", blocks=Block, weights=Curve),
     Block: _keys("count mean squares"),
     HandOuts: _keys("count owed diverged divergent_draws"),
 }

@@ -24,6 +24,12 @@ def needs_chains(target: Problem) -> bool:
     return target.stochastic or target.large_network
 
 
+def is_plain(context: Context) -> bool:
+    """Whether sampling will use exact moves, with birth-death among them."""
+    settings = context.settings
+    return settings.birth_death == "metropolis" and settings.dynamics in ("kinetic", "mala")
+
+
 def default_particles(target: Problem) -> int:
     if needs_chains(target):
         return NETWORK_PARTICLES

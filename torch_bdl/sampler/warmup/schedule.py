@@ -1,8 +1,9 @@
 """The order of warm-up's stages, and how long each may take. What they do is elsewhere.
 
-explore → survey → balance → sample       a survey may recentre, or send explorers out again
-descend → adapt → sample                  networks, and whatever has countless modes
-iterate → sample                          Algorithm 1
+- explore, survey, balance, sample. A survey may change the frame, or have the search go on.
+- explore, survey, product, sample: where parts each choose a well.
+- descend, adapt, sample: networks, and whatever else has countless modes.
+- iterate, sample: Algorithm 1.
 """
 
 import math
@@ -14,20 +15,20 @@ from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.sampler.stage import SECOND, Context, Stage
 from torch_bdl.sampler.sweep import Findings, Sampling
 from torch_bdl.sampler.warmup import effort
-from torch_bdl.sampler.warmup.describe.basins import Basins, capacity
-from torch_bdl.sampler.warmup.describe.centring import recentred
+from torch_bdl.sampler.warmup.describe.basins import Basins
+from torch_bdl.sampler.warmup.describe.reframe import reframed
 from torch_bdl.sampler.warmup.describe.survey import Survey
-from torch_bdl.sampler.warmup.search.cores import cores
-from torch_bdl.sampler.warmup.search.coverage import Search, is_doubtful, unseen
+from torch_bdl.sampler.warmup.search.coverage import Ends, Search
+from torch_bdl.sampler.warmup.search.decide import is_doubtful, is_rugged, narrow_finds, unseen
 from torch_bdl.sampler.warmup.search.descent import Descend
 from torch_bdl.sampler.warmup.search.explore import Explore
-from torch_bdl.sampler.warmup.search.restarts import restarts
-from torch_bdl.sampler.warmup.search.scouts import scouts
+from torch_bdl.sampler.warmup.search.hops import Hop
 from torch_bdl.sampler.warmup.tune.balance import USELESS, Balance
 from torch_bdl.sampler.warmup.tune.chains import Chains
 from torch_bdl.sampler.warmup.tune.classic import Iterate
 from torch_bdl.sampler.warmup.tune.freeze import frozen
 from torch_bdl.sampler.warmup.tune.minibatch import Minibatches
+from torch_bdl.sampler.warmup.tune.product import Product
 from torch_bdl.sampler.warmup.tune.tuner import QUARTER, ROUND
 
 # Sweeps for explorers to reach a basin from the prior. Given particles get a quarter as many, to
@@ -49,22 +50,24 @@ def first_stage(given: Tensor | None, context: Context) -> Stage:
     if effort.needs_chains(context.target):
         return _descend(ensemble or context.drawn(settings.particles), context)
     if not settings.explore:
-        ensemble = ensemble or context.drawn(settings.particles)
-        return _explore(ensemble, ensemble.size, Search(), context, EXPLORE_SWEEPS // 4)
-    if ensemble is None:
-        drawn = context.drawn(max(settings.particles, effort.explorers(context)))
-        return _explore(drawn, 0, Search(), context)
-    explorers = Ensemble.join([ensemble, context.drawn(effort.explorers(context))])
-    return _explore(explorers, ensemble.size, Search(), context)
+        given_ends = Ends.of(ensemble or context.drawn(settings.particles), (0, 1))
+        return _explore(given_ends, True, Search(), None, context, EXPLORE_SWEEPS // 4)
+    count = max(0 if ensemble else settings.particles, effort.explorers(context))
+    start = Ends.of(context.drawn(count), (1, 0))
+    if ensemble is not None:
+        start = Ends.of(ensemble, (0, 1), count).joined(start)
+    length = _allowed(EXPLORE_SWEEPS, context)
+    search = Search(complete=length == EXPLORE_SWEEPS)
+    return Explore.begin(start, start.ensemble.size - count, length, search, None, context)
 
 
 def next_stage(stage: Stage, context: Context) -> Stage:
     """Return the stage that does the next sweep. With no sweeps left, that is `Sampling`."""
-    while not isinstance(stage, Sampling):
-        stage, before = _after(stage, context, context.remaining == 0), stage
-        if stage is before or (context.remaining and not isinstance(stage, Survey)):
-            break
-    return stage
+    while not context.remaining and not isinstance(stage, Sampling):
+        stage = _after(stage, context, True)
+    following = _after(stage, context, False)
+    # Explorers that found nothing new leave nothing to survey.
+    return _after(following, context, False) if isinstance(stage, Explore) else following
 
 
 def is_checked(before: Stage, after: Stage, context: Context) -> bool:
@@ -79,28 +82,25 @@ def is_checked(before: Stage, after: Stage, context: Context) -> bool:
 def _after(stage: Stage, context: Context, over: bool) -> Stage:
     match stage:
         case Explore() if over or stage.sweeps == stage.length:
-            if stage.sweeps == 0 and stage.known is None:  # no warm-up: all start where they are
+            if (
+                stage.sweeps == 0 and stage.search.ends is None
+            ):  # no warm-up: all start where they are
                 start = stage.ensemble.take(slice(context.settings.particles))
                 return replace(next_stage(replace(stage, sweeps=1), context), ensemble=start)
             return Survey.begin(*stage.sorted(context), context)
+        case Hop() if over or stage.agreed or _is_hopped_out(stage, context):
+            search = replace(stage.search, hopped=True, pivots=min(1, stage.search.pivots))
+            return _explore(stage.found(), True, search, None, context, EXPLORE_SWEEPS // 2)
         case Survey() if over or _spare(context) <= 0:
             return _balance(stage, context)
         case Survey() if stage.between_rounds and (stage.rounds or stage.still):
             return _after_survey(stage, context)
         case Balance() if over or (stage.between_rounds and stage.rounds):
-            if not over and stage.rounds == 1 and stage.acceptance < USELESS:
-                if (
-                    context.settings.birth_death and stage.findings.unseen > 0.5
-                ):  # the modes can be neither listed nor weighed
-                    return _descend(stage.search.best(context.settings.particles), context)
-                if context.settings.birth_death and not stage.basins.heavy.all():
-                    # Nothing would take particles out of the light basins again.
-                    basins = stage.basins.only(stage.basins.heavy.nonzero().squeeze(1))
-                    return Balance.begin(basins, stage.findings, stage.search, context)
-            done = stage.still and stage.forgetting >= 1
-            hopeless = stage.rounds >= FEWEST_ROUNDS // 2 and stage.memory > context.budget
-            if over or done or hopeless or _tired(stage.rounds, 3, context):
-                return frozen(stage, context)
+            return frozen(stage, context) if over else _after_balance(stage, context)
+        case Product() if over or (stage.between_rounds and stage.rounds):
+            done = stage.rounds >= 3 and stage.forgetting >= 1
+            if over or done or _tired(stage.rounds, 3, context):
+                return stage.frozen(context)
         case Descend() if over or stage.done:
             if context.target.stochastic:
                 return Minibatches(stage.ensemble, stage.squares, stage.done)
@@ -116,50 +116,82 @@ def _after(stage: Stage, context: Context, over: bool) -> Stage:
 
 
 def _after_survey(stage: Survey, context: Context) -> Stage:
-    """Recentre, or survey on until the basins are still, and then search again if in doubt."""
-    basins, search, old = stage.basins, stage.search, context.target
-    doubtful = is_doubtful(basins.gaussians.weights, basins.reached.sum(1))
+    """Change the frame, or survey on until the basins are still, and then search if in doubt."""
+    basins, search = stage.basins, stage.search
     # Where particles mix slowly, a basin that few explorers reached may yet prove part of another.
-    waiting = doubtful and basins.tuner.duration > QUARTER and stage.rounds < FEWEST_ROUNDS
+    waiting = (
+        basins.tuner.duration > QUARTER and stage.rounds < FEWEST_ROUNDS and is_doubtful(basins)
+    )
     done = (stage.still and not waiting) or _tired(stage.rounds, 2, context)
     if (done or stage.rounds == FEWEST_ROUNDS // 2) and _spare(context) > 4 * ROUND:
-        assert search.typical is not None
-        moved = recentred(basins, search.typical, context) if search.recentrings < 2 else None
+        moved, search = reframed(basins, search, done, context)
         if moved is not None:
-            return Survey.begin(moved, search.carried(old, context), context)
+            return Survey.begin(moved, search, context)
+        stage = replace(stage, search=search)
     if not done:
         return stage
-    if not context.settings.explore:
-        return _balance(stage, context)
+    return (context.settings.explore and _further_search(basins, search, context)) or _balance(
+        stage, context
+    )
 
-    able = _spare(context) >= 2 * EXPLORE_SWEEPS and context.spent < _patience(context)
-    if able and doubtful and search.passes < 4:
-        drawn = context.drawn(effort.explorers(context) * 2**search.passes)
-        search = replace(search, passes=search.passes + 1)
-        return _explore(*restarts(basins, drawn, context), search, context, known=basins)
-    if len(basins) > search.probed:
-        first, search = not search.probed, replace(search, probed=len(basins))
-        assert search.ends is not None
-        finds = [scouts(basins.gaussians, search.ends.positions, first, context)]
-        if found := [each for each in (*finds, cores(basins, context) if first else None) if each]:
-            if _spare(context) < EXPLORE_SWEEPS + ROUND:
-                return _balance(stage, context, unweighed=True)
-            start = Ensemble.join(found)
-            return _explore(start, start.size, search, context, EXPLORE_SWEEPS // 2, basins)
-    return _balance(stage, context)
+
+def _further_search(basins: Basins, search: Search, context: Context) -> Stage | None:
+    assert search.ends is not None
+    crowded = (search.lonely > 0.6 and search.passes == 1 and not search.hopped) or basins.lost
+    crowded = (
+        crowded and is_doubtful(basins) and effort.is_plain(context) and not context.frame.cell
+    )
+    if crowded and (product := Product.tried(search.ends, context)):
+        return product
+    if _spare(context) >= 2 * EXPLORE_SWEEPS:
+        if is_rugged(basins, search):
+            return Hop.begin(search, _patience(context) / EXPLORE_SWEEPS, context)
+        if is_doubtful(basins) and search.passes < 4 and context.spent < _patience(context):
+            drawn = context.drawn(effort.explorers(context) * 2**search.passes)
+            start, search = (
+                Ends.of(drawn, (1, 0), search.starts),
+                replace(search, passes=search.passes + 1),
+            )
+            return _explore(start, False, search, basins, context, EXPLORE_SWEEPS)
+    if len(basins) > search.probed and (finds := narrow_finds(basins, search, context)):
+        search = replace(search, probed=len(basins))
+        if _spare(context) < EXPLORE_SWEEPS + ROUND:  # there is no time to weigh them
+            return _balance(
+                Survey(basins.ensemble, basins, search, still=True), context, 1 / (1 + len(basins))
+            )
+        return _explore(finds, True, search, basins, context, EXPLORE_SWEEPS // 2)
+    return None
+
+
+def _after_balance(stage: Balance, context: Context) -> Stage:
+    if stage.rounds == 1 and stage.acceptance < USELESS and context.settings.birth_death:
+        assert stage.search.ends is not None
+        if stage.findings.unseen > 0.5 and not context.frame.cell:  # neither listed nor weighed
+            return _descend(stage.search.ends.lowest(context.settings.particles).ensemble, context)
+        if not stage.basins.heavy.all():  # nothing would take particles out of the light ones again
+            basins = stage.basins.only(stage.basins.heavy.nonzero().squeeze(1))
+            return Balance.begin(basins, stage.findings, stage.search, context)
+    done = stage.still and stage.forgetting >= 1
+    hopeless = stage.rounds >= FEWEST_ROUNDS // 2 and stage.memory > context.budget
+    return frozen(stage, context) if done or hopeless or _tired(stage.rounds, 3, context) else stage
+
+
+def _is_hopped_out(stage: Hop, context: Context) -> bool:
+    """Hopping has the explorers' sweeps, and up to twice as many while it still finds better."""
+    allowed = min(max(EXPLORE_SWEEPS, 2 * stage.improved), 2 * EXPLORE_SWEEPS)
+    return stage.sweeps >= allowed or _spare(context) < EXPLORE_SWEEPS + ROUND
 
 
 def _explore(
-    start: Ensemble,
-    direct: int,
-    search: Search,
-    context: Context,
-    length: int = EXPLORE_SWEEPS,
-    known: Basins | None = None,
+    start: Ends, direct: bool, search: Search, known: Basins | None, context: Context, length: int
 ) -> Explore:
-    allowed = max(1, int(SHARE * context.remaining))
-    search = replace(search, complete=search.complete and allowed >= length)
-    return Explore.begin(start, direct, min(length, allowed), search, known, context.generator)
+    allowed = _allowed(length, context)
+    search = replace(search, complete=search.complete and allowed == length)
+    return Explore.begin(start, direct * start.ensemble.size, allowed, search, known, context)
+
+
+def _allowed(length: int, context: Context) -> int:
+    return min(length, max(1, int(SHARE * context.remaining)))
 
 
 def _descend(start: Ensemble, context: Context) -> Descend:
@@ -167,15 +199,9 @@ def _descend(start: Ensemble, context: Context) -> Descend:
     return Descend.begin(start, sweeps, context)
 
 
-def _balance(stage: Survey, context: Context, unweighed: bool = False) -> Balance:
-    """`unweighed`: a new basin was seen, and there is no time to weigh it."""
-    basins, search, doubt = stage.basins, stage.search, 0.0
-    if context.settings.explore and basins.ages.any():
-        doubt = unseen(basins.gaussians.weights, basins.reached.sum(1)) + unweighed / (
-            1 + len(basins)
-        )
-    # If most of the basins that there was room for proved false or light, so would the others.
-    doubt += basins.lost * (2 * len(basins) > capacity(context))
+def _balance(stage: Survey, context: Context, unweighed: float = 0.0) -> Balance:
+    basins, search = stage.basins, stage.search
+    doubt = unseen(basins, search, context) + unweighed
     settled = search.complete and (stage.still or stage.rounds >= FEWEST_ROUNDS)
     findings = Findings(settled=settled, unseen=doubt, spiked=search.spiked)
     return Balance.begin(basins, findings, search, context)

@@ -8,22 +8,15 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
-from torch_bdl.core.metric import DiagonalMetric
 from torch_bdl.core.records import Record
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.warmup import effort
-from torch_bdl.sampler.warmup.describe.barriers import find_basins
 from torch_bdl.sampler.warmup.describe.fit import refit
 from torch_bdl.sampler.warmup.describe.groups import (
-    lowest_by,
     mean_by,
-    median_by,
     members_of,
-    quantile_by,
-    refined,
-    sum_by,
 )
-from torch_bdl.sampler.warmup.describe.levels import levels, phase_gap
+from torch_bdl.sampler.warmup.search.coverage import Ends
 from torch_bdl.sampler.warmup.tune.tuner import Tuner
 
 # Members of each basin, and of all together: enough to fit a Gaussian in one round. A basin that
@@ -40,78 +33,12 @@ class Basins(Record):
     ensemble: Ensemble
     labels: Tensor  # each member's basin, (members,)
     tuner: Tuner  # its Gaussians are one a basin, weighted by estimated mass
-    # How many explorers reached each: (basins, 2), from the prior and from any other start.
+    # How many explorers reached each: (basins, 2), as for `Ends.credit`.
     reached: Tensor
     ages: Tensor  # the rounds for which each has had members of its own, (basins,)
     lost: float = 0.0  # the estimated weight of the basins that there was no room for
 
-    @classmethod
-    def found(
-        cls,
-        explorers: Ensemble,
-        scales: Tensor,
-        context: Context,
-        known: "Basins | None" = None,
-        guided: int = 0,
-    ) -> "Basins":
-        """Sort explorers, with their standard deviations (explorers, dim), into basins.
-
-        Args:
-            guided: how many of the first did not start from the prior.
-        """
-        others = torch.arange(explorers.size, device=scales.device) < guided
-        credit = torch.stack([~others, others], 1).to(scales.dtype)
-        if known is None:
-            metric, scale = DiagonalMetric(scales), scales.median(0).values
-            basins = cls._of(
-                explorers, scales, credit, find_basins(explorers, metric, scale, context), context
-            )
-            return basins.affordable(context)
-
-        anchors = lowest_by(known.ensemble.potentials, known.labels, 0.5)
-        points = Ensemble.join([known.ensemble.take(anchors), explorers])
-        metric = DiagonalMetric(torch.cat([known.gaussians.deviations, scales]))
-        labels = find_basins(points, metric, scales.median(0).values, context)
-        hosts, (old, new) = (
-            known.gaussians.nearest(explorers.positions),
-            labels.split([len(known), explorers.size]),
-        )
-        level, gap = levels(known.ensemble.potentials, known.labels, explorers.dim)
-        at_home = (new == old[hosts]) & (explorers.potentials > (level - gap)[anchors][hosts])
-        known = replace(known, reached=known.reached.index_add(0, hosts[at_home], credit[at_home]))
-        if at_home.all():
-            return known
-        rows = (~at_home).nonzero().squeeze(1)
-        basins = cls._of(
-            explorers.take(rows), scales[rows], credit[rows], refined(new[rows]), context
-        )
-        return known._joined(basins).affordable(context)
-
-    @classmethod
-    def _of(
-        cls, explorers: Ensemble, scales: Tensor, credit: Tensor, labels: Tensor, context: Context
-    ) -> "Basins":
-        """Leave out each basin's laggards, and tell its phases apart."""
-        potentials, gap = explorers.potentials, phase_gap(explorers.dim)
-        # Free energy too, so that the wide end of a funnel counts as low as its neck.
-        arrived = potentials <= quantile_by(potentials, labels, 0.1) + gap
-        energies = potentials - scales.log().sum(1)
-        arrived |= energies <= quantile_by(energies, labels, 0.01) + 2 * gap
-        credit = (mean_by(credit, labels) / mean_by(arrived.to(scales.dtype), labels).unsqueeze(1))[
-            labels
-        ][arrived]
-        rows = arrived.nonzero().squeeze(1)
-        explorers, scales, labels = explorers.take(rows), scales[rows], labels[rows]
-
-        height = explorers.potentials - median_by(explorers.potentials, labels)
-        labels = refined(labels, height > gap, height < -gap)
-        means = explorers.positions[lowest_by(explorers.potentials, labels)]
-        typical = mean_by(scales.log(), labels).exp()
-        tuner = Tuner.begin(Gaussians.from_scales(means, typical, context.period))
-        reached, ages = sum_by(credit, labels, len(means)), torch.zeros_like(means[:, 0])
-        return cls(explorers, labels, tuner, reached, ages).refitted([], context)[0]
-
-    def _joined(self, new: "Basins") -> "Basins":
+    def joined(self, new: "Basins") -> "Basins":
         ensemble = Ensemble.join([self.ensemble, new.ensemble])
         labels = torch.cat([self.labels, new.labels + len(self)])
         reached, ages = torch.cat([self.reached, new.reached]), torch.cat([self.ages, new.ages])
@@ -129,6 +56,21 @@ class Basins(Record):
     def hits(self) -> Tensor:
         """How many from the prior reached each basin; if none set out, from anywhere."""
         return self.reached[:, 0] if self.reached[:, 0].any() else self.reached[:, 1]
+
+    @property
+    def sightings(self) -> Tensor:
+        """The evidence of coverage. Other starts count only where no independent one came."""
+        return self.reached[:, 0].where(self.reached[:, 0] > 0.5, self.reached[:, 1])
+
+    @property
+    def lonely(self) -> float:
+        """The share of the explorers that are in basins which fewer than three reached."""
+        return float(self.hits[self.hits < 3].sum() / self.hits.sum())
+
+    def as_ends(self) -> Ends:
+        credit = (self.reached / torch.bincount(self.labels).unsqueeze(1))[self.labels]
+        lineages = torch.arange(len(credit), device=credit.device)
+        return Ends(self.ensemble, self.gaussians.deviations[self.labels], credit, lineages)
 
     @property
     def heavy(self) -> Tensor:
@@ -199,12 +141,10 @@ class Basins(Record):
         counts = counts.maximum(often * min(enough, effort.population(context) // int(often.sum())))
         labels = torch.repeat_interleave(counts)
         # In turns, so that the first rows, which the user sees, show every basin.
-        labels = labels[
-            (
-                torch.arange(len(labels), device=labels.device)
-                - (counts.cumsum(0) - counts)[labels]
-            ).argsort(stable=True)
-        ]
+        turns = (
+            torch.arange(len(labels), device=labels.device) - (counts.cumsum(0) - counts)[labels]
+        )
+        labels = labels[turns.argsort(stable=True)]
         rows = members_of(self.labels, labels, context.generator)
         return replace(self, ensemble=self.ensemble.take(rows), labels=labels)
 

@@ -33,7 +33,7 @@ class Survey(Stage):
 
     @classmethod
     def begin(cls, basins: Basins, search: Search, context: Context) -> "Survey":
-        basins = basins.populated(context)
+        basins = basins.affordable(context).populated(context)
         return cls(basins.ensemble, basins, search, still=bool((basins.ages >= 2).all()))
 
     @property
@@ -81,7 +81,7 @@ class Survey(Stage):
         )
         basins = basins.only((alive & ~spikes).nonzero().squeeze(1))
         basins = basins.weighed([basins.ensemble]) if spikes.any() else basins
-        stage = Survey.begin(basins.affordable(context), search, context)
+        stage = Survey.begin(basins, search, context)
         return replace(stage, rounds=self.rounds + 1, still=still), deaths
 
 

@@ -1,4 +1,4 @@
-"""What the search has seen so far, and how much it may have missed."""
+"""What the search has seen so far."""
 
 from dataclasses import dataclass, replace
 
@@ -8,43 +8,73 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.records import Record
 from torch_bdl.sampler.stage import Context, Problem
+from torch_bdl.sampler.warmup.search.explorers import first_scales, spread_of
 
-# A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
-# The search goes on while that adds up to more than the limit.
-FEW_HITS, UNSEEN_LIMIT = 0.8, 0.002
+
+@dataclass(frozen=True)
+class Ends(Record):
+    """Where explorers are, and what their being there is evidence of."""
+
+    ensemble: Ensemble
+    scales: Tensor  # their standard deviations, (explorers, dim)
+    # (explorers, 2): as an independent start, and as one of a search round the known modes that
+    # leaves nothing out. A start that depends on the known modes in any other way has neither.
+    credit: Tensor
+    lineages: Tensor  # (explorers,); those that descend from one start count once in a basin
+
+    @classmethod
+    def of(
+        cls,
+        start: Ensemble,
+        credit: tuple[float, float],
+        first: int = 0,
+        scales: Tensor | None = None,
+    ) -> "Ends":
+        """Each is a lineage of its own, numbered from `first`."""
+        if scales is None:
+            scales = first_scales(start.gradients, spread_of(start.positions))
+        lineages = torch.arange(first, first + start.size, device=scales.device)
+        return cls(start, scales, scales.new_tensor(credit).expand(start.size, 2), lineages)
+
+    def take(self, rows: Tensor) -> "Ends":
+        return Ends(
+            self.ensemble.take(rows), self.scales[rows], self.credit[rows], self.lineages[rows]
+        )
+
+    def joined(self, other: "Ends | None") -> "Ends":
+        if other is None:
+            return self
+        pairs = (
+            (self.scales, other.scales),
+            (self.credit, other.credit),
+            (self.lineages, other.lineages),
+        )
+        scales, credit, lineages = map(torch.cat, pairs)
+        return Ends(Ensemble.join([self.ensemble, other.ensemble]), scales, credit, lineages)
+
+    def lowest(self, count: int) -> "Ends":
+        """Return so many, lowest V first, with repeats if there are too few."""
+        rows = torch.arange(count, device=self.lineages.device) % self.ensemble.size
+        return self.take(self.ensemble.potentials.argsort()[rows])
+
+    def carried(self, old: Problem, context: Context) -> "Ends":
+        """Return the same in the context's new frame. `old` is the target in the one before."""
+        points = context.at(context.target.from_base(old.to_base(self.ensemble.positions)))
+        ends = replace(self, ensemble=points).take(points.potentials.isfinite().nonzero()[:, 0])
+        spread = spread_of(ends.ensemble.positions)
+        return replace(ends, scales=first_scales(ends.ensemble.gradients, spread))
 
 
 @dataclass(frozen=True)
 class Search(Record):
-    ends: Ensemble | None = None  # where all the explorers so far ended
+    ends: Ends | None = None  # of all the explorers so far
+    starts: int = 0  # lineages so far
+    lonely: float = 0.0  # the share of the first explorers in basins that fewer than three reached
     passes: int = 1  # how often explorers have set out from the prior
+    hopped: bool = False
     probed: int = 0  # the basins that were known when narrow ones were last looked for
     complete: bool = True  # False: shortened to fit the warm-up
     spiked: bool = False  # whether a spike of seemingly unbounded density was left out
     typical: Tensor | None = None  # (points, dim), recent positions in the heaviest basin
     recentrings: int = 0
-
-    def best(self, count: int) -> Ensemble:
-        """Return so many explorers, lowest V first."""
-        assert self.ends is not None
-        rows = torch.arange(count, device=self.ends.potentials.device) % self.ends.size
-        return self.ends.take(self.ends.potentials.argsort()[rows])
-
-    def carried(self, old: Problem, context: Context) -> "Search":
-        """Return the same in the context's new frame. `old` is the target in the one before."""
-        assert self.ends is not None
-        ends = context.at(context.target.from_base(old.to_base(self.ends.positions)))
-        ends = ends.take(ends.potentials.isfinite().nonzero().squeeze(1))
-        return replace(self, ends=ends, recentrings=self.recentrings + 1)
-
-
-def is_doubtful(weights: Tensor, hits: Tensor) -> bool:
-    return float(weights @ FEW_HITS**hits) > UNSEEN_LIMIT
-
-
-def unseen(weights: Tensor, hits: Tensor) -> float:
-    """Good and Turing: the basins seen once weigh about as much as those never seen.
-
-    Those seen a few times count in part, since a handful may by chance hold no single.
-    """
-    return float(weights @ 0.5 ** (hits - 1).clamp(min=0))
+    pivots: int = 0  # how often a symmetry was looked for, or its cell moved

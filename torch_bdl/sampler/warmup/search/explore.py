@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import torch
-
-from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.warmup.describe.basins import Basins
-from torch_bdl.sampler.warmup.search.coverage import Search
+from torch_bdl.sampler.warmup.describe.fold import folded
+from torch_bdl.sampler.warmup.describe.sort import basins_of
+from torch_bdl.sampler.warmup.search.coverage import Ends, Search
 from torch_bdl.sampler.warmup.search.explorers import Explorers
 
 # The share of the sweeps before λ reaches 1.
@@ -20,28 +19,26 @@ TEMPERED_SHARE = 0.6
 class Explore(Stage):
     phase: ClassVar[str] = "explore"
     explorers: Explorers
-    guided: int  # how many of the first did not start from the prior
+    start: Ends
     length: int
     search: Search  # before this pass
-    known: Basins | None
+    known: Basins | None  # None: sort all explorers so far afresh
     sweeps: int = 0
 
     @classmethod
     def begin(
         cls,
-        start: Ensemble,
+        start: Ends,
         direct: int,
         length: int,
         search: Search,
         known: Basins | None,
-        generator: torch.Generator,
+        context: Context,
     ) -> "Explore":
         """The first `direct` of the start are in a mode already, and are not tempered."""
-        explorers = Explorers.release(start, direct, generator)
-        if known is not None and direct:  # at a peak the gradient says nothing of the scales
-            scales = known.gaussians.deviations[known.gaussians.nearest(start.positions[:direct])]
-            explorers = replace(explorers, scales=torch.cat([scales, explorers.scales[direct:]]))
-        return cls(start, explorers, direct, length, search, known)
+        explorers = Explorers.release(start.ensemble, start.scales, direct, context.generator)
+        search = replace(search, starts=max(search.starts, int(start.lineages.max()) + 1))
+        return cls(start.ensemble, explorers, start, length, search, known)
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         sweeps = self.sweeps + 1
@@ -51,8 +48,9 @@ class Explore(Stage):
 
     def sorted(self, context: Context) -> tuple[Basins, Search]:
         """Return the known basins with those that these explorers have reached."""
-        ends, scales = self.ensemble, self.explorers.scales
-        ended = ends if self.search.ends is None else Ensemble.join([self.search.ends, ends])
-        return Basins.found(ends, scales, context, self.known, self.guided), replace(
-            self.search, ends=ended
-        )
+        new = replace(self.start, ensemble=self.ensemble, scales=self.explorers.scales)
+        search = replace(self.search, ends=new.joined(self.search.ends))
+        assert search.ends is not None
+        ends = search.ends if self.known is None else new
+        basins = basins_of(folded(ends, context), context, self.known)
+        return basins, search if self.search.ends else replace(search, lonely=basins.lonely)

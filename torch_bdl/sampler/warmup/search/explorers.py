@@ -41,7 +41,9 @@ class Explorers(Record):
     spread: Tensor  # (dim,)
 
     @classmethod
-    def release(cls, ensemble: Ensemble, direct: int, generator: torch.Generator) -> "Explorers":
+    def release(
+        cls, ensemble: Ensemble, scales: Tensor, direct: int, generator: torch.Generator
+    ) -> "Explorers":
         """The first `direct` descend V directly, as does every second one of the rest."""
         centre = ensemble.positions.median(0).values
         spread = spread_of(ensemble.positions)
@@ -51,7 +53,6 @@ class Explorers(Record):
         excess = ensemble.potentials.median() - ensemble.potentials.min()
         power = (ensemble.dim / (2 * excess)).clamp(1e-10, 0.1)
         widths = WIDEST_REFERENCE ** uniform_like(ensemble.potentials, generator).pow(3)
-        scales = first_scales(ensemble.gradients, spread)
         step_sizes = torch.full_like(widths, 0.5)
         powers = torch.where(tempered, power, 1.0)
         return cls(ensemble, scales, step_sizes, powers, widths, centre, spread)

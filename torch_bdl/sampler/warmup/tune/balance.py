@@ -105,7 +105,7 @@ class Balance(Stage):
             tuning,
             birth_death=settings.birth_death and "metropolis",
             bandwidth=bandwidth or self.bandwidth,
-            marginals=None if self.redraws is None else self.redraws.marginals,
+            marginals=() if self.redraws is None else self.redraws.marginals,
             retry=self.stiff and tuning.dynamics == "kinetic" and settings.step_size is None,
         )
 

@@ -10,9 +10,9 @@ from torch_bdl.core.gaussians import Partition
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Findings, Sampling, Tuning, sweep
-from torch_bdl.sampler.warmup.describe.basins import Basins
 from torch_bdl.sampler.warmup.describe.modes import partition
-from torch_bdl.sampler.warmup.search.explorers import first_scales, spread_of
+from torch_bdl.sampler.warmup.describe.sort import basins_of
+from torch_bdl.sampler.warmup.search.coverage import Ends
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,5 @@ def describe(ensemble: Ensemble, context: Context) -> Partition | None:
     """Find the modes that the particles are in. Only the report reads them."""
     if context.target.large_network:
         return None
-    scales = first_scales(ensemble.gradients, spread_of(ensemble.positions))
-    basins = Basins.found(ensemble, scales, context)
+    basins = basins_of(Ends.of(ensemble, (1, 0)), context).affordable(context)
     return partition(basins.gaussians.weighted(basins.hits), ensemble, context)

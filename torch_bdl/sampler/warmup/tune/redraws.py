@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.core.marginals import Marginals
+from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.records import Record
 from torch_bdl.sampler.warmup.tune.mixing import SLOWEST
 
@@ -18,7 +18,7 @@ EARNING = 0.3
 
 @dataclass(frozen=True)
 class Redraws(Record):
-    marginals: Marginals
+    marginals: tuple[Marginal, ...]
     births: Tensor  # in each coordinate, in this round
 
     @classmethod
@@ -30,7 +30,14 @@ class Redraws(Record):
         )
         jumps, columns = jumps.topk(min(SLOWEST, len(jumps)), largest=False)
         columns = columns[jumps <= 1.5 * jumps[0]]
-        return cls(Marginals.of(positions.flatten(0, 1), columns), torch.zeros_like(columns))
+        return cls._of(history, columns)
+
+    @classmethod
+    def _of(cls, history: Sequence[Ensemble], columns: Tensor) -> "Redraws":
+        positions = Ensemble.join(history).positions
+        return cls(
+            tuple(Marginal.of(positions, column) for column in columns.split(1)), columns * 0
+        )
 
     def after(self, births: Tensor) -> "Redraws":
         return replace(self, births=self.births + births)
@@ -40,5 +47,4 @@ class Redraws(Record):
         earned = self.births >= EARNING * offers / len(self.births)
         if not earned[0]:  # the slowest sets the spacing of the draws, whatever the others do
             return None
-        columns = self.marginals.columns[earned]
-        return Redraws(Marginals.of(Ensemble.join(history).positions, columns), columns * 0)
+        return self._of(history, torch.cat([each.columns for each in self.marginals])[earned])

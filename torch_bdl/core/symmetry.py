@@ -1,0 +1,182 @@
+"""A group of relabellings that leave the posterior alone, and the one copy that is sampled.
+
+It acts on the sites' values in the model's own space, laid end to end: shape (draws, entries).
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.records import Record
+
+
+class Relabelling(NamedTuple):
+    """One element of the group for each draw. Both have shape (draws, entries)."""
+
+    sources: Tensor
+    signs: Tensor
+
+    @classmethod
+    def identity(cls, like: Tensor) -> "Relabelling":
+        sources = torch.arange(like.shape[1], device=like.device).repeat(len(like), 1)
+        return cls(sources, torch.ones_like(like))
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return self.signs * values.gather(1, self.sources)
+
+
+@dataclass(frozen=True)
+class Factor(Record):
+    """K components that can be permuted, or flipped in sign one by one, or both.
+
+    No two factors of a group share an entry.
+    """
+
+    singles: Tensor  # each component's entries, (K, own)
+    pairs: Tensor  # those of each two components, as in a transition matrix, (K, K, shared)
+    flipped: Tensor  # which of a component's own entries change sign together, (own,)
+    permuted: bool
+    signed: bool  # whether any do
+    description: str = ""
+
+    def __len__(self) -> int:
+        return len(self.singles)
+
+    @property
+    def copies(self) -> int:
+        return (math.factorial(len(self)) if self.permuted else 1) * 2 ** (len(self) * self.signed)
+
+    def write(self, into: Relabelling, order: Tensor, negated: Tensor) -> Relabelling:
+        """Put component order[k] in place k, flipped where `negated`. Both are (draws, K)."""
+        sources, signs = into
+        sources = sources.index_copy(1, self.singles.flatten(), self.singles[order].flatten(1))
+        both = self.pairs[order.unsqueeze(2), order.unsqueeze(1)]
+        sources = sources.index_copy(1, self.pairs.flatten(), both.flatten(1))
+        flips = 1 - 2 * (negated.unsqueeze(2) & self.flipped).flatten(1).to(signs.dtype)
+        return Relabelling(sources, signs.index_copy(1, self.singles.flatten(), flips))
+
+    def drawn(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Return the arguments of `write` for so many uniformly random elements."""
+        shape, device = (2, count, len(self)), self.singles.device
+        keys, coins = torch.rand(shape, dtype=torch.float64, device=device, generator=generator)
+        order = keys.argsort(1) if self.permuted else torch.arange(len(self), device=device)
+        return order.expand(count, -1), coins < 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Cell(Record):
+    """The draws whose components are in the order, and have the signs, that best match a pivot.
+
+    The matching sees the components and not their labels, so each orbit has one point in the cell.
+    """
+
+    factors: tuple[Factor, ...]
+    pivot: Tensor  # (entries,), after `features`
+    widths: Tensor  # (entries,)
+    positive: Tensor  # which entries are compared by their logs, (entries,)
+
+    @classmethod
+    def around(cls, factors: tuple[Factor, ...], values: Tensor, positive: Tensor) -> "Cell":
+        """Take the pivot from draws (draws, entries) of one copy."""
+        pivot, widths = _middle(_features(values, positive))
+        # For the reader, the components rise in what tells them apart best, and are positive in it.
+        choices = []
+        for factor in factors:
+            own, scale = pivot[factor.singles], widths[factor.singles]
+            sizes = (own / scale).abs() * factor.flipped
+            negated = own.gather(1, sizes.argmax(1, keepdim=True)).squeeze(1).lt(0) & factor.signed
+            own = own.where(~factor.flipped, own.abs())
+            order = own[:, (own.std(0, correction=0) / scale.median(0).values).argmax()].argsort()
+            order = order if factor.permuted else order.sort().values
+            choices.append((order.expand(len(values), -1), negated[order].expand(len(values), -1)))
+        values = cls(factors, pivot, widths, positive)._written(values, choices)(values)
+        return cls(factors, *_middle(_features(values, positive)), positive)
+
+    @property
+    def copies(self) -> int:
+        return math.prod(factor.copies for factor in self.factors)
+
+    def contains(self, values: Tensor) -> Tensor:
+        inside = torch.ones(len(values), dtype=torch.bool, device=values.device)
+        for order, negated in self._matches(values):
+            in_place = order == torch.arange(order.shape[1], device=order.device)
+            inside &= (in_place & ~negated).all(1)
+        return inside
+
+    def folding(self, values: Tensor) -> Relabelling:
+        """Return what takes each draw into the cell."""
+        return self._written(values, self._matches(values))
+
+    def shuffling(self, like: Tensor, generator: torch.Generator) -> Relabelling:
+        """Return a uniformly random element for each row of `like`."""
+        return self._written(like, [f.drawn(len(like), generator) for f in self.factors])
+
+    def elements(self, like: Tensor) -> Relabelling:
+        """Return the whole group, which must be small, for values like these (entries,)."""
+
+        def of(factor: Factor) -> list[tuple[tuple[int, ...], tuple[bool, ...]]]:
+            labels = tuple(range(len(factor)))
+            orders = itertools.permutations(labels) if factor.permuted else [labels]
+            flips = itertools.product([False, True][: 1 + factor.signed], repeat=len(factor))
+            return list(itertools.product(orders, flips))
+
+        choices = []
+        for listed in zip(*itertools.product(*map(of, self.factors)), strict=True):
+            orders, flips = (torch.tensor(c, device=like.device) for c in zip(*listed, strict=True))
+            choices.append((orders, flips))
+        return self._written(like.expand(self.copies, -1), choices)
+
+    def _written(self, like: Tensor, choices: list[tuple[Tensor, Tensor]]) -> Relabelling:
+        relabelling = Relabelling.identity(like)
+        for factor, (order, negated) in zip(self.factors, choices, strict=True):
+            relabelling = factor.write(relabelling, order, negated)
+        return relabelling
+
+    def _matches(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
+        features = _features(values, self.positive)
+        return [self._match(factor, features[:, factor.singles]) for factor in self.factors]
+
+    def _match(self, factor: Factor, own: Tensor) -> tuple[Tensor, Tensor]:
+        pivot, widths = self.pivot[factor.singles], self.widths[factor.singles]
+
+        def costs(own: Tensor) -> Tensor:
+            """−log of a t₄ density: (draws, place, component), or without a permutation (…, 1)."""
+            own = own.unsqueeze(1 if factor.permuted else 2)
+            squares = ((own - pivot.unsqueeze(1)) / widths.unsqueeze(1)).square()
+            total = 2.5 * (squares / 4).log1p().sum(3) + widths.log().sum(1, keepdim=True)
+            return total.nan_to_num(1e30, 1e30)
+
+        plain = costs(own)
+        flipped = costs(own.where(~factor.flipped, -own)) if factor.signed else plain
+        if not factor.permuted:
+            order = torch.arange(len(factor), device=own.device).expand(len(own), -1)
+            return order, (flipped < plain).squeeze(2)
+        order = _greedy(plain.minimum(flipped))
+        return order, (flipped < plain).gather(2, order.unsqueeze(2)).squeeze(2)
+
+
+def _greedy(costs: Tensor) -> Tensor:
+    """Return each place's component, taking the cheapest pair that is left until none is."""
+    draws, count, _ = costs.shape
+    order = torch.zeros(draws, count, dtype=torch.long, device=costs.device)
+    rows = torch.arange(draws, device=costs.device)
+    for _ in range(count):
+        cheapest = costs.flatten(1).argmin(1)
+        place, component = cheapest // count, cheapest % count
+        order[rows, place] = component
+        costs[rows, place], costs[rows, :, component] = torch.inf, torch.inf
+    return order
+
+
+def _features(values: Tensor, positive: Tensor) -> Tensor:
+    return values.where(~positive, values.clamp(min=torch.finfo(values.dtype).tiny).log())
+
+
+def _middle(features: Tensor) -> tuple[Tensor, Tensor]:
+    pivot = features.median(0).values
+    widths = 1.48 * (features - pivot).abs().median(0).values
+    return pivot, widths.maximum(1e-6 * pivot.abs()).clamp(min=1e-30)

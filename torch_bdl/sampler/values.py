@@ -1,0 +1,40 @@
+"""The sites' values in the model's own space, laid end to end: shape (draws, entries)."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Sites(Protocol):
+    """The part of a target that maps positions to sites and back."""
+
+    shapes: dict[str, torch.Size]
+
+    def constrain(self, positions: Tensor, /) -> dict[str, Tensor]: ...
+
+    def locate(self, sites: Mapping[str, Tensor], /) -> Tensor: ...
+
+
+def joined(sites: Mapping[str, Tensor], shapes: Mapping[str, torch.Size]) -> Tensor:
+    return torch.cat([sites[site].reshape(len(sites[site]), -1) for site in shapes], 1)
+
+
+def by_site(values: Tensor, shapes: Mapping[str, torch.Size]) -> dict[str, Tensor]:
+    """Undo `joined`, for values of shape (..., entries)."""
+    parts = values.split([shape.numel() for shape in shapes.values()], -1)
+    rows = values.shape[:-1]
+    return {
+        site: part.reshape(rows + shapes[site]) for site, part in zip(shapes, parts, strict=True)
+    }
+
+
+def values_at(positions: Tensor, target: Sites) -> Tensor:
+    return joined(target.constrain(positions), target.shapes)
+
+
+def positions_of(values: Tensor, target: Sites) -> Tensor:
+    """A value outside its site's support is given some position, which is not its own."""
+    finite = values.nan_to_num()
+    return target.locate(by_site(finite, target.shapes))

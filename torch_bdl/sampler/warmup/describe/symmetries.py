@@ -1,0 +1,135 @@
+"""Prove symmetries on the model, and keep those that make copies of the heaviest basin.
+
+V is compared in the sampler's space. A support that a relabelling maps onto itself has a Jacobian
+that it leaves alone, the simplex's too, so this is the density in the model's own space.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.symmetry import Factor, Relabelling
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.values import positions_of, values_at
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.describe import candidates
+
+# Draws of the posterior, and as many of the prior, at which V must be unchanged.
+PROOFS = 16
+# Roundings of V, and of the position, that a change may amount to.
+ROUNDINGS = 16
+
+
+def symmetries(typical: Tensor, context: Context) -> tuple[tuple[Factor, ...], Tensor]:
+    """Return the factors of a group, and which entries are positive.
+
+    Args:
+        typical: positions in the heaviest basin, shape (points, dim).
+    """
+    base = context.base
+    cloud = values_at(context.target.to_base(typical), base)
+    prior = values_at(base.draw_start(PROOFS, context.generator), base)
+    points = torch.cat([cloud[:: max(1, len(cloud) // PROOFS)][:PROOFS], prior])
+    positive = (torch.cat([cloud, prior]) >= 0).all(0)
+    table = candidates.entries(base.shapes, base.device)
+    real = {site: places for site, places in table.items() if not positive[places].all()}
+
+    factors: list[Factor] = []
+    for family in (*candidates.permutations(table), *candidates.flips(real)):
+        tried = list(islice(family, effort.explorers(context) // 2))
+        # The smallest first, so that two mixtures in one model are two factors.
+        for factor in sorted(
+            _screened(tried, points[:1], context), key=lambda f: f.singles.numel()
+        ):
+            if kept := _proved(factor, points, cloud, context):
+                factors = _with(factors, kept)
+    for factor in factors:
+        positive[factor.singles] = positive[factor.singles].all(0)
+    return tuple(_described(factor) for factor in factors), positive
+
+
+def unchanged(values: Tensor, images: Tensor, context: Context) -> Tensor:
+    """Return whether the model's V is the same at each row of both, but for rounding."""
+    base, both = context.base, torch.cat([values, images])
+    points = Ensemble.at(positions_of(both, base), context.base_potential)
+    forces = ((1 + points.positions.abs()) * points.gradients.abs()).sum(1)
+    rounding = ROUNDINGS * torch.finfo(base.dtype).eps * (points.potentials.abs() + forces)
+    before, after = points.potentials.chunk(2)
+    # An image outside the support has been put somewhere else.
+    placed = torch.isclose(values_at(points.positions, base), both, 1e-3, 1e-5).all(1).chunk(2)[1]
+    return placed & ((after - before).abs() <= rounding.chunk(2)[0]) & before.isfinite()
+
+
+def _generators(factor: Factor, like: Tensor) -> Relabelling:
+    """A cycle and a swap, which make all permutations; or each flip."""
+    labels = torch.arange(len(factor), device=like.device)
+    if factor.permuted:
+        orders = torch.stack([labels.roll(1), torch.cat([labels[:2].flip(0), labels[2:]])])
+        negated = torch.zeros_like(orders, dtype=torch.bool)
+    else:
+        orders, negated = labels.expand(len(factor), -1), labels == labels.unsqueeze(1)
+    return factor.write(Relabelling.identity(like.expand(len(orders), -1)), orders, negated)
+
+
+def _screened(factors: list[Factor], point: Tensor, context: Context) -> Iterable[Factor]:
+    """Try the first and the last generator of each at one point, all in one batch."""
+    if not factors:
+        return []
+    images = []
+    for factor in factors:
+        generators = _generators(factor, point)
+        images.append(generators(point.expand_as(generators.signs))[[0, -1]])
+    both = torch.cat(images)
+    held = unchanged(point.expand_as(both), both, context).view(-1, 2).any(1).tolist()
+    return [factor for factor, holds in zip(factors, held, strict=True) if holds]
+
+
+def _proved(factor: Factor, points: Tensor, cloud: Tensor, context: Context) -> Factor | None:
+    """Return as much of the factor as holds and matters."""
+    sources, signs = _generators(factor, points[:1])
+    # What leaves the basin where it is, as in an i.i.d. prior, makes no copies of it.
+    images = signs.unsqueeze(1) * cloud[:, sources].transpose(0, 1)
+    spread = cloud.std(0) + images.std(1)
+    apart = ((images.mean(1) - cloud.mean(0)).abs() > 1.25 * spread).any(1)
+    if not apart.any():
+        return None
+    images = signs.unsqueeze(1) * points[:, sources].transpose(0, 1)
+    held = unchanged(points.repeat(len(images), 1), images.flatten(0, 1), context)
+    # A draw of the prior may be too extreme for its dtype.
+    posterior, prior = held.view(len(images), -1).tensor_split([len(points) - PROOFS], 1)
+    held = posterior.all(1) & (prior.sum(1) >= 0.8 * PROOFS)
+    if factor.permuted:
+        return factor if held.all() else None
+    kept = held & apart
+    if not kept.any():
+        return None
+    return replace(factor, singles=factor.singles[kept], pairs=factor.pairs[kept][:, kept])
+
+
+def _with(factors: list[Factor], new: Factor) -> list[Factor]:
+    """Add a factor that shares no entry with those before, or the flips of permuted components."""
+    for index, old in enumerate(factors):
+        places = [torch.cat([f.singles.flatten(), f.pairs.flatten()]) for f in (old, new)]
+        if not torch.isin(*places).any():
+            continue
+        if old.permuted and not (old.signed or new.permuted or old.pairs.numel()):
+            # The permutations carry one component's flip to all the others.
+            flipped = torch.isin(old.singles, new.singles[0])
+            if flipped.sum() == flipped.sum(1).max() == new.singles.shape[1]:
+                words = f"{old.description}, and flipped in sign in {new.description}"
+                merged = replace(old, flipped=flipped.any(0), signed=True, description=words)
+                return [*factors[:index], merged, *factors[index + 1 :]]
+        return factors
+    return [*factors, new]
+
+
+def _described(factor: Factor) -> Factor:
+    count = len(factor)
+    what = f"{count} components can be permuted in"
+    if not factor.permuted:
+        what = "The sign can be flipped in" if count == 1 else f"{count} signs can be flipped in"
+    return replace(factor, description=f"{what} {factor.description}: {factor.copies:,} copies.")

@@ -1,0 +1,52 @@
+"""How much a search may have missed, and where it should look next."""
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup.describe.basins import Basins, capacity
+from torch_bdl.sampler.warmup.search.cores import cores
+from torch_bdl.sampler.warmup.search.coverage import Ends, Search
+from torch_bdl.sampler.warmup.search.scouts import scouts
+
+# A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
+# The search goes on while that adds up to more than the limit.
+FEW_HITS, UNSEEN_LIMIT = 0.8, 0.002
+
+
+def is_doubtful(basins: Basins) -> bool:
+    return float(basins.gaussians.weights @ FEW_HITS**basins.sightings) > UNSEEN_LIMIT
+
+
+def is_rugged(basins: Basins, search: Search) -> bool:
+    """Whether most starts end in traps, and new traps keep turning up.
+
+    However often the best of them was reached, the next may then be better.
+    """
+    trapped = basins.hits[basins.heavy].sum() < search.starts / 2
+    return not search.hopped and bool(trapped) and (search.lonely > 0.2 or is_doubtful(basins))
+
+
+def unseen(basins: Basins, search: Search, context: Context) -> float:
+    """Return the weight that may be missing, once the basins have been surveyed.
+
+    Good and Turing: those seen once weigh about as much as those never seen. Those seen a few
+    times count in part, since a handful may by chance hold no single.
+    """
+    # If most of the basins that there was room for proved false or light, so would the others.
+    doubt = basins.lost * (2 * len(basins) > capacity(context))
+    if not (context.settings.explore and basins.ages.any()):
+        return doubt
+    doubt += float(basins.gaussians.weights @ 0.5 ** (basins.sightings - 1).clamp(min=0))
+    return max(doubt, search.lonely * is_rugged(basins, search))
+
+
+def narrow_finds(basins: Basins, search: Search, context: Context) -> Ends | None:
+    """Return starts in narrow basins that no explorer reached, if any are seen."""
+    assert search.ends is not None
+    first, known = not search.probed, basins.gaussians
+    scouted = scouts(known, search.ends.ensemble.positions, first, context)
+    finds = [each for each in (scouted, cores(basins, context) if first else None) if each]
+    if not finds:
+        return None
+    start = Ensemble.join(finds)
+    # At a peak the gradient says nothing of the scales.
+    return Ends.of(start, (0, 1), search.starts, known.deviations[known.nearest(start.positions)])
