@@ -1,7 +1,7 @@
 """Fit a mixture of three Gaussians to the petal lengths of Fisher's irises, with no settings.
 
 The model and priors are those of Example 3 in Lu, Lu and Nolen (2019). Relabelling the components
-changes nothing, so each of the six orderings of their means holds a sixth of the posterior.
+changes nothing. The kernel proves that, samples one of the six copies, and hands out all six.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import torch
 from pyro.infer import MCMC
 from sklearn.datasets import load_iris
 
-from torch_bdl import BirthDeathLangevin
+from torch_bdl import BirthDeathLangevin, plots
 
 
 def model(lengths):
@@ -56,27 +56,17 @@ def main():
     draws = mcmc.get_samples()
     print(f"\n{kernel.report()}\n")
 
-    mean, order = draws["mean"].sort(1)
-    weight, sd = draws["weight"].gather(1, order), draws["precision"].gather(1, order).rsqrt()
-    print("Components, shortest petals first (posterior mean ± sd):")
-    for k in range(3):
-        fitted = {"weight": weight[:, k], "mean": mean[:, k], "sd": sd[:, k]}
-        print(*(f"  {name} {v.mean():.2f} ± {v.std():.2f}" for name, v in fitted.items()))
-    print("\nShare of each ordering of the means (the truth is 1/6 = 0.167):")
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11.5, 4.5), layout="constrained")
+    # Each draw has its components in a random order. This puts them in one, shortest petals first.
+    fitted = kernel.relabel(draws)
+    print("Share of each ordering of the means in the draws (the truth is 1/6 = 0.167):")
     for ordering in itertools.permutations(range(3)):
-        chosen = draws["mean"][(order == torch.tensor(ordering)).all(1)]
-        name, share = " < ".join(f"mean[{k}]" for k in ordering), len(chosen) / len(order)
-        print(f"  {name}  share {share:.3f}")
-        right.scatter(
-            chosen[:, 0], chosen[:, 1], s=4, alpha=0.5, lw=0, label=f"{name}: {share:.3f}"
-        )
+        share = (draws["mean"].argsort(1) == torch.tensor(ordering)).all(1).float().mean()
+        print(f"  {' < '.join(f'mean[{k}]' for k in ordering)}  share {share:.3f}")
 
-    right.set(
-        xlabel="mean[0] (cm)", ylabel="mean[1] (cm)", xlim=(0, 8), ylim=(0, 8), title="The draws"
-    )
-    right.legend(title="ordering: share", loc="upper left", bbox_to_anchor=(1, 1), markerscale=4)
-    draw_fit(left, lengths, weight, mean, sd)
+    figure, axes = plt.subplot_mosaic("fff;abc", figsize=(10, 6.5), layout="constrained")
+    draw_fit(axes["f"], lengths, fitted["weight"], fitted["mean"], fitted["precision"].rsqrt())
+    plots.components(kernel, draws, ax=[axes[panel] for panel in "abc"])
+    axes["b"].set_title("The posterior of each component, after relabelling")
     figure.savefig(output / "iris.png", dpi=120)
     print(f"\nPicture: {output / 'iris.png'}\nLog: tensorboard --logdir {output / 'logs'}")
 

@@ -13,11 +13,13 @@ SIGNATURES = {
     BirthDeathLangevin: "(model=None, *, potential_fn=None, num_particles=None, step_size=None, "
     "bandwidth=None, dynamics='kinetic', birth_death='metropolis', boundaries='transform', "
     "initial_particles=None, explore=None, log_dir=None, hooks=(), jit_compile=False, "
-    "checkpoint=None, process_group=None, seed=None)",
+    "checkpoint=None, process_group=None, seed=None, symmetry=True)",
     BirthDeathLangevin.classic: "(model=None, *, step_size=None, bandwidth=None, dynamics='ula', "
     "birth_death='clock', **options)",
     BirthDeathLangevin.report: "(self)",
     BirthDeathLangevin.assign_modes: "(self, samples)",
+    BirthDeathLangevin.relabel: "(self, samples)",
+    plots.components: "(kernel, samples, *, ax=None)",
     BirthDeathLangevin.state_dict: "(self)",
     BirthDeathLangevin.load_state_dict: "(self, state)",
     BayesianNetwork: "(module, likelihood='gaussian', prior_scale=1.0, batch_size=None)",
@@ -32,7 +34,7 @@ SIGNATURES = {
 }
 NAMES = {
     torch_bdl: "BayesianNetwork BirthDeathLangevin Report SamplingWarning sample_discrete to_arviz",
-    plots: "births_and_deaths mode_weights pairs",
+    plots: "births_and_deaths components mode_weights pairs",
     pde: "Solution solve",
 }
 
@@ -59,9 +61,10 @@ def test_results_have_the_fields_released():
     kernel, _ = sample(lopsided, 1, 1, hooks=[sweeps.append])
     assert public(field.name for field in dataclasses.fields(Report)) == (
         "births deaths divergences ess gradients log_evidence log_evidence_error mcse modes "
-        "non_finite notes r_hat warnings"
+        "non_finite notes r_hat solutions symmetries warnings"
     )
     assert public(dir(kernel.report().modes[0])) == "mean weight weight_error"
+    assert public(dir(kernel.report().solutions[0])) == "copies mean weight weight_error"
     assert public(dir(sweeps[0])) == (
         "birth_death_acceptance births deaths gradients index local_acceptance modes particles "
         "phase step_size"

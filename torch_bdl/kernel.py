@@ -262,9 +262,12 @@ class BirthDeathLangevin(MCMCKernel):
         if self._run.file is not None:
             atexit.register(self._run.close)
 
-    @torch.inference_mode(False)
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         run = self._started("sample()")
+        return run.ready() or self._work(run, params)
+
+    @torch.inference_mode(False)
+    def _work(self, run: Run, params: dict[str, Tensor]) -> dict[str, Tensor]:
         try:
             if self._warm_up_calls == 0:
                 return run.draw()

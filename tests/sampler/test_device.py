@@ -11,7 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from tests.running import sample, share_tolerance
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
-from torch_bdl.core.marginals import Marginals
+from torch_bdl.core.marginals import Marginal
 from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.sampler.sweep import Tuning, sweep
 
@@ -37,7 +37,7 @@ def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth
             fitted = Gaussians(ones.sum(1), ones, ones, axes, axes.sum(1))
         tuning = Tuning(dynamics, birth_death, ones.sum(1), 2, fitted, None, 0.1, bandwidth)
         if extras:
-            marginals = Marginals(ones.sum(0).long(), ones.new_ones(32, 3), ones.new_ones(32, 3))
+            marginals = (Marginal(ones.sum(0).long(), ones.new_ones(32, 3), ones.new_ones(32, 3)),)
             tuning = replace(tuning, isokinetic=True, marginals=marginals)
         return sweep(ensemble, tuning, context)[0]
 

@@ -13,6 +13,9 @@ from torch import Tensor
 
 from torch_bdl.core.records import Record
 
+# Turns of matching the draws to the pivot, and the pivot to the draws, as in k-means.
+PIVOT_STEPS = 8
+
 
 class Relabelling(NamedTuple):
     """One element of the group for each draw. Both have shape (draws, entries)."""
@@ -81,8 +84,12 @@ class Cell(Record):
 
     @classmethod
     def around(cls, factors: tuple[Factor, ...], values: Tensor, positive: Tensor) -> "Cell":
-        """Take the pivot from draws (draws, entries) of one copy."""
-        pivot, widths = _middle(_features(values, positive))
+        """Take the pivot from draws (draws, entries) of one basin, whose labels may switch."""
+        features = _features(values, positive)
+        pivot, widths = features[0], _middle(features)[1]
+        for _ in range(PIVOT_STEPS):
+            values = cls(factors, pivot, widths, positive).folding(values)(values)
+            pivot, widths = _middle(_features(values, positive))
         # For the reader, the components rise in what tells them apart best, and are positive in it.
         choices = []
         for factor in factors:

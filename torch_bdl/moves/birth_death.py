@@ -53,7 +53,9 @@ def birth_death_move(
         births.append(born)
         faults.append(valid & offspring.potentials.isinf())
         log_weights.append(-torch.stack([beta_new, beta_old]))
-    turnover = Turnover(torch.cat(births).sum(), torch.cat(faults).sum(), torch.cat(log_weights, 1))
+    turnover = Turnover(
+        torch.cat(births).sum(), torch.cat(faults).sum(), torch.cat(log_weights, 1).unsqueeze(0)
+    )
     return Ensemble.join(halves), turnover
 
 

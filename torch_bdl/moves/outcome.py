@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -21,11 +22,19 @@ class Turnover(NamedTuple):
 
     births: Tensor  # ()
     non_finite: Tensor | None = None  # (), offspring refused for their potential
-    log_weights: Tensor | None = (
-        None  # −V − log q of the offspring and of the particles, (2, particles)
-    )
+    # −V − log q of the offspring and of the particles, (generations, 2, particles)
+    log_weights: Tensor | None = None
     isolation: Tensor | None = None  # (), share of particles that see only their own kernel
     imbalance: Tensor | None = None  # (), the mean of |β − mean β|
+
+    def then(self, later: "Turnover") -> "Turnover":
+        """Add a further generation of offspring."""
+        assert self.non_finite is not None
+        assert later.non_finite is not None
+        assert self.log_weights is not None
+        assert later.log_weights is not None
+        log_weights = torch.cat([self.log_weights, later.log_weights])
+        return Turnover(self.births + later.births, self.non_finite + later.non_finite, log_weights)
 
 
 class Counts(NamedTuple):

@@ -22,20 +22,19 @@ BRIDGES = tuple(range(-24, 4, 2))
 
 @dataclass(frozen=True)
 class Bridge(Record):
-    count: int  # sweeps
     logs: Tensor  # log r, (bridges,)
     # Σ over sweeps of w / (w + r) for the offspring and r / (w + r) for the particles.
     sums: Tensor  # (2, particles, bridges)
 
     @classmethod
     def of(cls, offspring: Tensor, particles: Tensor, earlier: "Bridge | None") -> "Bridge":
-        """Add a sweep's log weights, each of shape (particles,), to those seen earlier."""
+        """Add a sweep's log weights, each (generations, particles), to those seen earlier."""
         if earlier is None:
             logs = particles.double().median() + particles.new_tensor(BRIDGES).double()
-            earlier = cls(0, logs, logs.new_zeros(2, len(particles), len(logs)))
-        gaps = torch.stack([offspring, particles]).double().unsqueeze(2) - earlier.logs
-        terms = torch.stack([gaps[0], -gaps[1]]).sigmoid()
-        return replace(earlier, count=earlier.count + 1, sums=earlier.sums + terms)
+            earlier = cls(logs, logs.new_zeros(2, particles.shape[1], len(logs)))
+        gaps = torch.stack([offspring, particles]).double().unsqueeze(3) - earlier.logs
+        terms = torch.stack([gaps[0], -gaps[1]]).sigmoid().sum(1)
+        return replace(earlier, sums=earlier.sums + terms)
 
     def log_evidence(self) -> tuple[float, float] | None:
         """Return log Z and its standard error, or None if the two laws hardly overlap."""

@@ -38,8 +38,8 @@ class Journal(Record):
         noted = replace(noted, tally=self.tally + tally)
         if counts.turnover is None or counts.turnover.log_weights is None:
             return noted
-        offspring, particles = counts.turnover.log_weights
-        importance = ImportanceWeights.of(offspring, self.importance)
+        offspring, particles = counts.turnover.log_weights.unbind(1)
+        importance = ImportanceWeights.of(offspring.flatten(), self.importance)
         return replace(
             noted, importance=importance, bridge=Bridge.of(offspring, particles, self.bridge)
         )

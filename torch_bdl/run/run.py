@@ -64,19 +64,22 @@ class Run:
         if not self.state.progress.warm:
             self._sweep()
 
-    def draw(self) -> dict[str, Tensor]:
-        """Return the next particle, as `MCMC` wants it."""
+    def ready(self) -> dict[str, Tensor] | None:
+        """Return the next particle, as `MCMC` wants it, if that takes no work."""
         params = next(self._batch, None)
-        if params is None:
+        self.drawn += params is not None
+        return params
+
+    def draw(self) -> dict[str, Tensor]:
+        """Return the next particle, sweeping first if need be."""
+        while (params := self.ready()) is None:
             hand_out, row = divmod(self.drawn, self.size)
             while hand_out == self.state.hand_outs.count:
                 self._approach_hand_out()
             positions = self.kept[hand_out] if self.kept else self.positions(self.state.progress)
             sites = self.target.to_params(positions[row:].clone())
             rows = zip(*(values.unbind() for values in sites.values()), strict=True)
-            self._batch = (dict(zip(sites, values, strict=True)) for values in rows)
-            params = next(self._batch)
-        self.drawn += 1
+            self._batch = iter([dict(zip(sites, values, strict=True)) for values in rows])
         return params
 
     def positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:

@@ -117,4 +117,6 @@ def _tally(counts: Counts, particles: int, gradients: int) -> Tally:
     values = torch.stack(list(sums.values())).tolist() if sums else []
     typed = {name: type(getattr(Tally, name))(v) for name, v in zip(sums, values, strict=True)}
     moves, offers = particles * (local is not None), particles * (turnover is not None)
+    if turnover is not None and turnover.log_weights is not None:
+        offers *= len(turnover.log_weights)
     return Tally(gradients, moves=moves, offers=offers, **typed)

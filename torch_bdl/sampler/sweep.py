@@ -46,6 +46,7 @@ class Tuning(Record):
     marginals: tuple[Marginal, ...] = ()  # of the parts that have offspring of their own
     redrawn: int = 1  # how many of those in a sweep
     parts: tuple[Marginal, ...] = ()  # if any, whole offspring are drawn from these
+    generations: int = 1  # of whole offspring in a sweep
     # From this sweep on trajectories shorten, or a network's 10,000 draws would take many minutes.
     # The schedule is fixed in advance, so every sweep stays exact.
     tapered_from: int | None = None
@@ -94,6 +95,9 @@ def sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensembl
         ensemble, outcome = local_move(ensemble, tuning, context)
     if tuning.birth_death is not None:
         ensemble, turnover = _birth_death(ensemble, tuning, context)
+        for _ in range(1, tuning.generations):
+            ensemble, later = _birth_death(ensemble, tuning, context)
+            turnover = turnover.then(later)
     if not tuning.marginals:
         return ensemble, Counts(outcome, turnover)
     ensemble, redrawn = _redraw(ensemble, tuning, context)

@@ -16,13 +16,15 @@ from torch_bdl.sampler.stage import SECOND, Context, Stage
 from torch_bdl.sampler.sweep import Findings, Sampling
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.describe.basins import Basins
-from torch_bdl.sampler.warmup.describe.reframe import reframed
+from torch_bdl.sampler.warmup.describe.fold import pivot_on
+from torch_bdl.sampler.warmup.describe.reframe import look_for_symmetry, reframed
 from torch_bdl.sampler.warmup.describe.survey import Survey
 from torch_bdl.sampler.warmup.search.coverage import Ends, Search
 from torch_bdl.sampler.warmup.search.decide import is_doubtful, is_rugged, narrow_finds, unseen
 from torch_bdl.sampler.warmup.search.descent import Descend
 from torch_bdl.sampler.warmup.search.explore import Explore
-from torch_bdl.sampler.warmup.search.hops import Hop
+from torch_bdl.sampler.warmup.search.hops import COLLAPSED, Hop
+from torch_bdl.sampler.warmup.search.variations import components
 from torch_bdl.sampler.warmup.tune.balance import USELESS, Balance
 from torch_bdl.sampler.warmup.tune.chains import Chains
 from torch_bdl.sampler.warmup.tune.classic import Iterate
@@ -87,10 +89,20 @@ def _after(stage: Stage, context: Context, over: bool) -> Stage:
             ):  # no warm-up: all start where they are
                 start = stage.ensemble.take(slice(context.settings.particles))
                 return replace(next_stage(replace(stage, sweeps=1), context), ensemble=start)
-            return Survey.begin(*stage.sorted(context), context)
+            basins, search = stage.sorted(context)
+            if not over and stage.search.ends is None and _hops_first(search, context):
+                return _hop(search, context)
+            return Survey.begin(basins, search, context)
         case Hop() if over or stage.agreed or _is_hopped_out(stage, context):
-            search = replace(stage.search, hopped=True, pivots=min(1, stage.search.pivots))
-            return _explore(stage.found(), True, search, None, context, EXPLORE_SWEEPS // 2)
+            search, typical = (
+                replace(stage.search, hopped=True, pivots=1),
+                stage.round_the_best(context),
+            )
+            if not look_for_symmetry(typical, stage.search, context) and (
+                cell := context.frame.cell
+            ):
+                pivot_on(typical, cell.factors, cell.positive, context)
+            return _explore(stage.found(context), True, search, None, context, EXPLORE_SWEEPS // 2)
         case Survey() if over or _spare(context) <= 0:
             return _balance(stage, context)
         case Survey() if stage.between_rounds and (stage.rounds or stage.still):
@@ -145,7 +157,7 @@ def _further_search(basins: Basins, search: Search, context: Context) -> Stage |
         return product
     if _spare(context) >= 2 * EXPLORE_SWEEPS:
         if is_rugged(basins, search):
-            return Hop.begin(search, _patience(context) / EXPLORE_SWEEPS, context)
+            return _hop(search, context)
         if is_doubtful(basins) and search.passes < 4 and context.spent < _patience(context):
             drawn = context.drawn(effort.explorers(context) * 2**search.passes)
             start, search = (
@@ -176,6 +188,17 @@ def _after_balance(stage: Balance, context: Context) -> Stage:
     return frozen(stage, context) if done or hopeless or _tired(stage.rounds, 3, context) else stage
 
 
+def _hops_first(search: Search, context: Context) -> bool:
+    """Whether the explorers of a model with components all ended apart, and are dear to survey."""
+    dear = context.work(effort.PARTICLES) * ROUND * FEWEST_ROUNDS > PATIENCE / 5
+    ready = context.settings.explore and _spare(context) >= 2 * EXPLORE_SWEEPS
+    return search.lonely > 0.6 and dear and ready and components(context) is not None
+
+
+def _hop(search: Search, context: Context) -> Hop:
+    return Hop.begin(search, _patience(context) / EXPLORE_SWEEPS, context)
+
+
 def _is_hopped_out(stage: Hop, context: Context) -> bool:
     """Hopping has the explorers' sweeps, and up to twice as many while it still finds better."""
     allowed = min(max(EXPLORE_SWEEPS, 2 * stage.improved), 2 * EXPLORE_SWEEPS)
@@ -203,7 +226,9 @@ def _balance(stage: Survey, context: Context, unweighed: float = 0.0) -> Balance
     basins, search = stage.basins, stage.search
     doubt = unseen(basins, search, context) + unweighed
     settled = search.complete and (stage.still or stage.rounds >= FEWEST_ROUNDS)
-    findings = Findings(settled=settled, unseen=doubt, spiked=search.spiked)
+    findings = Findings(
+        settled=settled, unseen=doubt, spiked=search.spiked, notes=(COLLAPSED,) * search.collapsed
+    )
     return Balance.begin(basins, findings, search, context)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks import targets
 from tests.running import assert_weights, sample
-from torch_bdl.sampler.warmup import schedule
+from torch_bdl.sampler.warmup.search import decide
 
 NESTED = {
     "spike and slab": targets.nested(10, (0.1, 1.0)),
@@ -20,7 +20,7 @@ def test_a_core_is_found_and_weighed(name):
 
 
 def test_control_without_the_search_it_is_missed(monkeypatch):
-    monkeypatch.setattr(schedule, "cores", lambda *_: None)
+    monkeypatch.setattr(decide, "cores", lambda *_: None)
     known = targets.nested(30, (0.1, 1.0))
     with pytest.raises(AssertionError):
         assert_weights(known, sample(known.model)[1]["x"])

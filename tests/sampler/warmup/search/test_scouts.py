@@ -5,6 +5,7 @@ import pytest
 from benchmarks import targets
 from tests.running import assert_weights, sample
 from torch_bdl.sampler.warmup import schedule
+from torch_bdl.sampler.warmup.search import decide
 
 
 @pytest.mark.parametrize(
@@ -17,7 +18,7 @@ def test_a_narrow_mode_is_found_and_weighed(known):
 
 
 def test_control_without_scouts_it_is_missed(monkeypatch):
-    monkeypatch.setattr(schedule, "scouts", lambda *_: None)
+    monkeypatch.setattr(decide, "scouts", lambda *_: None)
     assert len(sample(targets.two_modes(50).model)[0].report().modes) == 1
 
 
@@ -38,3 +39,8 @@ def test_one_mode_needs_no_second_expedition(known):
     sweeps = []
     sample(known.model, 10, hooks=[sweeps.append])
     assert sum(sweep.phase == "explore" for sweep in sweeps) < 2 * schedule.EXPLORE_SWEEPS
+
+
+def test_a_mode_that_only_a_guess_found_warns_of_narrower_ones():
+    report = sample(targets.unequal_widths(3, 50, 0.5).model, 512)[0].report()
+    assert len(report.modes) == 3 or any("missed" in warning for warning in report.warnings)

@@ -71,12 +71,16 @@ class Survey(Stage):
         basins, change = basins.refitted(settled_part(history), context)
         growth = basins.gaussians.log_volumes - volumes
 
-        alive, spikes, still = _judged(basins, history, change, growth, self.rounds)
+        strayed = mean_by(self.search.reaches(history[-1].positions).double(), basins.labels) < 0.5
+        strayed &= basins.hits < basins.hits.sum() / 10
+        alive, spikes, still = _judged(basins, history, change, growth, self.rounds, strayed)
+        spiked, spikes = bool((spikes & ~strayed).any()), spikes | strayed
         heaviest = basins.labels == basins.gaussians.weights.where(~spikes, 0).argmax()
         rows = heaviest.nonzero().squeeze(1)
         search = replace(
             self.search,
-            spiked=self.search.spiked or bool(spikes.any()),
+            spiked=self.search.spiked or spiked,
+            collapsed=self.search.collapsed or bool(strayed.any()),
             typical=Ensemble.join([past.take(rows) for past in settled_part(history)]).positions,
         )
         basins = basins.only((alive & ~spikes).nonzero().squeeze(1))
@@ -86,7 +90,12 @@ class Survey(Stage):
 
 
 def _judged(
-    basins: Basins, history: tuple[Ensemble, ...], change: Tensor, growth: Tensor, rounds: int
+    basins: Basins,
+    history: tuple[Ensemble, ...],
+    change: Tensor,
+    growth: Tensor,
+    rounds: int,
+    strayed: Tensor,
 ) -> tuple[Tensor, Tensor, bool]:
     """Return which basins may matter, which are spikes, and whether those that matter are still.
 
@@ -94,6 +103,7 @@ def _judged(
         change: in each Gaussian's shape over the round, as `refit` gives it.
         growth: in its log volume.
         rounds: how many went before.
+        strayed: those that have left the search's reach, and count for nothing.
     """
     labels, dim, steps = basins.labels, basins.ensemble.dim, basins.tuner.step_sizes
     depths = mean_by(history[-1].potentials, labels)
@@ -101,7 +111,7 @@ def _judged(
     fall = mean_by(falls, labels)
     scatter = mean_by((falls - fall[labels]).square(), labels).clamp(dim, 100 * dim)
     noise = 3 * (scatter / torch.bincount(labels)).sqrt() + 0.5
-    log_masses = basins.log_masses(history[-1:])
+    log_masses = basins.log_masses(history[-1:]).where(~strayed, -torch.inf)
     hope = log_masses + HOPE_ROUNDS * (fall - fall.clamp(-noise, noise)) + growth.clamp(min=0)
 
     # Moving: V shifts, or a width doubles.

@@ -4,7 +4,7 @@ V is compared in the sampler's space. A support that a relabelling maps onto its
 that it leaves alone, the simplex's too, so this is the density in the model's own space.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -24,14 +24,20 @@ PROOFS = 16
 ROUNDINGS = 16
 
 
-def symmetries(typical: Tensor, context: Context) -> tuple[tuple[Factor, ...], Tensor]:
+def symmetries(
+    typical: Tensor, others: Sequence[Tensor], parted: bool, context: Context
+) -> tuple[tuple[Factor, ...], Tensor]:
     """Return the factors of a group, and which entries are positive.
 
     Args:
         typical: positions in the heaviest basin, shape (points, dim).
+        others: the same for further basins. A flip must move each, or it would cut one in two.
+        parted: whether barriers parted the explorers. Components of several entries then count
+            even if their labels switch within the basin, as those that overlap do.
     """
     base = context.base
     cloud = values_at(context.target.to_base(typical), base)
+    clouds = [cloud, *(values_at(context.target.to_base(each), base) for each in others)]
     prior = values_at(base.draw_start(PROOFS, context.generator), base)
     points = torch.cat([cloud[:: max(1, len(cloud) // PROOFS)][:PROOFS], prior])
     positive = (torch.cat([cloud, prior]) >= 0).all(0)
@@ -45,7 +51,7 @@ def symmetries(typical: Tensor, context: Context) -> tuple[tuple[Factor, ...], T
         for factor in sorted(
             _screened(tried, points[:1], context), key=lambda f: f.singles.numel()
         ):
-            if kept := _proved(factor, points, cloud, context):
+            if kept := _proved(factor, points, clouds, parted, context):
                 factors = _with(factors, kept)
     for factor in factors:
         positive[factor.singles] = positive[factor.singles].all(0)
@@ -88,14 +94,21 @@ def _screened(factors: list[Factor], point: Tensor, context: Context) -> Iterabl
     return [factor for factor, holds in zip(factors, held, strict=True) if holds]
 
 
-def _proved(factor: Factor, points: Tensor, cloud: Tensor, context: Context) -> Factor | None:
+def _proved(
+    factor: Factor, points: Tensor, clouds: list[Tensor], parted: bool, context: Context
+) -> Factor | None:
     """Return as much of the factor as holds and matters."""
     sources, signs = _generators(factor, points[:1])
-    # What leaves the basin where it is, as in an i.i.d. prior, makes no copies of it.
-    images = signs.unsqueeze(1) * cloud[:, sources].transpose(0, 1)
-    spread = cloud.std(0) + images.std(1)
-    apart = ((images.mean(1) - cloud.mean(0)).abs() > 1.25 * spread).any(1)
-    if not apart.any():
+
+    def moves(cloud: Tensor) -> Tensor:
+        """What leaves a basin where it is, as in an i.i.d. prior, makes no copies of it."""
+        images = signs.unsqueeze(1) * cloud[:, sources].transpose(0, 1)
+        return ((images.mean(1) - cloud.mean(0)).abs() > 1.25 * (cloud.std(0) + images.std(1))).any(
+            1
+        )
+
+    apart = torch.stack([moves(c) for c in (clouds[:1] if factor.permuted else clouds)]).all(0)
+    if not (apart.any() or (parted and factor.permuted and factor.singles.shape[1] > 1)):
         return None
     images = signs.unsqueeze(1) * points[:, sources].transpose(0, 1)
     held = unchanged(points.repeat(len(images), 1), images.flatten(0, 1), context)

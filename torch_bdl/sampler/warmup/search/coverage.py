@@ -70,11 +70,21 @@ class Search(Record):
     ends: Ends | None = None  # of all the explorers so far
     starts: int = 0  # lineages so far
     lonely: float = 0.0  # the share of the first explorers in basins that fewer than three reached
+    commonest: float = 1.0  # and in the one that most reached
     passes: int = 1  # how often explorers have set out from the prior
     hopped: bool = False
+    collapsed: bool = False  # whether a hop ended in a spike, and was refused
     probed: int = 0  # the basins that were known when narrow ones were last looked for
     complete: bool = True  # False: shortened to fit the warm-up
     spiked: bool = False  # whether a spike of seemingly unbounded density was left out
     typical: Tensor | None = None  # (points, dim), recent positions in the heaviest basin
     recentrings: int = 0
     pivots: int = 0  # how often a symmetry was looked for, or its cell moved
+    # Optimising finds spikes that no sampler would. So from the first hop on, the search keeps
+    # near to where explorers roamed: the least and the most of each coordinate, (2, dim).
+    reach: Tensor | None = None
+
+    def reaches(self, positions: Tensor) -> Tensor:
+        if self.reach is None:
+            return torch.ones_like(positions[:, 0], dtype=torch.bool)
+        return ((positions >= self.reach[0]) & (positions <= self.reach[1])).all(1)

@@ -1,5 +1,9 @@
 """How much a search may have missed, and where it should look next."""
 
+from dataclasses import replace
+
+import torch
+
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.warmup.describe.basins import Basins, capacity
@@ -44,9 +48,16 @@ def narrow_finds(basins: Basins, search: Search, context: Context) -> Ends | Non
     assert search.ends is not None
     first, known = not search.probed, basins.gaussians
     scouted = scouts(known, search.ends.ensemble.positions, first, context)
-    finds = [each for each in (scouted, cores(basins, context) if first else None) if each]
+    finds = [] if scouted is None else [scouted]
+    if first and (inside := cores(basins, context)):
+        finds.append((inside, torch.ones_like(inside.potentials, dtype=torch.bool)))
     if not finds:
         return None
-    start = Ensemble.join(finds)
+    start, thorough = (
+        Ensemble.join([points for points, _ in finds]),
+        torch.cat([f[1] for f in finds]),
+    )
     # At a peak the gradient says nothing of the scales.
-    return Ends.of(start, (0, 1), search.starts, known.deviations[known.nearest(start.positions)])
+    ends = Ends.of(start, (0, 1), search.starts, known.deviations[known.nearest(start.positions)])
+    # A mode that only a lucky guess found shows that a narrower one would have been missed.
+    return replace(ends, credit=ends.credit * thorough.unsqueeze(1))

@@ -49,8 +49,17 @@ class Explore(Stage):
     def sorted(self, context: Context) -> tuple[Basins, Search]:
         """Return the known basins with those that these explorers have reached."""
         new = replace(self.start, ensemble=self.ensemble, scales=self.explorers.scales)
-        search = replace(self.search, ends=new.joined(self.search.ends))
+        kept = self.search.reaches(new.ensemble.positions)
+        kept |= not kept.any()
+        new, collapsed = (
+            new.take(kept.nonzero().squeeze(1)),
+            self.search.collapsed or not kept.all(),
+        )
+        search = replace(self.search, ends=new.joined(self.search.ends), collapsed=collapsed)
         assert search.ends is not None
         ends = search.ends if self.known is None else new
         basins = basins_of(folded(ends, context), context, self.known)
-        return basins, search if self.search.ends else replace(search, lonely=basins.lonely)
+        if self.search.ends is None:
+            commonest = float(basins.hits.max() / basins.hits.sum())
+            search = replace(search, lonely=basins.lonely, commonest=commonest)
+        return basins, search

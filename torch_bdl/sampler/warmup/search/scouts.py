@@ -6,6 +6,7 @@ points may not. Those whose V or ∇V the known modes do not explain are followe
 """
 
 from collections.abc import Iterator
+from itertools import repeat
 
 import torch
 from torch import Tensor
@@ -34,8 +35,12 @@ FIRST_STEP = 0.01
 FAR = 10.0
 
 
-def scouts(known: Gaussians, explored: Tensor, first: bool, context: Context) -> Ensemble | None:
+def scouts(
+    known: Gaussians, explored: Tensor, first: bool, context: Context
+) -> tuple[Ensemble, Tensor] | None:
     """Return points at the bottom of deep basins that no explorer reached, or None.
+
+    With them comes which are variations on a known mode, and not guesses from afar.
 
     Args:
         explored: where the explorers ended, shape (explorers, dim).
@@ -44,20 +49,23 @@ def scouts(known: Gaussians, explored: Tensor, first: bool, context: Context) ->
     if not context.target.batched:
         return None
     peaks = context.at(known.means)
-    found, surprises = [], []
-    for positions in _places(known, context):
+    found, surprises, kinds = [], [], []
+    for positions, varied in _places(known, context):
         points = context.at(positions)
         surprise = _surprises(points, known)
         rows = _most(surprise)
         found.append(points.take(rows))
         surprises.append(surprise[:, rows])
-    points = Ensemble.join(found).take(_most(torch.cat(surprises, 1)))
+        kinds.append(torch.full_like(rows, varied, dtype=torch.bool))
+    rows = _most(torch.cat(surprises, 1))
+    points, variations = Ensemble.join(found).take(rows), torch.cat(kinds)[rows]
 
     metric = known.metric(known.nearest(points.positions))
     points = cool(cool(points, metric, context, FIRST_STEP), metric, context)
     # Being narrower, a mode that matters is at least about as deep as those known.
     level = peaks.potentials[known.weights.argmax()]
-    points = points.take((points.potentials < level + NEGLIGIBLE).nonzero().squeeze(1))
+    rows = (points.potentials < level + NEGLIGIBLE).nonzero().squeeze(1)
+    points, variations = points.take(rows), variations[rows]
     if not points.size:
         return None
     new = _in_new_basins(points, peaks, explored, known, context)
@@ -66,11 +74,11 @@ def scouts(known: Gaussians, explored: Tensor, first: bool, context: Context) ->
         # other. A funnel's neck looks the same, so that is tried only once.
         distances = known.whiten(points.positions).square().sum(1).amin(0)
         new |= (points.potentials < level) & (distances > 2 * points.dim + FAR**2)
-    return points.take(new.nonzero().squeeze(1)) if new.any() else None
+    return (points.take(new.nonzero().squeeze(1)), variations[new]) if new.any() else None
 
 
-def _places(known: Gaussians, context: Context) -> Iterator[Tensor]:
-    """Yield batches of points to look at, shape (points, dim)."""
+def _places(known: Gaussians, context: Context) -> Iterator[tuple[Tensor, bool]]:
+    """Yield batches of points to look at, shape (points, dim), and whether they are variations."""
     dim, generator = context.target.dim, context.generator
     start = context.target.draw_start(2 * effort.explorers(context), generator)
     centre, spread = start.median(0).values, spread_of(start)
@@ -79,10 +87,12 @@ def _places(known: Gaussians, context: Context) -> Iterator[Tensor]:
     # A few dimensions are soon covered.
     count = int(min(WORK / cost, BATCH * 4.0 ** min(dim, 3)))
     for first in range(0, max(count, len(start)), BATCH):
-        size = max(len(start), min(BATCH, count - first))
-        yield from known.chunks(_guesses(size, known, centre, spread, context))
+        guesses = _guesses(
+            max(len(start), min(BATCH, count - first)), known, centre, spread, context
+        )
+        yield from zip(known.chunks(guesses), repeat(False))
     for _ in range(min(count // 3, 256 * dim) // len(start) + 1):
-        yield from known.chunks(_variations(known, start, generator))
+        yield from zip(known.chunks(_variations(known, start, generator)), repeat(True))
 
 
 def _guesses(

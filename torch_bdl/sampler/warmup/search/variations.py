@@ -13,6 +13,8 @@ from torch_bdl.sampler.warmup.describe import candidates
 # What is changed: some coordinates, or one component, to a draw of the prior; one component to a
 # copy of another, which splits that; or two components' places.
 KINDS = COORDINATES, COMPONENT, SPLIT, SWAP = range(4)
+# Draws of the prior whose components are looked at, to find one for a place.
+DRAWS = 3
 
 
 def components(context: Context) -> Tensor | None:
@@ -35,25 +37,42 @@ def varied(points: Tensor, kinds: Tensor, context: Context) -> Ensemble:
     target, generator, (count, dim) = context.target, context.generator, points.shape
     fresh, uniform = target.draw_start(count, generator), uniform_like(points, generator)
     shares = dim ** -uniform_like(points[:, :1], generator)
-    varied = context.at(fresh.where(uniform <= shares.maximum(uniform.amin(1, True)), points))
-    rows, singles = (kinds != COORDINATES).nonzero().squeeze(1), components(context)
-    if singles is None or not len(rows):
-        return varied
+    starts = context.at(fresh.where(uniform <= shares.maximum(uniform.amin(1, True)), points))
+    if (singles := components(context)) is None:
+        return starts
+    for kind in (COMPONENT, SPLIT, SWAP):
+        if len(rows := (kinds == kind).nonzero().squeeze(1)):
+            values, drawn = (values_at(each[rows], target) for each in (points, fresh))
+            starts = starts.with_rows(rows, _exchanged(values, drawn, singles, kind, context))
+    return starts
 
-    # Among many components, the one to give up is the one whose loss costs least, or nearly.
-    parts, kinds = len(singles), kinds[rows].view(-1, 1)
-    order = uniform_like(points.new_empty(len(rows), parts), generator).argsort(1)
-    tries = parts - 1 if parts > 3 else 1
-    values, drawn = (values_at(each[rows], target) for each in (points, fresh))
-    donor = singles[order[:, 0]]
-    gift = drawn.gather(1, donor).where(kinds == COMPONENT, values.gather(1, donor))
-    tried = []
-    for place in singles[order[:, 1 : 1 + tries]].unbind(1):
-        back = values.gather(1, place).where(kinds == SWAP, values.gather(1, donor))
-        tried.append(values.scatter(1, donor, back).scatter(1, place, gift))
-    options = context.at(positions_of(torch.cat(tried), target))
-    luck = 3 * uniform_like(options.potentials, generator).log()
-    best = (options.potentials + luck).view(tries, -1).argmin(0)
-    return varied.with_rows(
-        rows, options.take(best * len(rows) + torch.arange(len(rows), device=rows.device))
-    )
+
+def _exchanged(
+    values: Tensor, drawn: Tensor, singles: Tensor, kind: int, context: Context
+) -> Ensemble:
+    """Among many components, single looks at V choose which to give up, and what to put there."""
+    count, parts = len(values), len(singles)
+    places = singles[uniform_like(values.new_empty(count, parts), context.generator).argsort(1)]
+    donor, others = places[:, 0], places[:, 1 : parts if parts > 3 else 2].unbind(1)
+    gift = (drawn if kind == COMPONENT else values).gather(1, donor)
+    options = [values.scatter(1, place, gift) for place in others]
+    if kind == SWAP:
+        options = [
+            each.scatter(1, donor, values.gather(1, place))
+            for each, place in zip(options, others, strict=True)
+        ]
+    chosen, best = _lowest(options, context)
+    if kind != COMPONENT or parts <= 3:
+        return chosen
+    place = places[torch.arange(count, device=best.device), best + 1]
+    pool = values_at(context.target.draw_start(DRAWS * count, context.generator), context.target)
+    gifts = pool[:, singles].view(count, DRAWS * parts, -1).unbind(1)
+    return _lowest([values.scatter(1, place, gift) for gift in gifts], context)[0]
+
+
+def _lowest(options: list[Tensor], context: Context) -> tuple[Ensemble, Tensor]:
+    """Return for each row the option of lowest V, give or take some luck, and which that is."""
+    points, count = context.at(positions_of(torch.cat(options), context.target)), len(options[0])
+    luck = 3 * uniform_like(points.potentials, context.generator).log()
+    best = (points.potentials + luck).view(-1, count).argmin(0)
+    return points.take(best * count + torch.arange(count, device=best.device)), best

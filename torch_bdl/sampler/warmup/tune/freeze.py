@@ -10,7 +10,9 @@ from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import UNADJUSTED, Sampling, Tuning
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.describe.modes import partition
-from torch_bdl.sampler.warmup.tune.balance import USELESS, Balance
+from torch_bdl.sampler.warmup.tune.balance import LEADING, USELESS, Balance
+from torch_bdl.sampler.warmup.tune.mixing import CORRELATION
+from torch_bdl.sampler.warmup.tune.tuner import ROUND
 
 # Δt in units of the narrowest variance. ULA then inflates that variance by 2.5%.
 TIME_STEP = 0.05
@@ -28,15 +30,11 @@ def frozen(stage: Balance, context: Context) -> Sampling:
     settled = stage.findings.settled and stage.forgetting >= 1
     findings = replace(stage.findings, partition=modes, settled=settled)
 
-    # No spacing would mend a run that warm-up gave up on, so it is not made to wait.
-    sweeps = (
-        math.ceil(stage.memory - 0.2) if stage.memory <= max(context.budget, MAX_THINNING) else 1
-    )
-    # Stiff places are entered and left too seldom for one round to show their memory.
-    tuning = spaced(tuning, sweeps * (1 + tuning.retry), context)
+    tuning = _paced(tuning, stage, context)
     # An offspring costs one gradient, and a draw by the local move alone costs so many.
     earning = stage.acceptance * stage.memory * (tuning.leapfrog_steps + 1) >= 0.5
     needed = settings.dynamics is None or (modes.count > 1 and stage.acceptance > USELESS)
+    needed |= context.frame.cell is not None  # the evidence is what chooses a mixture's size
     if settings.birth_death == "metropolis" and not (earning or needed):
         note = (
             f"Birth-death is skipped: in warm-up it accepted {stage.acceptance:.2%} of the "
@@ -51,6 +49,30 @@ def frozen(stage: Balance, context: Context) -> Sampling:
     ensemble = Ensemble.join([stage.ensemble, *stage.last[:1]])
     rows = torch.arange(settings.particles, device=gaussians.means.device) % ensemble.size
     return Sampling(ensemble.take(rows), tuning, findings)
+
+
+def _paced(tuning: Tuning, stage: Balance, context: Context) -> Tuning:
+    """Choose the cheapest sweeps, and generations of offspring in each, that forget a draw."""
+    if stage.memory > max(context.budget, MAX_THINNING):
+        return tuning  # No spacing would mend a run that warm-up gave up on.
+    # Stiff places are entered and left too seldom for one round to show their memory.
+    memory = stage.memory + tuning.retry * min(stage.memory, ROUND / 2)
+    rate = -math.log(CORRELATION) / memory
+    # A particle that one offspring failed to replace is likelier to outlast the next.
+    gain = -0.6 * math.log1p(-min(stage.acceptance, 0.9))
+
+    def sweeps(generations: int) -> int:
+        return math.ceil(-math.log(CORRELATION) / (rate + (generations - 1) * gain) - 0.2)
+
+    # With one basin and few births, what is slow is what the offspring do not reach.
+    leading = stage.acceptance > LEADING or len(stage.basins) > 1
+    choices = range(1, ROUND if effort.is_plain(context) and leading and not tuning.retry else 2)
+    step = context.work(context.settings.particles)
+    whole = step + 2 * context.work(0)
+    best = min(
+        choices, key=lambda g: max(1, sweeps(g)) * (tuning.leapfrog_steps * step + g * whole)
+    )
+    return spaced(replace(tuning, generations=best), sweeps(best), context)
 
 
 def spaced(tuning: Tuning, sweeps: float, context: Context) -> Tuning:
