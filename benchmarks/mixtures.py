@@ -1,4 +1,4 @@
-"""Mixtures of many components, the choice of their number, and period searches."""
+"""Mixtures of many components, the choice of their number, period searches and products."""
 
 import argparse
 import collections
@@ -114,24 +114,84 @@ def choice(seeds):
             print(f"K = {components}: {seconds:.0f} s, {found}, {report.warnings}", flush=True)
 
 
+def tally(name, model, gap, evidence, seeds):
+    """A run is right if the CDFs that `gap` judges are within 0.04, and the evidence within 0.2."""
+    verdicts = collections.Counter()
+    for seed in range(seeds):
+        kernel, samples, _ = run(model, seed)
+        report = kernel.report()
+        right = gap(samples) < 0.04 and abs((report.log_evidence or math.inf) - evidence) < 0.2
+        verdicts["right" if right else "wrong", "warned" if report.warnings else "silent"] += 1
+    print(f"{name}: {dict(verdicts)}", flush=True)
+
+
+def from_uniform(levels):
+    """The largest gap between the CDF of any column of (draws, columns) and a uniform one."""
+    return (levels.sort(0).values - torch.linspace(0, 1, len(levels)).unsqueeze(1)).abs().max()
+
+
+def on_grid(grid, log_densities, site):
+    """Return the gap of a site whose entries have these log densities, (entries, grid)."""
+
+    def gap(samples):
+        rows = torch.searchsorted(grid, samples[site].double()).clamp(max=len(grid) - 1)
+        cdfs = log_densities.softmax(1).cumsum(1)
+        return from_uniform(cdfs.T.gather(0, rows.reshape(len(rows), -1)))
+
+    return gap
+
+
 def periods(seeds):
-    """Right if the CDF of the period is within 0.04, and the log evidence within 0.2."""
     for sizes in PERIOD_SEARCHES:
         model, grid, log_densities = period_search(*sizes)
-        cdf, verdicts = log_densities.softmax(0).cumsum(0), collections.Counter()
         evidence = float(log_densities.logsumexp(0)) - math.log(len(grid))
-        for seed in range(seeds):
-            kernel, samples, _ = run(model, seed)
-            rows = torch.searchsorted(grid, samples["log_period"].double()).clamp(max=len(grid) - 1)
-            gap = (cdf[rows].sort().values - torch.linspace(0, 1, len(rows))).abs().max()
-            report = kernel.report()
-            right = gap < 0.04 and abs((report.log_evidence or math.inf) - evidence) < 0.2
-            verdicts["right" if right else "wrong", "warned" if report.warnings else "silent"] += 1
-        print(f"Rows, baseline, period and amplitude {sizes}: {dict(verdicts)}", flush=True)
+        gap = on_grid(grid, log_densities.unsqueeze(0), "log_period")
+        tally(f"Rows, baseline, period and amplitude {sizes}", model, gap, evidence, seeds)
+
+
+def product(seeds):
+    """24 double wells, each with a tilt of its own, which makes 2²⁴ modes."""
+    tilts, prior = torch.linspace(-0.4, 0.5, 24), dist.Normal(0.0, 2.0)
+
+    def wells(x):
+        return tilts * x - 2 * (x**2 - 3) ** 2
+
+    def model():
+        pyro.factor("wells", wells(pyro.sample("x", prior.expand([24]).to_event(1))).sum())
+
+    grid = torch.linspace(-4, 4, 8001, dtype=torch.float64)
+    log_densities = (wells(grid.unsqueeze(1)) + prior.log_prob(grid).unsqueeze(1)).T
+    evidence = float((log_densities.logsumexp(1) + (grid[1] - grid[0]).log()).sum())
+    tally("24 double wells", model, on_grid(grid, log_densities, "x"), evidence, seeds)
+
+
+def separated(seeds):
+    """Six components of known width, so far apart that each copy is Gaussian in the means."""
+    count, rows, spread = 6, 25, 30.0
+    points = clusters(count, rows, columns=1).squeeze(2) - 25
+
+    def model():
+        weight = pyro.sample("weight", dist.Dirichlet(torch.ones(count)))
+        mean = pyro.sample("mean", dist.Normal(torch.zeros(count), spread).to_event(1))
+        law = dist.MixtureSameFamily(dist.Categorical(weight), dist.Normal(mean, 1.0))
+        pyro.sample("y", law.expand([count * rows]).to_event(1), obs=points.flatten())
+
+    precision = rows + spread**-2
+    posterior = dist.Normal(points.sum(1) / precision, precision**-0.5)
+    cluster = dist.MultivariateNormal(
+        torch.zeros(rows).double(), torch.eye(rows).double() + spread**2
+    )
+    labels = math.lgamma(count) + count * math.lgamma(1 + rows) - math.lgamma(count * (1 + rows))
+    evidence = float(cluster.log_prob(points.double()).sum()) + labels + math.lgamma(count + 1)
+
+    def gap(samples):
+        return from_uniform(posterior.cdf(samples["mean"].sort(1).values))
+
+    tally("6 components", model, gap, evidence, seeds)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (twenty, choice, periods)}
+    parts = {part.__name__: part for part in (twenty, choice, periods, product, separated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seeds", type=int, default=1)

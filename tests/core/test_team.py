@@ -33,6 +33,8 @@ try:
 except ValueError as error:
     result = {"samples": samples, "sweeps": sweeps, "particles": kernel.particles}
     torch.save(result | {"refusal": str(error)}, f"{folder}/result{rank}.pt")
+distributed.barrier()
+distributed.destroy_process_group()
 """
 
 

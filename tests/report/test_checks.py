@@ -67,7 +67,7 @@ def test_more_modes_than_the_explorers_can_reach():
         x = pyro.sample("x", dist.Normal(torch.zeros(3), 20.0).to_event(1))
         pyro.factor("lattice", 8 * x.cos().sum())
 
-    assert "Modes were probably missed" in doubts(model, 256, 100)
+    assert "Modes were probably missed" in doubts(model, 256)
 
 
 def test_a_spike_of_unbounded_density_is_left_out_and_reported():

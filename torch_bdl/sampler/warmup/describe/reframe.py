@@ -45,8 +45,10 @@ def look_for_symmetry(
     settings = context.settings
     if search.pivots or not (settings.symmetry and settings.explore and effort.is_plain(context)):
         return False
-    heavy = [] if basins is None else basins.heavy.nonzero()[: effort.FEWEST_PARTICLES]
-    others = [basins.ensemble.positions[basins.labels == label] for label in heavy if basins]
+    others = []
+    if basins is not None:
+        heavy = basins.heavy.nonzero()[: effort.FEWEST_PARTICLES]
+        others = [basins.ensemble.positions[basins.labels == label] for label in heavy]
     factors, positive = symmetries(typical, others, search.commonest < 0.5, context)
     if factors:
         pivot_on(typical, factors, positive, context)
