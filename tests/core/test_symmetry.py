@@ -5,10 +5,12 @@ from hypothesis import strategies as st
 
 from tests.moves.invariance import keeps_law, poor_fit
 from torch_bdl.core.gaussians import Gaussians
+from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.symmetry import Cell, Factor
 from torch_bdl.moves.birth_death import birth_death_move
 from torch_bdl.moves.kinetic import mode_kinetic_move
 from torch_bdl.moves.offspring import ModeKernels
+from torch_bdl.moves.redraw import across_copies, redraw_move
 
 
 def cell_of(count, permuted, signed, values):
@@ -85,3 +87,24 @@ def test_control_folding_back_what_leaves_the_copy_changes_the_law(move, generat
         return moved.at(positions, OneCopy())
 
     assert not keeps_law(OneCopy(), folding, generator, repeats=12)
+
+
+def redraw_across_copies(shuffle, generator):
+    cell, target = OneCopy.cell, OneCopy()
+    marginal = Marginal.of(0.5 + torch.randn(400, 2, generator=generator), torch.tensor([0]))
+
+    def redraw(ensemble):
+        return redraw_move(ensemble, target, marginal, None, generator)
+
+    copies = shuffle, lambda x: cell.folding(x)(x), cell.contains
+    return lambda ensemble: across_copies(ensemble, target, redraw, *copies)[0]
+
+
+def test_a_move_across_copies_keeps_the_law_on_one(generator):
+    move = redraw_across_copies(lambda x: OneCopy.cell.shuffling(x, generator)(x), generator)
+    assert keeps_law(OneCopy(), move, generator, repeats=12)
+
+
+def test_control_without_the_random_relabelling_it_does_not(generator):
+    move = redraw_across_copies(lambda x: x, generator)
+    assert not keeps_law(OneCopy(), move, generator, repeats=12)

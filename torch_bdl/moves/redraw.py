@@ -4,6 +4,8 @@ It crosses at one go what the local move must walk: the long tail of a scale tha
 or the barrier of a part that chooses its well by itself.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -33,3 +35,25 @@ def redraw_move(
     if region is not None:
         born &= region(offspring.positions)
     return ensemble.replaced(born, offspring), born.sum()
+
+
+def across_copies(
+    ensemble: Ensemble,
+    potential: Potential,
+    move: Callable[[Ensemble], tuple[Ensemble, Tensor]],
+    shuffle: Callable[[Tensor], Tensor],
+    fold: Callable[[Tensor], Tensor],
+    cell: Region,
+) -> tuple[Ensemble, Tensor]:
+    """Relabel at random, make a move that keeps the whole posterior, and fold back into the cell.
+
+    Each of the three keeps the law, so no move is refused for leaving the cell. That frees a
+    particle from a thin corner of it, and lets a spare component pass the others.
+    """
+    start = Ensemble.at(shuffle(ensemble.positions), potential)
+    moved, births = move(start)
+    end = Ensemble.at(fold(moved.positions), potential)
+    # Relabelling rounds, so it must leave no trace where nothing was born.
+    born = (moved.positions != start.positions).any(1) & cell(end.positions)
+    born &= (start.potentials + end.potentials).isfinite()
+    return ensemble.replaced(born, end), births

@@ -15,7 +15,7 @@ from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.core.records import Record
 from torch_bdl.core.team import Team
 from torch_bdl.moves.outcome import Counts, Outcome
-from torch_bdl.sampler.values import Sites, values_at
+from torch_bdl.sampler.values import Sites, positions_of, values_at
 
 # 2⁶⁴ over the golden ratio: consecutive multiples differ in all the bits that a generator reads.
 SEED_STRIDE = 0x9E3779B97F4A7C15
@@ -117,15 +117,28 @@ class Context:
         return None if self.boundaries is None and self.frame.cell is None else self.inside
 
     def inside(self, positions: Tensor) -> Tensor:
-        inside, walls, cell = (
-            torch.ones_like(positions.select(1, 0), dtype=torch.bool),
-            self.boundaries,
-            self.frame.cell,
-        )
-        if walls is not None:
-            within = (positions >= walls.lower) & (positions <= walls.upper)
-            inside = (within | ~walls.periodic).all(1) & walls.contains(positions)
+        inside, cell = self.within_walls(positions), self.frame.cell
         return inside if cell is None else inside & cell.contains(values_at(positions, self.target))
+
+    def within_walls(self, positions: Tensor) -> Tensor:
+        if (walls := self.boundaries) is None:
+            return torch.ones_like(positions.select(1, 0), dtype=torch.bool)
+        within = (positions >= walls.lower) & (positions <= walls.upper)
+        return (within | ~walls.periodic).all(1) & walls.contains(positions)
+
+    def in_any_copy(self, positions: Tensor) -> Tensor:
+        """Relabel each of positions (points, dim) at random, if there is a symmetry."""
+        if (cell := self.frame.cell) is None:
+            return positions
+        values = values_at(positions, self.target)
+        return positions_of(cell.shuffling(values, self.generator)(values), self.target)
+
+    def in_own_copy(self, positions: Tensor) -> Tensor:
+        """Undo `in_any_copy`."""
+        if (cell := self.frame.cell) is None:
+            return positions
+        values = values_at(positions, self.target)
+        return positions_of(cell.folding(values)(values), self.target)
 
     def enter(self, frame: Frame) -> bool:
         """Work in `frame` from now on, if the target can be put in it. Return whether it can."""

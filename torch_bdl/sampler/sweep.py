@@ -18,7 +18,7 @@ from torch_bdl.moves.isokinetic import Isokinetic
 from torch_bdl.moves.kinetic import Newtonian, kinetic_move, mode_kinetic_move
 from torch_bdl.moves.offspring import ModeKernels, OffspringLaw, PartByPart, PlainKernels
 from torch_bdl.moves.outcome import Counts, Outcome, Turnover
-from torch_bdl.moves.redraw import redraw_move
+from torch_bdl.moves.redraw import across_copies, redraw_move
 from torch_bdl.moves.stochastic import stochastic_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
 from torch_bdl.sampler.stage import Context, Stage
@@ -171,13 +171,21 @@ def _unadjusted(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[E
 
 def _redraw(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Tensor]:
     """Take the next parts in turn, and return the births in each: shape (marginals,)."""
-    births = [ensemble.potentials.new_zeros((), dtype=torch.long)] * len(tuning.marginals)
-    for turn in range(context.epoch * tuning.redrawn, (context.epoch + 1) * tuning.redrawn):
-        part = turn % len(births)
-        ensemble, births[part] = redraw_move(
-            ensemble, context.potential, tuning.marginals[part], context.region, context.generator
-        )
-    return ensemble, torch.stack(births)
+    walls = None if context.boundaries is None else context.within_walls
+
+    def move(mine: Ensemble) -> tuple[Ensemble, Tensor]:
+        births = [mine.potentials.new_zeros((), dtype=torch.long)] * len(tuning.marginals)
+        for turn in range(context.epoch * tuning.redrawn, (context.epoch + 1) * tuning.redrawn):
+            part = turn % len(births)
+            mine, births[part] = redraw_move(
+                mine, context.potential, tuning.marginals[part], walls, context.generator
+            )
+        return mine, torch.stack(births)
+
+    if context.frame.cell is None:
+        return move(ensemble)
+    copies = context.in_any_copy, context.in_own_copy
+    return across_copies(ensemble, context.potential, move, *copies, context.inside)
 
 
 def _birth_death(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Turnover]:

@@ -20,8 +20,8 @@ from torch_bdl.sampler.warmup.search.variations import KINDS, possible, varied
 
 # Steps of a descent, in which each coordinate's step can grow ten-thousandfold.
 DESCENT_STEPS = 30
-# So many lineages at the lowest point leave a doubt of under 1%.
-AGREEING = 8
+# So many lineages at the lowest point leave a doubt of under 1%, even if one proves to be apart.
+AGREEING = 9
 COLLAPSED = (
     "Optimising the density led into spikes too narrow to sample, as when a mixture's component "
     "shrinks onto tied data. They are left out. To remove them, give each scale a lower bound."

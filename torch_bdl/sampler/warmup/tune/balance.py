@@ -101,11 +101,13 @@ class Balance(Stage):
         if settings.dynamics in (None, "mala"):
             tuning = replace(tuning, dynamics=settings.dynamics, leapfrog_steps=1, isokinetic=False)
         bandwidth = settings.bandwidth if settings.birth_death == "metropolis" else None
+        marginals = () if self.redraws is None else self.redraws.marginals
         return replace(
             tuning,
             birth_death=settings.birth_death and "metropolis",
             bandwidth=bandwidth or self.bandwidth,
-            marginals=() if self.redraws is None else self.redraws.marginals,
+            marginals=marginals,
+            redrawn=max(1, len(marginals)) if context.frame.cell else 1,
             retry=self.stiff and tuning.dynamics == "kinetic" and settings.step_size is None,
         )
 
@@ -159,9 +161,9 @@ class Balance(Stage):
         stiff = (
             self.stiff or bent or (self.blown > STIFF * ROUND * ensemble.size and acceptance < GOOD)
         )
-        redraws = self.redraws and self.redraws.earning(history, ROUND * ensemble.size)
+        redraws = self.redraws and self.redraws.earning(history, ROUND * ensemble.size, context)
         if self.rounds == 0 and memory > 2 and context.settings.birth_death == "metropolis":
-            redraws = Redraws.of_slowest(history)
+            redraws = Redraws.of_slowest(history, context)
         size = max(ensemble.size, context.settings.particles * leading)
         if bent:
             wanted = PER_BENT_GAUSSIAN * max(8, 1 / float(tuner.gaussians.weights.square().sum()))
