@@ -14,6 +14,8 @@ from torch_bdl.sampler.warmup.search.scouts import scouts
 # A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
 # The search goes on while that adds up to more than the limit.
 FEW_HITS, UNSEEN_LIMIT = 0.8, 0.002
+# Basins of one width differ in their hits by up to this factor, from where they lie in the prior.
+UNEVEN = 10
 
 
 def is_doubtful(basins: Basins) -> bool:
@@ -47,7 +49,10 @@ def narrow_finds(basins: Basins, search: Search, context: Context) -> Ends | Non
     """Return starts in narrow basins that no explorer reached, if any are seen."""
     assert search.ends is not None
     first, known = not search.probed, basins.gaussians
-    scouted = scouts(known, search.ends.ensemble.positions, first, context)
+    # If some modes that matter are far harder to reach than others, the next may be harder still.
+    hits = basins.hits[known.weights > known.weights.max() / UNEVEN].clamp(min=1)
+    stint = float((hits.max() / hits.min() / UNEVEN).clamp(1, UNEVEN))
+    scouted = scouts(known, search.ends.ensemble.positions, first, stint, context)
     finds = [] if scouted is None else [scouted]
     if first and (inside := cores(basins, context)):
         finds.append((inside, torch.ones_like(inside.potentials, dtype=torch.bool)))

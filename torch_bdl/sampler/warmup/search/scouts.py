@@ -36,7 +36,7 @@ FAR = 10.0
 
 
 def scouts(
-    known: Gaussians, explored: Tensor, first: bool, context: Context
+    known: Gaussians, explored: Tensor, first: bool, stint: float, context: Context
 ) -> tuple[Ensemble, Tensor] | None:
     """Return points at the bottom of deep basins that no explorer reached, or None.
 
@@ -45,12 +45,13 @@ def scouts(
     Args:
         explored: where the explorers ended, shape (explorers, dim).
         first: whether no scouts went before.
+        stint: how many times the usual work to do.
     """
     if not context.target.batched:
         return None
     peaks = context.at(known.means)
     found, surprises, kinds = [], [], []
-    for positions, varied in _places(known, context):
+    for positions, varied in _places(known, stint, context):
         points = context.at(positions)
         surprise = _surprises(points, known)
         rows = _most(surprise)
@@ -77,7 +78,7 @@ def scouts(
     return (points.take(new.nonzero().squeeze(1)), variations[new]) if new.any() else None
 
 
-def _places(known: Gaussians, context: Context) -> Iterator[tuple[Tensor, bool]]:
+def _places(known: Gaussians, stint: float, context: Context) -> Iterator[tuple[Tensor, bool]]:
     """Yield batches of points to look at, shape (points, dim), and whether they are variations."""
     dim, generator = context.target.dim, context.generator
     start = context.target.draw_start(2 * effort.explorers(context), generator)
@@ -85,7 +86,7 @@ def _places(known: Gaussians, context: Context) -> Iterator[tuple[Tensor, bool]]
     # Making and judging a point costs about this much, beside its gradient.
     cost = context.row_cost(context.target) + dim * len(known) * (20 + known.rank / 4)
     # A few dimensions are soon covered.
-    count = int(min(WORK / cost, BATCH * 4.0 ** min(dim, 3)))
+    count = int(min(stint * WORK / cost, BATCH * 4.0 ** min(dim, 3)))
     for first in range(0, max(count, len(start)), BATCH):
         guesses = _guesses(
             max(len(start), min(BATCH, count - first)), known, centre, spread, context
