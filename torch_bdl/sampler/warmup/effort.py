@@ -57,7 +57,11 @@ def steps_a_draw(context: Context) -> int:
 
 
 def longest_trajectory(context: Context) -> int:
-    return min(MAX_STEPS, steps_a_draw(context))
+    if not context.base.large_network:
+        return min(MAX_STEPS, steps_a_draw(context))
+    # A network is asked for few draws, and its trajectories taper if it is asked for more.
+    shared = min(1.0, FEWEST_PARTICLES / context.settings.particles)
+    return max(FEWEST_PARTICLES, round(MAX_STEPS * shared * _share(context.base, 2 * CHEAP)))
 
 
 def _share(target: Problem, cheap: float) -> float:

@@ -15,7 +15,7 @@ from torch_bdl.sampler.sweep import TAPERED_STEPS, Findings, Sampling, local_mov
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.tune.freeze import as_asked, spaced
 from torch_bdl.sampler.warmup.tune.mixing import sweeps_to_forget
-from torch_bdl.sampler.warmup.tune.tuner import ROUND, Tuner
+from torch_bdl.sampler.warmup.tune.tuner import MAX_STEP, ROUND, Tuner
 
 # A chain drifts on into stiffer places after its step is frozen, and would diverge.
 MARGIN = 0.75
@@ -52,8 +52,12 @@ class Chains(Stage):
         if len(history) == ROUND:
             stage = replace(stage, history=(), memory=sweeps_to_forget(history))
             if stage.sweeps + 2 * ROUND <= self.length:  # the last rounds tune the steps alone
-                tuner = _rescaled(tuner.lengthened(history, labels, context), history)
-                stage = replace(stage, tuner=tuner)
+                if context.target.large_network:  # no trajectory that it can afford turns back
+                    most = effort.longest_trajectory(context)
+                    tuner = replace(tuner, most=most, duration=most * MAX_STEP)
+                else:
+                    tuner = tuner.lengthened(history, labels, context)
+                stage = replace(stage, tuner=_rescaled(tuner, history))
         return stage, Counts(outcome)
 
     def frozen(self, context: Context) -> Sampling:
