@@ -52,7 +52,8 @@ class Chains(Stage):
         if len(history) == ROUND:
             stage = replace(stage, history=(), memory=sweeps_to_forget(history))
             if stage.sweeps + 2 * ROUND <= self.length:  # the last rounds tune the steps alone
-                if context.target.large_network:  # no trajectory that it can afford turns back
+                # A network that never forgets its weights has no best length but the longest.
+                if context.target.large_network and stage.memory > 4 * ROUND:
                     most = effort.longest_trajectory(context)
                     tuner = replace(tuner, most=most, duration=most * MAX_STEP)
                 else:
