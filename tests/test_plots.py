@@ -2,6 +2,7 @@ import sys
 
 import matplotlib
 import pytest
+import torch
 from matplotlib import pyplot
 
 from benchmarks import targets
@@ -55,3 +56,17 @@ def test_a_missing_matplotlib_gives_the_install_command(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plots.mode_weights(run[0])
+
+
+@pytest.mark.parametrize("kind", ["classes", "flags", "numbers"])
+def test_a_calibrated_prediction_lies_on_the_diagonal(kind):
+    logits, laws = 2 * torch.randn(20_000, 3), torch.distributions
+    law = {
+        "classes": laws.Categorical(logits=logits),
+        "flags": laws.Bernoulli(logits=logits),
+        "numbers": laws.Normal(logits, 2.0),
+    }[kind]
+    claimed, found = plots.reliability(law, law.sample()).lines[-1].get_data()
+    assert abs(claimed - found).mean() < 0.03
+    with pytest.raises(ValueError, match="shape"):
+        plots.reliability(law, law.sample()[:5])

@@ -22,7 +22,12 @@ SIGNATURES = {
     plots.components: "(kernel, samples, *, ax=None)",
     BirthDeathLangevin.state_dict: "(self)",
     BirthDeathLangevin.load_state_dict: "(self, state)",
-    BayesianNetwork: "(module, likelihood='gaussian', prior_scale=1.0, batch_size=None)",
+    BayesianNetwork: "(module, likelihood='gaussian', prior_scale=1.0, batch_size=None, "
+    "temperature=1.0)",
+    torch_bdl.fit_network: "(module, data, likelihood='gaussian', *, validation=None, effort=1.0, "
+    "**kernel_options)",
+    torch_bdl.load_posterior: "(path, module, likelihood=None)",
+    plots.reliability: "(predictive, y, *, ax=None)",
     BayesianNetwork.predict: "(self, samples, x)",
     torch_bdl.sample_discrete: "(model, samples, /, *args, **kwargs)",
     torch_bdl.to_arviz: "(mcmc)",
@@ -33,8 +38,9 @@ SIGNATURES = {
     "birth_death=True, step_size=0.005, num_points=500)",
 }
 NAMES = {
-    torch_bdl: "BayesianNetwork BirthDeathLangevin Report SamplingWarning sample_discrete to_arviz",
-    plots: "births_and_deaths components mode_weights pairs",
+    torch_bdl: "BayesianNetwork BirthDeathLangevin Report SamplingWarning fit_network "
+    "load_posterior sample_discrete to_arviz",
+    plots: "births_and_deaths components mode_weights pairs reliability",
     pde: "Solution solve",
 }
 

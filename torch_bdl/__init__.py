@@ -3,6 +3,7 @@
 Only the names in `__all__` here, in `torch_bdl.plots` and in `torch_bdl.pde` are public.
 """
 
+from torch_bdl.fit import fit_network, load_posterior
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.report.arviz import to_arviz
@@ -15,6 +16,8 @@ __all__ = [
     "BirthDeathLangevin",
     "Report",
     "SamplingWarning",
+    "fit_network",
+    "load_posterior",
     "sample_discrete",
     "to_arviz",
 ]

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from torch_bdl.network import BayesianNetwork
+from torch_bdl.network.target import NetworkTarget
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.report.report import Report
 from torch_bdl.run.caller import find_caller
@@ -39,7 +40,8 @@ class BirthDeathLangevin(MCMCKernel):
             the mode; for "mala", Δt in its variances; for the unadjusted dynamics, plain Δt.
         bandwidth: learnt by default. For "metropolis", the kernel's width in standard deviations
             of the mode; for "clock", its plain width.
-        dynamics: "kinetic", "mala", "ula", "tamed_ula" or None. The two ULAs are approximate.
+        dynamics: "kinetic", "mala", "ula", "tamed_ula" or None; for a `BayesianNetwork` also
+            "mclmc" and "sghmc". Only the first two are exact.
         birth_death: "metropolis", "clock" (approximate) or None.
         boundaries: "transform", "reflect" or "periodic", for all sites or as {site: choice}.
         initial_particles: {site: (particles, *site_shape)}, in the model's own space.
@@ -254,6 +256,8 @@ class BirthDeathLangevin(MCMCKernel):
         caller = find_caller()
         if caller.after_run:
             return
+        if isinstance(target, NetworkTarget) and target.judged:
+            target.check_request(caller.draws, options.num_particles)
         self._mcmc_transforms = caller.transforms if self.model is None else {}
         self._run = launch(target, options, warmup_steps, caller.chain, self._loaded)
         self._loaded, self._warm_up_calls = None, warmup_steps

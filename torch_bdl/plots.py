@@ -4,8 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
+from torch.distributions import Bernoulli, Categorical, Distribution
 
+from torch_bdl.fit.judge import confidences
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.report.tables import component_names, element_name, telling
 from torch_bdl.sampler.values import joined
@@ -13,7 +16,7 @@ from torch_bdl.sampler.values import joined
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["births_and_deaths", "components", "mode_weights", "pairs"]
+__all__ = ["births_and_deaths", "components", "mode_weights", "pairs", "reliability"]
 
 # More points only hide one another, and more panels or labels cannot be read.
 _MAX_POINTS, _MAX_ELEMENTS, _MAX_LABELS = 4000, 5, 10
@@ -184,6 +187,54 @@ def births_and_deaths(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -
         xlabel="sweep", ylabel="particles a sweep", title="Births and deaths", xlim=(0, sweeps[-1])
     )
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return ax
+
+
+def reliability(predictive: Distribution, y: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot how often a prediction comes true against how often it claims to.
+
+    A classifier's rows are binned by their confidence, and a regression's central intervals are
+    tried at each level. A calibrated one stays within the grey bars, which are ±2 sd.
+
+    Args:
+        predictive: as from `posterior.predict(x)`.
+        y: the targets of those rows, which were not trained on.
+
+    Example:
+        >>> import torch
+        >>> predictive = torch.distributions.Normal(torch.zeros(500), 1.0)
+        >>> reliability(predictive, torch.randn(500)).get_xlabel()
+        'level of the interval'
+    """
+    mean = predictive.probs if isinstance(predictive, Categorical) else predictive.mean
+    y, shape = (
+        torch.as_tensor(y, device=mean.device),
+        predictive.batch_shape + predictive.event_shape,
+    )
+    if y.numel() != shape.numel():
+        raise ValueError(
+            f"y has shape {tuple(y.shape)}. Give the targets, of shape {tuple(shape)}."
+        )
+    if isinstance(predictive, Bernoulli | Categorical):
+        confidence, correct = (part.cpu() for part in confidences(predictive, y))
+        bins = (confidence * 10).long().clamp(max=9)
+        rows = [(confidence[bins == k], correct[bins == k]) for k in bins.unique()]
+        points = [(claims.mean(), hits.mean(), len(hits)) for claims, hits in rows]
+        labels = "confidence", "accuracy"
+    else:
+        needed = (2 * predictive.cdf(y.reshape(shape).to(mean.dtype)) - 1).abs().cpu()
+        levels = torch.linspace(0.1, 0.9, 9, device="cpu")
+        points = [(level, (needed < level).float().mean(), y.numel()) for level in levels]
+        labels = "level of the interval", "share of the targets in it"
+    claimed, found, counts = (
+        torch.tensor([float(v) for v in each]) for each in zip(*points, strict=True)
+    )
+    errors = 2 * (claimed * (1 - claimed) / counts).sqrt()
+    ax = ax or _pyplot().subplots(figsize=(4.5, 4.2), layout="constrained")[1]
+    ax.plot([0, 1], [0, 1], "k:", lw=1)
+    ax.vlines(claimed, claimed - errors, claimed + errors, color="0.85", lw=6)
+    ax.plot(claimed, found, "o")
+    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(0, 1.03), ylim=(0, 1.03))
     return ax
 
 

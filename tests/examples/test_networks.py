@@ -19,12 +19,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")
 
 @pytest.fixture
 def run_briefly(monkeypatch, tmp_path, capsys):
-    def run(name, descent_steps):
+    def run(name, *options):
         matplotlib.use("Agg")
-        monkeypatch.setattr(descent, "STEPS", descent_steps)
+        monkeypatch.setattr(descent, "STEPS", 1000)
         monkeypatch.setattr(effort, "MAX_STEPS", 32)
-        options = ["--output", str(tmp_path), "--draws", "32", "--warmup", "6"]
-        monkeypatch.setattr(sys, "argv", [name, *options])
+        monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path), *options])
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         assert imread(tmp_path / f"{name}.png").std() > 0
         return [float(number) for number in re.findall(r"\d+\.\d+", capsys.readouterr().out)]
@@ -33,10 +32,10 @@ def run_briefly(monkeypatch, tmp_path, capsys):
 
 
 def test_the_bands_widen_in_the_gap(run_briefly):
-    *_, at_data, in_gap = run_briefly("network_gap", 1000)
+    *_, at_data, in_gap = run_briefly("network_gap", "--draws", "32", "--warmup", "6")
     assert in_gap > 2 * at_data
 
 
 def test_the_digits_are_classified(run_briefly):
-    accuracy, _ = run_briefly("network_digits", 150)
+    *_, accuracy, _ = run_briefly("network_digits", "--effort", "0.1")
     assert accuracy > 0.93

@@ -1,6 +1,7 @@
 import copy
 import math
 import pickle
+import warnings
 
 import pyro
 import pytest
@@ -8,11 +9,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from pyro.infer import MCMC, NUTS, Predictive
+from scipy import stats
 from torch import nn
 from torch.distributions import Normal, Poisson
 
 from tests.running import SIGMAS, sample
-from torch_bdl import BayesianNetwork
+from torch_bdl import BayesianNetwork, BirthDeathLangevin
 from torch_bdl.network import target as network_target
 
 
@@ -65,6 +67,7 @@ CASES = {
     "bernoulli": (mlp, "bernoulli", FLAGS),
     "counts": (mlp, lambda out: Poisson(out.exp()), LABELS),
     "own noise": (lambda: mlp(3, 2), lambda out: Normal(out[:, 0], out[:, 1].exp()), REAL),
+    "heteroscedastic": (lambda: mlp(3, 2), "heteroscedastic", REAL),
     "dropout and batch norm": (
         lambda: mlp(3, 1, nn.Dropout(), nn.BatchNorm1d(5)),
         "gaussian",
@@ -88,12 +91,19 @@ def pyro_potential(model, target, position, x, y):
     return potential.detach(), torch.autograd.grad(potential, position)[0]
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_the_fast_potential_is_pyros_and_the_module_is_left_as_it_was(case, generator):
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [(case, {"prior_scale": 0.7}) for case in CASES]
+    + [
+        (case, {"prior_scale": "learnt", "temperature": 0.3})
+        for case in ("gaussian", "convolution")
+    ],
+)
+def test_the_fast_potential_is_pyros_and_the_module_is_left_as_it_was(case, options, generator):
     build, likelihood, targets = CASES[case]
     module, x, y = build().double(), torch.randn(12, 3), targets(12)
     before, parameters = copy.deepcopy(module.state_dict()), list(module.parameters())
-    model = BayesianNetwork(module, likelihood, prior_scale=0.7)
+    model = BayesianNetwork(module, likelihood, **options)
     target = model._target((x, y), {})
     positions = target.draw_start(3, generator)
 
@@ -127,6 +137,30 @@ def test_frozen_and_tied_parameters_get_no_site_of_their_own():
         "noise_scale",
     ]
     assert "4.weight" not in BayesianNetwork(tied())._target((x, y), {}).shapes
+
+
+def test_the_learnt_prior_is_a_multivariate_t():
+    model = BayesianNetwork(nn.Linear(4, 1, bias=False), prior_scale="learnt")
+    law = pyro.poutine.trace(model).get_trace(torch.ones(1, 4)).nodes["weight"]["fn"]
+    draws, exact = law.sample((4000,)), stats.multivariate_t(shape=torch.eye(4) / 4, df=2)
+    assert law.log_prob(draws[:5]).numpy() == pytest.approx(exact.logpdf(draws[:5, 0]), abs=1e-4)
+    assert stats.kstest(draws.square().sum((1, 2)), stats.f(4, 2).cdf).pvalue > 1e-4
+
+
+def test_a_request_that_cannot_fit_in_memory_is_refused_before_it_starts():
+    kernel = BirthDeathLangevin(BayesianNetwork(nn.Linear(1000, 1)), hooks=[pytest.fail])
+    with pytest.raises(ValueError, match=r"GB.*num_samples=400"):
+        MCMC(kernel, 10**10, 10, disable_progbar=True).run(torch.randn(9, 1000), torch.randn(9))
+
+
+def test_a_request_that_would_take_days_is_told_so_before_it_starts():
+    kernel = BirthDeathLangevin(BayesianNetwork(mlp()), hooks=[pytest.fail])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        with pytest.raises(UserWarning, match=r"days.*batch_size"):
+            MCMC(kernel, 10**6, 10, disable_progbar=True).run(
+                torch.randn(10**6, 3), torch.randn(10**6)
+            )
 
 
 def test_only_inner_matrices_are_narrowed_by_their_fan_in():
@@ -191,6 +225,8 @@ def test_nuts_and_predictive_run_the_same_model(jit_compile):
         ({"prior_scale": 0}, "positive"),
         ({"prior_scale": math.nan}, "positive"),
         ({"prior_scale": {"0.weight": 1.0}}, "Give exactly"),
+        ({"prior_scale": "learned"}, "learnt"),
+        ({"temperature": 0}, "temperature"),
         ({"batch_size": 0.5}, "positive integer"),
         ({"module": mlp().requires_grad_(False)}, "no parameter"),
         ({"module": nn.Linear}, "instance"),

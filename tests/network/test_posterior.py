@@ -1,5 +1,6 @@
 """Networks through the public kernel, against what is known of their posteriors."""
 
+import pyro
 import pytest
 import torch
 from pyro.infer import MCMC
@@ -28,15 +29,16 @@ def brief(monkeypatch):
     monkeypatch.setattr(effort, "MAX_STEPS", 32)
 
 
-def linear_errors(weights, rows, draws, batch_size=None):
+def linear_errors(weights, rows, draws, batch_size=None, temperature=1.0, **options):
     """Return the errors in the mean and the sd of the noiseless prediction, over that sd."""
     x, x_test = torch.randn(rows, weights), torch.randn(50, weights)
     y = x @ torch.randn(weights) + 0.5 * torch.randn(rows)
     covariance = (x.T @ x / 0.25 + torch.eye(weights)).inverse()
     mean, sd = x_test @ covariance @ x.T @ y / 0.25, (x_test @ covariance * x_test).sum(1).sqrt()
+    sd *= temperature**0.5
     module = nn.Linear(weights, 1, bias=False)
-    model = BayesianNetwork(module, lambda out: Normal(out, 0.5), batch_size=batch_size)
-    samples, report = run(model, x, y, draws, 80)
+    model = BayesianNetwork(module, lambda out: Normal(out, 0.5), 1.0, batch_size, temperature)
+    samples, report = run(model, x, y, draws, 80 if not options else 20, **options)
     outputs = samples["weight"][:, 0] @ x_test.T
     return (outputs.mean(0) - mean) / sd, outputs.std(0) / sd - 1, str(report)
 
@@ -56,6 +58,32 @@ def test_minibatches_come_near_the_closed_form_and_are_called_approximate(brief)
     assert shift.square().mean().sqrt() < 0.15
     assert -0.03 < stretch.mean() < 0.1
     assert "approximate" in report
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "batch_size", "temperature"),
+    [("mclmc", None, 1.0), ("mclmc", None, 0.2), ("sghmc", 100, 1.0)],
+)
+def test_the_dynamics_for_networks_tune_themselves_to_the_closed_form(
+    dynamics, batch_size, temperature
+):
+    shift, stretch, report = linear_errors(30, 400, 400, batch_size, temperature, dynamics=dynamics)
+    # Monte Carlo error alone gives 0.06 in the first at an ESS of 300, and 0.008 in the second.
+    assert shift.square().mean().sqrt() < 0.12
+    assert -0.06 < stretch.mean() < (0.1 if batch_size else 0.06)
+    assert "approximate" in report
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda x, y: pyro.sample("x", pyro.distributions.Normal(0.0, 1.0)), "BayesianNetwork"),
+        (BayesianNetwork(nn.Linear(2, 1), batch_size=2), "sghmc"),
+    ],
+)
+def test_microcanonical_dynamics_are_refused_where_they_cannot_run(model, message):
+    with pytest.raises(ValueError, match=message):
+        run(model, torch.randn(5, 2), torch.randn(5), 8, 1, dynamics="mclmc")
 
 
 @pytest.mark.parametrize("units", [1, 2])

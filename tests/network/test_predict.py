@@ -32,7 +32,7 @@ def test_the_mixture_is_torchs_however_it_is_stored(form, monkeypatch):
     if form == "recomputed":
         monkeypatch.setattr(predicting, "KEPT_ELEMENTS", 0)
         monkeypatch.setattr(predicting, "MIXED_ELEMENTS", 3 * ROWS)
-        monkeypatch.setattr(predicting, "BLOCK_ELEMENTS", 8)
+        monkeypatch.setattr(predicting, "PASS_ELEMENTS", 5 * ROWS)
     ours = BayesianNetwork(module, likelihood).predict(samples | {"noise_scale": noise}, x)
     exact = MixtureSameFamily(Categorical(torch.ones(DRAWS)), Normal(outputs[..., 0].T, noise))
     y = torch.randn(3, ROWS)

@@ -38,6 +38,9 @@ class Isokinetic:
         kept = self.values * (change + 1)
         self.values = self._rescaled(kept.addcmul_(pull, slope, value=math.sqrt(self.dim) / 2))
 
+    def turn(self, noise: Tensor) -> None:
+        self.values = self._rescaled(self.values + noise)
+
     def work(self) -> Tensor:
         return (self.dim - 1) * self.logs.squeeze(1)
 

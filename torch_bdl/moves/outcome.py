@@ -44,3 +44,4 @@ class Counts(NamedTuple):
     turnover: Turnover | None = None
     redrawn: Tensor | None = None  # births of single coordinates, for each that has them
     noise: float = 0.0  # rounding in V that warm-up found and could not remove
+    held_out: float | None = None  # the negative log likelihood of a held-out row, on average

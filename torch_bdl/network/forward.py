@@ -1,13 +1,19 @@
 """Run a module at weights that are not its own, and leave it as it was."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 from torch.func import functional_call
+from torch.utils.flop_counter import FlopCounterMode
+
+from torch_bdl.network.inputs import Inputs, arguments, count, mapped, rows_of
+
+Forward = Callable[[Mapping[str, Tensor], Inputs], Tensor]
+"""The sampled weights and inputs -> outputs of shape (rows, ...)."""
 
 # Activations held at once, over all particles: 128 MB in single precision.
 BLOCK_ELEMENTS = 2**25
@@ -15,62 +21,93 @@ BLOCK_ELEMENTS = 2**25
 PROBE_ROWS = 4
 
 
+class RowCost(NamedTuple):
+    """What one row of data costs in one gradient."""
+
+    activations: int  # numbers that the backward pass keeps
+    work: int  # in operations on single numbers, as the sampler counts them
+    convolves: bool
+
+
 def free_weights(module: nn.Module) -> dict[str, Tensor]:
     """The parameters to sample: those not frozen, and tied ones once."""
     return {name: p for name, p in module.named_parameters() if p.requires_grad}
 
 
-def forward(module: nn.Module, weights: Mapping[str, Tensor], x: Tensor) -> Tensor:
+def forward(module: nn.Module, weights: Mapping[str, Tensor], x: Inputs) -> Tensor:
     """Return the outputs in eval mode, of shape (rows, ...)."""
+    args, kwargs = arguments(module, x)
     with _borrowed(module):
         if torch.jit.is_tracing():  # as under NUTS's jit_compile, where functional_call refuses
             _put_in_place(module, weights)
-            outputs = module(x)
-        else:
-            outputs = functional_call(module, dict(weights), (x,))
+            return outputs_of(module(*args, **kwargs), x)
+        return outputs_of(functional_call(module, dict(weights), args, kwargs), x)
+
+
+def outputs_of(result: Any, x: Inputs) -> Tensor:
+    """Take the outputs from what a module returned for x."""
+    outputs = (
+        result.get("logits") if isinstance(result, dict) else getattr(result, "logits", result)
+    )
     if not isinstance(outputs, Tensor):
         raise TypeError(
-            f"The module returned a {type(outputs).__name__}. Wrap it so that it returns a tensor."
+            f"The module returned a {type(result).__name__}. Wrap it so that it returns a tensor, "
+            "or something with `.logits`."
         )
-    if len(x) == 1 and outputs.shape[:1] != (1,):
+    if count(x) == 1 and outputs.shape[:1] != (1,):
         return outputs.unsqueeze(0)  # A bare squeeze() in the module took the rows' axis too.
-    if outputs.shape[:1] != x.shape[:1]:
+    if outputs.shape[:1] != (count(x),):
         raise ValueError(
-            f"The module turned x of shape {tuple(x.shape)} into outputs of shape "
-            f"{tuple(outputs.shape)}. Both must have the rows as their first axis."
+            f"The module turned x of shape {mapped(lambda part: tuple(part.shape), x)} into "
+            f"outputs of shape {tuple(outputs.shape)}. Both must have the rows as their first axis."
         )
     return outputs
 
 
-def activations_per_row(module: nn.Module, x: Tensor) -> int:
-    """Count the numbers that the backward pass keeps for each row of x."""
-
-    def kept(rows: int) -> int:
+def row_cost(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> RowCost:
+    def measured(rows: int) -> tuple[int, dict[Any, int]]:
         sizes: list[int] = []
-        weights = {
-            name: w.detach().clone().requires_grad_() for name, w in free_weights(module).items()
-        }
-        with saved_tensors_hooks(lambda saved: sizes.append(saved.numel()), lambda none: none):
-            outputs = forward(module, weights, x[[0] * rows])
-        return sum(sizes) + outputs.numel()
+        own = {name: w.detach().clone().requires_grad_() for name, w in weights.items()}
+        saving = saved_tensors_hooks(lambda saved: sizes.append(saved.numel()), lambda none: none)
+        with saving:
+            outputs = network(own, rows_of(x, [0] * rows))
+        with torch.no_grad(), FlopCounterMode(display=False) as counter:
+            network(weights, rows_of(x, [0] * rows))
+        return sum(sizes) + outputs.numel(), counter.get_flop_counts().get("Global", {})
 
     with torch.inference_mode(False), torch.enable_grad():
-        return max(1, (kept(2 * PROBE_ROWS) - kept(PROBE_ROWS)) // PROBE_ROWS)
+        (fewer, _), (more, flops) = measured(2), measured(4)
+    activations = max(1, (more - fewer) // 2)
+    convolves = any("conv" in str(operation) for operation in flops)
+    # Products fill the vector units, and convolutions of few channels do not.
+    work = 6 * activations + sum(flops.values()) // 4 // (5 if convolves else 40)
+    return RowCost(activations, work, convolves)
 
 
-def check_rows_are_independent(module: nn.Module, x: Tensor) -> None:
+def check_rows_are_independent(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> None:
     """Raise unless a row's outputs depend on that row alone, as blocks and minibatches assume."""
-    weights, rows = free_weights(module), x[:PROBE_ROWS]
     with torch.no_grad():
-        together = forward(module, weights, rows)[: PROBE_ROWS // 2]
-        apart = forward(module, weights, rows[: PROBE_ROWS // 2])
-    # Far above rounding, even where matrix products run in reduced precision.
-    if (together - apart).abs().max() > 1e-2 * together.abs().max():
+        try:
+            together = network(weights, rows_of(x, slice(PROBE_ROWS)))[: PROBE_ROWS // 2]
+        except (AttributeError, KeyError, TypeError) as error:
+            if isinstance(x, Tensor):
+                raise
+            raise TypeError(
+                f"The module cannot take the inputs {mapped(lambda part: tuple(part.shape), x)}: "
+                f"{error}. Name them as the arguments of its forward(), and leave out any others."
+            ) from error
+        apart = network(weights, rows_of(x, slice(PROBE_ROWS // 2)))
+    if not agree(together, apart):
         raise ValueError(
             "In eval mode the module's outputs for a row are random, or depend on the other rows. "
             "Look for dropout that ignores `self.training`, batch norm without running "
             "statistics, or a recurrent or attention layer without batch_first=True."
         )
+
+
+def agree(first: Tensor, second: Tensor, tolerance: float = 1e-2) -> bool:
+    """The default is far above rounding, even where matrix products run in reduced precision."""
+    return not (first - second).abs().max() > tolerance * first.abs().max()
 
 
 def _put_in_place(module: nn.Module, weights: Mapping[str, Tensor]) -> None:
@@ -83,11 +120,19 @@ def _put_in_place(module: nn.Module, weights: Mapping[str, Tensor]) -> None:
 def _borrowed(module: nn.Module) -> Iterator[None]:
     # functional_call does not restore the parameters of a layer that is registered twice.
     states = [(part, part.training, dict(part._parameters)) for part in module.modules()]
+    # cuDNN has no backward pass for a recurrent layer in eval mode.
+    without_cudnn = torch.backends.cudnn.enabled and any(
+        isinstance(part, nn.RNNBase) and next(part.parameters()).is_cuda for part, _, _ in states
+    )
     try:
         for part, _, _ in states:
             part.training = False
+        if without_cudnn:
+            torch.backends.cudnn.enabled = False
         yield
     finally:
+        if without_cudnn:
+            torch.backends.cudnn.enabled = True
         for part, training, parameters in states:
             part.training = training
             part._parameters.update(parameters)

@@ -10,17 +10,20 @@ from torch.func import grad_and_value, vmap
 from torch.fx import GraphModule, Node
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from torch_bdl.network.inputs import Inputs, mapped, tensors
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.state import validation
 
-Loss = Callable[[Tensor, Tensor, Tensor], Tensor]
+Loss = Callable[[Tensor, Inputs, Tensor], Tensor]
 """One particle (dim,), inputs and targets -> a scalar."""
-Batched = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+Batched = Callable[[Tensor, Inputs, Tensor], tuple[Tensor, Tensor]]
 """Positions (particles, dim), inputs and targets -> gradients and values."""
 
 aten = torch.ops.aten
 # Relative error in the gradient. Rounding stays below it, even in reduced-precision products.
 AGREEMENT = 1e-2
+# Batches padded to their own lengths come in more shapes than are worth tracing.
+MAX_PROGRAMS = 24
 RESHAPES = (aten.view.default, aten._unsafe_view.default)
 
 
@@ -31,21 +34,21 @@ class LossGradient:
         batched: False once the loss has proved to need the loop, as an LSTM's does.
     """
 
-    def __init__(self, loss: Loss, compiled: bool = False) -> None:
-        self.loss, self.compiled, self.batched = loss, compiled, True
-        self.programs: dict[tuple[int, int], Batched] = {}
+    def __init__(self, loss: Loss, compiled: bool = False, batched: bool = True) -> None:
+        self.loss, self.compiled, self.batched = loss, compiled, batched
+        self.programs: dict[tuple[Any, ...], Batched] = {}
 
-    def __call__(self, positions: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, positions: Tensor, x: Inputs, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the loss (particles,) and its gradient (particles, dim)."""
-        positions, x, y = positions.contiguous(), x.contiguous(), y.contiguous()
-        key = (len(positions), len(x))
-        if key not in self.programs:
+        positions, x, y = mapped(Tensor.contiguous, (positions, x, y))
+        key = (len(positions), *(part.shape for part in tensors(x)))
+        if key not in self.programs and len(self.programs) < MAX_PROGRAMS:
             self.programs[key] = self._build(positions, x, y)
         with torch.no_grad():
-            gradients, values = self.programs[key](positions, x, y)
+            gradients, values = self.programs.get(key, self._loop)(positions, x, y)
         return values, gradients
 
-    def agrees_with_loop(self, positions: Tensor, x: Tensor, y: Tensor) -> bool:
+    def agrees_with_loop(self, positions: Tensor, x: Inputs, y: Tensor) -> bool:
         """Compare the trace with plain autograd, and give it up for good if they differ."""
         traced, plain = self(positions, x, y)[1].nan_to_num(0), self._loop(positions, x, y)[0]
         plain = plain.nan_to_num(0)
@@ -54,21 +57,20 @@ class LossGradient:
             self.programs.clear()
         return self.batched
 
-    def _build(self, positions: Tensor, x: Tensor, y: Tensor) -> Batched:
+    def _build(self, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
         if self.batched:
             try:
                 program = _trace(self.loss, positions, x, y)
                 return torch.compile(program) if self.compiled else program
-            except (RuntimeError, NotImplementedError):
+            except Exception:
                 self.batched = False  # The loop raises again if the fault is the module's.
         return self._loop
 
-    def _loop(self, positions: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _loop(self, positions: Tensor, x: Inputs, y: Tensor) -> tuple[Tensor, Tensor]:
         gradients, values = torch.zeros_like(positions), torch.full_like(positions[:, 0], torch.inf)
         for index, row in enumerate(positions):
             try:
-                # cuDNN has no backward pass for a recurrent layer in eval mode.
-                with torch.enable_grad(), validation(False), torch.backends.cudnn.flags():
+                with torch.enable_grad(), validation(False):
                     value = self.loss(row := row.detach().requires_grad_(), x, y)
                     (gradient,) = torch.autograd.grad(value, row)
             except Exception as error:
@@ -79,13 +81,15 @@ class LossGradient:
         return gradients, values
 
 
-def _trace(loss: Loss, positions: Tensor, x: Tensor, y: Tensor) -> Batched:
+def _trace(loss: Loss, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
     """Record the batched gradient as plain operations, which spares vmap's cost at every call."""
     function = vmap(grad_and_value(loss), in_dims=(0, None, None))
     faster = {aten.tanh.default: _tanh} if positions.device.type == "cpu" else {}
     with validation(False), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
-        graph = make_fx(lambda *args: function(*args), faster)(positions, x.clone(), y.clone())
+        graph = make_fx(lambda *args: function(*args), faster)(
+            positions, *mapped(Tensor.clone, (x, y))
+        )
     _drop_idle_operations(graph)
     return graph.forward
 

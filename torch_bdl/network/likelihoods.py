@@ -7,6 +7,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
+from torch.nn.functional import logsigmoid
+
+# Added to a predicted sd. Without it the density is unbounded wherever a row can be fitted exactly.
+LEAST_NOISE = 1e-3
 
 
 class Likelihood:
@@ -52,7 +56,28 @@ class Likelihood:
         return y.to(outputs.dtype)
 
 
-class Gaussian(Likelihood):
+class Regression(Likelihood):
+    def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the means and sds (draws, rows, ...), for outputs and noise with draws first."""
+        raise NotImplementedError
+
+
+class Classifier(Likelihood):
+    def log_probabilities(self, outputs: Tensor) -> Tensor:
+        """Map outputs (draws, rows, ...) to shape (draws, rows, ..., classes)."""
+        raise NotImplementedError
+
+    def from_log_probabilities(self, logs: Tensor) -> Distribution:
+        """Return the law with these, of shape (rows, ..., classes). They need not sum to one."""
+        raise NotImplementedError
+
+
+class Gaussian(Regression):
+    def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+        assert noise is not None
+        means = _single_as_vector(outputs, 2)
+        return means, noise.reshape(len(noise), *[1] * (means.dim() - 2), -1)
+
     def noise_shape(self, outputs: Tensor) -> torch.Size:
         return _single_as_vector(outputs).shape[1:][-1:]
 
@@ -66,7 +91,37 @@ class Gaussian(Likelihood):
         return -0.5 * (residuals * residuals).sum() - normaliser
 
 
-class Bernoulli(Likelihood):
+class Heteroscedastic(Regression):
+    """The first half of the last axis holds the means, and the second the logs of the sds."""
+
+    def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+        means, logs = (_single_as_vector(half, 2) for half in outputs.chunk(2, -1))
+        return means, logs.exp() + LEAST_NOISE
+
+    def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
+        if outputs.dim() < 2 or outputs.shape[-1] % 2:
+            raise ValueError(
+                'likelihood="heteroscedastic" needs a mean and a log sd for each target, but the '
+                f"outputs have shape {('rows', *outputs.shape[1:])}. Double the last layer."
+            )
+        means, scales = self.moments(outputs.unsqueeze(0), None)
+        return dist.Normal(means[0], scales[0])
+
+    def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        means, scales = self.moments(outputs.unsqueeze(0), None)
+        residuals = (means - y) / scales
+        terms = torch.addcmul(scales.log(), residuals, residuals, value=0.5)
+        return -terms.sum() - y.numel() * math.log(2 * math.pi) / 2
+
+
+class Bernoulli(Classifier):
+    def log_probabilities(self, outputs: Tensor) -> Tensor:
+        logits = _single_as_vector(outputs, 2)
+        return logsigmoid(torch.stack([-logits, logits], -1))
+
+    def from_log_probabilities(self, logs: Tensor) -> Distribution:
+        return torch.distributions.Bernoulli(logits=logs[..., 1] - logs[..., 0])
+
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
         return dist.Bernoulli(logits=_single_as_vector(outputs))
 
@@ -74,7 +129,13 @@ class Bernoulli(Likelihood):
         return super().targets(y.to(outputs.dtype), outputs)
 
 
-class Categorical(Likelihood):
+class Categorical(Classifier):
+    def log_probabilities(self, outputs: Tensor) -> Tensor:
+        return outputs.log_softmax(-1)
+
+    def from_log_probabilities(self, logs: Tensor) -> Distribution:
+        return torch.distributions.Categorical(logits=logs)
+
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
         return dist.Categorical(logits=outputs)
 
@@ -113,7 +174,12 @@ class Custom(Likelihood):
         return super().targets(y.to(outputs.dtype), outputs)
 
 
-NAMED = {"gaussian": Gaussian, "categorical": Categorical, "bernoulli": Bernoulli}
+NAMED = {
+    "gaussian": Gaussian,
+    "heteroscedastic": Heteroscedastic,
+    "categorical": Categorical,
+    "bernoulli": Bernoulli,
+}
 
 
 def choose_likelihood(likelihood: str | Callable[[Tensor], Distribution]) -> Likelihood:
@@ -127,5 +193,5 @@ def choose_likelihood(likelihood: str | Callable[[Tensor], Distribution]) -> Lik
     )
 
 
-def _single_as_vector(outputs: Tensor) -> Tensor:
-    return outputs.squeeze(1) if outputs.shape[1:] == (1,) else outputs
+def _single_as_vector(outputs: Tensor, axis: int = 1) -> Tensor:
+    return outputs.squeeze(axis) if outputs.shape[axis:] == (1,) else outputs

@@ -23,7 +23,7 @@ class Mixture(Distribution):
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 
     def __init__(self, blocks: Callable[[], Iterator[Distribution]], draws: int) -> None:
-        self._blocks, self._draws = blocks, draws
+        self.blocks, self._draws = blocks, draws
         first = next(blocks())
         self._support = first.support
         super().__init__(first.batch_shape[1:], first.event_shape, validate_args=False)
@@ -46,7 +46,7 @@ class Mixture(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         value, total = self._against_draws(value), None
-        for block in self._blocks():
+        for block in self.blocks():
             part = block.log_prob(value).logsumexp(-2)
             total = part if total is None else torch.logaddexp(total, part)
         assert total is not None
@@ -55,7 +55,7 @@ class Mixture(Distribution):
     def cdf(self, value: Tensor) -> Tensor:
         """Return the distribution function of each output on its own."""
         value = self._against_draws(value)
-        return self._average(lambda block: _marginals(block).cdf(value))
+        return self._average(lambda block: marginals(block).cdf(value))
 
     def icdf(self, value: Tensor | float) -> Tensor:
         """Return the quantiles of each output on its own, which lie among its components'."""
@@ -64,8 +64,8 @@ class Mixture(Distribution):
         low, high = torch.full_like(mean, math.inf), torch.full_like(mean, -math.inf)
         against = self._against_draws(level)
         level = against.squeeze(self._axis)
-        for block in self._blocks():
-            quantiles = _marginals(block).icdf(against)
+        for block in self.blocks():
+            quantiles = marginals(block).icdf(against)
             low = low.minimum(quantiles.amin(self._axis))
             high = high.maximum(quantiles.amax(self._axis))
         for _ in range(BISECTIONS):
@@ -78,7 +78,7 @@ class Mixture(Distribution):
         """Draw targets. Each row takes its own posterior draw."""
         count, seen = math.prod(sample_shape), 0
         result: Tensor | None = None
-        for block in self._blocks():
+        for block in self.blocks():
             draws, rows = block.batch_shape
             values = _pick(block, count)
             seen += draws
@@ -94,7 +94,7 @@ class Mixture(Distribution):
         return -2 - len(self.event_shape)
 
     def _average(self, statistic: Callable[[Distribution], Tensor]) -> Tensor:
-        parts = (statistic(block).sum(self._axis) for block in self._blocks())
+        parts = (statistic(block).sum(self._axis) for block in self.blocks())
         return sum(parts, start=next(parts)) / self._draws
 
     def _against_draws(self, value: Tensor) -> Tensor:
@@ -105,8 +105,8 @@ class Mixture(Distribution):
         return value.expand(torch.broadcast_shapes(value.shape, shape)).unsqueeze(self._axis)
 
 
-def _marginals(law: Distribution) -> Distribution:
-    return _marginals(law.base_dist) if isinstance(law, Independent) else law
+def marginals(law: Distribution) -> Distribution:
+    return marginals(law.base_dist) if isinstance(law, Independent) else law
 
 
 def _pick(block: Distribution, count: int) -> Tensor:
@@ -115,7 +115,7 @@ def _pick(block: Distribution, count: int) -> Tensor:
     if draws == 1:
         return block.sample((count,)).squeeze(1)
     # Only Gaussians come several to a block. Choosing first spares a value from every component.
-    normal = _marginals(block)
+    normal = marginals(block)
     assert isinstance(normal, Normal)
     chosen = torch.randint(draws, (count, rows), device=normal.loc.device)
     row = torch.arange(rows, device=chosen.device)

@@ -10,12 +10,23 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.utils.data import DataLoader
 
+from torch_bdl.network.data import as_rows
 from torch_bdl.network.forward import forward, free_weights
-from torch_bdl.network.likelihoods import choose_likelihood
-from torch_bdl.network.predict import predict
-from torch_bdl.network.prior import NOISE_SITE, OBSERVED_SITE, noise_prior, weight_scales
-from torch_bdl.network.target import NetworkTarget
+from torch_bdl.network.inputs import as_inputs, as_targets
+from torch_bdl.network.likelihoods import Regression, choose_likelihood
+from torch_bdl.network.predict import Prediction
+from torch_bdl.network.prior import (
+    NOISE_SITE,
+    OBSERVED_SITE,
+    Prior,
+    learnt_prior,
+    noise_prior,
+    weight_scales,
+)
+from torch_bdl.network.target import Job, NetworkTarget, warn_of_scale
+from torch_bdl.network.task import Task
 from torch_bdl.run.options import is_number
 from torch_bdl.target import Target
 
@@ -28,16 +39,21 @@ class BayesianNetwork:
     regression targets, that are standardised.
 
     Args:
-        module: Maps x of shape (rows, ...) to outputs of shape (rows, ...), row by row.
+        module: Maps x of shape (rows, ...) to outputs of shape (rows, ...), row by row. x may be
+            a tuple or dict of tensors, and the outputs may be the result's `.logits`.
         likelihood: `"gaussian"`: the outputs are means, and the noise sd is inferred as the site
-            `"noise_scale"`. `"categorical"`: they are logits (rows, classes), and y holds labels
+            `"noise_scale"`. `"heteroscedastic"`: they are the means and then the logs of the
+            noise sds. `"categorical"`: they are logits (rows, classes), and y holds labels
             (rows,). `"bernoulli"`: they are logits, and y holds 0 or 1. Or a function from the
             outputs to a distribution of y. Targets of shape (rows,) and (rows, 1) mean the same.
         prior_scale: The sd of the zero-mean normal prior on weights and biases. Matrices between
             the module's first and last have it times min(1, 2 / √fan-in). Or a dict that gives
-            each sampled parameter's sd outright.
+            each sampled parameter's sd outright. Or `"learnt"`: each matrix's sd is inferred.
         batch_size: With it, `BirthDeathLangevin` estimates each gradient from this many rows,
-            and its draws are approximate. Other kernels always use every row.
+            and its draws are approximate. Other kernels always use every row. Under
+            `mcmc.run(loader)` it is the loader's by default.
+        temperature: The likelihood is raised to 1 / T, and the weights' prior variance is
+            multiplied by T. Below 1 the draws are closer to the best fit than the posterior's.
 
     Example:
         >>> import torch
@@ -53,60 +69,65 @@ class BayesianNetwork:
         tensor([1., 2.])
     """
 
+    _temperature = 1.0  # for a model that an earlier release pickled
+
     def __init__(
         self,
         module: nn.Module,
         likelihood: str | Callable[[Tensor], Distribution] = "gaussian",
-        prior_scale: float | Mapping[str, float] = 1.0,
+        prior_scale: float | str | Mapping[str, float] = 1.0,
         batch_size: int | None = None,
+        temperature: float = 1.0,
     ) -> None:
         if not isinstance(module, nn.Module):
             raise TypeError(f"module is {module!r}. Pass an instance of torch.nn.Module.")
         if batch_size is not None and not (is_number(batch_size, Integral) and batch_size > 0):
             raise ValueError(f"batch_size is {batch_size!r}. Give a positive integer, or None.")
-        self.module = module
+        if not (is_number(temperature, Real) and 0 < temperature < math.inf):
+            raise ValueError(f"temperature is {temperature!r}. Give a positive, finite number.")
+        self.module, self._temperature = module, float(temperature)
         self._likelihood = choose_likelihood(likelihood)
-        self._prior_scale = prior_scale
+        self._prior_scale: Any = prior_scale  # or from `fit_network`, a `Prior`
         self._batch_size = batch_size
         # Read once: NUTS's jit_compile refuses any use of the module's own parameters.
         self._shapes = {name: weight.shape for name, weight in module.named_parameters()}
-        self._prior_scales()
+        self._prior()
 
-    def __call__(self, x: Tensor, y: Tensor | None = None) -> Tensor:
+    def __call__(self, x: Any, y: Any = None) -> Tensor:
         """Run the model: draw the weights, and observe y or, if it is None, draw it."""
-        x = self._inputs(x)
-        scales, weights = self._prior_scales(), {}
+        x = as_inputs(x, next(self.module.parameters()))
+        prior, weights = self._prior().cooled(self._temperature), {}
         for name, own in free_weights(self.module).items():
             shape = self._shapes[name]
-            prior = dist.Normal(
-                torch.zeros(shape, dtype=own.dtype, device=own.device), scales[name]
-            )
+            law = prior.law(name, torch.zeros(shape, dtype=own.dtype, device=own.device))
             # Predictive pads a site's value with axes of length one.
-            weights[name] = pyro.sample(name, prior.to_event()).reshape(shape)
+            weights[name] = pyro.sample(name, law).reshape(shape)
         outputs = forward(self.module, weights, x)
         noise, columns = None, self._likelihood.noise_shape(outputs)
         if columns is not None:
             noise = pyro.sample(NOISE_SITE, noise_prior(outputs, columns)).reshape(columns)
         if y is not None:
-            y = self._likelihood.targets(self._rows(y, x), outputs)
-        with pyro.plate("rows", len(x)):
+            y = self._likelihood.targets(as_targets(y, x), outputs)
+        with pyro.plate("rows", len(outputs)), pyro.poutine.scale(scale=1 / self._temperature):
             return pyro.sample(
                 OBSERVED_SITE, _for_pyro(self._likelihood.by_row(outputs, noise)), obs=y
             )
 
-    def predict(self, samples: Mapping[str, Tensor], x: Tensor) -> Distribution:
+    def predict(self, samples: Mapping[str, Tensor], x: Any) -> Distribution:
         """Return the distribution of y at x, as the equal mixture over the draws.
 
         Args:
             samples: {site: (draws, *shape)}, as from `mcmc.get_samples()`.
-            x: Inputs of shape (rows, ...).
+            x: Inputs of shape (rows, ...), or a dataset or loader of them.
 
         Returns:
             A `Categorical` or a `Bernoulli` for those likelihoods. Otherwise a distribution of
             batch shape (rows,) with `mean`, `stddev`, `log_prob`, `cdf`, `icdf` and `sample`.
             Memory does not grow with the number of draws beyond 256 MB.
         """
-        return predict(self.module, self._likelihood, samples, self._inputs(x))
+        rows = as_rows(self.module, x, labelled=False)
+        task = Task.of(self.module, free_weights(self.module), rows)
+        return Prediction(task, self._likelihood, samples).distribution()
 
     def _is_plain(self) -> bool:
         """Whether `_target` describes this model."""
@@ -115,47 +136,45 @@ class BayesianNetwork:
     def _target(self, args: tuple[Any, ...], kwargs: Mapping[str, Any], **options: Any) -> Target:
         """The posterior as `BirthDeathLangevin` wants it, without a pass through Pyro."""
 
-        def data(x: Tensor | None = None, y: Tensor | None = None) -> tuple[Tensor, Tensor]:
-            if x is None or y is None:
-                raise TypeError("A BayesianNetwork needs inputs and targets: `mcmc.run(x, y)`.")
-            x = self._inputs(x)
-            return x, self._rows(y, x)
+        def data(x: Any = None, y: Any = None) -> tuple[Job, int | None]:
+            if isinstance(x, Job):
+                return x, None
+            rows = as_rows(self.module, x, y)
+            if self._prior_scale == "learnt" or max(prior.scales.values()) == 1:
+                inputs, y = rows.sample()
+                warn_of_scale(x=inputs, y=y if isinstance(self._likelihood, Regression) else None)
+            task = Task.checked(self.module, free_weights(self.module), rows, self._likelihood)
+            return Job(task), x.batch_size or rows.batch_size if isinstance(
+                x, DataLoader
+            ) else rows.batch_size
 
-        x, y = data(*args, **kwargs)
-        scales = self._prior_scales()
+        prior, temperature = self._prior(), self._temperature
+        job, loaded = data(*args, **kwargs)
+        batch_size, prior = self._batch_size or loaded, prior.cooled(temperature)
         return NetworkTarget(
-            self.module, self._likelihood, scales, x, y, self._batch_size, **options
+            self.module, self._likelihood, prior, temperature, batch_size, job, **options
         )
 
-    def _prior_scales(self) -> dict[str, float]:
+    def _prior(self) -> Prior:
         names, given = list(free_weights(self.module)), self._prior_scale
         if not names:
             raise ValueError("The module has no parameter to sample: none has requires_grad=True.")
         if taken := {NOISE_SITE, OBSERVED_SITE, "rows"}.intersection(names):
             raise ValueError(f"The model needs the name {min(taken)!r}. Rename that parameter.")
+        if isinstance(given, Prior):
+            return given
+        if given == "learnt":
+            return learnt_prior({name: self._shapes[name] for name in names})
         if isinstance(given, Mapping) and set(given) != set(names):
             raise ValueError(f"prior_scale names {list(given)}. Give exactly {names}.")
         for scale in given.values() if isinstance(given, Mapping) else [given]:
             if not (is_number(scale, Real) and 0 < scale < math.inf):
-                raise ValueError(f"prior_scale holds {scale!r}. Give a positive, finite number.")
-        return dict(given) if isinstance(given, Mapping) else weight_scales(self._shapes, given)
-
-    def _inputs(self, x: Any) -> Tensor:
-        like = next(self.module.parameters())
-        x = torch.as_tensor(x, device=like.device)
-        if not x.dim() or not len(x):
-            raise ValueError(f"x has shape {tuple(x.shape)}. It needs at least one row.")
-        return x.to(like.dtype) if x.is_floating_point() else x
-
-    @staticmethod
-    def _rows(y: Any, x: Tensor) -> Tensor:
-        y = torch.as_tensor(y, device=x.device)
-        if y.shape[:1] != x.shape[:1]:
-            raise ValueError(
-                f"x has shape {tuple(x.shape)} and y has shape {tuple(y.shape)}. "
-                "Give one target for each row of x."
-            )
-        return y
+                raise ValueError(
+                    f"prior_scale holds {scale!r}. Give a positive, finite number, or 'learnt'."
+                )
+        return Prior(
+            dict(given) if isinstance(given, Mapping) else weight_scales(self._shapes, given)
+        )
 
 
 class _TorchLaw(dist.TorchDistribution):

@@ -5,69 +5,78 @@ from collections.abc import Iterator, Mapping
 from functools import reduce
 
 import torch
-from torch import Tensor, distributions, nn
+from torch import Tensor, distributions
 from torch.distributions import Distribution
-from torch.nn.functional import logsigmoid
 
-from torch_bdl.network.forward import BLOCK_ELEMENTS, activations_per_row, forward, free_weights
-from torch_bdl.network.likelihoods import Bernoulli, Categorical, Gaussian, Likelihood
+from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
 from torch_bdl.network.mixture import Mixture
 from torch_bdl.network.prior import NOISE_SITE
+from torch_bdl.network.task import Task
 
 # Outputs that a mixture keeps (256 MB). Past this it runs the module again for each question.
 KEPT_ELEMENTS = 2**26
-# Outputs in one block of a mixture's components.
-MIXED_ELEMENTS = 2**20
+# Outputs that are made in one pass over the data, and those in one block of a mixture.
+PASS_ELEMENTS, MIXED_ELEMENTS = 2**24, 2**20
 
 
-def predict(
-    module: nn.Module, likelihood: Likelihood, samples: Mapping[str, Tensor], x: Tensor
-) -> Distribution:
-    shapes = {name: weight.shape for name, weight in free_weights(module).items()}
-    weights, draws = _draws_of(samples, shapes)
-    row_blocks = x.split(max(1, BLOCK_ELEMENTS // activations_per_row(module, x)))
+class Prediction:
+    """The module's outputs for some rows at each of the draws, a block of draws at a time."""
 
-    @torch.no_grad()
-    def outputs(draw: int) -> Tensor:
-        own = {name: value[draw] for name, value in weights.items()}
-        return torch.cat([forward(module, own, block) for block in row_blocks])
+    def __init__(self, task: Task, likelihood: Likelihood, samples: Mapping[str, Tensor]) -> None:
+        shapes = {name: weight.shape for name, weight in task.weights.items()}
+        if (noise_shape := likelihood.noise_shape(task.outputs)) is not None:
+            shapes[NOISE_SITE] = noise_shape
+        self.task, self.likelihood = task, likelihood
+        self.samples, self.draws = _draws_of(samples, shapes, task.outputs)
+        self.size = len(task.rows) * task.outputs[0].numel()
 
-    if isinstance(likelihood, Categorical):
-        total = reduce(torch.logaddexp, (outputs(i).log_softmax(-1) for i in range(draws)))
-        return distributions.Categorical(logits=total - math.log(draws))
-    if isinstance(likelihood, Bernoulli):
-        logits = (likelihood.distribution(outputs(i), None).logits for i in range(draws))  # type: ignore[attr-defined]
-        yes, no = reduce(torch.logaddexp, (logsigmoid(torch.stack([z, -z])) for z in logits))
-        return distributions.Bernoulli(logits=yes - no)
+    def outputs(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Yield the outputs (draws in block, rows, ...), and those draws' noise."""
+        step, size = (max(1, limit // self.size) for limit in (PASS_ELEMENTS, MIXED_ELEMENTS))
+        for start in range(0, self.draws, step):
+            part = {name: values[start : start + step] for name, values in self.samples.items()}
+            table, noise = self.task.table(part), part.get(NOISE_SITE)
+            for first in range(0, len(table), size):
+                block = slice(first, first + size)
+                yield table[block], None if noise is None else noise[block]
 
-    first = outputs(0)
-    noise_shape = likelihood.noise_shape(first)
-    if noise_shape is not None:
-        noise = _draws_of(samples, shapes | {NOISE_SITE: noise_shape})[0][NOISE_SITE]
+    def log_probabilities(self) -> Iterator[Tensor]:
+        """Yield those of a classifier, with shape (draws in block, rows, ..., classes)."""
+        assert isinstance(self.likelihood, Classifier)
+        return (self.likelihood.log_probabilities(outputs) for outputs, _ in self.outputs())
 
-    def blocks() -> Iterator[Distribution]:
-        if not isinstance(likelihood, Gaussian):
-            # The user's function is shown outputs of the shape that it saw in sampling.
-            yield from (
-                likelihood.by_row(outputs(i), None).expand((1, len(x))) for i in range(draws)
-            )
-            return
-        shape = likelihood.distribution(first, noise[0]).batch_shape
-        size = max(1, MIXED_ELEMENTS // first.numel())
-        for start in range(0, draws, size):
-            block = range(start, min(start + size, draws))
-            means = torch.stack([outputs(i).reshape(shape) for i in block])
-            scales = noise[start : block.stop].reshape(len(block), *[1] * (len(shape) - 1), -1)
-            normal = distributions.Normal(means, scales, validate_args=False)
-            yield distributions.Independent(normal, len(shape) - 1)
+    def mixed_log_probabilities(self) -> Tensor:
+        sums = (block.logsumexp(0) for block in self.log_probabilities())
+        return reduce(torch.logaddexp, sums) - math.log(self.draws)
 
-    if draws * first.numel() > KEPT_ELEMENTS:
-        return Mixture(blocks, draws)
-    return Mixture(list(blocks()).__iter__, draws)
+    def components(self) -> Iterator[Distribution]:
+        """Yield the likelihood, with batch shape (draws in block, rows)."""
+        for outputs, noise in self.outputs():
+            if isinstance(self.likelihood, Regression):
+                yield normals(*self.likelihood.moments(outputs, noise))
+            else:  # The user's function is shown outputs of the shape that it saw in sampling.
+                for one in outputs:
+                    yield self.likelihood.by_row(one, None).expand((1, len(one)))
+
+    def mixture(self) -> Mixture:
+        if self.draws * self.size > KEPT_ELEMENTS:
+            return Mixture(self.components, self.draws)
+        return Mixture(list(self.components()).__iter__, self.draws)
+
+    def distribution(self) -> Distribution:
+        if isinstance(self.likelihood, Classifier):
+            return self.likelihood.from_log_probabilities(self.mixed_log_probabilities())
+        return self.mixture()
+
+
+def normals(means: Tensor, scales: Tensor) -> Distribution:
+    """Return a block of components from means of shape (draws, rows, ...)."""
+    normal = distributions.Normal(means, scales, validate_args=False)
+    return distributions.Independent(normal, means.dim() - 2)
 
 
 def _draws_of(
-    samples: Mapping[str, Tensor], shapes: Mapping[str, torch.Size]
+    samples: Mapping[str, Tensor], shapes: Mapping[str, torch.Size], like: Tensor
 ) -> tuple[dict[str, Tensor], int]:
     """Return the sites in `shapes` with one axis of draws, and its length."""
     if not isinstance(samples, Mapping):
@@ -84,6 +93,6 @@ def _draws_of(
                 f"samples[{name!r}] has shape {tuple(value.shape)}, but must have shape "
                 f"{('draws', *shape)}, with as many draws as every other site and at least one."
             )
-        sites[name] = value.reshape(leading.numel(), *shape)
+        sites[name] = value.reshape(leading.numel(), *shape).to(like.device)
     assert leading is not None
     return sites, leading.numel()

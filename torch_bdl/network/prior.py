@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 NOISE_SITE = "noise_scale"
 OBSERVED_SITE = "y"
@@ -15,6 +18,42 @@ OBSERVED_SITE = "y"
 NOISE_SHAPE, NOISE_RATE = 0.5, 0.005
 # Variance times fan-in. At 2 a ReLU layer keeps the size of its signal; tanh needs rather more.
 INNER_VARIANCE = 4.0
+# A learnt variance has an inverse gamma prior, as if so many weights of the first guess's size had
+# been seen.
+GUESSES = 2.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Independent normal weights, with one sd for each parameter.
+
+    Attributes:
+        scales: Those sds. For a learnt one, the first guess.
+        learnt: The parameters whose variance is inferred. It is integrated out, and has no site.
+        centres: The means that are not zero.
+    """
+
+    scales: Mapping[str, float]
+    learnt: frozenset[str] = frozenset()
+    centres: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def cooled(self, temperature: float) -> "Prior":
+        scales = {name: scale * math.sqrt(temperature) for name, scale in self.scales.items()}
+        return Prior(scales, self.learnt, self.centres)
+
+    def law(self, name: str, zeros: Tensor) -> dist.TorchDistribution:
+        centre = self.centres.get(name, zeros)
+        if name in self.learnt:
+            return _SharedVariance(centre, self.scales[name], torch.Size())
+        return dist.Normal(centre, self.scales[name]).to_event()
+
+    def potential(self, name: str, squares: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        """Return −log p of a parameter from Σ (weight − centre)², and the expected precision."""
+        scale = self.scales[name]
+        if name in self.learnt:
+            return _shared_variance_potential(squares, size, scale)
+        constant = size * math.log(scale * math.sqrt(2 * math.pi))
+        return squares / (2 * scale**2) + constant, torch.full_like(squares, scale**-2)
 
 
 def weight_scales(shapes: Mapping[str, torch.Size], prior_scale: float) -> dict[str, float]:
@@ -30,6 +69,15 @@ def weight_scales(shapes: Mapping[str, torch.Size], prior_scale: float) -> dict[
     return scales
 
 
+def learnt_prior(shapes: Mapping[str, torch.Size]) -> Prior:
+    """Learn the sd of each matrix, from a guess of 1 / √fan-in.
+
+    Vectors keep an sd of 1: a dead ReLU's bias can be as low as it likes, and would drag theirs up.
+    """
+    scales = {name: math.prod(shape[1:]) ** -0.5 for name, shape in shapes.items()}
+    return Prior(scales, frozenset(name for name, shape in shapes.items() if len(shape) > 1))
+
+
 def noise_prior(like: Tensor, shape: torch.Size) -> dist.TorchDistribution:
     variance = dist.InverseGamma(like.new_full(shape, NOISE_SHAPE), NOISE_RATE)
     root = dist.transforms.PowerTransform(like.new_tensor(0.5))
@@ -42,3 +90,36 @@ def noise_potential(log_scales: Tensor) -> tuple[Tensor, Tensor]:
     wall = torch.exp(math.log(NOISE_RATE) - 2 * log_scales)
     terms = torch.add(wall, log_scales, alpha=2 * NOISE_SHAPE)
     return terms.sum(1) + constant * log_scales.shape[1], 2 * (NOISE_SHAPE - wall)
+
+
+def _shared_variance_potential(squares: Tensor, size: int, guess: float) -> tuple[Tensor, Tensor]:
+    """That of a multivariate t with `GUESSES` degrees of freedom."""
+    seen, count = GUESSES * guess**2, GUESSES + size
+    constant = (
+        math.lgamma(GUESSES / 2) - math.lgamma(count / 2) + size / 2 * math.log(math.pi * seen)
+    )
+    return (squares / seen).log1p() * (count / 2) + constant, count / (squares + seen)
+
+
+class _SharedVariance(dist.TorchDistribution):
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+
+    def __init__(self, centre: Tensor, guess: float, batch_shape: torch.Size) -> None:
+        self.centre, self.guess = centre, guess
+        super().__init__(batch_shape, centre.shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, self.centre.dim())
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_SharedVariance":
+        return _SharedVariance(self.centre, self.guess, torch.Size(batch_shape))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape, *[1] * self.centre.dim())
+        precisions = dist.Chi2(self.centre.new_full(shape, GUESSES)).sample() / GUESSES
+        return dist.Normal(self.centre, self.guess * precisions.rsqrt()).sample()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        squares = (value - self.centre).square().flatten(-self.centre.dim()).sum(-1)
+        return -_shared_variance_potential(squares, self.centre.numel(), self.guess)[0]

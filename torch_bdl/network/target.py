@@ -1,25 +1,25 @@
 """A network's posterior as a batched potential: a Gaussian prior, and a loss summed over rows."""
 
-import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torch_bdl.core.ensemble import normal_like
-from torch_bdl.network.forward import (
-    BLOCK_ELEMENTS,
-    activations_per_row,
-    check_rows_are_independent,
-    forward,
-    free_weights,
-)
+from torch_bdl.core.ensemble import Potential, normal_like
+from torch_bdl.moves.momentum import spread
+from torch_bdl.network.data import Batch
+from torch_bdl.network.forward import BLOCK_ELEMENTS
 from torch_bdl.network.gradient import LossGradient
+from torch_bdl.network.inputs import Inputs, count, rows_of
 from torch_bdl.network.likelihoods import Likelihood
-from torch_bdl.network.prior import NOISE_SITE, noise_potential
+from torch_bdl.network.limits import check_draws_fit, warn_of_days
+from torch_bdl.network.prior import NOISE_SITE, Prior, noise_potential
+from torch_bdl.network.task import Task, one_by_one
+from torch_bdl.sampler.stage import SECOND, STEP_COST
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.sites import Site, assign_treatments, check_params, check_particles, split
@@ -35,124 +35,174 @@ PARTICLES_IN_MIND = 8
 LEAST_SPREAD = 0.02
 # Data this many times larger than standardised data are out of the default priors' reach.
 FAR = 20.0
+# From this much work for one particle a loop over them is the faster: for any module, and for one
+# with convolutions, which are slow in groups.
+LOOP_WORK, CONVOLUTION_LOOP_WORK = 0.05 * SECOND, 0.002 * SECOND
+# The gradients that a chain needs at the least: in warm-up, and for a draw.
+FEWEST_WARM_UP_STEPS, FEWEST_STEPS = 4000, 32
+
+
+class Job(NamedTuple):
+    """What is to be sampled. `fit_network` passes one to `MCMC.run` in place of the data."""
+
+    task: Task
+    held_out: Task | None = None
+    sweep_steps: int = 100  # of the dynamics that are made for networks
+    step_factor: float = 1.0  # on their steps with minibatches
+    judged: bool = True  # whether the kernel is to report on the draws
 
 
 class NetworkTarget(Target):
     """The coordinates are the free weights, then the log of the noise sd if it is inferred.
 
-    Attributes:
-        prior_precision: Of each coordinate, shape (dim,).
+    It is a `Network`, in the sampler's terms.
     """
 
     def __init__(
         self,
         module: nn.Module,
         likelihood: Likelihood,
-        prior_scales: Mapping[str, float],
-        x: Tensor,
-        y: Tensor,
+        prior: Prior,
+        temperature: float,
         batch_size: int | None,
+        job: Job,
         *,
         boundaries: str | Mapping[str, str] = "transform",
         initial_params: Mapping[str, Tensor] | None = None,
         initial_particles: Mapping[str, Tensor] | None = None,
         jit_compile: bool = False,
     ) -> None:
-        for name, data in (("x", x), ("y", y)):
-            if not data.isfinite().all():
-                raise ValueError(f"{name} holds NaN or infinity. Drop those rows, or fill them in.")
-        self.module, self.likelihood = module, likelihood
-        self.weights = {name: weight.detach() for name, weight in free_weights(module).items()}
-        check_rows_are_independent(module, x)
-        per_row = activations_per_row(module, x)
-        self.block_rows = max(2, BLOCK_ELEMENTS // (PARTICLES_IN_MIND * per_row))
-        with torch.no_grad():
-            outputs = forward(module, self.weights, x[: self.block_rows])
-        self.x, self.y = x.detach(), likelihood.targets(y.detach(), outputs)
+        self.module, self.likelihood, self.prior, self.job = module, likelihood, prior, job
+        self.task, self.rows, self.temperature = job.task, job.task.rows, temperature
+        self.sweep_steps, self.step_factor = job.sweep_steps, job.step_factor
+        self.judged = job.judged
+        self.has_held_out = job.held_out is not None
+        cost, outputs = self.task.cost, self.task.outputs
+        self.block_rows = max(2, BLOCK_ELEMENTS // (PARTICLES_IN_MIND * cost.activations))
 
-        self.sites = [Site(name, w.shape, w, constraints.real) for name, w in self.weights.items()]
-        self.weight_count = sum(site.size for site in self.sites)
+        weights = self.task.weights
+        self.sites = [Site(name, w.shape, w, constraints.real) for name, w in weights.items()]
         if (shape := likelihood.noise_shape(outputs)) is not None:
             self.sites.append(
                 Site(NOISE_SITE, shape, outputs.new_zeros(shape), constraints.positive)
             )
-        _warn_of_scale(self.x, None if shape is None else self.y, max(prior_scales.values()))
         assign_treatments(self.sites, boundaries)
         if any(site.walled for site in self.sites):
             raise ValueError("A BayesianNetwork has no walls. Leave `boundaries` at its default.")
 
         self.dtype, self.device = self.sites[0].dtype, self.sites[0].device
-        self.dim = sum(site.size for site in self.sites)
+        self.block_sizes = [site.size for site in self.sites]
+        self.dim = sum(self.block_sizes)
         self.shapes = {site.name: site.shape for site in self.sites}
         self.transforms = {site.name: site.transform() for site in self.sites}
         # The noise's entry only scatters the start and bounds the metric; its prior is not normal.
-        self.prior_sd = self._by_coordinate([prior_scales.get(s.name, 1.0) for s in self.sites])
-        self.prior_precision = self.prior_sd**-2
-        weight_sd = self.prior_sd[: self.weight_count]
-        self.log_normaliser = (weight_sd * math.sqrt(2 * math.pi)).log().sum()
+        self.prior_sd = self._by_coordinate([prior.scales.get(s.name, 1.0) for s in self.sites])
 
-        self.batch_size = min(batch_size or len(x), len(x))
-        self.stochastic = self.batch_size < len(x)
-        self.normalised = not self.stochastic
+        rows = len(self.rows)
+        self.batch_size = min(batch_size or rows, rows)
+        self.stochastic = self.batch_size < rows
+        self.normalised = not self.stochastic and temperature == 1
         self.large_network = self.dim > FEW_WEIGHTS
         self.cost = self.batch_size * self.dim
+        self.work = self.batch_size * cost.work  # a better estimate, for any architecture
         self.initial = None
         if initial_params is not None:
             values = check_params(initial_params, self.sites).values()
             self.initial = torch.cat([value.reshape(-1) for value in values])
-        self.gradient = LossGradient(self._loss, jit_compile)
-        self.batched = self.gradient.agrees_with_loop(
+        block = min(self.block_rows, self.batch_size)
+        batched = block * cost.work < (CONVOLUTION_LOOP_WORK if cost.convolves else LOOP_WORK)
+        self.gradient = LossGradient(self._loss, jit_compile, batched)
+        self.batched = batched and self.gradient.agrees_with_loop(
             self._scattered(2, torch.Generator(self.device).manual_seed(0)),
-            *(data[: self.block_rows] for data in (self.x, self.y)),
+            *rows_of(self.rows.sample(), slice(block)),
         )
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._potential(x, self.x, self.y)
+        return self._potential(x, self.rows.blocks(self.block_rows), len(self.rows))
 
     def estimate(self, positions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return unbiased estimates of V and ∇V, from one minibatch drawn with replacement."""
         rows = torch.randint(
-            len(self.x), (self.batch_size,), generator=generator, device=self.device
+            len(self.rows), (self.batch_size,), generator=generator, device=self.device
         )
-        return self._potential(positions, self.x[rows], self.y[rows])
+        return self._estimate(positions, next(self.rows.batches([rows])))
 
-    def _potential(self, positions: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        potentials, gradients = self._prior(positions.detach())
-        weight, blocks = len(self.x) / len(x), -(-len(x) // self.block_rows)
-        parts = zip(x.tensor_split(blocks), y.tensor_split(blocks), strict=True)
-        for inputs, targets in parts if blocks > 1 else [(x, y)]:
-            losses, slopes = self.gradient(positions, inputs, targets)
+    def estimates(self, calls: int, generator: torch.Generator) -> Potential:
+        """The same for so many calls, going through the rows in a shuffled order."""
+        total, needed = len(self.rows), calls * self.batch_size
+        orders = [
+            torch.randperm(total, generator=generator, device=self.device)
+            for _ in range(-(-needed // total))
+        ]
+        batches = self.rows.batches(torch.cat(orders)[:needed].split(self.batch_size))
+        return lambda positions: self._estimate(positions, next(batches))
+
+    def _estimate(self, positions: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        rows = len(batch[1])
+        starts = range(0, rows, self.block_rows)
+        blocks = (rows_of(batch, slice(start, start + self.block_rows)) for start in starts)
+        return self._potential(positions, blocks if len(starts) > 1 else [batch], rows)
+
+    def _potential(
+        self, positions: Tensor, blocks: Iterable[Batch], rows: int
+    ) -> tuple[Tensor, Tensor]:
+        potentials, gradients, _ = self._prior(positions.detach())
+        weight = len(self.rows) / rows / self.temperature
+        for x, y in blocks:
+            losses, slopes = self.gradient(positions, x, y)
             potentials.add_(losses, alpha=weight)
             gradients.add_(slopes, alpha=weight)
         return refuse_faults(potentials, gradients)
 
-    def _prior(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        count, gradients = self.weight_count, positions * self.prior_precision
-        squares = (positions * gradients)[:, :count].sum(1)
-        potentials = torch.add(self.log_normaliser, squares, alpha=0.5)
-        if count < self.dim:
-            of_noise, gradients[:, count:] = noise_potential(positions[:, count:])
-            potentials += of_noise
-        return potentials, gradients
+    def _prior(self, positions: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Return its potential, its gradient, and its precision (particles,) in each block."""
+        gradients = torch.empty_like(positions)
+        potentials, precisions = torch.zeros_like(positions[:, 0]), []
+        parts = (each.split(self.block_sizes, 1) for each in (positions, gradients))
+        for site, block, slope in zip(self.sites, *parts, strict=True):
+            if site.name == NOISE_SITE:
+                potential, slope[:] = noise_potential(block)
+                precision = torch.ones_like(potential)
+            else:
+                centre = self.prior.centres.get(site.name)
+                block = block if centre is None else block - centre.flatten()
+                squares = torch.linalg.vector_norm(block, dim=1).square()
+                potential, precision = self.prior.potential(site.name, squares, site.size)
+                torch.mul(block, precision.unsqueeze(1), out=slope)
+            potentials += potential
+            precisions.append(precision)
+        return potentials, gradients, precisions
 
-    def _loss(self, position: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    def precisions(self, positions: Tensor, by_block: bool) -> Tensor:
+        precisions = torch.stack(self._prior(positions)[2], 1)
+        return precisions if by_block else spread(precisions, self.block_sizes)
+
+    def _loss(self, position: Tensor, x: Inputs, y: Tensor) -> Tensor:
         weights = split(position, self.sites)
         noise = weights.pop(NOISE_SITE).exp() if NOISE_SITE in weights else None
-        return -self.likelihood.log_likelihood(forward(self.module, weights, x), noise, y)
+        return -self.likelihood.log_likelihood(self.task.network(weights, x), noise, y)
 
+    def check_request(self, draws: int, particles: int | None) -> None:
+        """Raise if so many draws would not fit, and warn if they would take days."""
+        check_draws_fit(draws, self.dim, self.dtype, self.device)
+        steps = FEWEST_WARM_UP_STEPS * (particles or PARTICLES_IN_MIND) + FEWEST_STEPS * draws
+        remedy = "use fit_network, ask for fewer draws, give a batch_size"
+        warn_of_days(steps * (self.work + STEP_COST * self.dim), self.device, remedy)
+
+    def held_out(self, positions: Tensor) -> Tensor:
+        assert self.job.held_out is not None
+        return self.job.held_out.log_likelihoods(self.likelihood, self.constrain(positions))
+
+    @torch.no_grad()
     def predictions(self, positions: Tensor) -> Tensor | None:
         """Return the first output at a few training rows: the chains never agree on the weights."""
         if not self.large_network:
             return None
-        rows = self.x[:: -(-len(self.x) // WATCHED_ROWS)]
-
-        def outputs(position: Tensor) -> Tensor:
-            weights = split(position, self.sites)
-            weights.pop(NOISE_SITE, None)
-            return forward(self.module, weights, rows).reshape(len(rows), -1)[:, 0]
-
-        with torch.no_grad():
-            return torch.stack([outputs(position) for position in positions])
+        x = self.rows.sample()[0]
+        x = rows_of(x, slice(None, None, -(-count(x) // WATCHED_ROWS)))
+        sites = self.to_params(positions)
+        each = one_by_one({name: sites[name] for name in self.task.weights})
+        return torch.stack([self.task.network(w, x).reshape(count(x), -1)[:, 0] for w in each])
 
     def constrain(self, x: Tensor) -> dict[str, Tensor]:
         return {name: self.transforms[name].inv(free) for name, free in self.to_params(x).items()}
@@ -181,23 +231,41 @@ class NetworkTarget(Target):
         noise = normal_like(self.prior_sd.expand(count, -1), generator)
         if self.initial is not None:
             return self.initial + LEAST_SPREAD * self.prior_sd * noise
+        if self.prior.centres:
+            centres = [self.prior.centres.get(s.name, s.example).flatten() for s in self.sites]
+            return torch.cat(centres) + self.prior_sd * noise
         if not self.large_network:
             return self.prior_sd * noise
         pairs = [_centre_and_spread(site.example) for site in self.sites]
         centre, spread = map(self._by_coordinate, zip(*pairs, strict=True))
+        if self.prior.learnt:  # which would take a small start for what the data want
+            learnt = self._by_coordinate([site.name in self.prior.learnt for site in self.sites])
+            return (
+                centre
+                + spread.maximum(LEAST_SPREAD * self.prior_sd).lerp(
+                    spread.maximum(self.prior_sd), learnt
+                )
+                * noise
+            )
         return centre + spread.clamp(LEAST_SPREAD * self.prior_sd, self.prior_sd) * noise
 
     def _by_coordinate(self, numbers: Sequence[float]) -> Tensor:
         """Spread a number for each site over its coordinates, to shape (dim,)."""
-        sizes = torch.tensor([site.size for site in self.sites], device=self.device)
-        table = torch.tensor(numbers, dtype=self.dtype, device=self.device)
-        return table.repeat_interleave(sizes, output_size=self.dim)
+        table = torch.tensor([numbers], dtype=self.dtype, device=self.device)
+        return spread(table, self.block_sizes)[0]
+
+    def probe(self) -> Tensor:
+        if self.judged and self.task.given.batch_size is None:
+            return super().probe()
+        # A pass over all the rows may be dear, and the fingerprint has seen those at hand.
+        return self._estimate(self.probe_points(), rows_of(self.rows.sample(), slice(64)))[0]
 
     @cached_property
     def fingerprint(self) -> str:
         frozen = [weight for weight in self.module.parameters() if not weight.requires_grad]
         fixed = [*frozen, *self.module.buffers()]
-        return digest(list(self.shapes.items()), self.dtype, self.x, self.y, fixed, self.batch_size)
+        shapes = list(self.shapes.items())
+        return digest(shapes, self.dtype, *self.task.identity, fixed, self.batch_size)
 
 
 def _centre_and_spread(weight: Tensor) -> tuple[float, float]:
@@ -207,17 +275,16 @@ def _centre_and_spread(weight: Tensor) -> tuple[float, float]:
     return 0.0, float(weight.square().mean().sqrt())
 
 
-def _warn_of_scale(x: Tensor, y: Tensor | None, prior_scale: float) -> None:
-    """Warn where the default prior meets data that it does not suit."""
-    if prior_scale != 1:
-        return
-    for name, data in (("x", x), ("y", y)):
-        if data is None or not data.is_floating_point():
+def warn_of_scale(**data: Inputs) -> None:
+    """Warn where the default priors meet data that they do not suit."""
+    for name, values in data.items():
+        if not isinstance(values, Tensor) or not values.is_floating_point():
             continue
-        size = float(data.square().mean(0).max().sqrt())
+        size = float(values.square().mean(0).max().sqrt())
         if size > FAR or 0 < size < 1 / FAR:
             warnings.warn(
                 f"{name} has values of size {size:.3g}, but the default prior expects about 1 and "
-                f"will distort the fit. Standardise {name}, or set prior_scale to suit it.",
+                f"will distort the fit. Standardise {name}, or give a BayesianNetwork a "
+                "prior_scale that suits it.",
                 stacklevel=2,
             )

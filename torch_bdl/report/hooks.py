@@ -38,13 +38,14 @@ class Sweep:
         modes: int,
         potentials: Tensor,
         particles: Callable[[], dict[str, Tensor]],
+        held_out: float | None = None,
     ) -> None:
         self.index, self.phase, self.modes, self.gradients = index, phase, modes, tally.gradients
         self.births = self.deaths = tally.births + tally.redrawn
         self.birth_death_acceptance = tally.births / tally.offers if tally.offers else None
         self.local_acceptance = tally.accepted / tally.moves if tally.moves else None
         self.step_size = tally.step_sizes / tally.moves if tally.moves else None
-        self._potentials, self._particles = potentials, particles
+        self._potentials, self._particles, self._held_out = potentials, particles, held_out
 
     @cached_property
     def particles(self) -> dict[str, Tensor]:
@@ -80,6 +81,8 @@ class TensorBoardHook:
             "potential/mean": float(sweep._potentials.mean()),
             "modes/count": sweep.modes,
         }
+        if sweep._held_out is not None:
+            scalars["held_out/nll"] = sweep._held_out
         for tag, value in scalars.items():
             self.writer.add_scalar(tag, value, sweep.index)
         # Explorers stray so far that their range would leave the posterior a single bar.

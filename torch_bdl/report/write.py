@@ -39,6 +39,7 @@ def write_report(
         deaths=total.births + total.redrawn,
         gradients=total.gradients,
         non_finite=total.non_finite + total.non_finite_offspring,
+        divergences=journal.tally.divergent,
         _births=journal.births,
         _warm_sweeps=journal.warm_sweeps,
     )
@@ -98,7 +99,6 @@ def write_report(
     copies, factors = listing.copies, cell.factors if cell else ()
     return replace(
         report,
-        divergences=journal.tally.divergent,
         modes=listing.modes(solutions, shapes),
         solutions=solutions,
         symmetries=[factor.description for factor in factors],
@@ -169,7 +169,9 @@ def _notes(tuning: Tuning, normalised: bool, has_evidence: bool, network: bool) 
         notes.append("The clocks copy particles, so the chains are dependent and the ESS too high.")
     if tuning.birth_death == "metropolis" and not has_evidence:
         reason = (
-            "the offspring's weights are too few or uneven" if normalised else "a prior is improper"
+            "the offspring's weights are too few or uneven"
+            if normalised
+            else "a prior is improper, or the model is tempered"
         )
         notes.append(f"There is no log evidence: {reason}.")
     if network:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch.distributions import Transform
 
@@ -13,6 +13,7 @@ class Caller(NamedTuple):
     chain: int | None = None  # which of several chains is starting
     after_run: bool = False  # the chains ran in other processes; only the transforms are wanted
     transforms: Mapping[str, Transform] = {}  # as given to MCMC(transforms=...)
+    draws: int = 0  # that `MCMC` will ask for and keep
 
 
 def find_caller() -> Caller:
@@ -20,7 +21,7 @@ def find_caller() -> Caller:
     caller, frame = Caller(), inspect.currentframe()
     while frame is not None:
         if frame.f_globals.get("__name__") == "pyro.infer.mcmc.api":
-            owner = frame.f_locals.get("self")
+            owner: Any = frame.f_locals.get("self")
             if frame.f_code.co_name == "_gen_samples":
                 caller = caller._replace(chain=frame.f_locals["chain_id"])
             elif frame.f_code.co_name == "_set_transforms":
@@ -28,7 +29,8 @@ def find_caller() -> Caller:
             elif hasattr(owner, "chain_id"):  # a worker process
                 return caller._replace(chain=getattr(owner, "chain_id", None))
             elif hasattr(owner, "transforms"):
-                return caller._replace(transforms=getattr(owner, "transforms", None) or {})
+                draws = owner.num_samples if type(owner).__name__ == "MCMC" else 0
+                return caller._replace(transforms=owner.transforms or {}, draws=draws)
         frame = frame.f_back
     return caller
 

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from torch_bdl.report.hooks import Sweep
+from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import Problem, Settings
-from torch_bdl.sampler.warmup.effort import default_particles
+from torch_bdl.sampler.warmup.effort import NETWORK_PARTICLES, default_particles
 
-DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", None)
+DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", "mclmc", "sghmc", None)
 BIRTH_DEATH = ("metropolis", "clock", None)
 BOUNDARIES = ("transform", "reflect", "periodic")
 # Held for each coordinate of each particle: the moves' temporaries and the report's running sums.
@@ -90,6 +91,18 @@ class Options:
         self._need("bandwidth", self.bandwidth is not None or self.birth_death is None, reason)
         self._need("explore", not self.explore, "left out, as classic does not explore")
 
+    def _check_network(self, target: Problem) -> None:
+        if not (self.adapt and hasattr(target, "block_sizes")):
+            raise ValueError(
+                f"dynamics={self.dynamics!r} is made for a BayesianNetwork, and tunes itself. For "
+                "another model, or in classic(), leave `dynamics` at its default."
+            )
+        if self.dynamics == "mclmc" and (target.stochastic or target.dim < 2):
+            raise ValueError(
+                'dynamics="mclmc" needs every row in each gradient, and at least two weights. '
+                'Use dynamics="sghmc", or leave batch_size out and pass tensors.'
+            )
+
     def _need(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:
             raise ValueError(f"{name} must be {wanted}, but is {repr(getattr(self, name))[:80]}.")
@@ -101,8 +114,15 @@ class Options:
                 f"initial_particles holds {given} particles and num_particles is "
                 f"{self.num_particles}. Give at least 2, and leave num_particles out."
             )
-        particles = int(given or self.num_particles or default_particles(target))
-        needed, memory = particles * (target.dim + 2) * BYTES_PER_COORDINATE, _memory(target.device)
+        usual = default_particles(target)
+        if self.dynamics in NETWORK_DYNAMICS:
+            self._check_network(target)
+            usual = NETWORK_PARTICLES
+        particles = int(given or self.num_particles or usual)
+        needed, memory = (
+            particles * (target.dim + 2) * BYTES_PER_COORDINATE,
+            memory_of(target.device),
+        )
         if needed > memory:
             raise ValueError(
                 f"num_particles={particles:,} in {target.dim:,} dimensions needs about "
@@ -142,7 +162,7 @@ def is_number(value: object, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
-def _memory(device: torch.device) -> float:
+def memory_of(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if hasattr(os, "sysconf"):

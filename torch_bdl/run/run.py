@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_bdl.core.gaussians import Partition
 from torch_bdl.report.checks import SamplingWarning, imprecise
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
+from torch_bdl.report.journal import Journal
 from torch_bdl.report.report import Report
 from torch_bdl.report.solutions import Listing
 from torch_bdl.report.write import write_report
@@ -188,24 +189,28 @@ class Run:
 
     def _hand_out(self, state: State, stage: Sampling) -> None:
         positions, hand_outs = self.positions(state.progress), state.hand_outs
-        values, canonical = values_at(positions, self.target), None
-        if state.progress.frame.cell is not None:
-            canonical = values_at(self._canonical(state.progress), self.target)
         divergent = hand_outs.divergent_draws
         if hand_outs.diverged is not None and len(divergent) < MAX_DIVERGENT_DRAWS:
             rows = hand_outs.diverged.nonzero().squeeze(1) + hand_outs.count * self.size
             divergent += tuple(rows.tolist())
         if self.kept is not None:
             self.kept[hand_outs.count :] = [positions]
+        journal = self._noted(state, stage, positions) if self.target.judged else state.journal
+        self.state = State(
+            state.progress, journal, HandOuts(hand_outs.count + 1, None, None, divergent)
+        )
+
+    def _noted(self, state: State, stage: Sampling, positions: Tensor) -> Journal:
+        values, canonical = values_at(positions, self.target), None
+        if state.progress.frame.cell is not None:
+            canonical = values_at(self._canonical(state.progress), self.target)
         outputs = self.target.predictions(positions)
         journal = state.journal.after_hand_out(
             state.progress.sweeps, stage, values, canonical, outputs
         )
-        if hand_outs.count == 0 and not self.target.stochastic:
-            journal = replace(journal, imprecision=self._imprecision(state, positions))
-        self.state = State(
-            state.progress, journal, HandOuts(hand_outs.count + 1, None, None, divergent)
-        )
+        if state.hand_outs.count > 0 or self.target.stochastic:
+            return journal
+        return replace(journal, imprecision=self._imprecision(state, positions))
 
     def _imprecision(self, state: State, positions: Tensor) -> float:
         """The batched V was checked at the start; what counts is how good it is at the draws."""
@@ -240,6 +245,7 @@ class Run:
             stage.mode_count,
             stage.ensemble.potentials,
             particles,
+            counts.held_out,
         )
         for hook in self.hooks:
             hook(self.last_sweep)

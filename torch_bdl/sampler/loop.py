@@ -101,7 +101,7 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
 
 def _tally(counts: Counts, particles: int, gradients: int) -> Tally:
     """Bring a sweep's counts to the host, in one copy."""
-    local, turnover, redrawn, _ = counts
+    local, turnover, redrawn, *_ = counts
     sums: dict[str, Tensor] = {}
     if local is not None:
         sums["accepted"], sums["step_sizes"] = local.acceptance.sum(), local.step_size.sum()

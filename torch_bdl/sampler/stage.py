@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.boundaries import Boundaries
-from torch_bdl.core.ensemble import Ensemble, Region
+from torch_bdl.core.ensemble import Ensemble, Potential, Region
 from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.core.records import Record
 from torch_bdl.core.team import Team
@@ -51,12 +51,24 @@ class Problem(Sites, Protocol):
     def hierarchy(self, positions: Tensor, /) -> Hierarchy | None: ...
 
 
-class Minibatched(Protocol):
-    """What a target with `stochastic = True` adds."""
+class Network(Protocol):
+    """What a network's target adds."""
 
-    prior_precision: Tensor  # (dim,), a floor on E ∇V²
+    block_sizes: list[int]  # of its parameters, in the order of the coordinates
+    temperature: float
+    sweep_steps: int
+    step_factor: float
+    has_held_out: bool
 
     def estimate(self, positions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]: ...
+
+    def estimates(self, calls: int, generator: torch.Generator) -> Potential: ...
+
+    def precisions(self, positions: Tensor, by_block: bool) -> Tensor:
+        """Return those of the prior, a floor on E ∇V²: (particles, blocks) or (particles, dim)."""
+
+    def held_out(self, positions: Tensor) -> Tensor:
+        """Return the log likelihood of each held-out row, shape (particles, rows)."""
 
 
 @dataclass(frozen=True)
@@ -173,23 +185,28 @@ class Context:
 
     def potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The target's `Potential`, counted, and shared over the ranks."""
-        self._count(len(positions))
-        potentials, gradients = self.team.share(self.target, positions)
-        return potentials, gradients
+        return self._shared(self.target, positions)
 
     def base_potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The same in the model's own coordinates."""
-        self._count(len(positions))
-        potentials, gradients = self.team.share(self.base, positions)
-        return potentials, gradients
+        return self._shared(self.base, positions)
 
     def estimate(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """As `potential`, but from a minibatch if the target has them."""
         if not self.target.stochastic:
             return self.potential(positions)
+        estimate = partial(cast(Network, self.target).estimate, generator=self.generator)
+        return self._shared(estimate, positions)
+
+    def estimates(self, calls: int) -> Potential:
+        """As `estimate`, for so many calls whose minibatches overlap as little as they can."""
+        if not self.target.stochastic:
+            return self.potential
+        return partial(self._shared, cast(Network, self.target).estimates(calls, self.generator))
+
+    def _shared(self, potential: Potential, positions: Tensor) -> tuple[Tensor, Tensor]:
         self._count(len(positions))
-        estimate = partial(cast(Minibatched, self.target).estimate, generator=self.generator)
-        potentials, gradients = self.team.share(estimate, positions)
+        potentials, gradients = self.team.share(potential, positions)
         return potentials, gradients
 
     def at(self, positions: Tensor) -> Ensemble:

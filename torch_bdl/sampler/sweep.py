@@ -21,6 +21,7 @@ from torch_bdl.moves.outcome import Counts, Outcome, Turnover
 from torch_bdl.moves.redraw import across_copies, redraw_move
 from torch_bdl.moves.stochastic import stochastic_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
+from torch_bdl.sampler.approximate import NETWORK_DYNAMICS, network_sweep
 from torch_bdl.sampler.stage import Context, Stage
 
 UNADJUSTED = ("ula", "tamed_ula")
@@ -74,7 +75,7 @@ class Findings(Record):
 
 @dataclass(frozen=True)
 class Sampling(Stage):
-    """The last stage. Nothing adapts, which is what keeps the draws exact."""
+    """The last stage. The exact moves adapt no more, which is what keeps them exact."""
 
     phase: ClassVar[str] = "sample"
     tuning: Tuning
@@ -85,7 +86,15 @@ class Sampling(Stage):
         return 0 if self.findings.partition is None else self.findings.partition.count
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        ensemble, counts = sweep(self.ensemble, self.tuning, context)
+        tuning = self.tuning
+        if tuning.dynamics in NETWORK_DYNAMICS:
+            assert tuning.scales is not None
+            ensemble, outcome, step_sizes, scales = network_sweep(
+                tuning.dynamics, self.ensemble, tuning.step_sizes, tuning.scales, context
+            )
+            tuning = replace(tuning, step_sizes=step_sizes, scales=scales)
+            return replace(self, ensemble=ensemble, tuning=tuning), Counts(outcome)
+        ensemble, counts = sweep(self.ensemble, tuning, context)
         return replace(self, ensemble=ensemble), counts
 
 

@@ -26,6 +26,7 @@ class Target(ABC):
         normalised: Whether the integral of exp(-V) is the evidence.
         stochastic: Whether V is a noisy estimate.
         large_network: Whether it is a network whose modes are too many to tell apart.
+        judged: Whether the report is to follow the draws.
         cost: About the operations on single numbers for one particle.
         overhead: What a call costs however few its particles, in the same units.
         shapes: The continuous latent sites, in the model's own space.
@@ -42,6 +43,7 @@ class Target(ABC):
     normalised: bool = True
     stochastic: bool = False
     large_network: bool = False
+    judged: bool = True
     cost: int = 0
     overhead: int = 0
     boundaries: Boundaries | None = None

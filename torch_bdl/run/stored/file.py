@@ -56,17 +56,7 @@ class CheckpointFile:
         """Return the file's content, or None if there is no file."""
         if not self.path.exists():
             return None
-        try:
-            with zipfile.ZipFile(self.path) as archive:
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile("a checksum does not match")
-            stored = torch.load(self.path, map_location="cpu", weights_only=True)
-        except Exception as error:  # a damaged archive can raise nearly anything
-            raise ValueError(
-                f"{self.name} cannot be read: it is cut short, damaged or not a checkpoint. It "
-                "was left as it is. Restore a copy, or name a new file to start afresh."
-            ) from error
-        return in_present_format(stored, self.name)
+        return in_present_format(load_whole(self.path, self.name), self.name)
 
     def write_if_due(self, content: Callable[[], dict[str, Any]]) -> None:
         if time.monotonic() >= self._due:
@@ -78,21 +68,47 @@ class CheckpointFile:
             self.write(content)
 
     def write(self, content: Callable[[], dict[str, Any]]) -> None:
-        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
         start = time.monotonic()
-        partial = self.path.with_name(self.path.name + ".partial")
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                torch.save(content(), file)
-                file.flush()
-                os.fsync(file.fileno())
-            self._written = partial.stat().st_mtime_ns
-            partial.replace(self.path)
-        except OSError as error:
-            raise OSError(
-                f"{self.name} cannot be written: {error}. Any earlier save is still whole. "
-                "Free some space, or name a writable path."
-            ) from error
+        self._written = save_whole(content(), self.path, self.name)
         end = time.monotonic()
         self._due = end + max(INTERVAL, IDLE_FACTOR * (end - start))
+
+
+def load_whole(path: str | os.PathLike[str], name: str) -> Any:
+    """Return what a file holds, if its checksums match. No code in it is run."""
+    if not os.path.exists(path):
+        raise FileNotFoundError(f"{name} does not exist. Check the path.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile("a checksum does not match")
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged archive can raise nearly anything
+        raise ValueError(
+            f"{name} cannot be read: it is cut short, damaged or not a file of torch-bdl. It "
+            "was left as it is. Restore a copy, or name a new file to start afresh."
+        ) from error
+
+
+def save_whole(content: Mapping[str, Any], path: str | os.PathLike[str], name: str) -> int:
+    """Replace the file in one step, so that a kill leaves a whole one. Return its time stamp."""
+    path = Path(path)
+    partial = path.with_name(path.name + ".partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            torch.save(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        written = partial.stat().st_mtime_ns
+        partial.replace(path)
+    except (OSError, RuntimeError) as error:
+        # On a full disk torch raises an error of its own while it handles the system's.
+        cause = error.__context__ if isinstance(error.__context__, OSError) else error
+        with suppress(OSError):
+            partial.unlink()
+        raise OSError(
+            f"{name} cannot be written: {cause}. Any earlier save is still whole. "
+            "Free some space, or name a writable path."
+        ) from error
+    return written

@@ -3,6 +3,7 @@
 - explore, survey, balance, sample. A survey may change the frame, or have the search go on.
 - explore, survey, product, sample: where parts each choose a well.
 - descend, adapt, sample: networks, and whatever else has countless modes.
+- train, sample: the dynamics that are made for networks.
 - iterate, sample: Algorithm 1.
 """
 
@@ -12,6 +13,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import SECOND, Context, Stage
 from torch_bdl.sampler.sweep import Findings, Sampling
 from torch_bdl.sampler.warmup import effort
@@ -31,6 +33,7 @@ from torch_bdl.sampler.warmup.tune.classic import Iterate
 from torch_bdl.sampler.warmup.tune.freeze import frozen
 from torch_bdl.sampler.warmup.tune.minibatch import Minibatches
 from torch_bdl.sampler.warmup.tune.product import Product
+from torch_bdl.sampler.warmup.tune.training import Training
 from torch_bdl.sampler.warmup.tune.tuner import QUARTER, ROUND
 
 # Sweeps for explorers to reach a basin from the prior. Given particles get a quarter as many, to
@@ -49,6 +52,8 @@ def first_stage(given: Tensor | None, context: Context) -> Stage:
     settings, ensemble = context.settings, None if given is None else _checked(given, context)
     if not settings.adapt:
         return Iterate.begin(ensemble or context.drawn(settings.particles), context)
+    if settings.dynamics in NETWORK_DYNAMICS:
+        return Training.begin(ensemble or context.drawn(settings.particles), context)
     if effort.needs_chains(context.target):
         return _descend(ensemble or context.drawn(settings.particles), context)
     if not settings.explore:
@@ -122,7 +127,7 @@ def _after(stage: Stage, context: Context, over: bool) -> Stage:
             return stage.frozen(context)
         case Minibatches() if over or stage.sweeps >= ROUND:
             return stage.frozen(context)
-        case Iterate() if over:
+        case Iterate() | Training() if over:
             return stage.frozen(context)
     return stage
 
@@ -246,7 +251,7 @@ def _tired(rounds: int, multiple: int, context: Context) -> bool:
 
 
 def _checked(given: Tensor, context: Context) -> Ensemble:
-    ensemble = Ensemble.at(given, context.potential)
+    ensemble = Ensemble.at(given, context.estimate)
     faults = ensemble.potentials.isinf().nonzero().squeeze(1).tolist()
     if faults:
         raise ValueError(

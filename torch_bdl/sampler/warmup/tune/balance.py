@@ -113,7 +113,7 @@ class Balance(Stage):
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         tuning, tuner = self.tuning(context), self.tuner
-        ensemble, (outcome, turnover, redrawn, _) = sweep(self.ensemble, tuning, context)
+        ensemble, (outcome, turnover, redrawn, *_) = sweep(self.ensemble, tuning, context)
         blown = self.blown
         if (
             outcome is not None

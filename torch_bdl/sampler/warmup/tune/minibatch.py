@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.stage import Context, Minibatched, Stage
+from torch_bdl.sampler.stage import Context, Network, Stage
 from torch_bdl.sampler.sweep import Findings, Sampling, Tuning, local_move
 from torch_bdl.sampler.warmup.tune.tuner import ROUND
 
@@ -25,9 +25,11 @@ class Minibatches(Stage):
     sweeps: int = 0
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        stage = self
+        stage, floor = self, self._floor(context)
         for _ in range(SWEEP_STEPS // 2):
-            ensemble, outcome = local_move(stage.ensemble, stage._tuning(2, context), context)
+            ensemble, outcome = local_move(
+                stage.ensemble, stage._tuning(2, floor, context), context
+            )
             squares = stage.squares.lerp(ensemble.gradients.square(), 2 / SWEEP_STEPS)
             stage = replace(stage, ensemble=ensemble, squares=squares)
         return replace(stage, sweeps=self.sweeps + 1), Counts(outcome)
@@ -38,10 +40,14 @@ class Minibatches(Stage):
             settled=self.descended and self.sweeps >= ROUND,
             notes=(note,) if context.settings.birth_death else (),
         )
-        return Sampling(self.ensemble, self._tuning(SWEEP_STEPS, context), findings)
+        tuning = self._tuning(SWEEP_STEPS, self._floor(context), context)
+        return Sampling(self.ensemble, tuning, findings)
 
-    def _tuning(self, steps: int, context: Context) -> Tuning:
-        scales = (self.squares + cast(Minibatched, context.target).prior_precision).rsqrt()
+    def _floor(self, context: Context) -> Tensor:
+        return cast(Network, context.target).precisions(self.ensemble.positions, by_block=False)
+
+    def _tuning(self, steps: int, floor: Tensor, context: Context) -> Tuning:
+        scales = (self.squares + floor).rsqrt()
         time_step = context.settings.step_size or TIME_STEP
         step_sizes = torch.full_like(self.ensemble.potentials, time_step)
         return Tuning("sgld", None, step_sizes, steps, scales=scales, time_step=time_step)

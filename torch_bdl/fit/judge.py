@@ -1,0 +1,137 @@
+"""The verdict on a fit, from rows that it was not trained on."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_bdl.fit.calibration import Units, calibrated, choose_sharpness
+from torch_bdl.network.likelihoods import Classifier, Regression
+from torch_bdl.network.predict import Prediction
+from torch_bdl.report.tables import Table, as_html, as_text
+
+BINS = 15
+FEWEST_ROWS = 20
+# In nats a row, and in standard errors: a smaller change is not worth a warning.
+NOTABLE, SURE = 0.05, 3.0
+# A sharpness beyond this, or its inverse, mends more than the draws got right.
+EXTREME = 4.0
+
+
+@dataclass(frozen=True, repr=False)
+class FitReport:
+    """The result of `report()` on a network's posterior. Print it, or show it in a notebook.
+
+    Attributes:
+        held_out: "rows" and "nll"; for a classifier "accuracy" and "calibration_error"; for a
+            regression "rmse" and "coverage", that of the 90% intervals.
+        warnings: the reasons not to trust the predictions, each issued as a `SamplingWarning`.
+        notes: what was chosen, and what is approximate.
+    """
+
+    held_out: dict[str, float]
+    warnings: list[str]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        return as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._parts())
+
+    def _parts(self) -> list[str | Table]:
+        formats = {"rows": "{:,.0f}", "accuracy": "{:.1%}", "coverage": "{:.1%}"}
+        names = {"rows": "held-out rows", "nll": "NLL", "rmse": "RMSE", "coverage": "90% coverage"}
+        header = [names.get(key, key.replace("_", " ")) for key in self.held_out]
+        row = [formats.get(key, "{:.3f}").format(value) for key, value in self.held_out.items()]
+        return [*(f"Warning: {each}" for each in self.warnings), [header, row], *self.notes]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    sharpness: float
+    figures: dict[str, float]
+    warnings: list[str]
+
+
+def judge(prediction: Prediction, units: Units | None, final: bool) -> Verdict:
+    """Calibrate on the prediction's own rows, and score the result in the user's units.
+
+    Args:
+        final: Whether these are the draws that the user gets, and not those of a trial.
+    """
+    sharpness, likelihood, y = (
+        choose_sharpness(prediction),
+        prediction.likelihood,
+        prediction.task.targets,
+    )
+    predictive = calibrated(prediction, sharpness, units)
+    y = y if units is None else units.centre + units.scale * y
+    scores = predictive.log_prob(y).reshape(len(y), -1).sum(1)
+    figures = {"rows": float(len(y)), "nll": -float(scores.mean())}
+    if isinstance(likelihood, Classifier):
+        confidence, correct = confidences(predictive, y)
+        figures["accuracy"] = float(correct.mean())
+        figures["calibration_error"] = calibration_error(confidence, correct)
+    elif isinstance(likelihood, Regression):
+        figures["rmse"] = float((predictive.mean - y).square().mean().sqrt())
+        figures["coverage"] = float(((predictive.cdf(y) - 0.5).abs() < 0.45).double().mean())
+    warnings = list(_doubts(predictive, y, scores, sharpness))
+    if final:
+        warnings += _unfinished(prediction)
+    return Verdict(sharpness, figures, warnings)
+
+
+def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the probability of each likeliest class, and 1 where it is right: both flat."""
+    probabilities: Tensor = predictive.probs  # type: ignore[attr-defined]
+    if isinstance(predictive, torch.distributions.Bernoulli):
+        probabilities = torch.stack([1 - probabilities, probabilities], -1)
+    confidence, guess = probabilities.max(-1)
+    return confidence.flatten(), (guess == y.reshape(guess.shape)).flatten().to(confidence.dtype)
+
+
+def calibration_error(confidence: Tensor, correct: Tensor) -> float:
+    """The gap between confidence and accuracy, averaged over bins of equal width by their rows."""
+    bins = (confidence * BINS).long().clamp(max=BINS - 1)
+    gaps = confidence.new_zeros(BINS).index_add_(0, bins, confidence - correct)
+    return float(gaps.abs().sum() / len(confidence))
+
+
+def _doubts(predictive: Distribution, y: Tensor, scores: Tensor, sharpness: float) -> Iterator[str]:
+    if len(y) < FEWEST_ROWS:
+        yield (
+            f"Only {len(y)} rows were held out, too few to calibrate or judge the fit. Give more "
+            "data, or treat the intervals as rough."
+        )
+        return
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
+    gains = scores - predictive.log_prob(y[order.to(y.device)]).reshape(len(y), -1).sum(1)
+    if not _is_clear(gains.clamp(-10, 10), 0.01, 2.0):
+        yield (
+            "The network predicts held-out rows no better than it would without their inputs. "
+            "Check that the inputs are standardised and bear on the targets, or raise effort."
+        )
+    if not 1 / EXTREME < sharpness < EXTREME:
+        yield (
+            f"The draws were {'far too sure' if sharpness < 1 else 'far too unsure'} of held-out "
+            "rows, more than calibration can be trusted to mend. Raise effort, or change the size "
+            "of the network."
+        )
+
+
+def _unfinished(prediction: Prediction) -> Iterator[str]:
+    scores = prediction.task.log_likelihoods(prediction.likelihood, prediction.samples)
+    early, late = (half.logsumexp(0) for half in scores[len(scores) % 2 :].chunk(2))
+    if _is_clear(late - early, NOTABLE, SURE):
+        yield (
+            f"The network was still learning: its later draws predict held-out rows better than "
+            f"the earlier, by {float((late - early).mean()):.2f} nats a row. Raise effort."
+        )
+
+
+def _is_clear(gains: Tensor, least: float, errors: float) -> bool:
+    return bool(gains.mean() > (errors * gains.std() / math.sqrt(len(gains))).clamp(min=least))

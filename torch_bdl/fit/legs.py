@@ -1,0 +1,84 @@
+"""The runs of the kernel that make up a fit, under one progress bar."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyro.infer import MCMC
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torch_bdl.fit.plan import Leg, Plan
+from torch_bdl.kernel import BirthDeathLangevin
+from torch_bdl.network import BayesianNetwork
+from torch_bdl.network.prior import Prior
+from torch_bdl.network.target import Job
+from torch_bdl.network.task import Task
+from torch_bdl.report.hooks import Sweep
+
+
+class Draws(NamedTuple):
+    samples: dict[str, Tensor]
+    particles: dict[str, Tensor]  # the last of each chain
+    births: int
+    failed: float  # the share of the sweeps after warm-up that blew up
+
+
+class Runner:
+    """Args are as for `fit_network`. Each leg has a checkpoint and a TensorBoard run of its own."""
+
+    def __init__(
+        self, module: nn.Module, likelihood: Any, plan: Plan, options: Mapping[str, Any], bar: tqdm
+    ) -> None:
+        self.module, self.likelihood, self.plan, self.bar = module, likelihood, plan, bar
+        self.options = {
+            key: value
+            for key, value in options.items()
+            if value is not None or key == "birth_death"
+        }
+
+    def run(
+        self,
+        name: str,
+        leg: Leg,
+        prior: Prior,
+        temperature: float,
+        tasks: tuple[Task, Task | None],
+        start: Draws | None,
+    ) -> Draws:
+        """Sample the first task, with the second held out, going on from `start`."""
+        plan, done = self.plan, self.bar.n
+        model = BayesianNetwork(self.module, self.likelihood, 1.0, plan.batch_size, temperature)
+        model._prior_scale = prior
+
+        def advance(sweep: Sweep) -> None:
+            if sweep._held_out is not None:
+                self.bar.set_postfix_str(f"held-out NLL {sweep._held_out:.3f}", refresh=False)
+            self.bar.update(done + sweep.index + 1 - self.bar.n)
+
+        options: dict[str, Any] = {"dynamics": "mclmc" if plan.batch_size is None else "sghmc"}
+        options |= self.options
+        options |= {"num_particles": plan.chains, "hooks": [*options.get("hooks", ()), advance]}
+        if start is not None:
+            options |= {"initial_particles": start.particles, "explore": False}
+        if "log_dir" in options:
+            options["log_dir"] = Path(options["log_dir"], name)
+        if "seed" in options:
+            options["seed"] += done
+        if "checkpoint" in options and leg is not plan.trials[next(iter(plan.trials))]:
+            options["checkpoint"] = beside(options["checkpoint"], name)
+
+        self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
+        kernel, draws = BirthDeathLangevin(model, **options), leg.hand_outs * plan.chains
+        mcmc = MCMC(kernel, draws, leg.warm_up, disable_progbar=True)
+        mcmc.run(Job(*tasks, leg.sweep_steps, plan.step_factor, judged=False))
+        self.bar.update(done + leg.warm_up + leg.hand_outs - self.bar.n)
+        samples, report = mcmc.get_samples(), kernel.report()
+        particles = {site: values[-plan.chains :].clone() for site, values in samples.items()}
+        births = report.births + (start.births if start else 0)
+        return Draws(samples, particles, births, report.divergences / draws)
+
+
+def beside(checkpoint: Any, name: str) -> Path:
+    path = Path(checkpoint)
+    return path.with_name(f"{path.stem}.{name}{path.suffix}")

@@ -1,0 +1,117 @@
+"""Where a fit starts: from weights that were trained, or afresh."""
+
+import copy
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from torch_bdl.network.forward import outputs_of
+from torch_bdl.network.inputs import arguments, count, rows_of
+from torch_bdl.network.likelihoods import Likelihood
+from torch_bdl.network.prior import NOISE_SITE, Prior
+from torch_bdl.network.task import Task
+from torch_bdl.target.state import private_rng, validation
+
+# A matrix of independent entries has a norm of sd (√rows + √columns). It exceeds that by so many
+# sd less than once in 100,000 (Davidson and Szarek, 2001). Only a corner of it is looked at.
+EXCESS, CORNER = 5.0, 512
+# The standard errors by which a trained module beats its own outputs in another order of rows.
+SURE, TESTED_ROWS = 6.0, 500
+# It must also explain this share of what there is to explain, or a lucky start could pass.
+EXPLAINED = 0.25
+# The first guess at a trained parameter's prior sd, over its own size.
+NEAR = 0.1
+LEARNING_RATE, WEIGHT_DECAY = 3e-3, 0.05
+
+
+def own_copy(module: nn.Module) -> nn.Module:
+    """Return a copy that can be trained. It shares the frozen weights."""
+    return copy.deepcopy(module, {id(p): p for p in module.parameters() if not p.requires_grad})
+
+
+def centred_prior(task: Task, likelihood: Likelihood, trained: bool) -> Prior | None:
+    """Return a prior round the module's weights, if it was `trained` or proves to have been."""
+    weights = task.weights
+    matrices = [name for name, weight in weights.items() if weight.dim() > 1]
+    fitted = trained or predicts(task, likelihood)
+    if not (fitted or any(_has_structure(weights[name]) for name in matrices)):
+        return None
+    scales = {}
+    for name, weight in weights.items():
+        wide = math.prod(weight.shape[1:]) ** -0.5
+        size = float(weight.square().mean().sqrt())
+        head = bool(matrices) and name.rpartition(".")[0] == matrices[-1].rpartition(".")[0]
+        scales[name] = wide if head and not fitted else NEAR * max(size, NEAR * wide)
+    return Prior(scales, frozenset(matrices), weights)
+
+
+def _has_structure(weight: Tensor) -> bool:
+    corner = weight.flatten(1)[:CORNER, :CORNER].float()
+    edge = sum(map(math.sqrt, corner.shape)) + EXCESS
+    centred = corner - corner.mean()
+    return bool(torch.linalg.matrix_norm(centred, 2) > edge * centred.square().mean().sqrt() > 0)
+
+
+@torch.no_grad()
+def predicts(task: Task, likelihood: Likelihood) -> bool:
+    """Whether the outputs suit their own rows' targets far better than other rows'."""
+    x, y = task.rows.sample()
+    x, y = rows_of((x, y), slice(None, None, -(-len(y) // TESTED_ROWS)))
+    outputs = torch.cat(
+        [task.network(task.weights, rows_of(x, slice(i, i + 64))) for i in range(0, len(y), 64)]
+    )
+    shape = likelihood.noise_shape(outputs)
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
+    with validation(False):
+        law = likelihood.by_row(outputs, None if shape is None else outputs.new_ones(shape))
+        gains = law.log_prob(y) - law.log_prob(y[order.to(y.device)])
+    return bool(
+        gains.mean() > (SURE * gains.std(correction=0) / math.sqrt(len(y))).clamp(min=EXPLAINED)
+    )
+
+
+def has_untrained_statistics(module: nn.Module) -> bool:
+    return any(map(_is_untrained, module.modules()))
+
+
+def _is_untrained(part: nn.Module) -> bool:
+    if not isinstance(part, _BatchNorm) or part.running_mean is None or part.running_var is None:
+        return False
+    return bool((part.running_mean == 0).all() and (part.running_var == 1).all())
+
+
+def train(
+    module: nn.Module, task: Task, likelihood: Likelihood, steps: int, batch_size: int, seed: int
+) -> Mapping[str, Tensor]:
+    """Train the module in place by AdamW, which gives its batch norms their statistics.
+
+    Returns:
+        Its sampled parameters and its buffers.
+    """
+    weights = {name: module.get_parameter(name) for name in task.weights}
+    shape = likelihood.noise_shape(task.outputs)
+    logs = {} if shape is None else {NOISE_SITE: task.outputs.new_zeros(shape, requires_grad=True)}
+    optimiser = torch.optim.AdamW([*weights.values(), *logs.values()], weight_decay=WEIGHT_DECAY)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, LEARNING_RATE, steps + 10)
+    module.eval()
+    for part in filter(_is_untrained, module.modules()):
+        part.train()
+    with private_rng(seed), validation(False), torch.enable_grad():
+        chosen = torch.randint(len(task.rows), (steps, max(2, batch_size)), device="cpu")
+        for x, y in task.rows.batches(chosen.unbind()):
+            if count(x) < 2:  # which has no statistics
+                continue
+            args, kwargs = arguments(module, x)
+            noise = logs[NOISE_SITE].exp() if logs else None
+            loss = -likelihood.log_likelihood(outputs_of(module(*args, **kwargs), x), noise, y)
+            optimiser.zero_grad()
+            (loss / len(y)).backward()
+            optimiser.step()
+            schedule.step()
+    optimiser.zero_grad()
+    return {
+        name: value.detach() for name, value in (weights | dict(module.named_buffers())).items()
+    }

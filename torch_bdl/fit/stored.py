@@ -1,0 +1,88 @@
+"""Read a saved posterior. docs/checkpoints.md lists its keys."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torch_bdl.fit.calibration import Units
+from torch_bdl.fit.judge import FitReport
+from torch_bdl.fit.posterior import FORMAT, VERSION, Posterior, frozen_digest
+from torch_bdl.network.likelihoods import choose_likelihood
+from torch_bdl.network.prior import NOISE_SITE
+from torch_bdl.run.stored.file import load_whole
+
+REMEDY = "Pass a module that is built like the one that was fitted."
+
+
+def load_posterior(
+    path: str | os.PathLike[str],
+    module: nn.Module,
+    likelihood: Callable[[Tensor], Distribution] | None = None,
+) -> Posterior:
+    """Return the posterior that `posterior.save(path)` wrote. No code in the file is run.
+
+    Args:
+        module: Built like the one that was fitted, and with the same frozen weights. It gives the
+            device, and is left as it was.
+        likelihood: Needed only if it was a function, which a file cannot hold.
+
+    Example:
+        >>> import tempfile, torch
+        >>> from torch_bdl import fit_network
+        >>> x = torch.randn(200, 2)
+        >>> data = x, x[:, 0] + 0.1 * torch.randn(200)
+        >>> posterior = fit_network(torch.nn.Linear(2, 1), data, effort=0.1, disable_progbar=True)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     posterior.save(f"{folder}/fit.pt")
+        ...     loaded = load_posterior(f"{folder}/fit.pt", torch.nn.Linear(2, 1))
+        >>> torch.equal(loaded.predict(x).mean, posterior.predict(x).mean)
+        True
+    """
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"module is a {type(module).__name__}. {REMEDY}")
+    name = f"The posterior {str(path)!r}"
+    stored = load_whole(path, name)
+    if not isinstance(stored, Mapping) or stored.get("format") != FORMAT:
+        raise ValueError(f"{str(path)!r} is no saved posterior. Name a file that save() wrote.")
+    if stored["version"] > VERSION:
+        raise ValueError(
+            f"{name} has format version {stored['version']}, newer than the {VERSION} that this "
+            "torch-bdl reads. Upgrade torch-bdl."
+        )
+    if (likelihood := stored["likelihood"] or likelihood) is None:
+        raise ValueError(f"{name} was fitted with a function. Pass it again, as likelihood=.")
+
+    samples = stored["samples"]
+    module = copy.deepcopy(module)
+    for key, parameter in module.named_parameters():
+        parameter.requires_grad_(key in samples)
+    own = dict(module.named_parameters()) | dict(module.named_buffers())
+    needed = {key: value[0] for key, value in samples.items() if key != NOISE_SITE}
+    for key, value in (needed | stored["buffers"]).items():
+        if key not in own or (own[key].shape, own[key].dtype) != (value.shape, value.dtype):
+            raise ValueError(
+                f"{name} has {key!r} of shape {tuple(value.shape)} in {value.dtype}, and the "
+                f"module does not. {REMEDY}"
+            )
+    if frozen_digest(module) != stored["frozen"]:
+        raise ValueError(
+            f"{name} was fitted with other frozen weights than the module's. The file holds only "
+            "those that were sampled: load the rest into the module first."
+        )
+    with torch.no_grad():
+        for key, value in stored["buffers"].items():
+            own[key].copy_(value)
+
+    device = next(module.parameters()).device
+    return Posterior(
+        module,
+        choose_likelihood(likelihood),
+        {key: value.to(device) for key, value in samples.items()},
+        stored["sharpness"],
+        stored["units"] and Units(*(part.to(device) for part in stored["units"])),
+        FitReport(**stored["report"]),
+    )

@@ -1,0 +1,34 @@
+"""Tell of a request that would not fit in memory, or would take days, before it starts."""
+
+import warnings
+
+import torch
+
+from torch_bdl.run.caller import users_stack_level
+from torch_bdl.run.options import memory_of
+from torch_bdl.sampler.stage import SECOND
+
+DAY = 86_400 * SECOND
+# `MCMC` holds the draws as a list, and then stacks them.
+COPIES = 2
+
+
+def check_draws_fit(draws: int, weights: int, dtype: torch.dtype, device: torch.device) -> None:
+    each, memory = COPIES * weights * dtype.itemsize, memory_of(device)
+    if draws * each > memory:
+        raise ValueError(
+            f"{draws:,} draws of {weights:,} weights need about {draws * each / 1e9:,.0f} GB of "
+            f"memory, and {device} has {memory / 1e9:,.0f} GB. Ask for num_samples="
+            f"{max(1, min(400, int(memory / 4 / each)))}, use fit_network, which keeps few, or "
+            "freeze most of the module with requires_grad_(False)."
+        )
+
+
+def warn_of_days(work: float, device: torch.device, remedy: str) -> None:
+    """Only a processor's speed is known well enough for this."""
+    if device.type == "cpu" and work > DAY:
+        warnings.warn(
+            f"This run would take about {work / DAY:,.0f} days on one core. To shorten it, "
+            f"{remedy}, or freeze most of the module with requires_grad_(False).",
+            stacklevel=users_stack_level(),
+        )
