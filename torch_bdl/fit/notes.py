@@ -56,8 +56,8 @@ def of_sampler(
     )
     if plan.step_factor > 2:
         yield (
-            f"The rows are many, so the steps are {plan.step_factor:.0f} times the usual length. "
-            "That overstates the epistemic uncertainty; more effort shortens them."
+            f"Passes over the rows were few, so the steps are {plan.step_factor:.0f} times the "
+            "usual length. That overstates the epistemic uncertainty; more effort shortens them."
         )
     if len(verdicts) > 1:
         tried = " and ".join(f"{v.figures['nll']:.3f} at {t:g}" for t, v in verdicts.items())

@@ -1,6 +1,5 @@
 """How a fit spends its time. It is counted in work, never by a clock, so a seed fixes the fit."""
 
-import math
 from typing import NamedTuple
 
 from torch_bdl.network.data import BATCH_SIZE
@@ -14,7 +13,7 @@ STEP_OVERHEAD = 0.0008 * SECOND
 FULL_STEPS, FEWEST_FULL_STEPS, FULL_WORK = 8000, 1200, 25 * SECOND
 # With minibatches a chain wants so many passes over the rows, within these numbers of steps.
 EPOCHS, FEWEST_STEPS, MOST_STEPS = 80, 4000, 30_000
-# Beyond this the work grows as the root of what is wanted, and beyond the second not at all.
+# Beyond this the work grows as the cube root of what is wanted, and beyond the second not at all.
 AMPLE_WORK, MOST_WORK = 300 * SECOND, 3600 * SECOND
 # A chain's steps are cut into about so many sweeps, each of which can give a draw.
 SWEEPS, SWEEP_STEPS = 150, 200
@@ -38,7 +37,7 @@ class Plan(NamedTuple):
     trials: dict[float, Leg]  # by temperature, in order. Each goes on from the last.
     final: Leg
     work: float = 0.0
-    step_factor: float = 1.0  # on the minibatches' step, where the rows are too many to pass over
+    step_factor: float = 1.0  # on the minibatches' step, to make up for too few passes
 
     @property
     def sweeps(self) -> int:
@@ -66,7 +65,7 @@ def plan(task: Task, effort: float, chains: int | None, dynamics: str | None) ->
         wanted = max(FEWEST_STEPS, min(MOST_STEPS, EPOCHS * rows / batch_size))
 
     work = wanted * step_work(CHAINS, batch_size)
-    share = min(1.0, math.sqrt(AMPLE_WORK / work), MOST_WORK / work)
+    share = min(1.0, (AMPLE_WORK / work) ** (2 / 3), MOST_WORK / work)
     chains = chains or max(FEWEST_CHAINS, round(CHAINS * share))
     steps = effort * max(FEWEST_FULL_STEPS, min(wanted, wanted * share * CHAINS / chains))
     length = max(steps / SWEEPS, min(SWEEP_STEPS / (1 + (batch_size == rows)), steps / 30), 2)
@@ -83,6 +82,6 @@ def plan(task: Task, effort: float, chains: int | None, dynamics: str | None) ->
         chosen = Plan(None, chains, {1.0: leg(0.35, 0.5)}, leg(0.65, 0.12))
     else:
         trials = {COLD: leg(0.28, 0.75), 1.0: leg(0.07, 0.5)}
-        factor = max(1.0, EPOCHS * rows / batch_size / (MOST_STEPS * max(1, effort)))
+        factor = max(1.0, EPOCHS * rows / batch_size / steps)
         chosen = Plan(batch_size, chains, trials, leg(0.65, 0.05), step_factor=factor)
     return chosen._replace(work=chosen.steps * step_work(chains, batch_size))
