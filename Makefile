@@ -3,8 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 ENV := .venv/installed
 PEERS := .venv-peers/installed
+NEIGHBOURS := .venv-neighbours/installed
+PYTHON_3_12 ?= python3.12
 
-.PHONY: demo test lint wheel-check benchmark
+.PHONY: demo test lint wheel-check benchmark neighbours
 
 demo: $(ENV)
 	$(BIN)/python examples/iris.py
@@ -21,6 +23,9 @@ lint: $(ENV)
 wheel-check: $(ENV)
 	PYTHON=$(PYTHON) bash .ci/wheel-check
 
+neighbours: $(NEIGHBOURS)
+	.venv-neighbours/bin/python -m pytest -q tests/neighbours/check_neighbours.py
+
 benchmark: $(ENV) $(PEERS)
 	$(BIN)/python -m benchmarks.compare --peers .venv-peers/bin/python $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m benchmarks.kernel_density
@@ -36,4 +41,9 @@ $(ENV): requirements-dev.txt pyproject.toml
 $(PEERS): benchmarks/requirements-peers.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install -q -r $<
+	touch $@
+
+$(NEIGHBOURS): tests/neighbours/requirements.txt pyproject.toml
+	$(PYTHON_3_12) -m venv .venv-neighbours
+	.venv-neighbours/bin/pip install -q -r $< -e .
 	touch $@

@@ -13,7 +13,10 @@ SIGNATURES = {
     BirthDeathLangevin: "(model=None, *, potential_fn=None, num_particles=None, step_size=None, "
     "bandwidth=None, dynamics='kinetic', birth_death='metropolis', boundaries='transform', "
     "initial_particles=None, explore=None, log_dir=None, hooks=(), jit_compile=False, "
-    "checkpoint=None, process_group=None, seed=None, symmetry=True)",
+    "checkpoint=None, process_group=None, seed=None, symmetry=True, init_strategy=None, "
+    "target_accept_prob=None, max_plate_nesting=None, transforms=None, max_tree_depth=None, "
+    "adapt_step_size=None, adapt_mass_matrix=None, full_mass=None, use_multinomial_sampling=None, "
+    "jit_options=None, ignore_jit_warnings=None)",
     BirthDeathLangevin.classic: "(model=None, *, step_size=None, bandwidth=None, dynamics='ula', "
     "birth_death='clock', **options)",
     BirthDeathLangevin.report: "(self)",
@@ -30,7 +33,7 @@ SIGNATURES = {
     plots.reliability: "(predictive, y, *, ax=None)",
     BayesianNetwork.predict: "(self, samples, x)",
     torch_bdl.sample_discrete: "(model, samples, /, *args, **kwargs)",
-    torch_bdl.to_arviz: "(mcmc)",
+    torch_bdl.to_arviz: "(mcmc, *, log_likelihood=False)",
     plots.pairs: "(kernel, samples, sites=None, *, ax=None)",
     plots.mode_weights: "(kernel, *, ax=None)",
     plots.births_and_deaths: "(kernel, *, ax=None)",

@@ -3,10 +3,10 @@
 Only the names in `__all__` here, in `torch_bdl.plots` and in `torch_bdl.pde` are public.
 """
 
+from torch_bdl.export import to_arviz
 from torch_bdl.fit import fit_network, load_posterior
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
-from torch_bdl.report.arviz import to_arviz
 from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.report.report import Report
 from torch_bdl.target import sample_discrete

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from pyro.infer.autoguide.initialization import init_to_uniform
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
@@ -16,7 +17,8 @@ from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.target import NetworkTarget
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.report.report import Report
-from torch_bdl.run.caller import find_caller
+from torch_bdl.run.caller import Caller, NoTransforms, find_caller
+from torch_bdl.run.handing import handing
 from torch_bdl.run.launch import LOADED, launch
 from torch_bdl.run.options import Options, refuse_unknown_options
 from torch_bdl.run.run import Run
@@ -54,6 +56,13 @@ class BirthDeathLangevin(MCMCKernel):
         seed: by default, drawn from the stream that `pyro.set_rng_seed` sets.
         symmetry: whether to look for relabellings and sign flips that leave the posterior alone,
             and sample one copy of it. The draws are of the whole posterior either way.
+        init_strategy: one of Pyro's `init_to_*`. A quarter of the particles start near its point.
+        target_accept_prob: what the local move's step aims at; 0.85 by default.
+        max_plate_nesting: found from the model by default.
+        transforms: {site: map to unconstrained space}, in place of the usual ones.
+        max_tree_depth: a trajectory has fewer than 2 to this power steps.
+        adapt_step_size: with True, a `step_size` is NUTS's first guess, and is learnt instead.
+        adapt_mass_matrix: this and the rest are NUTS's. They have no effect, as the report notes.
 
     Example:
         >>> import torch, pyro, pyro.distributions as dist
@@ -68,6 +77,8 @@ class BirthDeathLangevin(MCMCKernel):
         >>> kernel.assign_modes(mcmc.get_samples()).shape, kernel.particles["x"].shape
         (torch.Size([4000]), torch.Size([256]))
     """
+
+    _sent_by: Caller | None = None
 
     @refuse_unknown_options
     def __init__(
@@ -90,6 +101,17 @@ class BirthDeathLangevin(MCMCKernel):
         process_group: Any = None,
         seed: int | None = None,
         symmetry: bool = True,
+        init_strategy: Callable[..., Any] | None = None,
+        target_accept_prob: float | None = None,
+        max_plate_nesting: int | None = None,
+        transforms: Mapping[str, Transform] | None = None,
+        max_tree_depth: int | None = None,
+        adapt_step_size: bool | None = None,
+        adapt_mass_matrix: bool | None = None,
+        full_mass: Any = None,
+        use_multinomial_sampling: bool | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        ignore_jit_warnings: bool | None = None,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError("Give exactly one of model and potential_fn.")
@@ -97,10 +119,19 @@ class BirthDeathLangevin(MCMCKernel):
             if function is not None and not callable(function):
                 raise ValueError(f"{name} must be callable, but is a {type(function).__name__}.")
         self.model, self.potential_fn = model, potential_fn
-        self.transforms: dict[str, Transform] | None = None
+        self._transforms: dict[str, Transform] | None = None
+        unused = {
+            "step_size": step_size if adapt_step_size else None,
+            "adapt_step_size": adapt_step_size if step_size is None else None,
+            "adapt_mass_matrix": adapt_mass_matrix,
+            "full_mass": full_mass,
+            "use_multinomial_sampling": use_multinomial_sampling,
+            "jit_options": jit_options,
+            "ignore_jit_warnings": ignore_jit_warnings,
+        }
         self._options = Options(
             num_particles=num_particles,
-            step_size=step_size,
+            step_size=None if adapt_step_size else step_size,
             bandwidth=bandwidth,
             dynamics=dynamics,
             birth_death=birth_death,
@@ -114,6 +145,14 @@ class BirthDeathLangevin(MCMCKernel):
             process_group=process_group,
             seed=seed,
             symmetry=symmetry,
+            init_strategy=None
+            if init_strategy is init_to_uniform
+            else init_strategy,  # NUTS's default
+            target_accept_prob=target_accept_prob,
+            max_plate_nesting=max_plate_nesting,
+            transforms=transforms,
+            max_tree_depth=max_tree_depth,
+            unused=tuple(name for name, value in unused.items() if value is not None),
         )
         self._initial_params: dict[str, Tensor] | None = None
         self._save_params: list[str] | None = None
@@ -210,6 +249,18 @@ class BirthDeathLangevin(MCMCKernel):
     # What follows is called by Pyro.
 
     @property
+    def transforms(self) -> dict[str, Transform] | None:
+        caller = find_caller()
+        if caller.finished is None or not caller.apart or self.model is None:
+            return self._transforms if self.model else self._options.transforms or {}  # type: ignore[return-value]
+        self._target(*caller.finished)
+        return NoTransforms()
+
+    @transforms.setter
+    def transforms(self, transforms: dict[str, Transform] | None) -> None:
+        self._transforms = transforms
+
+    @property
     def initial_params(self) -> dict[str, Tensor] | None:
         return self._params or self._initial_params
 
@@ -232,34 +283,25 @@ class BirthDeathLangevin(MCMCKernel):
             raise ValueError(f"warmup_steps must be 0 or more, but is {warmup_steps}.")
         self._close()
         self._run = self._report = self._params = None
-        options = self._options
-        build: Callable[..., Target] = partial(build_target, self.model, self.potential_fn)
-        # A subclass that changes the model is sampled as it is written, like any other.
-        if isinstance(self.model, BayesianNetwork) and self.model._is_plain():
-            build = self.model._target
-        target = build(
-            args,
-            kwargs,
-            boundaries=options.boundaries,
-            initial_params=self._initial_params,
-            initial_particles=options.initial_particles,
-            jit_compile=options.jit_compile,
-        )
-        # In place: an MCMC that is run again keeps the dict that it read the first time.
-        self.transforms = {} if self.transforms is None else self.transforms
-        self.transforms.clear()
-        self.transforms.update(target.transforms)
+        options, target = self._options, self._target(args, kwargs)
         unknown = sorted(set(self._save_params or ()) - set(target.shapes))
         if unknown:
             raise ValueError(f"save_params names {unknown}; choose from {sorted(target.shapes)}.")
 
         caller = find_caller()
-        if caller.after_run:
-            return
+        if self._sent_by is not None and caller.apart:
+            caller = self._sent_by._replace(chain=caller.chain)
         if isinstance(target, NetworkTarget) and target.judged:
             target.check_request(caller.draws, options.num_particles)
-        self._mcmc_transforms = caller.transforms if self.model is None else {}
+        theirs = options.transforms if caller.transforms is None else caller.transforms
+        self._mcmc_transforms = (theirs or {}) if self.model is None else {}
         self._run = launch(target, options, warmup_steps, caller.chain, self._loaded)
+        if self.model is not None:
+            self._run.handing = handing(target, caller, self._transforms or {})
+        if options.unused:
+            self._run.notes = [
+                f"These arguments of NUTS have no effect here: {', '.join(options.unused)}."
+            ]
         self._loaded, self._warm_up_calls = None, warmup_steps
         self._params = self._first_particle(self._run)
         # Pyro does not tell a kernel of an interrupt that lands in its own code.
@@ -321,7 +363,46 @@ class BirthDeathLangevin(MCMCKernel):
 
     def __getstate__(self) -> dict[str, Any]:
         """A traced model does not pickle. The report of a finished run does."""
-        return vars(self) | {"_run": None, "_params": None, "_progress_bar": (None, {})}
+        return (
+            vars(self)
+            | {"_run": None, "_params": None, "_progress_bar": (None, {})}
+            | {"_sent_by": self._sender()}
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_transforms": state.pop("transforms", None)} | state)
+
+    def _sender(self) -> Caller | None:
+        """A chain in a spawned process cannot see the `MCMC` that pickled its kernel."""
+        caller = find_caller()
+        return caller if caller.apart and caller.chain is None else None
+
+    def _target(self, args: Any, kwargs: Any) -> Target:
+        options = self._options
+        build: Callable[..., Target] = partial(
+            build_target,
+            self.model,
+            self.potential_fn,
+            transforms=options.transforms,
+            init_strategy=options.init_strategy,
+            max_plate_nesting=options.max_plate_nesting,
+        )
+        # A subclass that changes the model is sampled as it is written, like any other.
+        if isinstance(self.model, BayesianNetwork) and self.model._is_plain():
+            build = partial(self.model._target, init_strategy=options.init_strategy)
+        target = build(
+            args,
+            kwargs,
+            boundaries=options.boundaries,
+            initial_params=self._initial_params,
+            initial_particles=options.initial_particles,
+            jit_compile=options.jit_compile,
+        )
+        # In place: an MCMC that is run again keeps the dict that it read the first time.
+        self._transforms = {} if self._transforms is None else self._transforms
+        self._transforms.clear()
+        self._transforms.update(target.transforms)
+        return target
 
     def _started(self, what: str) -> Run:
         if self._run is None:
@@ -352,5 +433,5 @@ class BirthDeathLangevin(MCMCKernel):
 
     @staticmethod
     def _first_particle(run: Run) -> dict[str, Tensor]:
-        params = run.target.to_params(run.positions(run.state.progress, 1))
+        params = run.handing(run.positions(run.state.progress, 1))
         return {site: values[0] for site, values in params.items()}

@@ -19,6 +19,9 @@ checkpoint.INTERVAL = checkpoint.IDLE_FACTOR = 0
 distributed.init_process_group(
     "gloo", f"file://{folder}/{attempt}", datetime.timedelta(seconds=120), 2, rank
 )
+if rank:  # as on a GPU, where a sum's order is not fixed
+    add = torch.Tensor.index_add_
+    torch.Tensor.index_add_ = lambda x, d, rows, terms: add(x, d, rows.flip(0), terms.flip(d))
 group, sweeps = distributed.group.WORLD, []
 def die(sweep):
     sweeps.append(sweep.index)

@@ -188,3 +188,57 @@ def test_a_file_that_does_not_fit_is_refused_and_left_untouched(spoil, options, 
 def test_load_state_dict_refuses_what_is_no_state():
     with pytest.raises(ValueError, match=r"checkpoint.*not a whole state"):
         BirthDeathLangevin(lopsided).load_state_dict({"version": 1})
+
+
+def test_a_change_of_prior_that_only_shows_at_the_posterior_is_noticed(tmp_path):
+    def run(centre):
+        def model(y):
+            pyro.sample("x", dist.Normal(centre, 1.0))
+            level = pyro.sample("level", dist.Normal(0.0, 1000.0))
+            pyro.sample("y", dist.Normal(level, 1.0).expand([100]).to_event(1), obs=y)
+
+        return sample(
+            model, 256, args=[1000 + torch.linspace(-1, 1, 100)], checkpoint=tmp_path / "run.pt"
+        )
+
+    first = run(0.0)[1]["x"]
+    with pytest.raises(ValueError, match="another model"):
+        run(3.0)
+    assert torch.equal(run(0.0)[1]["x"], first)
+
+
+def test_a_second_run_on_one_checkpoint_is_refused_and_the_first_goes_on(unbroken, tmp_path):
+    path, refusals = tmp_path / "run.pt", []
+
+    def intrude(sweep):
+        if sweep.index == 5:
+            command = [sys.executable, "-c", SCRIPT.format(interval=0, signal=0), str(path)]
+            refusals.append(
+                subprocess.run(
+                    command, cwd=Path(__file__).parents[2], capture_output=True, text=True
+                ).stderr
+            )
+
+    samples = sample(lopsided, 1000, seed=3, checkpoint=path, hooks=[intrude])[1]
+    assert "in use by another run" in refusals[0]
+    assert torch.equal(samples["x"], unbroken[0])
+
+
+def test_a_run_whose_file_another_has_taken_over_stops(tmp_path, monkeypatch):
+    path = tmp_path / "run.pt"
+    monkeypatch.setattr(checkpoint, "INTERVAL", 0)
+    monkeypatch.setattr(checkpoint, "IDLE_FACTOR", 0)
+    with pytest.raises(ValueError, match="written by another run"):
+        sample(lopsided, checkpoint=path, hooks=[lambda _: sample(lopsided, 256, checkpoint=path)])
+    assert len(torch.load(path)["draws"]) == 1
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_is_named_and_loses_nothing(tmp_path):
+    path = tmp_path / "run.pt"
+    sample(lopsided, 5000, checkpoint=path)
+    before = path.read_bytes()
+    (tmp_path / "run.pt.partial").symlink_to("/dev/full")
+    with pytest.raises(OSError, match=r"checkpoint.*No space"):
+        sample(lopsided, 9000, checkpoint=path)
+    assert path.read_bytes() == before

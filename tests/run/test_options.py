@@ -22,6 +22,10 @@ from torch_bdl import BirthDeathLangevin
         ("checkpoint", ""),
         ("process_group", "world"),
         ("seed", 1.5),
+        ("init_strategy", "median"),
+        ("target_accept_prob", 80),
+        ("max_tree_depth", 0),
+        ("transforms", {"x": torch.log}),
     ],
 )
 def test_a_wrong_argument_is_named_at_once(name, value):
@@ -44,7 +48,7 @@ def test_an_unknown_option_lists_the_valid_ones(name, value, valid):
 
 
 @pytest.mark.parametrize("build", [BirthDeathLangevin, BirthDeathLangevin.classic])
-@pytest.mark.parametrize("name", ["max_tree_depth", "num_particle"])
+@pytest.mark.parametrize("name", ["max_treedepth", "num_particle"])
 def test_an_unknown_keyword_lists_the_valid_ones(build, name):
     with pytest.raises(TypeError, match=f"option: {name}\\..*are model, .*num_particles.*seed"):
         build(lopsided, **{name: 5})

@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -115,12 +114,9 @@ def test_a_recurrent_layer_equals_pyros(layer, generator):
     def model():
         observe(dist.Normal(net(Y[:, None, None])[0].sum((1, 2)), 1.0))
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        target = target_of(model)
-        x = target.draw_start(3, generator)
-    assert len(caught) == (not target.batched)
-    assert_equals_pyro(target, model, x)
+    target = target_of(model)
+    assert target.batched
+    assert_equals_pyro(target, model, target.draw_start(3, generator))
 
 
 def test_a_support_that_seldom_moves_is_followed():

@@ -240,7 +240,13 @@ def failing_cholesky():
     pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), covariance), obs=Y[[0, 2]])
 
 
-@known("m", on_grid(lambda m: -(m**2) / 2 - (1 - m * (1 + (m > 0))) ** 2 / 2, -8, 8), batched=False)
+@known("m", on_grid(lambda m: -(m**2) / 2 - (1 - m * (1 + (m > 0))) ** 2 / 2, -8, 8))
 def branching():
     m = pyro.sample("m", dist.Normal(0.0, 1.0))
     pyro.sample("y", dist.Normal(2 * m if m > 0 else m, 1.0), obs=torch.tensor(1.0))
+
+
+@known("m", on_grid(lambda m: -(m**2) / 2 - (1 - m * (1 + (m > 0))) ** 2 / 2, -8, 8), batched=False)
+def exporting():
+    m = pyro.sample("m", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal(2 * m if m.item() > 0 else m, 1.0), obs=torch.tensor(1.0))

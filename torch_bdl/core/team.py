@@ -1,48 +1,67 @@
-"""Share row-wise work over the ranks of a `torch.distributed` group.
+"""Share the gradients over the ranks of a `torch.distributed` group.
 
-Every rank holds the whole ensemble and takes the same decisions from the same random numbers.
-Only the work that needs the model's gradient is divided, and its results gathered.
+The first rank runs the sampler and takes every decision. The others wait for rows to evaluate, and
+are sent the result at the end, so no rank relies on another's rounding.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+import io
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+from torch_bdl.core.ensemble import Potential
+
+Result = TypeVar("Result")
+
+# What follows a header: rows to evaluate, or a pickle of what to evaluate, the result, or an error.
+ROWS, TASK, RESULT, ERROR = range(4)
+DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+
 
 class Team:
     """The ranks of `group`, or this process alone where it is None."""
 
-    def __init__(self, group: Any = None) -> None:
-        self.group = group
+    def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
+        self.group, self.device = group, device or torch.device("cpu")
         self.size = 1 if group is None else distributed.get_world_size(group)
         self.rank = 0 if group is None else distributed.get_rank(group)
+        self._task: tuple[Any, ...] = ()
 
-    def share(self, work: Callable[..., Sequence[Tensor]], *rows: Tensor) -> Sequence[Tensor]:
-        """Return work(*rows), each rank doing a block of the rows, with one all-gather.
+    def lead(self, work: Callable[[], Result], prepare: Callable[..., Potential]) -> Result:
+        """Return the first rank's `work()` on every rank.
 
-        Arguments and results have shape (rows,) or (rows, columns). The first result is floating.
+        Args:
+            prepare: On the other ranks, makes the potential from the `task` that `share` is given.
         """
         if self.size == 1:
-            return work(*rows)
-        count = len(rows[0])
-        block = -(-count // self.size)
-        # Blocks must be of one size, so the last repeats a row whose results are dropped.
-        mine = torch.arange(self.rank * block, (self.rank + 1) * block, device=rows[0].device)
-        results = work(*(tensor[mine.clamp(max=count - 1)] for tensor in rows))
-        columns = [result.reshape(block, -1).to(results[0].dtype) for result in results]
-        packed = torch.cat(columns, 1)
-        blocks = [torch.empty_like(packed) for _ in range(self.size)]
-        with self._exchange():
-            distributed.all_gather(blocks, packed, group=self.group)
-        parts = torch.cat(blocks)[:count].split([column.shape[1] for column in columns], 1)
-        return [
-            part.reshape(count, *result.shape[1:]).to(result.dtype).contiguous()
-            for part, result in zip(parts, results, strict=True)
-        ]
+            return work()
+        if self.rank:
+            return self._serve(prepare)
+        try:
+            result = work()
+        except Exception as error:
+            with suppress(RuntimeError):
+                self._send(ERROR, f"{type(error).__name__}: {error}")
+            raise
+        self._send(RESULT, result)
+        return result
+
+    def share(self, potential: Potential, positions: Tensor, *task: Any) -> tuple[Tensor, Tensor]:
+        """Within `lead`, return potential(positions) with each rank doing a block of the rows."""
+        if self.size == 1 or not len(positions):
+            return potential(positions)
+        if len(task) != len(self._task) or any(
+            a is not b for a, b in zip(task, self._task, strict=True)
+        ):
+            self._send(TASK, task)
+            self._task = task
+        self._header(ROWS, *positions.shape, DTYPES.index(positions.dtype))
+        return self._evaluated(potential, self._broadcast(positions.contiguous()))
 
     def gather(self, value: Any) -> list[Any]:
         """Return every rank's `value`, in the order of the ranks."""
@@ -53,19 +72,55 @@ class Team:
             distributed.all_gather_object(values, value, group=self.group)
         return values
 
-    def check_agreement(self, positions: Tensor) -> None:
-        """Raise unless every rank holds the same particles."""
-        if self.size == 1:
-            return
-        checksum = positions.double().sum()
-        extremes = torch.stack([checksum, -checksum])
+    def _serve(self, prepare: Callable[..., Potential]) -> Any:
+        while True:
+            kind, length, width, dtype = self._header(0, 0, 0, 0)
+            if kind == ROWS:
+                blank = torch.empty(length, width, dtype=DTYPES[dtype], device=self.device)
+                self._evaluated(self._task[0], self._broadcast(blank))
+                continue
+            blank = torch.empty(length, dtype=torch.uint8, device=self.device)
+            content = io.BytesIO(self._broadcast(blank).cpu().numpy().tobytes())
+            message = _Unpickler(content, self.device).load()
+            if kind == RESULT:
+                return message
+            if kind == ERROR:
+                raise RuntimeError(f"The first rank of process_group failed with {message}")
+            self._task = (prepare(*message),)
+
+    def _evaluated(self, potential: Potential, positions: Tensor) -> tuple[Tensor, Tensor]:
+        count, block = len(positions), -(-len(positions) // self.size)
+        # Blocks must be of one size, so the last repeats a row whose results are dropped.
+        mine = torch.arange(self.rank * block, (self.rank + 1) * block, device=positions.device)
+        packed = positions.new_zeros(block, 1 + positions.shape[1])
+        blocks = [torch.empty_like(packed) for _ in range(self.size)]
+        try:
+            packed[:, 0], packed[:, 1:] = potential(positions[mine.clamp(max=count - 1)])
+        finally:  # or the others would wait here while the first rank tells of its error
+            if not self.rank:
+                self._all_gather(blocks, packed)
+        if self.rank:
+            self._all_gather(blocks, packed)
+        whole = torch.cat(blocks)[:count]
+        return whole[:, 0].contiguous(), whole[:, 1:].contiguous()
+
+    def _send(self, kind: int, message: Any) -> None:
+        _Pickler(content := io.BytesIO()).dump(message)
+        packed = torch.frombuffer(bytearray(content.getvalue()), dtype=torch.uint8)
+        self._header(kind, len(packed), 0, 0)
+        self._broadcast(packed.to(self.device))
+
+    def _header(self, *numbers: int) -> list[int]:
+        return self._broadcast(torch.tensor(numbers, device=self.device)).tolist()
+
+    def _broadcast(self, tensor: Tensor) -> Tensor:
         with self._exchange():
-            distributed.all_reduce(extremes, distributed.ReduceOp.MAX, group=self.group)
-        if extremes.sum() != 0:
-            raise RuntimeError(
-                "The ranks of process_group no longer hold the same particles. Give every rank "
-                "the same kind of processor, build of torch and number of threads."
-            )
+            distributed.broadcast(tensor, group=self.group, group_src=0)
+        return tensor
+
+    def _all_gather(self, blocks: list[Tensor], mine: Tensor) -> None:
+        with self._exchange():
+            distributed.all_gather(blocks, mine, group=self.group)
 
     @contextmanager
     def _exchange(self) -> Iterator[None]:
@@ -76,3 +131,19 @@ class Team:
                 f"Rank {self.rank} lost contact with another rank of process_group. Start the "
                 "job again; with checkpoint= it resumes from its last save."
             ) from error
+
+
+class _Pickler(pickle.Pickler):
+    """Tensors go as arrays, so that each rank can put them on a device of its own."""
+
+    def persistent_id(self, item: Any) -> Any:
+        return (item.detach().cpu().numpy(), item.is_cpu) if isinstance(item, Tensor) else None
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, file: io.BytesIO, device: torch.device) -> None:
+        super().__init__(file)
+        self.device = device
+
+    def persistent_load(self, stored: Any) -> Tensor:
+        return torch.from_numpy(stored[0]).to("cpu" if stored[1] else self.device)

@@ -3,10 +3,9 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,20 +13,20 @@ from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from torch_bdl.fit import notes, start
-from torch_bdl.fit.calibration import Units
-from torch_bdl.fit.judge import FitReport, Verdict, judge
-from torch_bdl.fit.legs import Draws, Runner, beside
+from torch_bdl.fit.judge import FitReport, judge
+from torch_bdl.fit.legs import Runner, beside
 from torch_bdl.fit.plan import Plan, plan
 from torch_bdl.fit.posterior import Posterior
 from torch_bdl.fit.rows import Split, rows_from, split, units_of
+from torch_bdl.fit.trials import described, try_each, winner
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.data import BATCH_SIZE, Rows
 from torch_bdl.network.forward import free_weights
-from torch_bdl.network.likelihoods import Likelihood, Regression
+from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
 from torch_bdl.network.limits import check_draws_fit, warn_of_days
 from torch_bdl.network.predict import Prediction
-from torch_bdl.network.prior import Prior, learnt_prior
+from torch_bdl.network.prior import learnt_prior
 from torch_bdl.network.target import warn_of_scale
 from torch_bdl.network.task import Task
 from torch_bdl.report.checks import SamplingWarning
@@ -36,18 +35,6 @@ from torch_bdl.run.stored.file import load_whole, save_whole
 from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
 
 MAX_FAILED = 0.1
-# The learnt scales hold cold chains too tight to differ, and a mixture gains by their differences.
-WIDER = 4.0
-# Warm-up looks at held-out rows after every sweep, and so at no more than these.
-WATCHED = 1000
-
-
-class Trial(NamedTuple):
-    temperature: float
-    draws: Draws  # without the samples
-    scales: dict[str, float]  # as learnt
-    verdict: Verdict
-    training_nll: float
 
 
 @torch.inference_mode(False)
@@ -106,24 +93,24 @@ def fit_network(
             *(task.with_targets(lambda y: (y - units.centre) / units.scale) for task in parts)
         )
 
-    chosen = _plan(parts.kept, effort, kernel_options)
+    chosen = _plan(parts.kept, law, effort, kernel_options)
     if untrained:
         _train(module, parts.kept, law, chosen, kernel_options)
         prior = start.centred_prior(parts.kept, law, trained=True)
         origin = "weights that AdamW trained, with their batch norm statistics"
     prior = prior or learnt_prior({name: w.shape for name, w in parts.kept.weights.items()})
 
-    watched = parts.held_out.some(_watched(parts.held_out))
-    with tqdm(total=chosen.sweeps, disable=quiet, unit="sweep") as bar:
+    sweeps = sum(leg.sweeps for leg in (*chosen.trials, chosen.finals[0]))
+    with tqdm(total=sweeps, disable=quiet, unit="sweep") as bar:
         runner = Runner(module, likelihood, chosen, kernel_options, bar)
-        trials = list(_trials(runner, prior, law, parts, watched, units))
-        best = trials[-1] if _overfits(trials[0], trials[-1]) else trials[0]
-        if chosen.batch_size is not None:
-            prior = _held(prior, best)
-        tasks = (parts.whole, None) if parts.refits else (parts.kept, watched)
-        draws = runner.run("sampling", chosen.final, prior, best.temperature, tasks, best.draws)
+        trials = list(try_each(runner, prior, law, parts, units))
+        best = winner(trials)
+        final = chosen.finals[trials.index(best)]
+        bar.total = bar.n + final.sweeps
+        tasks = parts.whole if parts.refits else parts.kept, None
+        draws = runner.run("sampling", final, best.prior, tasks, best.draws)
 
-    verdict, verdicts = best.verdict, {trial.temperature: trial.verdict for trial in trials}
+    verdict, nlls = best.verdict, {t.leg.temperature: t.verdict.figures["nll"] for t in trials}
     if not parts.refits:
         verdict = judge(Prediction(parts.held_out, law, draws.samples), units, True)
     doubts = verdict.warnings + [
@@ -132,8 +119,8 @@ def fit_network(
     ] * (draws.failed > MAX_FAILED)
     said = [
         *notes.of_data(parts.whole, len(parts.kept.rows), parts.refits, units is not None),
-        *notes.of_sampler(chosen, best.temperature, verdicts, draws.samples, draws.births),
-        *notes.of_prior(_learnt(prior, draws.samples) or best.scales, origin, not prior.learnt),
+        *notes.of_sampler(final, chosen.chains, draws.births, nlls),
+        *notes.of_prior(*described(prior, best, draws.samples), origin),
         *notes.of_calibration(law, verdict.sharpness),
     ]
     for doubt in doubts:
@@ -164,13 +151,18 @@ def _split(module: nn.Module, law: Likelihood, rows: Rows, held: Rows | None, ca
     return split(Task.checked(module, weights, rows, law, cache), validation)
 
 
-def _plan(task: Task, effort: float, options: Mapping[str, Any]) -> Plan:
+def _plan(task: Task, law: Likelihood, effort: float, options: Mapping[str, Any]) -> Plan:
     given = options.get("initial_particles")
     chains = options.get("num_particles") or (len(next(iter(given.values()))) if given else None)
-    chosen, like = plan(task, effort, chains, options.get("dynamics")), task.outputs
+    chosen, like = (
+        plan(task, isinstance(law, Classifier), effort, chains, options.get("dynamics")),
+        task.outputs,
+    )
     weights = sum(weight.numel() for weight in task.weights.values())
-    check_draws_fit(chosen.chains * chosen.final.hand_outs, weights, like.dtype, like.device)
-    warn_of_days(chosen.work, like.device, "lower effort")
+    check_draws_fit(chosen.chains * chosen.finals[0].hand_outs, weights, like.dtype, like.device)
+    warn_of_days(
+        sum(leg.work for leg in (*chosen.trials, chosen.finals[0])), like.device, "lower effort"
+    )
     return chosen
 
 
@@ -185,49 +177,10 @@ def _train(
     if path and os.path.exists(path):
         module.load_state_dict(load_whole(path, name)["trained"], strict=False)
         return
-    steps, batch_size = max(200, chosen.steps // 4), chosen.batch_size or BATCH_SIZE // 2
+    steps, batch_size = (
+        max(200, chosen.trials[0].steps),
+        chosen.trials[0].batch_size or BATCH_SIZE // 2,
+    )
     trained = start.train(module, task, law, steps, batch_size, seed)
     if path:
         save_whole({"version": 1, "trained": trained}, path, name)
-
-
-def _watched(task: Task) -> int:
-    return min(WATCHED, 4 * (task.rows.batch_size or WATCHED))
-
-
-def _trials(
-    runner: Runner, prior: Prior, law: Likelihood, parts: Split, watched: Task, units: Units | None
-) -> Iterator[Trial]:
-    draws, seen = None, parts.kept.some(_watched(parts.kept))
-    for temperature, leg in runner.plan.trials.items():
-        name = f"trial_at_{temperature:g}"
-        draws = runner.run(name, leg, prior, temperature, (parts.kept, watched), draws)
-        scales, samples, draws = (
-            _learnt(prior, draws.samples),
-            draws.samples,
-            draws._replace(samples={}),
-        )
-        verdict, fit = (
-            judge(Prediction(task, law, samples), units, False) for task in (parts.held_out, seen)
-        )
-        yield Trial(temperature, draws, scales, verdict, fit.figures["nll"])
-
-
-def _overfits(cold: Trial, warm: Trial) -> bool:
-    """The warm trial came later: if it fits the training rows better too, it only learnt on."""
-    better = warm.verdict.figures["nll"] < cold.verdict.figures["nll"]
-    return better and warm.training_nll > cold.training_nll
-
-
-def _held(prior: Prior, trial: Trial) -> Prior:
-    """Fix the learnt scales: the minibatches' noise would widen them without end."""
-    wider = (WIDER if trial.temperature < 1 else 1) / math.sqrt(trial.temperature)
-    scales = {name: wider * scale for name, scale in trial.scales.items()}
-    return replace(prior, scales={**prior.scales, **scales}, learnt=frozenset())
-
-
-def _learnt(prior: Prior, samples: Mapping[str, Tensor]) -> dict[str, float]:
-    """Return the sd of each parameter whose prior learns it, from the later draws."""
-    names = [name for name in prior.scales if name in prior.learnt]
-    gaps = (samples[name].chunk(2)[-1] - prior.centres.get(name, 0.0) for name in names)
-    return {name: float(gap.square().mean().sqrt()) for name, gap in zip(names, gaps, strict=True)}

@@ -55,6 +55,7 @@ class Verdict:
     sharpness: float
     figures: dict[str, float]
     warnings: list[str]
+    scores: Tensor  # the log likelihood of each row
 
 
 def judge(prediction: Prediction, units: Units | None, final: bool) -> Verdict:
@@ -82,7 +83,7 @@ def judge(prediction: Prediction, units: Units | None, final: bool) -> Verdict:
     warnings = list(_doubts(predictive, y, scores, sharpness))
     if final:
         warnings += _unfinished(prediction)
-    return Verdict(sharpness, figures, warnings)
+    return Verdict(sharpness, figures, warnings, scores)
 
 
 def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,7 +111,7 @@ def _doubts(predictive: Distribution, y: Tensor, scores: Tensor, sharpness: floa
         return
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
     gains = scores - predictive.log_prob(y[order.to(y.device)]).reshape(len(y), -1).sum(1)
-    if not _is_clear(gains.clamp(-10, 10), 0.01, 2.0):
+    if not is_clear(gains.clamp(-10, 10), 0.01, 2.0):
         yield (
             "The network predicts held-out rows no better than it would without their inputs. "
             "Check that the inputs are standardised and bear on the targets, or raise effort."
@@ -126,12 +127,12 @@ def _doubts(predictive: Distribution, y: Tensor, scores: Tensor, sharpness: floa
 def _unfinished(prediction: Prediction) -> Iterator[str]:
     scores = prediction.task.log_likelihoods(prediction.likelihood, prediction.samples)
     early, late = (half.logsumexp(0) for half in scores[len(scores) % 2 :].chunk(2))
-    if _is_clear(late - early, NOTABLE, SURE):
+    if is_clear(late - early, NOTABLE, SURE):
         yield (
             f"The network was still learning: its later draws predict held-out rows better than "
             f"the earlier, by {float((late - early).mean()):.2f} nats a row. Raise effort."
         )
 
 
-def _is_clear(gains: Tensor, least: float, errors: float) -> bool:
+def is_clear(gains: Tensor, least: float, errors: float) -> bool:
     return bool(gains.mean() > (errors * gains.std() / math.sqrt(len(gains))).clamp(min=least))

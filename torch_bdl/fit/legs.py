@@ -42,13 +42,12 @@ class Runner:
         name: str,
         leg: Leg,
         prior: Prior,
-        temperature: float,
         tasks: tuple[Task, Task | None],
         start: Draws | None,
     ) -> Draws:
         """Sample the first task, with the second held out, going on from `start`."""
         plan, done = self.plan, self.bar.n
-        model = BayesianNetwork(self.module, self.likelihood, 1.0, plan.batch_size, temperature)
+        model = BayesianNetwork(self.module, self.likelihood, 1.0, leg.batch_size, leg.temperature)
         model._prior_scale = prior
 
         def advance(sweep: Sweep) -> None:
@@ -56,23 +55,27 @@ class Runner:
                 self.bar.set_postfix_str(f"held-out NLL {sweep._held_out:.3f}", refresh=False)
             self.bar.update(done + sweep.index + 1 - self.bar.n)
 
-        options: dict[str, Any] = {"dynamics": "mclmc" if plan.batch_size is None else "sghmc"}
+        options: dict[str, Any] = {"dynamics": "mclmc" if leg.batch_size is None else "sghmc"}
         options |= self.options
         options |= {"num_particles": plan.chains, "hooks": [*options.get("hooks", ()), advance]}
         if start is not None:
-            options |= {"initial_particles": start.particles, "explore": False}
+            options |= {
+                "initial_particles": start.particles,
+                "explore": False,
+                "init_strategy": None,
+            }
         if "log_dir" in options:
             options["log_dir"] = Path(options["log_dir"], name)
         if "seed" in options:
             options["seed"] += done
-        if "checkpoint" in options and leg is not plan.trials[next(iter(plan.trials))]:
+        if "checkpoint" in options and leg is not plan.trials[0]:
             options["checkpoint"] = beside(options["checkpoint"], name)
 
         self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
         kernel, draws = BirthDeathLangevin(model, **options), leg.hand_outs * plan.chains
         mcmc = MCMC(kernel, draws, leg.warm_up, disable_progbar=True)
-        mcmc.run(Job(*tasks, leg.sweep_steps, plan.step_factor, judged=False))
-        self.bar.update(done + leg.warm_up + leg.hand_outs - self.bar.n)
+        mcmc.run(Job(*tasks, leg.sweep_steps, leg.step_factor, judged=False))
+        self.bar.update(done + leg.sweeps - self.bar.n)
         samples, report = mcmc.get_samples(), kernel.report()
         particles = {site: values[-plan.chains :].clone() for site, values in samples.items()}
         births = report.births + (start.births if start else 0)

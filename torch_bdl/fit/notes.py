@@ -2,10 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from torch import Tensor
-
-from torch_bdl.fit.judge import Verdict
-from torch_bdl.fit.plan import Plan
+from torch_bdl.fit.plan import Leg
 from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
 from torch_bdl.network.task import Task
 
@@ -30,47 +27,38 @@ def of_data(task: Task, kept: int, refitted: bool, standardised: bool) -> Iterat
         )
 
 
-def of_prior(scales: Mapping[str, float], start: str | None, held: bool) -> Iterator[str]:
+def of_prior(scales: Mapping[str, float], how: str, start: str | None) -> Iterator[str]:
     if start is not None:
         yield f"The chains started from {start}, and the prior is centred there."
     if scales:
         found = ", ".join(f"{scale:.2g} for {name}" for name, scale in scales.items())
         if len(scales) > LISTED:
             found = f"{min(scales.values()):.2g} to {max(scales.values()):.2g}"
-        yield f"The prior's sd was learnt{' in warm-up, then held' * held}: {found}."
+        yield f"The prior's sd was {how}: {found}."
 
 
-def of_sampler(
-    plan: Plan,
-    temperature: float,
-    verdicts: Mapping[float, Verdict],
-    samples: Mapping[str, Tensor],
-    births: int,
-) -> Iterator[str]:
+def of_sampler(leg: Leg, chains: int, births: int, nlls: Mapping[float, float]) -> Iterator[str]:
     how = "microcanonical Langevin on all rows"
-    if plan.batch_size is not None:
-        how = f"Hamiltonian dynamics on minibatches of {plan.batch_size}"
+    if leg.batch_size is not None:
+        how = f"Hamiltonian dynamics on minibatches of {leg.batch_size}"
     yield (
-        f"{len(next(iter(samples.values()))):,} draws from {plan.chains} chains of {plan.steps:,} "
-        f"steps, by {how}. {births} lagging chains died in warm-up, and were reborn from others."
+        f"{chains * leg.hand_outs:,} draws from {chains} chains of {leg.steps:,} steps after "
+        f"training, by {how}. {births} lagging chains died, and were reborn from others."
     )
-    if plan.step_factor > 2:
-        yield (
-            f"Passes over the rows were few, so the steps are {plan.step_factor:.0f} times the "
-            "usual length. That overstates the epistemic uncertainty; more effort shortens them."
-        )
-    if len(verdicts) > 1:
-        tried = " and ".join(f"{v.figures['nll']:.3f} at {t:g}" for t, v in verdicts.items())
-        yield f"The temperature is {temperature:g}: in short trials the held-out NLL was {tried}."
+    if len(nlls) > 1:
+        tried = " and ".join(f"{nll:.3f} at {temperature:g}" for temperature, nll in nlls.items())
+        yield f"The temperature is {leg.temperature:g}: in trials the held-out NLL was {tried}."
     yield (
         "The draws are approximate: no Metropolis test corrects the steps, and each chain stays "
-        "near its own mode"
-        + (
-            ". Below a temperature of 1 they are surer than the posterior."
-            if temperature < 1
-            else "."
-        )
+        "near its own mode."
+        + " Below a temperature of 1 they are surer than the posterior."
+        * (leg.temperature < 1)
     )
+    if leg.step_factor > 2:
+        yield (
+            f"Passes over the rows were few, so the steps are {leg.step_factor:.0f} times the "
+            "usual length. That overstates the epistemic uncertainty; more effort shortens them."
+        )
 
 
 def of_calibration(likelihood: Likelihood, sharpness: float) -> Iterator[str]:

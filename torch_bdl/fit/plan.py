@@ -19,69 +19,79 @@ AMPLE_WORK, MOST_WORK = 300 * SECOND, 3600 * SECOND
 SWEEPS, SWEEP_STEPS = 150, 200
 # The draws that are kept, in numbers: 512 MB in single precision.
 KEPT_ELEMENTS = 2**27
-# Minibatches fit a network better when it is cold. Noisy data want 1, so both are tried.
+# Clean labels are predicted best by cold chains on minibatches, and noisy ones by the posterior
+# itself, so both are tried.
 COLD = 0.2
 
 
 class Leg(NamedTuple):
     """One run of the kernel."""
 
+    temperature: float
+    batch_size: int | None
     warm_up: int  # sweeps
     hand_outs: int
     sweep_steps: int
-
-
-class Plan(NamedTuple):
-    batch_size: int | None
-    chains: int
-    trials: dict[float, Leg]  # by temperature, in order. Each goes on from the last.
-    final: Leg
-    work: float = 0.0
-    step_factor: float = 1.0  # on the minibatches' step, to make up for too few passes
+    step_factor: float  # on the minibatches' step, to make up for too few passes over the rows
+    work: float
 
     @property
     def sweeps(self) -> int:
-        return sum(leg.warm_up + leg.hand_outs for leg in (*self.trials.values(), self.final))
+        return self.warm_up + self.hand_outs
 
     @property
     def steps(self) -> int:
-        legs = *self.trials.values(), self.final
-        return sum((leg.warm_up + leg.hand_outs) * leg.sweep_steps for leg in legs)
+        return self.sweeps * self.sweep_steps
 
 
-def plan(task: Task, effort: float, chains: int | None, dynamics: str | None) -> Plan:
+class Plan(NamedTuple):
+    chains: int
+    trials: list[Leg]
+    finals: list[Leg]  # what follows each trial, if it is the one that wins
+
+
+def plan(
+    task: Task, classifies: bool, effort: float, chains: int | None, dynamics: str | None
+) -> Plan:
     """Choose what the user has not: `chains` and `dynamics` are None unless given."""
     rows, dim = len(task.rows), sum(weight.numel() for weight in task.weights.values())
+    batch = min(task.rows.batch_size or min(BATCH_SIZE, max(32, rows // 8)), max(1, rows // 2))
+    passes = EPOCHS * rows / batch
 
     def step_work(chains: int, batch_size: int) -> float:
         return STEP_OVERHEAD + chains * (batch_size * task.cost.work + STEP_COST * dim)
 
     affordable = FULL_WORK / step_work(CHAINS, rows)
     full = task.rows.batch_size is None and (affordable >= FEWEST_FULL_STEPS or rows <= BATCH_SIZE)
-    if (full and dynamics is None and dim > 1) or dynamics == "mclmc":
-        batch_size, wanted = rows, max(FEWEST_FULL_STEPS, min(FULL_STEPS, affordable))
-    else:
-        batch_size = min(task.rows.batch_size or BATCH_SIZE, max(1, rows // 2))
-        wanted = max(FEWEST_STEPS, min(MOST_STEPS, EPOCHS * rows / batch_size))
-
-    work = wanted * step_work(CHAINS, batch_size)
+    full = (full and dynamics is None and dim > 1) or dynamics == "mclmc"
+    wanted = {
+        rows: max(FEWEST_FULL_STEPS, min(FULL_STEPS, affordable)),
+        batch: max(FULL_STEPS if full else FEWEST_STEPS, min(MOST_STEPS, passes)),
+    }
+    main = rows if full else batch
+    work = wanted[main] * step_work(CHAINS, main)
     share = min(1.0, (AMPLE_WORK / work) ** (2 / 3), MOST_WORK / work)
-    chains = chains or max(FEWEST_CHAINS, round(CHAINS * share))
-    steps = effort * max(FEWEST_FULL_STEPS, min(wanted, wanted * share * CHAINS / chains))
-    length = max(steps / SWEEPS, min(SWEEP_STEPS / (1 + (batch_size == rows)), steps / 30), 2)
+    count = chains or max(FEWEST_CHAINS, round(CHAINS * share))
 
-    def leg(share: float, warm_share: float) -> Leg:
-        sweeps = max(3, round(share * steps / length))
-        warm_up = max(1, round(warm_share * sweeps))
-        hand_outs = max(2, min(sweeps - warm_up, KEPT_ELEMENTS // (chains * dim)))
+    def leg(temperature: float, size: int, part: float, warm_part: float) -> Leg:
+        steps = effort * max(FEWEST_FULL_STEPS, wanted[size] * min(1, share * CHAINS / count))
+        length = max(steps / SWEEPS, min(SWEEP_STEPS / (1 + full), steps / 30), 2)
+        sweeps = max(3, round(part * steps / length))
+        warm_up = max(1, round(warm_part * sweeps))
+        hand_outs = max(2, min(sweeps - warm_up, KEPT_ELEMENTS // (count * dim)))
         # Where fewer draws fit than there are sweeps, the sweeps are longer.
         longer = max(1.0, (sweeps - warm_up) / hand_outs)
-        return Leg(max(1, round(warm_up / longer)), hand_outs, round(length * longer))
+        sizes = max(1, round(warm_up / longer)), hand_outs, round(length * longer)
+        minibatch, factor = (None, 1.0) if size == rows else (size, max(1.0, passes / steps))
+        return Leg(temperature, minibatch, *sizes, factor, part * steps * step_work(count, size))
 
-    if batch_size == rows:
-        chosen = Plan(None, chains, {1.0: leg(0.35, 0.5)}, leg(0.65, 0.12))
-    else:
-        trials = {COLD: leg(0.28, 0.75), 1.0: leg(0.07, 0.5)}
-        factor = max(1.0, EPOCHS * rows / batch_size / steps)
-        chosen = Plan(batch_size, chains, trials, leg(0.65, 0.05), step_factor=factor)
-    return chosen._replace(work=chosen.steps * step_work(chains, batch_size))
+    if not full:
+        trials = [leg(COLD, batch, 0.28, 0.75), leg(1.0, batch, 0.07, 0.5)]
+        return Plan(count, trials, [leg(each, batch, 0.65, 0.05) for each in (COLD, 1.0)])
+    trials, finals = [leg(1.0, rows, 0.35, 0.5)], [leg(1.0, rows, 0.65, 0.12)]
+    if classifies and dynamics is None:
+        trials, finals = (
+            [leg(COLD, batch, 0.5, 0.3), *trials],
+            [leg(COLD, batch, 1.0, 0.1), *finals],
+        )
+    return Plan(count, trials, finals)

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from torch_bdl.network.forward import outputs_of
 from torch_bdl.network.inputs import arguments, count, rows_of
@@ -24,6 +23,7 @@ SURE, TESTED_ROWS = 6.0, 500
 EXPLAINED = 0.25
 # The first guess at a trained parameter's prior sd, over its own size.
 NEAR = 0.1
+BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 LEARNING_RATE, WEIGHT_DECAY = 3e-3, 0.05
 
 
@@ -78,7 +78,7 @@ def has_untrained_statistics(module: nn.Module) -> bool:
 
 
 def _is_untrained(part: nn.Module) -> bool:
-    if not isinstance(part, _BatchNorm) or part.running_mean is None or part.running_var is None:
+    if not isinstance(part, BATCH_NORMS) or part.running_mean is None or part.running_var is None:
         return False
     return bool((part.running_mean == 0).all() and (part.running_var == 1).all())
 

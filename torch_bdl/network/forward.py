@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 from torch.func import functional_call
-from torch.utils.flop_counter import FlopCounterMode
 
 from torch_bdl.network.inputs import Inputs, arguments, count, mapped, rows_of
 
@@ -65,23 +64,34 @@ def outputs_of(result: Any, x: Inputs) -> Tensor:
 
 
 def row_cost(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> RowCost:
-    def measured(rows: int) -> tuple[int, dict[Any, int]]:
+    def measured(rows: int) -> int:
         sizes: list[int] = []
         own = {name: w.detach().clone().requires_grad_() for name, w in weights.items()}
         saving = saved_tensors_hooks(lambda saved: sizes.append(saved.numel()), lambda none: none)
         with saving:
             outputs = network(own, rows_of(x, [0] * rows))
-        with torch.no_grad(), FlopCounterMode(display=False) as counter:
-            network(weights, rows_of(x, [0] * rows))
-        return sum(sizes) + outputs.numel(), counter.get_flop_counts().get("Global", {})
+        return sum(sizes) + outputs.numel()
 
     with torch.inference_mode(False), torch.enable_grad():
-        (fewer, _), (more, flops) = measured(2), measured(4)
-    activations = max(1, (more - fewer) // 2)
+        activations = max(1, (measured(4) - measured(2)) // 2)
+    flops = _flops(network, weights, rows_of(x, [0] * 4))
     convolves = any("conv" in str(operation) for operation in flops)
     # Products fill the vector units, and convolutions of few channels do not.
     work = 6 * activations + sum(flops.values()) // 4 // (5 if convolves else 40)
     return RowCost(activations, work, convolves)
+
+
+@torch.no_grad()
+def _flops(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> dict[Any, int]:
+    """By operation. Torch's counter rests on its private interface, so there is a guess too."""
+    try:
+        from torch.utils.flop_counter import FlopCounterMode
+
+        with FlopCounterMode(display=False) as counter:
+            network(weights, x)
+        return counter.get_flop_counts().get("Global", {})
+    except Exception:
+        return {"guess": 2 * count(x) * sum(weight.numel() for weight in weights.values())}
 
 
 def check_rows_are_independent(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> None:

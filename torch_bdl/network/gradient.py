@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.func import grad_and_value, vmap
 from torch.fx import GraphModule, Node
-from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_bdl.network.inputs import Inputs, mapped, tensors
 from torch_bdl.target.rowwise import is_numerical_fault
@@ -24,7 +23,7 @@ aten = torch.ops.aten
 AGREEMENT = 1e-2
 # Batches padded to their own lengths come in more shapes than are worth tracing.
 MAX_PROGRAMS = 24
-RESHAPES = (aten.view.default, aten._unsafe_view.default)
+RESHAPES = ("aten.view.default", "aten._unsafe_view.default")
 
 
 class LossGradient:
@@ -83,6 +82,8 @@ class LossGradient:
 
 def _trace(loss: Loss, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
     """Record the batched gradient as plain operations, which spares vmap's cost at every call."""
+    from torch.fx.experimental.proxy_tensor import make_fx  # which may go, as it says
+
     function = vmap(grad_and_value(loss), in_dims=(0, None, None))
     faster = {aten.tanh.default: _tanh} if positions.device.type == "cpu" else {}
     with validation(False), warnings.catch_warnings():
@@ -107,9 +108,9 @@ def _drop_idle_operations(graph: GraphModule) -> None:
 
     node: Node
     for node in graph.graph.nodes:
-        if node.target in RESHAPES or node.target is aten.expand.default:
+        if str(node.target) in RESHAPES or node.target is aten.expand.default:
             source: Any = node.args[0]
-            if node.target in RESHAPES and source.target in RESHAPES:
+            if str(node.target) in RESHAPES and str(source.target) in RESHAPES:
                 node.update_arg(0, source := source.args[0])
             if shape(node) is not None and shape(node) == shape(source):
                 node.replace_all_uses_with(source)

@@ -8,13 +8,15 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro import poutine
+from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.utils.data import DataLoader
 
 from torch_bdl.network.data import as_rows
 from torch_bdl.network.forward import forward, free_weights
-from torch_bdl.network.inputs import as_inputs, as_targets
+from torch_bdl.network.inputs import as_inputs, as_targets, rows_of
 from torch_bdl.network.likelihoods import Regression, choose_likelihood
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import (
@@ -29,6 +31,7 @@ from torch_bdl.network.target import Job, NetworkTarget, warn_of_scale
 from torch_bdl.network.task import Task
 from torch_bdl.run.options import is_number
 from torch_bdl.target import Target
+from torch_bdl.target.state import private_rng
 
 
 class BayesianNetwork:
@@ -108,7 +111,7 @@ class BayesianNetwork:
             noise = pyro.sample(NOISE_SITE, noise_prior(outputs, columns)).reshape(columns)
         if y is not None:
             y = self._likelihood.targets(as_targets(y, x), outputs)
-        with pyro.plate("rows", len(outputs)), pyro.poutine.scale(scale=1 / self._temperature):
+        with pyro.plate("rows", len(outputs)), poutine.scale(scale=1 / self._temperature):
             return pyro.sample(
                 OBSERVED_SITE, _for_pyro(self._likelihood.by_row(outputs, noise)), obs=y
             )
@@ -133,7 +136,13 @@ class BayesianNetwork:
         """Whether `_target` describes this model."""
         return type(self).__call__ is BayesianNetwork.__call__
 
-    def _target(self, args: tuple[Any, ...], kwargs: Mapping[str, Any], **options: Any) -> Target:
+    def _target(
+        self,
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        init_strategy: Any = None,
+        **options: Any,
+    ) -> Target:
         """The posterior as `BirthDeathLangevin` wants it, without a pass through Pyro."""
 
         def data(x: Any = None, y: Any = None) -> tuple[Job, int | None]:
@@ -150,6 +159,14 @@ class BayesianNetwork:
 
         prior, temperature = self._prior(), self._temperature
         job, loaded = data(*args, **kwargs)
+        if init_strategy is not None and options.get("initial_params") is None:
+            x = rows_of(job.task.given.sample()[0], slice(2))
+            strategy = lambda site: None if site["name"] == OBSERVED_SITE else init_strategy(site)  # noqa: E731
+            with poutine.block(), private_rng(0):
+                sites = poutine.trace(InitMessenger(strategy)(self)).get_trace(x).nodes
+            values = {name: sites[name]["value"] for name in job.task.weights}
+            noise = {NOISE_SITE: sites[NOISE_SITE]["value"].log()} if NOISE_SITE in sites else {}
+            options["initial_params"] = values | noise
         batch_size, prior = self._batch_size or loaded, prior.cooled(temperature)
         return NetworkTarget(
             self.module, self._likelihood, prior, temperature, batch_size, job, **options

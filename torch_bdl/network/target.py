@@ -233,7 +233,8 @@ class NetworkTarget(Target):
             return self.initial + LEAST_SPREAD * self.prior_sd * noise
         if self.prior.centres:
             centres = [self.prior.centres.get(s.name, s.example).flatten() for s in self.sites]
-            return torch.cat(centres) + self.prior_sd * noise
+            fan_ins = self._by_coordinate([site.shape[1:].numel() for site in self.sites])
+            return torch.cat(centres) + self.prior_sd.minimum(fan_ins.rsqrt()) * noise
         if not self.large_network:
             return self.prior_sd * noise
         pairs = [_centre_and_spread(site.example) for site in self.sites]

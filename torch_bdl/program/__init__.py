@@ -1,7 +1,7 @@
 """Turn a function of one row into a flat program over many rows."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from torch import Tensor
 
@@ -23,7 +23,9 @@ def varying_outputs(
     function: Callable[[Tensor], tuple[Tensor, ...]], example: Tensor
 ) -> list[bool]:
     """Return which outputs of `function` are computed from its input or from random numbers."""
-    return [isinstance(output, Node) for output in record(function, example, True)[0].outputs]
+    with _or_untraceable():
+        recording = record(function, example, True)[0]
+    return [isinstance(output, Node) for output in recording.outputs]
 
 
 def trace(
@@ -31,25 +33,33 @@ def trace(
     example: Tensor,
     random: bool = False,
     wide: bool = False,
+    branching: bool = False,
 ) -> tuple[Program, tuple[Tensor, ...]]:
     """Return the program of `function`, and its outputs at the row `example`.
 
     Args:
         wide: Whether the program is to compute in float64 what the function does in less.
+        branching: Whether it may be the program of just one way through the function.
 
     Raises:
         UntraceableError: If one run of the function does not show what it does at every row.
     """
-    recording, outputs = record(function, example, random)
-    if wide:
-        recording, example = widened(recording), example.double()
+    with _or_untraceable():
+        recording, outputs = record(function, example, random, branching)
+        if wide:
+            recording, example = widened(recording), example.double()
+        program = Program(*lower(recording, example.device), recording.branch)
+        program(example.expand(2, -1))
+    return program, outputs
+
+
+@contextmanager
+def _or_untraceable() -> Iterator[None]:
+    """Tracing leans on torch's private interface, so any error in it must lead to the loop."""
     try:
-        program = Program(*lower(recording, example.device))
-        with warnings.catch_warnings():
-            # vmap warns, at every call, where it has to loop over the rows itself.
-            warnings.filterwarnings("error", "There is a performance drop")
-            program(example.expand(2, -1))
+        yield
+    except UntraceableError:
+        raise
     except Exception as error:
         reason = str(error).partition("\n")[0][:200]
         raise UntraceableError(f"one of its operations has no batched form ({reason})") from error
-    return program, outputs

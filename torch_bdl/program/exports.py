@@ -1,43 +1,80 @@
 """Watch for varying values that pass from tensors into Python."""
 
-from collections.abc import Callable
+import inspect
+import sysconfig
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-# These hand a tensor's values to Python, some without passing through the dispatcher.
-_EXPORTS = {
-    *("item", "tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__"),
-    *("__bool__", "__float__", "__int__", "__index__", "__complex__"),
-}
+# These hand a tensor's values to Python without passing through the dispatcher.
+_EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__"}
+# These pass through it, except within a constructor such as torch.Tensor([x]).
+_NUMBERS = {"item", "__bool__", "__int__", "__index__", "__float__", "__complex__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+_LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    *(str(Path(file).parents[depth]) for file, depth in ((__file__, 1), (torch.__file__, 1))),
+    "<frozen",
+)
 
 
 class ExportWatch(TorchFunctionMode):
-    """Notices values that leave torch, and so would be frozen into the record."""
+    """Tells of values that leave torch, and rewrites the calls that need not make them leave."""
 
-    def __init__(self, varies: Callable[[Any], bool]) -> None:
+    def __init__(
+        self,
+        varies: Callable[[Any], bool],
+        on_export: Callable[[], None],
+        branches: Callable[[], int],
+    ) -> None:
         super().__init__()
-        self.varies = varies
-        self.exported = False
+        self.varies, self.on_export, self.branches = varies, on_export, branches
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name == "one_hot" and len(args) == 2 and args[1] > 0:  # Its own check calls .item().
             return (args[0].unsqueeze(-1) == torch.arange(args[1], device=args[0].device)).long()
+        if name in ("__getitem__", "__setitem__"):
+            args = (args[0], self._stacked(args[1]), *args[2:])
         if name == "__getitem__":
             args = self._select_first(*args)
-        if name in _EXPORTS:
-            exported = args[0]
-        elif name in _FROM_LISTS:
-            exported = [a for a in (*args, *(kwargs or {}).values()) if isinstance(a, list | tuple)]
-        else:
-            exported = None
-        if exported is not None and self.varies(exported):
-            self.exported = True
-        return func(*args, **(kwargs or {}))
+        if name in _FROM_LISTS:
+            if self.varies([a for a in (*args, *kwargs.values()) if isinstance(a, list | tuple)]):
+                self.on_export()
+        elif name in _EXPORTS and self.varies(args[0]):
+            self.on_export()
+        elif (name in _REWRITTEN or name in _NUMBERS) and self.varies(args):
+            before = self.branches()
+            result = _REWRITTEN.get(name, lambda f, *a: f(*a))(func, *args, **kwargs)
+            if name in _NUMBERS and self.branches() == before:
+                self.on_export()
+            return result
+        return func(*args, **kwargs)
+
+    def _stacked(self, index: Any) -> Any:
+        """Make a tensor of each list in an index that holds a varying one: torch would read it."""
+
+        def stacked(part: Any) -> Any:
+            if not isinstance(part, list | tuple):
+                return (
+                    torch.as_tensor(part).reshape(())
+                    if torch.as_tensor(part).numel() == 1
+                    else part
+                )
+            return torch.stack([stacked(item) for item in part])
+
+        if isinstance(index, list) and self.varies(index):  # which torch may take for a tuple
+            self.on_export()
+        if not isinstance(index, tuple):
+            return index
+        return tuple(
+            stacked(p) if isinstance(p, list | tuple) and self.varies(p) else p for p in index
+        )
 
     def _select_first(self, x: Tensor, index: Any) -> tuple[Tensor, Any]:
         """Apply each scalar index that varies by `index_select`, as torch would call .item()."""
@@ -53,6 +90,45 @@ class ExportWatch(TorchFunctionMode):
             x = x.index_select(axis, part.where(part >= 0, part + x.shape[axis]).reshape(1))
             parts[position] = 0
         return x, tuple(parts) if isinstance(index, tuple) else parts[0]
+
+
+# Each of these then hands Python one flag or whole number, which the record can follow as a branch.
+_REWRITTEN: dict[str, Callable[..., Any]] = {
+    "__bool__": lambda func, x: func(x != 0 if x.is_floating_point() else x),
+    "__int__": lambda func, x: func(x.long()),
+    "equal": lambda func, a, b: a.shape == b.shape and bool((a == b).all()),
+    "allclose": lambda func, *args, **kwargs: bool(torch.isclose(*args, **kwargs).all()),
+    # An error's message, or a line that is printed, decides nothing.
+    "__repr__": lambda *_, **__: "tensor(...)",
+    "__format__": lambda *_, **__: "tensor(...)",
+}
+
+
+def users_line() -> str:
+    """Name the innermost line on the stack that is in no installed library, if there is one."""
+    for frame in _stack():
+        if not frame.f_code.co_filename.startswith(_LIBRARIES):
+            return f" (at {frame.f_code.co_filename}, line {frame.f_lineno})"
+    return ""
+
+
+def enclosing_function() -> Any:
+    """Return the outermost `torch.autograd.Function` that is running, or None."""
+    found = None
+    for frame in _stack():
+        if (
+            frame.f_code.co_name == "apply"
+            and frame.f_globals["__name__"] == "torch.autograd.function"
+        ):
+            found = frame.f_locals.get("cls", found)
+    return found
+
+
+def _stack() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
 
 
 def _axes_taken(index: Any) -> int:

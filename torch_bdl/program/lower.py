@@ -1,10 +1,10 @@
 """Rewrite the record of one row as steps over many rows, one rule for each kind of operation.
 
-An operation with no rule goes through `torch.vmap`, which is right but slower.
+An operation with no rule goes through `torch.vmap`, or else a loop, which are right but slower.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import getitem
 from typing import Any, TypeVar
 
@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_bdl.program.algebra import Algebra, Value, size
+from torch_bdl.program.opaque import RowCall
+from torch_bdl.program.private import has_batching_rule
 from torch_bdl.program.program import Step
 from torch_bdl.program.record import Node, Recording, compact, is_random, leaves, map_leaves
 
@@ -23,6 +25,8 @@ AnyRule = TypeVar("AnyRule", bound=Rule)
 RULES: dict[str, Rule] = {}
 # Operations with no rule are mostly factorisations and solves: about this dear for each input.
 VMAP_EFFORT = 20
+# A call for one row: of an operator, and of code that cannot be seen into.
+LOOP_EFFORT, OPAQUE_EFFORT = 20_000, 200_000
 
 
 def lower(recording: Recording, device: torch.device) -> tuple[list[Step], list[Step]]:
@@ -68,6 +72,8 @@ class Lowering(Algebra):
         result = None
         if node.op is getitem:
             return _part(self, node, *node.args)
+        if isinstance(node.op, RowCall):
+            return _row_call(self, node)
         if not is_random(node.op):
             rule = RULES.get(node.op.overloadpacket.__name__)
             if rule is not None:
@@ -147,7 +153,16 @@ def _vmap(low: Lowering, node: Node) -> Step:
             return result
         return tuple(torch.zeros(()) if part is None else part for part in result)
 
-    batched = torch.vmap(one_row, randomness="different")
+    def looped(*tensors: Tensor) -> Any:
+        results = [one_row(*row) for row in zip(*tensors, strict=True)]
+        return (
+            torch.stack(results)
+            if node.dtype
+            else tuple(map(torch.stack, zip(*results, strict=True)))
+        )
+
+    fast = random or has_batching_rule(node.op)
+    batched = torch.vmap(one_row, randomness="different") if fast else looped
 
     def function(*tensors: Tensor) -> Any:
         # Not out_dims=-1: torch reads out of bounds there if a result is an unbatched scalar.
@@ -159,9 +174,40 @@ def _vmap(low: Lowering, node: Node) -> Step:
         node, function, low.full(low.value(0, torch.bool), ()), *map(low.whole, inputs)
     )
     result.effort = VMAP_EFFORT * sum(math.prod(tensor.shape) for tensor in inputs)
+    result.effort += 0 if fast else LOOP_EFFORT
     low.vmapped.add(node)
     # vmap leaves the rows outermost in memory, which would slow down every step that follows.
     return low.like(node, Tensor.contiguous, result) if node.dtype else result
+
+
+def _row_call(low: Lowering, node: Node) -> Step:
+    """Its result is the outputs, and last a list of what each row left for a later call."""
+    earlier, *args = node.args
+    inputs = [leaf for leaf in leaves(args) if isinstance(leaf, Node)]
+
+    def one_row(graph: Any, tensors: list[Tensor]) -> Sequence[Any]:
+        # Code that was never meant to see a NaN may hang on one.
+        if (earlier and graph is None) or not all(tensor.isfinite().all() for tensor in tensors):
+            like = node.kwargs["like"]
+            return *(torch.full(s, math.nan, device=low.device).to(kind) for s, kind in like), None
+        supply = iter(tensors)
+        given = map_leaves(lambda leaf: next(supply) if isinstance(leaf, Node) else leaf, args)
+        return node.op.function(graph, *given)
+
+    def function(blank: Tensor, last: Any, *tensors: Tensor) -> Any:
+        with torch.inference_mode(False):
+            results = [
+                one_row(last and last[-1][row], [tensor[..., row].clone() for tensor in tensors])
+                for row in range(len(blank))
+            ]
+        *outputs, graphs = zip(*results, strict=True)
+        pairs = zip(outputs, node.kwargs["like"], strict=True)
+        return *(torch.stack(output, -1).to(kind) for output, (_, kind) in pairs), graphs
+
+    blank = low.full(low.value(0, torch.bool), ())
+    step = low.like(node, function, blank, earlier and low.values[earlier], *map(low.whole, inputs))
+    step.effort = OPAQUE_EFFORT
+    return step
 
 
 def _part(low: Lowering, node: Node, whole: Node, index: int) -> Step:

@@ -69,13 +69,16 @@ class Program:
     Args:
         steps: In an order in which they can run. The first is the input.
         outputs: The steps whose results are returned.
+        branch: Where the function first branched, if it did. The last output is then whether a row
+            takes the way that these steps follow.
 
     Attributes:
         cost: About the operations on single numbers for one row.
         overhead: What a call costs however few its rows, in the same units.
     """
 
-    def __init__(self, steps: Sequence[Step], outputs: Sequence[Step]) -> None:
+    def __init__(self, steps: Sequence[Step], outputs: Sequence[Step], branch: str = "") -> None:
+        self.branch = branch
         needed = {steps[0], *outputs}
         for step in reversed(steps):
             if step in needed:

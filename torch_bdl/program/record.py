@@ -4,7 +4,7 @@ What does not depend on it is computed as usual and enters the record as a const
 may branch on its data. Writes in place become operations that return a new tensor.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from operator import getitem
@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_bdl.program.exports import ExportWatch
+from torch_bdl.program.exports import ExportWatch, enclosing_function, users_line
+from torch_bdl.program.opaque import RowCall, as_row_calls
+from torch_bdl.program.private import DispatchMode
 
 aten = torch.ops.aten
 
@@ -25,7 +26,9 @@ _SHAPE_ONLY = {
 }
 # A `try` round a factorisation is a branch too. This many are made to fail, to see if it is caught.
 MAX_TRIALS = 8
-_BRANCH = "it turns a latent value into a Python number, as an `if`, .item() or .numpy() does"
+# A function that branches oftener, as an adaptive solver does, seldom takes one way twice.
+MAX_BRANCHES = 100
+_EXPORT = "it turns a latent value into a Python number, as .item() or .numpy() does"
 
 
 class UntraceableError(Exception):
@@ -48,6 +51,7 @@ class Recording(NamedTuple):
     nodes: list[Node]
     outputs: list[Node | Tensor]
     guards: list[Node]  # The function would have raised unless all of these are true.
+    branch: str = ""  # Where it first branched, if it did.
 
 
 def leaves(tree: Any) -> Iterator[Any]:
@@ -79,25 +83,47 @@ def is_random(op: Any) -> bool:
 
 
 def record(
-    function: Callable[[Tensor], tuple[Tensor, ...]], example: Tensor, random: bool
+    function: Callable[[Tensor], tuple[Tensor, ...]],
+    example: Tensor,
+    random: bool,
+    branching: bool = False,
 ) -> tuple[Recording, tuple[Tensor, ...]]:
-    """Run `function(example)`. With `random`, its random numbers count as input too."""
-    example = example.detach().clone()
-    recorder = _Recorder(example, random)
-    watch = ExportWatch(recorder.varies)
-    try:
-        with watch, recorder:
-            outputs = function(example)
-    except Exception as error:
-        raise UntraceableError(recorder.obstacle or f"tracing it raised {error!r}") from error
-    if watch.exported or recorder.obstacle:
-        raise UntraceableError(_BRANCH if watch.exported else recorder.obstacle)
-    results = [recorder.read(output) for output in outputs]
-    for index in range(min(recorder.factorisations, MAX_TRIALS)):
-        with suppress(torch.linalg.LinAlgError), _Recorder(example, random, fail_at=index):
-            function(example)
+    """Run `function(example)`. With `random`, its random numbers count as input too.
+
+    With `branching`, it may act on flags and whole numbers that vary. If it does, a last output
+    says whether a row would have made it act as `example` did.
+    """
+    example, catches = example.detach().clone(), False
+    opaque: list[Any] = []
+    while True:
+        recorder = _Recorder(example, random, branching, catches)
+        try:
+            outputs = recorder.run(function, example, opaque)
+        except Exception as error:
+            recorder.obstacle = recorder.obstacle or f"tracing it raised {error!r}"
+        if recorder.black_box is not None and recorder.black_box not in opaque:
+            opaque.append(recorder.black_box)
+        elif recorder.obstacle:
+            raise UntraceableError(recorder.obstacle)
+        elif catches or not _catches_failure(function, example, recorder, opaque):
+            break
+        elif not (catches := branching):
             raise UntraceableError("it catches the failure of a matrix factorisation")
-    return Recording(recorder.source, recorder.nodes, results, recorder.guards), outputs
+    results = [recorder.read(output) for output in outputs] + recorder.path
+    recording = Recording(
+        recorder.source, recorder.nodes, results, recorder.guards, recorder.branch
+    )
+    return recording, outputs
+
+
+def _catches_failure(function: Any, example: Tensor, done: "_Recorder", opaque: list[Any]) -> bool:
+    for index in range(min(done.factorisations, MAX_TRIALS)):
+        trial = _Recorder(example, done.random, done.branching, fail_at=index)
+        with suppress(Exception):
+            first = trial.run(function, example, opaque)[0]
+            if not (first.is_floating_point() and first.isnan().all()):
+                return True
+    return False
 
 
 def _memory(tensor: Tensor) -> int:
@@ -116,15 +142,29 @@ def _addresses(geometry: tuple[Any, ...], like: Tensor) -> Tensor:
     return torch.arange(_memory_size(like), device=like.device).as_strided(*geometry)
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(DispatchMode):
     """Follows blocks of memory, not tensor objects, so that every alias sees a write."""
 
-    def __init__(self, example: Tensor, random: bool, fail_at: int = -1) -> None:
+    def __init__(
+        self,
+        example: Tensor,
+        random: bool,
+        branching: bool,
+        catches: bool = False,
+        fail_at: int = -1,
+    ) -> None:
         super().__init__()
-        self.fail_at = fail_at
-        self.factorisations = 0
-        self.random = random
-        self.obstacle = ""
+        self.random, self.branching, self.catches, self.fail_at = (
+            random,
+            branching,
+            catches,
+            fail_at,
+        )
+        self.factorisations = self.branches = 0
+        self.obstacle = self.branch = ""  # the latter says where the function first branched
+        self.path: list[Node] = []  # if it did: whether a row takes the same way
+        self.black_box: Any = None  # the `Function` in which the obstacle was met
+        self.paused = False
         self.nodes: list[Node] = []
         self.guards: list[Node] = []
         # Per block, the node of each view of it. The first view covers the whole block.
@@ -134,12 +174,20 @@ class _Recorder(TorchDispatchMode):
         self.source = Node(None, (), {}, tuple(example.shape), example.dtype)
         self._bind(example, self.source)
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Skipping it would import it, which takes longer than most runs.
+    def run(self, function: Any, example: Tensor, opaque: list[Any]) -> tuple[Tensor, ...]:
+        # Without MKL-DNN a recurrent layer is made of operations that have batched forms.
+        fused = torch.backends.mkldnn.enabled
+        watch = ExportWatch(self.varies, self._refuse, lambda: self.branches)
+        try:
+            torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
+            with as_row_calls(opaque, self._row_call), watch, self:
+                return function(example)
+        finally:
+            torch.backends.mkldnn.enabled = fused
 
     def varies(self, tree: Any) -> bool:
-        return any(isinstance(t, Tensor) and _memory(t) in self.views for t in leaves(tree))
+        found = (isinstance(t, Tensor) and _memory(t) in self.views for t in leaves(tree))
+        return not self.paused and any(found)
 
     def read(self, item: Any) -> Any:
         """Return the node of a varying tensor, or a snapshot of a constant one."""
@@ -164,24 +212,30 @@ class _Recorder(TorchDispatchMode):
         name = op.overloadpacket.__name__
         if op._schema.is_mutable:
             self.snapshots.clear()
-        varies = self.varies((args, kwargs)) or (self.random and is_random(op))
+        varies = self.varies((args, kwargs)) or (self.random and is_random(op) and not self.paused)
         # A view by strides needs no node: `read` finds its elements by their addresses.
         if self.obstacle or not varies or name in _SHAPE_ONLY or op is aten.as_strided.default:
             return op(*args, **kwargs)
-        if name == "_is_all_true":
+        if name == "_is_all_true" and not self.branching:
             self.guards.append(self.read(args[0]))
             return torch.ones((), dtype=torch.bool)
+        if name == "_is_all_true":
+            op = aten.all.default
         if name == "_linalg_check_errors":
-            if self.factorisations == self.fail_at:
-                raise torch.linalg.LinAlgError("A trial of what the function does on a failure.")
-            self.factorisations += 1
-            info = self.read(args[0])
-            self.guards.append(self._add(aten.eq.Scalar, (info, 0), {}, args[0] == 0))
-            return None
-        self.obstacle = self._find_obstacle(op, args, kwargs)
-        if self.obstacle:
+            return self._check_factorisation(op, *args, **kwargs)
+        if name == "_local_scalar_dense" and self.branching and not args[0].is_floating_point():
+            self._follow(self.read(args[0]), args[0])
+            return op(*args)
+        if obstacle := self._find_obstacle(op, args, kwargs):
+            self._refuse(obstacle)
             return op(*args, **kwargs)
+        try:
+            return self._recorded(op, args, kwargs)
+        except Exception as error:  # which the function may catch, and other rows would not meet
+            self._refuse(f"{op} raised {error!r}")
+            raise
 
+    def _recorded(self, op: Any, args: Any, kwargs: Any) -> Any:
         inputs, options = map_leaves(self.read, args), map_leaves(self.read, kwargs)
         if op._schema.is_mutable:
             before = None if self.varies(args[0]) else self._flat(args[0])
@@ -196,14 +250,68 @@ class _Recorder(TorchDispatchMode):
         if isinstance(result, Tensor):
             self._bind(result, self._add(op, inputs, options, result))
         elif isinstance(result, list | tuple):
-            whole = Node(op, inputs, options)
-            self.nodes.append(whole)
-            for index, part in enumerate(result):
-                if part is not None:
-                    self._bind(part, self._add(getitem, (whole, index), {}, part))
+            self._add_parts(Node(op, inputs, options), result)
         elif result is not None:
-            self.obstacle = _BRANCH
+            self._refuse()
         return result
+
+    def _add_parts(self, whole: Node, parts: Sequence[Any]) -> None:
+        self.nodes.append(whole)
+        for index, part in enumerate(parts):
+            if part is not None:
+                self._bind(part, self._add(getitem, (whole, index), {}, part))
+
+    def _row_call(self, call: RowCall, args: tuple[Any, ...], earlier: Any) -> tuple[Any, Any]:
+        node, graph = earlier or (None, None)
+        self.paused = True
+        try:
+            result = call.function(graph, *args)
+            self.paused = False
+            inputs = map_leaves(self._read_unseen, args)
+        except Exception as error:
+            self._refuse(f"a custom Function raised {error!r}")
+            raise
+        finally:
+            self.paused = False
+        like = tuple((tuple(part.shape), part.dtype) for part in result[:-1])
+        self._add_parts(whole := Node(call, (node, *inputs), {"like": like}), result[:-1])
+        return result, (whole, result[-1])
+
+    def _read_unseen(self, item: Any) -> Any:
+        """As `read`, from outside the dispatcher, where its own operations would be recorded."""
+        self.paused = not self.varies(item)
+        try:
+            return self.read(item)
+        finally:
+            self.paused = False
+
+    def _check_factorisation(self, op: Any, info: Tensor, *args: Any, **kwargs: Any) -> None:
+        self.factorisations += 1
+        if self.factorisations == self.fail_at + 1:
+            raise torch.linalg.LinAlgError("A trial of what the function does on a failure.")
+        sound = self._add(aten.eq.Scalar, (self.read(info), 0), {}, info == 0)
+        if not self.catches:
+            self.guards.append(sound)
+            return
+        whole = (info == 0).all()
+        self._follow(self._add(aten.all.default, (sound,), {}, whole), whole)
+        op(info, *args, **kwargs)
+
+    def _follow(self, node: Node, value: Tensor) -> None:
+        """Note that the function goes on from a single number, which other rows must share."""
+        self.branch, self.branches = self.branch or users_line() or " ", self.branches + 1
+        if self.branches > MAX_BRANCHES:
+            self._refuse("it branches on latent values too often")
+        flag = value.new_ones((), dtype=torch.bool)
+        equal = self._add(aten.eq.Scalar, (node, value.item()), {}, flag.expand(value.shape))
+        same = self._add(aten.all.default, (equal,), {}, flag)
+        self.path = [
+            self._add(aten.logical_and.default, (*self.path, same), {}, flag) if self.path else same
+        ]
+
+    def _refuse(self, obstacle: str = _EXPORT) -> None:
+        if not self.obstacle:
+            self.obstacle, self.black_box = obstacle + users_line(), enclosing_function()
 
     def _find_obstacle(self, op: Any, args: Any, kwargs: Any) -> str:
         if op is aten.index.Tensor:
@@ -230,12 +338,12 @@ class _Recorder(TorchDispatchMode):
 
     def _bind(self, tensor: Tensor, node: Node) -> None:
         if tensor.layout != torch.strided:
-            self.obstacle = "it builds a sparse tensor from a latent value"
+            self._refuse("it builds a sparse tensor from a latent value")
             return
         self.alive.append(tensor)
         known = self.views.setdefault(_memory(tensor), {}).setdefault(_geometry(tensor), node)
         if known.dtype != tensor.dtype or tensor.is_conj() or tensor.is_neg():
-            self.obstacle = "it reinterprets a latent value's memory, as .conj() does"
+            self._refuse("it reinterprets a latent value's memory, as .conj() does")
 
     def _flat(self, tensor: Tensor) -> Node | Tensor:
         """Return the whole block of memory behind a tensor, as a vector."""

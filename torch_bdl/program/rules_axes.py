@@ -62,6 +62,8 @@ def _reduce(
 ) -> Value | None:
     if 0 in x.shape:
         return None
+    if dims == () and node.op.overloadpacket.__name__ in ("all", "any"):
+        return low.value(x, node.dtype)  # For these two, no axes does not mean all of them.
     function, axes = getattr(torch, node.op.overloadpacket.__name__), _axes(dims, len(x.shape))
     value = low.reduce(function, low.value(x, node.dtype), x.shape, axes)
     return low.regroup(value, _kept(x.shape, axes), node.shape)

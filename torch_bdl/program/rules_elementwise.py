@@ -98,7 +98,10 @@ def _xlogy(low: Lowering, node: Node, x: Any, y: Any) -> Value | None:
     return low.product(torch.mul, x, low.pointwise(torch.log, (y,), node.dtype))
 
 
-@rule("softplus_backward", "threshold_backward", "elu", "elu_backward", "leaky_relu_backward")
+@rule(
+    *("softplus_backward", "threshold_backward", "elu", "elu_backward", "leaky_relu_backward"),
+    *("mish", "mish_backward", "hardswish_backward", "hardsigmoid_backward", "hardtanh_backward"),
+)
 def _untagged(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | None:
     """Elementwise operations that torch does not tag as such."""
     return pointwise(low, node, *args, **kwargs)

@@ -27,4 +27,4 @@ def widened(recording: Recording) -> Recording:
         copies[id(node)] = Node(node.op, args, kwargs, node.shape, wide(node.dtype))
     lists = recording.nodes, recording.outputs, recording.guards
     nodes, outputs, guards = ([wide(item) for item in items] for items in lists)
-    return Recording(wide(recording.source), nodes, outputs, guards)
+    return Recording(wide(recording.source), nodes, outputs, guards, recording.branch)

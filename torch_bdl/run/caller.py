@@ -6,18 +6,24 @@ from typing import Any, NamedTuple
 
 from torch.distributions import Transform
 
-LIBRARIES = ("torch_bdl", "pyro")
+LIBRARIES = ("torch_bdl", "pyro", "torch")
+
+
+class NoTransforms(dict[str, Transform]):
+    """What `MCMC` is given when its chains run in other processes. It keeps them for good."""
 
 
 class Caller(NamedTuple):
     chain: int | None = None  # which of several chains is starting
-    after_run: bool = False  # the chains ran in other processes; only the transforms are wanted
-    transforms: Mapping[str, Transform] = {}  # as given to MCMC(transforms=...)
+    apart: bool = False  # whether the chains run in other processes than `MCMC`
+    transforms: Mapping[str, Transform] | None = None  # that `MCMC` already has
     draws: int = 0  # that `MCMC` will ask for and keep
+    # The model's arguments, if the chains have ended and `MCMC` is asking for transforms.
+    finished: tuple[Any, Any] | None = None
 
 
 def find_caller() -> Caller:
-    """Call this from `setup`. A kernel that is driven by other code gets the defaults."""
+    """A kernel that is driven by other code gets the defaults."""
     caller, frame = Caller(), inspect.currentframe()
     while frame is not None:
         if frame.f_globals.get("__name__") == "pyro.infer.mcmc.api":
@@ -25,12 +31,19 @@ def find_caller() -> Caller:
             if frame.f_code.co_name == "_gen_samples":
                 caller = caller._replace(chain=frame.f_locals["chain_id"])
             elif frame.f_code.co_name == "_set_transforms":
-                return Caller(after_run=True)
-            elif hasattr(owner, "chain_id"):  # a worker process
-                return caller._replace(chain=getattr(owner, "chain_id", None))
-            elif hasattr(owner, "transforms"):
-                draws = owner.num_samples if type(owner).__name__ == "MCMC" else 0
-                return caller._replace(transforms=owner.transforms or {}, draws=draws)
+                caller = caller._replace(
+                    finished=(frame.f_locals["args"], frame.f_locals["kwargs"])
+                )
+            elif hasattr(owner, "chain_id"):  # a worker, which if it was forked sees `MCMC` too
+                caller = caller._replace(chain=owner.chain_id, apart=True)
+            elif hasattr(owner, "transforms") and hasattr(owner, "sampler"):
+                return caller._replace(
+                    apart=hasattr(owner.sampler, "workers"),
+                    transforms=None
+                    if isinstance(owner.transforms, NoTransforms)
+                    else owner.transforms,
+                    draws=owner.num_samples if type(owner).__name__ == "MCMC" else 0,
+                )
         frame = frame.f_back
     return caller
 

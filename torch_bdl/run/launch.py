@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torch_bdl.core.team import Team
 from torch_bdl.report.hooks import TensorBoardHook
+from torch_bdl.run.identity import same_posterior, same_potentials
 from torch_bdl.run.options import Options
-from torch_bdl.run.run import Run
+from torch_bdl.run.run import UNLIKE_RANKS, Run
 from torch_bdl.run.state import State
-from torch_bdl.run.stored.file import CheckpointFile, same_posterior
+from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import read, read_state
 from torch_bdl.sampler import loop
 from torch_bdl.sampler.stage import Context, Settings
@@ -38,7 +39,26 @@ def launch(
         chain: which of several chains this is, or None for the only one.
         loaded: what `load_state_dict` was given.
     """
-    team = Team(options.process_group)
+    team, file = Team(options.process_group, target.device), None
+    if options.checkpoint is not None:
+        file = CheckpointFile(_for(chain, options.checkpoint))
+    try:
+        return _launch(target, options, budget, chain, loaded, team, file)
+    except BaseException:
+        if file is not None:
+            file.release()
+        raise
+
+
+def _launch(
+    target: Target,
+    options: Options,
+    budget: int,
+    chain: int | None,
+    loaded: Mapping[str, Any] | None,
+    team: Team,
+    file: CheckpointFile | None,
+) -> Run:
     if team.size > 1:
         _check_ranks(target, team)
     given = _initial_positions(target, options, team)
@@ -46,7 +66,6 @@ def launch(
     # Drawn even when resuming, so that the script's later random numbers are the same either way.
     seed = _seed(team.gather(_own_seed(options))[0], chain)
 
-    file = None if options.checkpoint is None else CheckpointFile(_for(chain, options.checkpoint))
     stored, name = (None, "") if file is None else (_read_on_first_rank(file, team), file.name)
     if loaded is not None:
         if chain is not None or stored is not None or (file and "draws" not in loaded):
@@ -60,7 +79,7 @@ def launch(
     kept: list[Tensor] | None = None if file is None else []
     if stored is None:
         context = Context(target, settings, team)
-        state = State(loop.start(context, seed, budget, given))
+        state = State(context.led(lambda: loop.start(context, seed, budget, given)))
     else:
         count_is_open = options.num_particles is None and given is None
         try:
@@ -70,6 +89,7 @@ def launch(
             state = read_state(stored, context)
         except (AttributeError, KeyError, TypeError) as error:
             raise ValueError(f"{name} is damaged, or from a newer torch-bdl. {REMEDY}") from error
+        _check_particles(stored, state, context, name)
         if "draws" in stored:
             kept = list(stored["draws"].to(target.device))
         else:
@@ -102,6 +122,17 @@ def _settings(
     return settings
 
 
+def _check_particles(stored: Mapping[str, Any], state: State, context: Context, name: str) -> None:
+    """Compare V where the stored run was. A minibatch's is too noisy for that."""
+    positions, potentials, _ = state.progress.stage.ensemble
+    target = context.target
+    if "potentials" in stored:  # of format 1, whose warm-up has begun again
+        target, positions = context.base, stored["particles"].to(target.device)
+        potentials = stored["potentials"].to(target.device)
+    if not target.stochastic and not same_potentials(target, positions, potentials):
+        raise ValueError(f"{name} is from another model: the density has changed. {REMEDY}")
+
+
 def _for(chain: int | None, checkpoint: Any) -> Path:
     path = Path(checkpoint)
     return path if chain is None else path.with_name(f"{path.stem}.chain{chain}{path.suffix}")
@@ -130,10 +161,7 @@ def _initial_positions(target: Target, options: Options, team: Team) -> Tensor |
 def _check_ranks(target: Target, team: Team) -> None:
     first, *others = team.gather({"fingerprint": target.fingerprint, "probe": target.probe().cpu()})
     if not all(same_posterior(first, **other) for other in others):
-        raise ValueError(
-            "The ranks of process_group have different models or data. They share out the "
-            "particles, not the data: give every rank all of it."
-        )
+        raise ValueError(UNLIKE_RANKS)
 
 
 def _read_on_first_rank(file: CheckpointFile, team: Team) -> Mapping[str, Any] | None:
@@ -141,10 +169,11 @@ def _read_on_first_rank(file: CheckpointFile, team: Team) -> Mapping[str, Any] |
     result: Any = None
     if team.rank == 0:
         try:
+            file.claim()
             result = file.read()
-        except ValueError as error:
+        except (ValueError, OSError) as error:
             result = error
     result = team.gather(result)[0]
-    if isinstance(result, ValueError):
+    if isinstance(result, Exception):
         raise result
     return result

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
@@ -46,6 +47,12 @@ class Options:
     seed: int | None
     adapt: bool = True
     symmetry: bool = True
+    init_strategy: Callable[..., Any] | None = None
+    target_accept_prob: float | None = None
+    max_plate_nesting: int | None = None
+    transforms: Mapping[str, Transform] | None = None
+    max_tree_depth: int | None = None
+    unused: tuple[str, ...] = ()  # those of NUTS's keywords that were given and mean nothing here
 
     def __post_init__(self) -> None:
         count = self.num_particles
@@ -81,8 +88,25 @@ class Options:
         group = self.process_group
         valid = group is None or isinstance(group, torch.distributed.ProcessGroup)
         self._need("process_group", valid, "a group, such as torch.distributed.group.WORLD")
+        self._check_those_of_nuts()
         if not self.adapt:
             self._check_classic()
+
+    def _check_those_of_nuts(self) -> None:
+        strategy, aim, given = self.init_strategy, self.target_accept_prob, self.transforms
+        self._need(
+            "init_strategy", strategy is None or callable(strategy), "one of Pyro's init_to_*"
+        )
+        share = aim is None or (is_number(aim, numbers.Real) and 0 < aim < 1)
+        self._need("target_accept_prob", share, "between 0 and 1")
+        for name, least in (("max_plate_nesting", 0), ("max_tree_depth", 1)):
+            value = getattr(self, name)
+            whole = value is None or (is_number(value, numbers.Integral) and value >= least)
+            self._need(name, whole, f"an integer of at least {least}")
+        by_site = given is None or (
+            isinstance(given, Mapping) and all(isinstance(to, Transform) for to in given.values())
+        )
+        self._need("transforms", by_site, "a dict {site: transform to unconstrained space}")
 
     def _check_classic(self) -> None:
         timed = self.dynamics is not None or self.birth_death == "clock"
@@ -138,6 +162,8 @@ class Options:
             self.adapt,
             given is None if self.explore is None else self.explore,
             self.symmetry,
+            self.target_accept_prob and float(self.target_accept_prob),
+            self.max_tree_depth and 2 ** min(int(self.max_tree_depth), 30) - 1,
         )
 
 
@@ -149,8 +175,7 @@ def refuse_unknown_options(init: Callable[P, None]) -> Callable[P, None]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> None:
         if unknown := [name for name in kwargs if name not in valid]:
             raise TypeError(
-                f"Unknown option: {', '.join(unknown)}. Leave out NUTS's tuning options, as this "
-                f"kernel tunes itself. The valid ones are {', '.join(valid)}."
+                f"Unknown option: {', '.join(unknown)}. The valid ones are {', '.join(valid)}."
             )
         init(*args, **kwargs)
 

@@ -17,6 +17,7 @@ from torch_bdl.report.report import Report
 from torch_bdl.report.solutions import Listing
 from torch_bdl.report.write import write_report
 from torch_bdl.run.caller import users_stack_level
+from torch_bdl.run.identity import same_potentials
 from torch_bdl.run.state import HandOuts, State
 from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import write, write_state
@@ -30,6 +31,10 @@ from torch_bdl.target import Target
 MAX_DIVERGENT_DRAWS = 10_000
 # Draws at which the batched potential is compared with the model's own.
 RECHECKED = 4
+UNLIKE_RANKS = (
+    "The ranks of process_group have different models or data. They share out the particles, not "
+    "the data: give every rank all of it."
+)
 
 
 class Run:
@@ -55,6 +60,8 @@ class Run:
         self.drawn = self.first_draw = drawn
         self.kept, self.hooks, self.file = kept, hooks, file
         self.size = context.settings.particles
+        self.handing: Callable[[Tensor], dict[str, Tensor]] = target.to_params
+        self.notes: list[str] = []  # for the report, of the arguments
         self.last_sweep: Sweep | None = None
         self._warned: set[str] = set()
         self._identity: dict[str, Any] = {}
@@ -78,7 +85,7 @@ class Run:
             while hand_out == self.state.hand_outs.count:
                 self._approach_hand_out()
             positions = self.kept[hand_out] if self.kept else self.positions(self.state.progress)
-            sites = self.target.to_params(positions[row:].clone())
+            sites = self.handing(positions[row:].clone())
             rows = zip(*(values.unbind() for values in sites.values()), strict=True)
             self._batch = iter([dict(zip(sites, values, strict=True)) for values in rows])
         return params
@@ -119,7 +126,12 @@ class Run:
         settled = not isinstance(progress.stage, Sampling) or progress.stage.findings.settled
         runaway = target.runaway_sites(self.positions(progress), settled)
         facts = target.shapes, target.normalised, runaway, target.dtype
-        return write_report(journal, progress, draws, *facts)
+        report, evidence = write_report(journal, progress, draws, *facts), None
+        if report.log_evidence is not None:
+            evidence = report.log_evidence - target.log_excess
+        doubts = target.doubts(float(progress.stage.ensemble.potentials.median()))
+        warned, notes = [*doubts, *report.warnings], [*report.notes, *self.notes]
+        return replace(report, log_evidence=evidence, warnings=warned, notes=notes)
 
     def relabel(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
         """Move draws {site: (draws, *shape)} to the copy that is sampled."""
@@ -161,7 +173,10 @@ class Run:
             if isinstance(hook, TensorBoardHook):
                 hook.close()
         if file is not None:
-            file.write_unless_replaced(self._file_content)
+            try:
+                file.write_unless_replaced(self._file_content)
+            finally:
+                file.release()
 
     def save_if_due(self) -> None:
         if self.file is not None:
@@ -225,7 +240,15 @@ class Run:
     def _sweep(self) -> None:
         state = self.state
         before, hand_outs = state.progress, state.hand_outs
-        progress, counts, tally = loop.advance(before, self.context)
+        progress, counts, tally = self.context.led(partial(loop.advance, before, self.context))
+        if (
+            self.context.team.size > 1
+            and progress.warm
+            and not (before.warm or self.target.stochastic)
+        ):
+            alike = same_potentials(self.context.target, *progress.stage.ensemble[:2])
+            if not all(self.context.team.gather(alike)):
+                raise ValueError(UNLIKE_RANKS)
         journal = state.journal.after_sweep(progress.sweeps, before.warm, counts, tally)
         if hand_outs.owed is not None:
             diverged = hand_outs.diverged

@@ -47,6 +47,7 @@ class Progress(Record):
     spent: float = 0.0  # `Context.work` since then
     total: Tally = Tally()
     frame: Frame = field(default_factory=Frame)
+    form: int = 0  # the way in which the target computes V
 
     @property
     def warm(self) -> bool:
@@ -57,7 +58,7 @@ def start(context: Context, seed: int, budget: int, given: Tensor | None) -> Pro
     """Begin a run with `budget` warm-up sweeps, from `given` particles (particles, dim) if any."""
     context.begin(seed, 0, budget, budget)
     stage = next_stage(first_stage(given, context), context)
-    return Progress(stage, seed, budget, total=Tally(context.gradients))
+    return Progress(stage, seed, budget, total=Tally(context.gradients), form=context.base.form)
 
 
 def restart(progress: Progress, context: Context, particles: Tensor) -> Progress:
@@ -74,7 +75,15 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
     stage = first_stage(given[rows % len(given)] if len(given) else None, context)
     total = progress.total + Tally(context.gradients)
     stage = next_stage(stage, context)
-    return replace(progress, stage=stage, began=began, spent=0.0, total=total, frame=context.frame)
+    return replace(
+        progress,
+        stage=stage,
+        began=began,
+        spent=0.0,
+        total=total,
+        frame=context.frame,
+        form=context.base.form,
+    )
 
 
 def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tally]:
@@ -91,11 +100,18 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
     tally = _tally(counts, progress.stage.ensemble.size, context.gradients)
     total, spent = progress.total + tally, context.spent
     progress = replace(progress, stage=stage, sweeps=sweeps, spent=spent, total=total, frame=frame)
-    if context.frame is not frame:  # what was learnt in the lower precision may be false
+    widened = context.frame is not frame
+    # In sweeps 1, 4, 16, …, and at the end of each stage.
+    due = type(stage) is not type(before.stage) or (
+        sweeps.bit_count(),
+        sweeps.bit_length() % 2,
+    ) == (1, 1)
+    if widened or (due and not before.warm):
         particles = context.target_in(frame).to_base(stage.ensemble.positions)
-        progress = restart(replace(progress, frame=context.frame), context, particles)
-        tally += Tally(context.gradients)
-    context.team.check_agreement(progress.stage.ensemble.positions)
+        context.base.audit(particles, context.generator)
+        if context.adopt(context.base.form) or widened:  # what was learnt before may be false
+            progress = restart(replace(progress, frame=context.frame), context, particles)
+            tally += Tally(context.gradients)
     return progress, counts, tally
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Protocol, cast
+from typing import Any, ClassVar, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch_bdl.core.ensemble import Ensemble, Potential, Region
 from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.core.records import Record
 from torch_bdl.core.team import Team
-from torch_bdl.moves.outcome import Counts, Outcome
+from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.values import Sites, positions_of, values_at
 
 # 2⁶⁴ over the golden ratio: consecutive multiples differ in all the bits that a generator reads.
@@ -23,6 +23,8 @@ SEED_STRIDE = 0x9E3779B97F4A7C15
 SECOND = 2e9
 # The sampler's own work in a leapfrog step: for each coordinate of a particle, and for the call.
 STEP_COST, STEP_OVERHEAD = 30, 200_000
+
+Result = TypeVar("Result")
 
 
 class Problem(Sites, Protocol):
@@ -49,6 +51,17 @@ class Problem(Sites, Protocol):
     def from_base(self, positions: Tensor, /) -> Tensor: ...
 
     def hierarchy(self, positions: Tensor, /) -> Hierarchy | None: ...
+
+
+class Base(Problem, Protocol):
+    """What the target adds as the model gives it, before it is put in any frame."""
+
+    @property
+    def form(self) -> int: ...
+
+    def adopt(self, form: int, /) -> None: ...
+
+    def audit(self, positions: Tensor, generator: torch.Generator, /) -> None: ...
 
 
 class Network(Protocol):
@@ -83,6 +96,8 @@ class Settings(Record):
     adapt: bool = True
     explore: bool = True
     symmetry: bool = True
+    acceptance: float | None = None  # that the local move aims at
+    most_steps: int | None = None  # in a trajectory
 
     @property
     def leapfrog_step(self) -> float | None:
@@ -100,10 +115,11 @@ class Context:
         target: the same in the present `frame`, which is where the particles live.
     """
 
-    def __init__(self, target: Problem, settings: Settings, team: Team | None = None) -> None:
-        self.base = self.target = target
+    def __init__(self, target: Base, settings: Settings, team: Team | None = None) -> None:
+        self.base = target
+        self.target: Problem = target
         self.settings, self.team, self.frame = settings, team or Team(), Frame()
-        self._targets = {(False, self.frame.centring): target}
+        self._targets: dict[tuple[bool, Any], Problem] = {(False, None): target}
         self.walls = target.boundaries is not None and target.boundaries.has_walls
         self.generator = torch.Generator(target.device)
         self.epoch = 0  # the number of the present sweep
@@ -111,9 +127,7 @@ class Context:
         self.remaining = 0  # warm-up sweeps left after the present one
         self.gradients = 0  # evaluated since `begin`, on all ranks together
         self.spent = 0.0  # the work of this warm-up so far
-        self._own_generator = self.generator
-        if self.team.size > 1:
-            self._own_generator = torch.Generator(target.device)
+        self._form = target.form
 
     @property
     def boundaries(self) -> Boundaries | None:
@@ -177,37 +191,66 @@ class Context:
 
     def begin(self, seed: int, epoch: int, budget: int, remaining: int, spent: float = 0) -> None:
         """Start a sweep, whose randomness depends on `seed` and `epoch` alone."""
-        streams = self.team.size + 1
-        for generator, stream in ((self._own_generator, self.team.rank + 1), (self.generator, 0)):
-            generator.manual_seed((seed + (epoch * streams + stream) * SEED_STRIDE) % 2**63)
+        self.generator.manual_seed((seed + 2 * epoch * SEED_STRIDE) % 2**63)
         self.epoch, self.budget, self.remaining, self.gradients = epoch, budget, remaining, 0
         self.spent = spent
 
     def potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The target's `Potential`, counted, and shared over the ranks."""
-        return self._shared(self.target, positions)
+        return self._shared(self.target, (self.frame,), positions)
 
     def base_potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The same in the model's own coordinates."""
-        return self._shared(self.base, positions)
+        return self._shared(self.base, (None,), positions)
 
     def estimate(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """As `potential`, but from a minibatch if the target has them."""
-        if not self.target.stochastic:
-            return self.potential(positions)
-        estimate = partial(cast(Network, self.target).estimate, generator=self.generator)
-        return self._shared(estimate, positions)
+        return self.estimates(0)(positions)
 
     def estimates(self, calls: int) -> Potential:
         """As `estimate`, for so many calls whose minibatches overlap as little as they can."""
         if not self.target.stochastic:
             return self.potential
-        return partial(self._shared, cast(Network, self.target).estimates(calls, self.generator))
+        task = None, calls, self.generator.get_state() if self.team.size > 1 else None
+        return partial(self._shared, self._minibatches(calls), task)
 
-    def _shared(self, potential: Potential, positions: Tensor) -> tuple[Tensor, Tensor]:
-        self._count(len(positions))
-        potentials, gradients = self.team.share(potential, positions)
-        return potentials, gradients
+    def led(self, work: Callable[[], Result]) -> Result:
+        """Do work that calls these potentials: on the first rank, with the others' help."""
+        result, form, frame = self.team.lead(
+            lambda: (work(), self.base.form, self.frame), self._prepared
+        )
+        self.adopt(form)
+        self.enter(frame)
+        return result
+
+    def adopt(self, form: int) -> bool:
+        """Compute V in that form from now on. Return whether it is a new one."""
+        if form == self._form:
+            return False
+        self.base.adopt(form)
+        self._form, self._targets = form, {(False, None): self.base}
+        return self.enter(Frame())
+
+    def _prepared(self, form: int, frame: Frame | None, *minibatches: Any) -> Potential:
+        self.adopt(form)
+        if minibatches:
+            self.generator.set_state(minibatches[1])
+            return self._minibatches(minibatches[0])
+        self.enter(frame or Frame())
+        return self.target
+
+    def _minibatches(self, calls: int) -> Potential:
+        network = cast(Network, self.target)
+        if calls:
+            return network.estimates(calls, self.generator)
+        return partial(network.estimate, generator=self.generator)
+
+    def _shared(
+        self, potential: Potential, task: tuple[Any, ...], positions: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        self.gradients += len(positions)
+        self.spent += self.work(len(positions))
+        return self.team.share(potential, positions, self._form, *task)
 
     def at(self, positions: Tensor) -> Ensemble:
         """Evaluate the potential at positions (points, dim), folded into the allowed region."""
@@ -217,41 +260,6 @@ class Context:
     def drawn(self, count: int) -> Ensemble:
         """Return independent starting points."""
         return Ensemble.at(self.target.draw_start(count, self.generator), self.estimate)
-
-    def move_locally(
-        self, move: Callable[..., tuple[Ensemble, Outcome]], ensemble: Ensemble, *rows: Tensor
-    ) -> tuple[Ensemble, Outcome]:
-        """Run move(ensemble, potential, generator, *rows), each rank on its own particles.
-
-        Args:
-            rows: whatever else the move needs of each particle, with the particle axis first.
-        """
-
-        def work(*tensors: Tensor) -> tuple[Tensor, ...]:
-            mine, sizes = Ensemble(*tensors[:3]), []
-
-            def counted(positions: Tensor) -> tuple[Tensor, Tensor]:
-                sizes.append(len(positions))
-                return self.target(positions)
-
-            moved, outcome = move(mine, counted, self._own_generator, *tensors[3:])
-            fields = *moved, *(field for field in outcome if field is not None)
-            if self.team.size == 1:
-                self._count(sum(sizes), len(sizes))
-                return fields
-            # Ranks may retry different numbers, and must all count the same.
-            shares = sum(sizes) / mine.size, len(sizes)
-            return *fields, *(torch.full_like(mine.potentials, share) for share in shares)
-
-        results = self.team.share(work, *ensemble, *rows)
-        if self.team.size > 1:
-            *results, gradients, calls = results
-            self._count(round(float(gradients.double().sum())), int(calls.max()))
-        return Ensemble(*results[:3]), Outcome(*results[3:])
-
-    def _count(self, gradients: int, calls: int = 1) -> None:
-        self.gradients += gradients
-        self.spent += self.work(gradients) + (calls - 1) * self.work(0)
 
 
 @dataclass(frozen=True)

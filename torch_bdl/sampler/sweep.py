@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_bdl.core.ensemble import Ensemble, Potential, Region
+from torch_bdl.core.ensemble import Ensemble, Region
 from torch_bdl.core.gaussians import Gaussians, Partition
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.metric import DiagonalMetric, Metric
@@ -140,42 +140,34 @@ def local_move(
         "region": _cell(context),
     }
 
-    def move(
-        mine: Ensemble, potential: Potential, generator: torch.Generator, *rows: Tensor
-    ) -> tuple[Ensemble, Outcome]:
-        common = steps, context.boundaries, generator
-        if gaussians is None:
-            metric: Metric = DiagonalMetric(rows[0])
-            return kinetic_move(mine, potential, metric, rows[1], *common, **options)
-        if rows:
-            metric = gaussians.metric(rows[0])
-            return kinetic_move(mine, potential, metric, step_sizes[rows[0]], *common, **options)
-        return mode_kinetic_move(mine, potential, gaussians, step_sizes, *common, **options)
-
-    rows: tuple[Tensor, ...] = () if labels is None else (labels,)
+    common = steps, context.boundaries, context.generator
     if gaussians is None:
-        ones = ensemble.positions.new_ones(ensemble.size, 1)
-        rows = ones if tuning.scales is None else tuning.scales, step_sizes
-    return context.move_locally(move, ensemble, *rows)
+        scales = (
+            ensemble.positions.new_ones(ensemble.size, 1)
+            if tuning.scales is None
+            else tuning.scales
+        )
+        metric: Metric = DiagonalMetric(scales)
+    elif labels is None:
+        return mode_kinetic_move(
+            ensemble, context.potential, gaussians, step_sizes, *common, **options
+        )
+    else:
+        metric, step_sizes = gaussians.metric(labels), step_sizes[labels]
+    return kinetic_move(ensemble, context.potential, metric, step_sizes, *common, **options)
 
 
 def _unadjusted(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Outcome]:
     tamed = tuning.dynamics == "tamed_ula"
 
-    def move(
-        mine: Ensemble, potential: Potential, generator: torch.Generator
-    ) -> tuple[Ensemble, Outcome]:
-        moved, failed = unadjusted_move(
-            mine, potential, tuning.time_step, tamed, context.boundaries, generator
-        )
-        step_size = torch.full_like(mine.potentials, tuning.time_step)
-        acceptance = failed.logical_not().to(step_size.dtype)
-        return moved, Outcome(acceptance, failed, torch.zeros_like(failed), step_size)
-
-    moved, outcome = context.move_locally(move, ensemble)
+    moved, failed = unadjusted_move(
+        ensemble, context.potential, tuning.time_step, tamed, context.boundaries, context.generator
+    )
     if not tamed:
-        check_stable(ensemble, moved, outcome.non_finite, tuning.time_step)
-    return moved, outcome
+        check_stable(ensemble, moved, failed, tuning.time_step)
+    step_size = torch.full_like(ensemble.potentials, tuning.time_step)
+    acceptance = failed.logical_not().to(step_size.dtype)
+    return moved, Outcome(acceptance, failed, torch.zeros_like(failed), step_size)
 
 
 def _redraw(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Tensor]:

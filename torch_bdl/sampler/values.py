@@ -18,7 +18,8 @@ class Sites(Protocol):
 
 
 def joined(sites: Mapping[str, Tensor], shapes: Mapping[str, torch.Size]) -> Tensor:
-    return torch.cat([sites[site].reshape(len(sites[site]), -1) for site in shapes], 1)
+    parts = [sites[site].reshape(len(sites[site]), -1) for site in shapes]
+    return torch.cat([part.to(parts[0].device) for part in parts], 1)
 
 
 def by_site(values: Tensor, shapes: Mapping[str, torch.Size]) -> dict[str, Tensor]:
@@ -31,7 +32,8 @@ def by_site(values: Tensor, shapes: Mapping[str, torch.Size]) -> dict[str, Tenso
 
 
 def values_at(positions: Tensor, target: Sites) -> Tensor:
-    return joined(target.constrain(positions), target.shapes)
+    """A site whose prior is on the CPU comes back there, wherever the data are."""
+    return joined(target.constrain(positions), target.shapes).to(positions.device)
 
 
 def positions_of(values: Tensor, target: Sites) -> Tensor:

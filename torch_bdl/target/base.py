@@ -27,6 +27,7 @@ class Target(ABC):
         stochastic: Whether V is a noisy estimate.
         large_network: Whether it is a network whose modes are too many to tell apart.
         judged: Whether the report is to follow the draws.
+        log_excess: By how much the log of that integral exceeds the log evidence.
         cost: About the operations on single numbers for one particle.
         overhead: What a call costs however few its particles, in the same units.
         shapes: The continuous latent sites, in the model's own space.
@@ -44,6 +45,7 @@ class Target(ABC):
     stochastic: bool = False
     large_network: bool = False
     judged: bool = True
+    log_excess: float = 0.0
     cost: int = 0
     overhead: int = 0
     boundaries: Boundaries | None = None
@@ -91,6 +93,21 @@ class Target(ABC):
     def hierarchy(self, x: Tensor) -> Hierarchy | None:
         """Describe the coordinates whose prior has a latent scale at x (N, dim), if any do."""
         return None
+
+    @property
+    def form(self) -> int:
+        """How V is computed. It changes when an audit finds that the present way is wrong."""
+        return 0
+
+    def adopt(self, form: int) -> None:  # noqa: B027
+        """Compute V as another rank does, or as a stored run did."""
+
+    def audit(self, x: Tensor, generator: torch.Generator) -> None:  # noqa: B027
+        """Check V and ∇V in and round the particles x (N, dim), and mend what is wrong."""
+
+    def doubts(self, level: float) -> list[str]:
+        """Return warnings of what could not be mended, given the V of the draws."""
+        return []
 
     def discrepancy(self, x: Tensor) -> float:
         """Return how much V differs from the model's own at x (N, dim), but for a constant."""

@@ -20,11 +20,12 @@ def build_target(
     initial_params: Mapping[str, Tensor] | None = None,
     initial_particles: Mapping[str, Tensor] | None = None,
     jit_compile: bool = False,
+    **for_model: Any,
 ) -> Target:
     """Return the target of `model(*args, **kwargs)` or of `potential_fn`, on today's data."""
     options = boundaries, initial_params, initial_particles, jit_compile
     if model is not None and potential_fn is None:
-        return ModelTarget(model, args, kwargs, *options)
+        return ModelTarget(model, args, kwargs, *options, **for_model)
     if potential_fn is not None and model is None:
         return FunctionTarget(potential_fn, *options)
     raise ValueError("Pass exactly one of model and potential_fn.")

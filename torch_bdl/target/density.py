@@ -22,6 +22,7 @@ from torch_bdl.target.supports import (
     fill_masked,
     is_real,
     is_simplex,
+    log_density,
     support_of,
     valid_parameters,
     within_bounds,
@@ -103,9 +104,9 @@ class Density:
             log_terms = [sum_out(trace, self.survey.plate_depth)]
         else:
             log_terms = [site["log_prob"].sum() for site in sites]
-        log_density = reduce(torch.add, [term.to(x) for term in log_terms + log_jacobians])
+        total = reduce(torch.add, [term.to(x) for term in log_terms + log_jacobians])
         valid = reduce(torch.logical_and, conditions, x.new_ones((), dtype=torch.bool))
-        return torch.where(valid, x.new_zeros(()), torch.inf) - log_density
+        return torch.where(valid, x.new_zeros(()), torch.inf) - total
 
     def run(self, x: Tensor, place: Placer | None = None) -> tuple[Any, list[Tensor], list[Tensor]]:
         """Return the scored trace at x (dim,), the log Jacobians, and the walls' conditions."""
@@ -162,7 +163,7 @@ def score(site: Message) -> None:
     fn = site["fn"]
     value = fill_masked(site) if site["is_observed"] else site["value"]
     try:
-        log_prob = fn.log_prob(value, *site["args"], **site["kwargs"])
+        log_prob = log_density(fn, value, *site["args"], **site["kwargs"])
     except ValueError as error:
         if not is_numerical_fault(error):
             raise
@@ -184,9 +185,9 @@ def _pin_unused(observed: Message, free: Tensor, log_jacobian: Tensor | None) ->
     """
     shape = observed["fn"].batch_shape
     unused = observed["mask"].expand(shape)
-    log_density = -free.reshape(*shape, -1).square().sum(-1) / 2
+    pinned = -free.reshape(*shape, -1).square().sum(-1) / 2
     rest = 0.0 if log_jacobian is None else log_jacobian.reshape(*shape, -1).sum(-1)
-    return log_density.where(unused, rest)
+    return pinned.where(unused, rest)
 
 
 def _inside_walls(site: Site, free: Tensor) -> Tensor:

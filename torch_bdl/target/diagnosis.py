@@ -65,8 +65,8 @@ def _explain(density: Density, x: Tensor) -> str:
                 )
                 if not gradient.isfinite().all():
                     return (
-                        f"the gradient of site {name!r} is not finite; a NaN among its inputs "
-                        "does that even under a mask, so replace it with any number"
+                        f"the gradient of site {name!r} is not finite; look for NaN among its "
+                        "inputs, or a root or a log at zero"
                     )
     try:
         check_as_pyro_does(density, x)

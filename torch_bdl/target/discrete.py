@@ -11,6 +11,7 @@ from pyro.infer import infer_discrete
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from torch_bdl.target.adapted import Adapt
 from torch_bdl.target.density import GuardData, SetLatents, enumerate_in_parallel
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.sites import Site, check_particles
@@ -48,7 +49,7 @@ def sample_discrete(
         {'z': tensor([[0, 0, 1],
                 [1, 1, 0]])}
     """
-    bound = partial(model, *args, **kwargs)
+    bound = Adapt({})(partial(model, *args, **kwargs))
     survey = survey_model(bound)
     if not survey.discrete:
         return {}

@@ -47,7 +47,7 @@ class Framed:
         if maps is not None:
             potential, points = maps.potential, maps.from_base(points)
             example = points[0]
-        gradient = BatchedGradient(potential, example, plain.validate, wide)
+        gradient = BatchedGradient(potential, example, plain.validate, wide, plain.mended)
         # Where float64 is needed, the function's own values may be far off at some of the points.
         agreement = [gradient.agrees(point) for point in points.split(1)]
         return cls(base, gradient, maps, wide) if (any if wide else all)(agreement) else None

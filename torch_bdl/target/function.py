@@ -86,7 +86,7 @@ class FunctionTarget(TracedTarget):
                 x[0] = self.initial
             return x
 
-        x = finite_draws(draw, self, count)
+        x = finite_draws(draw, self._counting, count)
         if x is None:
             raise ValueError(
                 "potential_fn has no finite starting point: its value or gradient is NaN or "

@@ -1,13 +1,17 @@
 """V and ∇V for many particles, from a function that gives V for one."""
 
+import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 
 import torch
 from torch import Tensor
 
+from torch_bdl.target import audit
 from torch_bdl.target.base import refuse_faults
-from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.mending import StrongZeros
+from torch_bdl.target.rowwise import Rowwise, is_numerical_fault
 from torch_bdl.target.state import private_rng, validation
 
 # The relative errors that pass as rounding, which a model may do in single precision.
@@ -18,6 +22,8 @@ MAGNIFICATION, NUDGES = 10, (2e-7, -2e-7, 5e-7, -5e-7)
 TYPICAL_ROWS = 256
 # One run of a small Pyro model and its gradient, about a millisecond.
 LOOPED_COST = 2_000_000
+# An audit runs the model at so many points, or for so many steps of its program in all.
+AUDITED, AUDITED_STEPS = 8, 2000
 
 
 class BatchedGradient:
@@ -28,6 +34,11 @@ class BatchedGradient:
         example: A typical point (dim,).
         validate: Whether torch's distributions check their arguments. V is +∞ where they object.
         wide: Whether the program takes and computes in float64, whatever the function does.
+        mended: Whether the backward pass has `StrongZeros`, which costs more.
+
+    Attributes:
+        suspect: V and x at the lowest point yet where V was finite and ∇V was not.
+        refused: The last point where the program's V was not finite.
     """
 
     def __init__(
@@ -36,10 +47,13 @@ class BatchedGradient:
         example: Tensor,
         validate: bool,
         wide: bool = False,
+        mended: bool = False,
     ) -> None:
         self.potential = potential
         self.validate = validate
-        self.example = example
+        self.example, self.mended = example, mended
+        self.refused = example.double() if wide else example
+        self.suspect = self.refused.new_tensor(math.inf), self.refused
         with private_rng():
             self.rows = Rowwise(self._one, example, like=(example[0], example), wide=wide)
 
@@ -54,15 +68,61 @@ class BatchedGradient:
         return (LOOPED_COST, 0) if program is None else (program.cost, program.overhead)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return refuse_faults(*self.rows(x))
+        potentials, gradients = self.rows(x)
+        if not len(x) or (x.is_cpu and math.isfinite(gradients.sum() + potentials.sum())):
+            return potentials, gradients
+        sound, gradients = refuse_faults(potentials, gradients)
+        finite, inside = potentials.isfinite(), x.isfinite().all(1)
+        lowest, row = potentials.where(finite & sound.isinf(), math.inf).min(0, keepdim=True)
+        better = lowest[0] < self.suspect[0]
+        self.suspect = lowest[0].minimum(self.suspect[0]), x[row][0].where(better, self.suspect[1])
+        found, row = (inside & ~finite).max(0, keepdim=True)
+        self.refused = x[row][0].where(found, self.refused)
+        return sound, gradients
 
-    def _one(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def mend(self) -> "BatchedGradient | None":
+        """Return the same with `StrongZeros`, if that gives the suspect a gradient."""
+        if self.mended or self.suspect[0].isinf():
+            return None
+        with suppress(Exception), private_rng():
+            if self._one(self.suspect[1], True)[1].isfinite().all():
+                return BatchedGradient(self.potential, self.example, self.validate, mended=True)
+        return None
+
+    def audit(self, x: Tensor, level: float, generator: torch.Generator) -> None:
+        """Compare the program with the function round x (N, dim), where V is near `level`."""
+        if self.rows.program is None:
+            return
+        count = max(2, min(AUDITED, AUDITED_STEPS // len(self.rows.program.steps)))
+        points = torch.cat([audit.varied(x, count, generator), self.refused.unsqueeze(0)])
+
+        def program(rows: Tensor) -> Tensor:
+            return self.rows(rows)[0].nan_to_num(math.inf, math.inf, math.inf)
+
+        # Out there the model may raise anything, though no particle would ever have gone there.
+        with suppress(Exception), private_rng():
+            if audit.differ(program, self._plain, points, level):
+                self.give_up("its batched form gave other values than the model itself")
+
+    def give_up(self, obstacle: str) -> None:
+        self.rows.program, self.rows.obstacle = None, obstacle
+
+    def _plain(self, x: Tensor) -> float:
+        try:
+            with validation(self.validate), torch.enable_grad():
+                value = float(self.potential(x.detach().requires_grad_()).detach())
+        except Exception as error:
+            return math.inf if is_numerical_fault(error) else math.nan
+        return value if math.isfinite(value) else math.inf
+
+    def _one(self, x: Tensor, mended: bool = False) -> tuple[Tensor, Tensor]:
         with validation(self.validate), torch.enable_grad():
             x = x.detach().requires_grad_()
             value = self.potential(x)
             if not value.requires_grad:
                 return value, torch.zeros_like(x)
-            (gradient,) = torch.autograd.grad(value, x, materialize_grads=True)
+            with StrongZeros() if mended or self.mended else nullcontext():
+                (gradient,) = torch.autograd.grad(value, x, materialize_grads=True)
         return value.detach(), gradient
 
     def finite_among(self, points: Tensor, count: int) -> Tensor:
@@ -83,15 +143,7 @@ class BatchedGradient:
                     "pyro.sample or keeps state. Remove that: for dropout, call module.eval()."
                 )
             if self.batched and not self._agrees(points, expected):
-                self.rows.program = None
-                self.rows.obstacle = "its batched form gave other values than the model itself"
-        if not self.batched:
-            warnings.warn(
-                f"The model cannot be batched, because {self.rows.obstacle}. It is run for one "
-                "particle at a time, which is often 100 times slower. To batch it, keep latent "
-                "values in tensors, and choose between them with torch.where.",
-                stacklevel=2,
-            )
+                self.give_up("its batched form gave other values than the model itself")
 
     def discrepancy(self, points: Tensor) -> float:
         """Return how much the program's V and the function's own differ, but for a constant."""

@@ -6,15 +6,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from torch_bdl.core.frame import Centring, Hierarchy
+from torch_bdl.target.adapted import Adapt
 from torch_bdl.target.density import Density
 from torch_bdl.target.diagnosis import check_as_pyro_does, check_summable, explain_infinite
 from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.framed import Recentred
 from torch_bdl.target.gradient import BatchedGradient
+from torch_bdl.target.initial import ATTEMPTS, from_strategy, warn_if_constrained
 from torch_bdl.target.pooling import Pooling
-from torch_bdl.target.sites import boundaries_of, check_params
+from torch_bdl.target.sites import UNCONSTRAINED, boundaries_of, check_params
 from torch_bdl.target.space import Space
 from torch_bdl.target.start import PriorStart, finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, private_rng
@@ -37,9 +40,15 @@ class ModelTarget(TracedTarget):
         initial_params: Mapping[str, Tensor] | None,
         initial_particles: Mapping[str, Tensor] | None,
         jit_compile: bool,
+        transforms: Mapping[str, Transform] | None = None,
+        init_strategy: Callable[..., Any] | None = None,
+        max_plate_nesting: int | None = None,
     ) -> None:
-        self.model = partial(model, *args, **kwargs)
+        self.arguments, self.strategy = (args, dict(kwargs)), init_strategy
+        self.model = Adapt(transforms or {})(partial(model, *args, **kwargs))
         self.survey = survey = survey_model(self.model)
+        survey.plate_depth = max(survey.plate_depth, max_plate_nesting or 0)
+        self.log_excess = survey.log_excess
         self.sites = sites = survey.sites
         self.dim = sum(site.size for site in sites)
         if not self.dim:
@@ -55,10 +64,13 @@ class ModelTarget(TracedTarget):
         self.density = Density(self.model, survey)
         self.initial = None
         if initial_params is not None:
-            self.initial = self.space.join(check_params(initial_params, sites))
+            initial_params = check_params(initial_params, sites)
+            self.initial, self.strategy = self.space.join(initial_params), None
         given = None if initial_particles is None else self.unconstrain(initial_particles)
 
         points = self._build_gradient(given)
+        if initial_params is not None:
+            warn_if_constrained(initial_params, self.space, self)
         if jit_compile:
             self.gradient.compile(points)
 
@@ -74,9 +86,17 @@ class ModelTarget(TracedTarget):
                 and distributions_are_validated()
             )
             self.gradient = BatchedGradient(self.density.potential, example, validate)
+            self._follow_strategy()
             points = self._verify(given)
             check_as_pyro_does(self.density, points[0])
         return points
+
+    def _follow_strategy(self) -> None:
+        for attempt in range(0 if self.strategy is None else ATTEMPTS):
+            assert self.strategy is not None
+            self.initial = from_strategy(self.strategy, self.space, attempt)
+            if self(self.space.from_unconstrained(self.initial)[None])[0].isfinite():
+                break
 
     @cached_property
     def _pooling(self) -> Pooling | None:
@@ -119,7 +139,7 @@ class ModelTarget(TracedTarget):
             z[0] = self.initial
             return self.space.from_unconstrained(z)
 
-        x = finite_draws(from_prior, self, count)
+        x = finite_draws(from_prior, self._counting, count)
         if self.initial is not None:
             rows = count if x is None else max(1, int(NEAR_SHARE * count))
             near = finite_draws(near_initial, self, rows)
@@ -127,20 +147,24 @@ class ModelTarget(TracedTarget):
                 cause = explain_infinite(
                     self.density, self.space.from_unconstrained(self.initial)[None]
                 )
-                raise ValueError(f"The density is zero at and near initial_params: {cause}.")
+                if self.strategy is not None:
+                    raise ValueError(f"The density is zero where init_strategy starts: {cause}.")
+                raise ValueError(
+                    f"The density is zero at and near initial_params: {cause}. {UNCONSTRAINED}"
+                )
             x = near if x is None else torch.cat([near, x[rows:]])
         if x is None:
             raise ValueError(
                 f"The model has no finite starting point: "
                 f"{explain_infinite(self.density, from_prior(8, 0))}. Check that site's parameters "
-                "and data, or pass initial_particles."
+                "and data, or pass init_strategy or initial_particles."
             )
         return x
 
     @cached_property
     def fingerprint(self) -> str:
         sites = [(site.name, site.shape, site.dtype, site.treatment) for site in self.sites]
-        data = self.survey.data, self.model.args, self.model.keywords
+        data = self.survey.data, *self.arguments
         return digest(sites, self.survey.discrete, self.dtype, data)
 
     def probe(self) -> Tensor:

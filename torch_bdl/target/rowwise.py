@@ -1,9 +1,10 @@
-"""Apply a function of one particle to many: by a traced program if possible, else by a loop."""
+"""Apply a function of one particle to many: by traced programs if possible, else by a loop."""
 
 from collections.abc import Callable
 from contextlib import suppress
 
 import torch
+from pyro.ops import integrator
 from torch import Tensor
 
 from torch_bdl.program import Program, UntraceableError, trace
@@ -13,13 +14,23 @@ RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 
 # How torch's distributions begin a complaint about a parameter or a value.
 _REJECTIONS = ("Expected parameter", "Expected value argument")
+# GPyTorch's, by name, as it need not be installed.
+_FAULTS = ("linear_operator.utils.errors.NotPSDError", "linear_operator.utils.errors.NanError")
+# Ways through a function's branches that get a program. Rows that take another are looped over.
+MAX_PATHS = 8
+# Tracing stops early after so many new ways that each served one row of at least so many.
+FRUITLESS, CROWD = 2, 8
 
 
 def is_numerical_fault(error: Exception) -> bool:
     """Whether an error means that the density is undefined at this point, and no more."""
-    if isinstance(error, ValueError):
-        return str(error).startswith(_REJECTIONS)
-    return isinstance(error, torch.linalg.LinAlgError | OverflowError)
+    if isinstance(error, ValueError) and str(error).startswith(_REJECTIONS):
+        return True
+    if any(f"{kind.__module__}.{kind.__name__}" in _FAULTS for kind in type(error).__mro__):
+        return True
+    handlers = getattr(integrator, "_EXCEPTION_HANDLERS", {}).values()
+    known = isinstance(error, torch.linalg.LinAlgError | OverflowError)
+    return known or any(handles(error) for handles in handlers)
 
 
 class Rowwise:
@@ -33,8 +44,10 @@ class Rowwise:
         wide: Whether to take and return float64, and run the program in it.
 
     Attributes:
-        program: The traced function, or None if the rows are looped over.
+        program: The traced function, or None if the rows are looped over. If it branches, this is
+            the way that it took at `example`.
         obstacle: Why there is no program.
+        looped: How many rows with a sound result no program has served.
     """
 
     def __init__(
@@ -47,42 +60,79 @@ class Rowwise:
     ) -> None:
         self.function, self.dtype, self.wide = function, example.dtype, wide
         self.program: Program | None = None
-        self.obstacle = ""
+        self.obstacle, self.looped = "", 0
+        self._others: list[Program] = []
+        self._fruitless = 0
+        self.blanks = like and self._blanks(like)
         try:
-            self.program, outputs = trace(function, example, random, wide)
+            self.program, outputs = trace(self._or_blank, example, random, wide, not random)
         except UntraceableError as error:
             self.obstacle = str(error)
             outputs = like or function(example)
-        self.blanks = tuple(
-            torch.full_like(output, torch.nan if output.is_floating_point() else 0)
-            for output in self._widened(outputs)
-        )
+        self.blanks = self._blanks(outputs)
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
         if self.program is None:
             return self.loop(rows)
-        with suppress(IndexError, RuntimeError):
-            return self.program(rows.double() if self.wide else rows)
+        with suppress(Exception):  # The loop raises it again, if it is the function's.
+            return self._by_programs(rows.double() if self.wide else rows)
         # One stray row can make an operation refuse them all. Halving finds it.
-        if len(rows) == 1:
+        if len(rows) <= 1:
             return self.loop(rows)
         return tuple(map(torch.cat, zip(*map(self, rows.chunk(2)), strict=True)))
 
     def loop(self, rows: Tensor) -> tuple[Tensor, ...]:
+        assert self.blanks is not None
         if not len(rows):
-            return tuple(blank.new_empty(0, *blank.shape) for blank in self.blanks)
-        results = [self._one(row) for row in rows.detach()]
-        return tuple(torch.stack(column).detach() for column in zip(*results, strict=True))
+            return self._widened([blank.new_empty(0, *blank.shape) for blank in self.blanks])
+        results = [
+            self._or_blank(row) if row.isfinite().all() else self.blanks
+            for row in rows.detach().to(self.dtype)
+        ]
+        return self._widened([torch.stack(part).detach() for part in zip(*results, strict=True)])
 
-    def _widened(self, outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    def _by_programs(self, rows: Tensor) -> tuple[Tensor, ...]:
+        assert self.program is not None
+        if not self.program.branch:
+            return self.program(rows)
+        *outputs, served = self.program(rows)
+        left, tried = served.logical_not().nonzero().squeeze(1), 0
+        while len(left):
+            fresh = tried == len(self._others)
+            if fresh and not self._add_path(rows[left]):
+                parts, served = list(self.loop(rows[left])), torch.ones_like(left, dtype=torch.bool)
+                self.looped += int(parts[0].reshape(len(left), -1).isfinite().all(1).sum())
+            else:
+                *parts, served = self._others[tried](rows[left])
+                self._fruitless += fresh and len(left) >= CROWD and int(served.sum()) <= 1
+            for output, part in zip(outputs, parts, strict=True):
+                output[left[served]] = part[served]
+            left, tried = left[~served], tried + 1
+        return tuple(outputs)
+
+    def _add_path(self, rows: Tensor) -> bool:
+        rows = rows[rows.isfinite().all(1)].to(self.dtype)
+        if not len(rows) or len(self._others) + 1 >= MAX_PATHS or self._fruitless >= FRUITLESS:
+            return False
+        with suppress(UntraceableError):
+            program = trace(self._or_blank, rows[0], False, self.wide, True)[0]
+            if program.branch:
+                self._others.append(program)
+                return True
+        self._fruitless += 1
+        return False
+
+    def _or_blank(self, row: Tensor) -> tuple[Tensor, ...]:
+        try:
+            return self.function(row)
+        except Exception as error:
+            if self.blanks is None or not is_numerical_fault(error):
+                raise
+            return self.blanks
+
+    def _widened(self, outputs: list[Tensor]) -> tuple[Tensor, ...]:
         return tuple(o.double() if self.wide and o.is_floating_point() else o for o in outputs)
 
-    def _one(self, row: Tensor) -> tuple[Tensor, ...]:
-        if not row.isfinite().all():
-            return self.blanks
-        try:
-            return self._widened(self.function(row.to(self.dtype) if self.wide else row))
-        except Exception as error:
-            if is_numerical_fault(error):
-                return self.blanks
-            raise
+    @staticmethod
+    def _blanks(outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return tuple(torch.full_like(o, torch.nan if o.is_floating_point() else 0) for o in outputs)

@@ -14,6 +14,10 @@ from torch_bdl.core.boundaries import Boundaries
 from torch_bdl.target.supports import bounds, elementwise, is_real, is_simplex
 
 TREATMENTS = ("transform", "reflect", "periodic")
+UNCONSTRAINED = (
+    "As for NUTS, initial_params are unconstrained: the log of a positive site, for one. To give "
+    "the sites' own values, use init_strategy=init_to_value(values=...)."
+)
 
 
 class Unconstraining(Transform):
@@ -236,7 +240,8 @@ def check_params(params: Mapping[str, Tensor], sites: Sequence[Site]) -> dict[st
         if values[site.name].shape != site.free_shape:
             raise ValueError(
                 f"initial_params[{site.name!r}] has shape {tuple(values[site.name].shape)}, but "
-                f"must have the site's unconstrained shape, {tuple(site.free_shape)}."
+                f"must have the site's unconstrained shape, {tuple(site.free_shape)}. "
+                + UNCONSTRAINED
             )
     return values
 

@@ -35,7 +35,11 @@ class PriorStart:
         self.model, self.survey = model, survey
         self.sizes = [site.size for site in survey.sites]
         self.example = example
-        self.rows = Rowwise(self._one, torch.cat([example, torch.zeros_like(example)]), random=True)
+        self.rows = Rowwise(
+            self._one, torch.cat([example, torch.zeros_like(example)]), True, (example, example)
+        )
+        if self.rows.program is not None and self._draws_outside_torch():
+            self.rows.program = None
         self.vague = self._columns([not site.proper for site in survey.sites])
         self.centres = torch.zeros_like(example)
         self.spans = torch.zeros_like(example)
@@ -56,6 +60,17 @@ class PriorStart:
         given = torch.where(central, self.centres + widths * given, given)
         with private_rng(draw_seed(generator)):
             return self._draw(given, use_prior & ~central)[0]
+
+    def _draws_outside_torch(self) -> bool:
+        """Such as by NumPy, whose numbers a program would hold as constants."""
+        row, draws = torch.cat([self.example, torch.ones_like(self.example)]).unsqueeze(0), []
+        for seed in range(2):
+            with private_rng(seed):
+                torch.default_generator.manual_seed(0)
+                if row.is_cuda:
+                    torch.cuda.manual_seed_all(0)
+                draws.append(self.rows.loop(row)[1].nan_to_num())
+        return not torch.equal(*draws)
 
     def _draw(self, given: Tensor, use_prior: Tensor) -> tuple[Tensor, ...]:
         return self.rows(torch.cat([given, use_prior.to(given).expand_as(given)], 1))

@@ -1,15 +1,17 @@
 """Context managers that borrow global state and give it back."""
 
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import pyro
 import torch
 from torch.distributions import Distribution
 
 
 def distributions_are_validated() -> bool:
-    return bool(Distribution._validate_args)
+    return bool(getattr(Distribution, "_validate_args", False))
 
 
 @contextmanager
@@ -35,12 +37,19 @@ def validation(distributions: bool) -> Iterator[None]:
 def private_rng(seed: int | None = None) -> Iterator[None]:
     """Restore the global generators, which distributions draw from, after seeding them."""
     devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with torch.random.fork_rng(devices):
-        if seed is not None:
-            torch.default_generator.manual_seed(seed)
-            for index in devices:
-                torch.cuda.default_generators[index].manual_seed(seed)
-        yield
+    numpys, pythons = np.random.get_state(), random.getstate()
+    try:
+        with torch.random.fork_rng(devices):
+            if seed is not None:
+                np.random.seed(seed % 2**32)
+                random.seed(seed)
+                torch.default_generator.manual_seed(seed)
+                for index in devices:
+                    torch.cuda.default_generators[index].manual_seed(seed)
+            yield
+    finally:
+        np.random.set_state(numpys)
+        random.setstate(pythons)
 
 
 def draw_seed(generator: torch.Generator) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import pyro.distributions as dist
@@ -15,7 +16,6 @@ from torch.distributions import (
     Normal,
     StudentT,
     TransformedDistribution,
-    Uniform,
     VonMises,
     biject_to,
     constraints,
@@ -55,15 +55,70 @@ def is_simplex(support: Constraint) -> bool:
 
 
 def support_of(fn: Distribution) -> Any:
-    """Return a distribution's support. For a mixture, it is the one that its components share."""
+    """Return a distribution's support. For a mixture, one that covers all its components'."""
     support: Any = fn.support
     if isinstance(list(layers(fn))[-1], VonMises):
         # It declares the whole line, on which its density repeats and has no integral.
         return constraints.independent(constraints.interval(-math.pi, math.pi), len(fn.event_shape))
     base, shared = elementwise(support), not any(isinstance(b, Tensor) for b in bounds(support))
-    if shared and isinstance(list(layers(fn))[-1], MixtureSameFamily):
-        return constraints.independent(base, len(fn.event_shape) - base.event_dim)
-    return support
+    if not isinstance(mixture := list(layers(fn))[-1], MixtureSameFamily):
+        return support
+    if not shared and not base.event_dim:
+        law, axis, base = mixture.component_distribution, -1 - len(mixture.event_shape), copy(base)
+        for name, widest in (("lower_bound", torch.amin), ("upper_bound", torch.amax)):
+            if isinstance(bound := getattr(base, name, None), Tensor):
+                setattr(base, name, widest(bound.expand(law.batch_shape + law.event_shape), axis))
+    return constraints.independent(base, len(fn.event_shape) - base.event_dim)
+
+
+def log_density(fn: Any, value: Any, *args: Any, **kwargs: Any) -> Tensor:
+    """As `fn.log_prob`, but a mixture's component counts only within its own support."""
+    if isinstance(fn, Independent):
+        inner = log_density(fn.base_dist, value)
+        return (
+            inner.sum(tuple(range(-fn.reinterpreted_batch_ndims, 0)))
+            if fn.reinterpreted_batch_ndims
+            else inner
+        )
+    if not isinstance(fn, MixtureSameFamily) or not _has_own_bounds(fn.component_distribution):
+        return fn.log_prob(value, *args, **kwargs)
+    law, value = fn.component_distribution, value.unsqueeze(-1 - len(fn.event_shape))
+    inside = within_bounds(law, value)
+    assert inside is not None
+    # Outside its support a component's formula may give NaN, or a NaN gradient.
+    with torch.no_grad():
+        blank = value.new_zeros(law.batch_shape + law.event_shape)
+        hidden = _hides_its_support(list(layers(law))[-1])
+        filler = (
+            _transformed_value(list(layers(law))[-1], blank)
+            if hidden
+            else _any_value(support_of(law), blank)
+        )
+    safe = value.where(inside.reshape(inside.shape + (1,) * len(fn.event_shape)), filler)
+    terms = law.log_prob(safe).where(inside, torch.finfo(fn.mixture_distribution.logits.dtype).min)
+    total = (terms + fn.mixture_distribution.logits.log_softmax(-1)).logsumexp(-1)
+    return total.where(inside.any(-1), -torch.inf)
+
+
+def _has_own_bounds(law: Distribution) -> bool:
+    """Whether the members of a batch may differ in their supports."""
+    inner = list(layers(law))[-1]
+    try:
+        if _hides_its_support(inner):
+            return not is_real(inner.base_dist.support)
+        return (
+            any(isinstance(bound, Tensor) for bound in bounds(inner.support))
+            and not elementwise(inner.support).event_dim
+        )
+    except NotImplementedError:
+        return False
+
+
+def _transformed_value(law: Any, like: Tensor) -> Tensor:
+    value = _any_value(support_of(law.base_dist), like)
+    for transform in law.transforms:
+        value = transform(value)
+    return value
 
 
 def layers(fn: Distribution) -> Iterator[Any]:
@@ -173,15 +228,17 @@ def within_bounds(fn: Any, value: Tensor, declared: bool = True) -> Tensor | Non
     inner = list(layers(fn))[-1]
     event_dim = len(fn.event_shape)
     if isinstance(inner, MixtureSameFamily):
-        if isinstance(list(layers(inner.component_distribution))[-1], Uniform):
-            return None  # Each component's log density is -∞ outside its own bounds.
         per_component = value.unsqueeze(-1 - len(inner.event_shape))
         inside = within_bounds(inner.component_distribution, per_component, declared)
-        return _all_of_last(inside, 1 + event_dim - len(inner.event_shape))
+        return _all_of_last(
+            None if inside is None else inside.any(-1), event_dim - len(inner.event_shape)
+        )
     try:
         lower, upper = bounds(inner.support) if declared else (None, None)
     except NotImplementedError:
         return None
+    if declared and elementwise(inner.support).event_dim:  # whose bounds are those of a whole event
+        upper = None
     inside = None
     if lower is not None:
         inside = value >= lower

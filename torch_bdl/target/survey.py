@@ -1,5 +1,6 @@
 """Run a model a few times to find its sites, and refuse what cannot be sampled."""
 
+import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
@@ -37,6 +38,7 @@ class Survey:
         plate_depth: How many batch dimensions the plates take.
         normalised: Whether every prior is proper and unscaled.
         has_factor: Whether the model calls `pyro.factor`.
+        log_excess: What summing over masked discrete entries adds to the log density.
     """
 
     sites: list[Site] = field(default_factory=list)
@@ -46,6 +48,7 @@ class Survey:
     plate_depth: int = 0
     normalised: bool = True
     has_factor: bool = False
+    log_excess: float = 0.0
 
     @property
     def dtype(self) -> torch.dtype:
@@ -97,6 +100,7 @@ def _compare(first: Survey, other: Survey) -> None:
             value.nan_to_num(), other.data[name].nan_to_num()
         ):
             del first.data[name]
+    first.normalised &= first.log_excess == other.log_excess
     supports = {site.name: site.support for site in other.sites}
     for site in first.sites:
         point = torch.ones(site.free_shape, dtype=site.dtype, device=site.device)
@@ -158,6 +162,7 @@ class _Surveyor(Messenger):
             raise ValueError(f"Site {name!r} has no density. Give it a Pyro distribution.")
         elif fn.has_enumerate_support:
             self.survey.discrete[name] = fn.batch_shape + fn.event_shape
+            self._padding(msg)
         elif support_of(fn).is_discrete:
             raise ValueError(
                 f"The discrete site {name!r} cannot be summed out: its distribution, "
@@ -194,6 +199,14 @@ class _Surveyor(Messenger):
                 f"The data observed at site {name!r} holds NaN. Remove those entries, or hide "
                 "them with poutine.mask(mask=~data.isnan())."
             )
+
+    def _padding(self, msg: Message) -> None:
+        """A masked entry gives each of its values the weight 1, and not a share of 1."""
+        fn, mask = msg["fn"], torch.as_tensor(counted(msg))
+        if not mask.all():
+            shape = torch.broadcast_shapes(mask.shape, fn.batch_shape + (1,) * len(fn.event_shape))
+            values = len(fn.enumerate_support(expand=False))
+            self.survey.log_excess += int((~mask).expand(shape).sum()) * math.log(values)
 
     def _latent(self, msg: Message) -> None:
         name, fn = msg["name"], msg["fn"]

@@ -1,5 +1,6 @@
 """A target whose potential is written for one particle, and batched by tracing it."""
 
+import warnings
 from abc import abstractmethod
 
 import torch
@@ -7,16 +8,24 @@ from torch import Tensor
 
 from torch_bdl.core.frame import Centring, Frame
 from torch_bdl.sampler.stage import Problem
+from torch_bdl.sampler.warmup.describe.levels import phase_gap
 from torch_bdl.target.base import Target
 from torch_bdl.target.framed import Framed, Recentred
 from torch_bdl.target.gradient import BatchedGradient
+from torch_bdl.target.mending import culprit
+from torch_bdl.target.state import private_rng, validation
 
 # Points at which the batched potential is compared with the one that the user wrote.
 CHECKS = 3
+# Starting points that show which branches the model takes, and whether its gradient has gaps.
+PILOT = 32
+# So great a share of good starts with no gradient may hide a mode that no particle came near.
+OFTEN = 0.02
 
 
 class TracedTarget(Target):
     gradient: BatchedGradient
+    _often_nan = False
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(x)
@@ -37,18 +46,94 @@ class TracedTarget(Target):
     def discrepancy(self, x: Tensor) -> float:
         return self.gradient.discrepancy(x)
 
+    @property
+    def form(self) -> int:
+        return self.gradient.mended + 2 * (not self.batched)
+
+    def adopt(self, form: int) -> None:
+        old = self.gradient
+        if form & 1 and not old.mended:
+            self.gradient = BatchedGradient(old.potential, old.example, old.validate, mended=True)
+        if form & 2 and self.gradient.batched:
+            self.gradient.give_up(old.rows.obstacle or "its batched form was found to be wrong")
+        self._settle()
+
+    def audit(self, x: Tensor, generator: torch.Generator) -> None:
+        potentials = self(x)[0]
+        if not len(potentials := potentials[potentials.isfinite()].double()):
+            return
+        level = float(potentials.quantile(0.9)) + 3 * phase_gap(self.dim)
+        self.gradient.audit(x, level, generator)
+        if self.gradient.suspect[0] < level and (mended := self.gradient.mend()):
+            looping = not self.gradient.batched
+            self.gradient, obstacle = mended, self.gradient.rows.obstacle
+            if looping:
+                mended.give_up(obstacle)
+            mended.verify(self._checked)
+        self._settle()
+
+    def doubts(self, level: float) -> list[str]:
+        potential, point = self.gradient.suspect
+        if not (self._often_nan or potential < level + phase_gap(self.dim)):
+            return []
+        with private_rng(), validation(False):
+            name = culprit(self.gradient.potential, point)
+        return [
+            f"The gradient of {name} is NaN or infinite at points where the density is not. Those "
+            "were refused, so a part of the posterior may be missing. Keep that operation's input "
+            "within its range, as in x.clamp(min=1e-12).sqrt(), or correct its backward()."
+        ]
+
     def _verify(self, given: Tensor | None) -> Tensor:
-        """Check `gradient` at a few of the `given` particles, or of the start. Return those."""
+        """Check `gradient` at some of the `given` particles, or of the start. Return a few."""
+        generator = torch.Generator(self.device).manual_seed(0)
+        try:
+            pilot = self._pilot(given, generator)
+        except ValueError:
+            if (mended := self.gradient.mend()) is None:
+                raise
+            self.gradient = mended
+            pilot = self._pilot(given, generator)
+        self._checked, rows = pilot[:CHECKS], self.gradient.rows
+        self.gradient.verify(self._checked)
+        rows.looped = 0
+        if rows.program is not None and rows.program.branch:
+            self(pilot)
+            if rows.looped > len(pilot) / 4:
+                branch = rows.program.branch.rstrip()
+                self.gradient.give_up(f"it takes too many ways through its branches{branch}")
+        self.audit(pilot, generator)
+        return self._checked
+
+    def _pilot(self, given: Tensor | None, generator: torch.Generator) -> Tensor:
+        count = PILOT if self.gradient.batched else CHECKS
         if given is None:
-            points = self.draw_start(CHECKS, torch.Generator(self.device).manual_seed(0))
-        elif not len(points := self.gradient.finite_among(given, CHECKS)):
+            return self.draw_start(count, generator)
+        if not len(points := self.gradient.finite_among(given, count)):
             raise ValueError(self._explain_unusable(given[:CHECKS]))
-        self.gradient.verify(points)
-        self._checked = points
-        program = self.gradient.rows.program
-        self.batched = program is not None
-        self.cost, self.overhead = self.gradient.costs
         return points
+
+    def _counting(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The potential at starting points. It notes if many lack nothing but a gradient."""
+        potentials, gradients = self.gradient(x)
+        if not self._often_nan and len(x) >= PILOT and self.gradient.suspect[0].isfinite():
+            lost = self.gradient.rows(x[potentials.isinf()])[0]
+            usual = potentials[potentials.isfinite()].median()
+            self._often_nan = int((lost < usual).sum()) > OFTEN * len(x)
+        return potentials, gradients
+
+    def _settle(self) -> None:
+        if self.batched and not self.gradient.batched:
+            warnings.warn(
+                f"The model cannot be batched, because {self.gradient.rows.obstacle}. It is run "
+                "for one particle at a time, which is often 100 times slower. To batch it, keep "
+                "latent values in tensors, or put the code that does not in a "
+                "torch.autograd.Function, which then loops alone.",
+                stacklevel=2,
+            )
+        self._often_nan &= bool(self.gradient.suspect[0].isfinite())
+        self.batched = self.gradient.batched
+        self.cost, self.overhead = self.gradient.costs
 
     @abstractmethod
     def _explain_unusable(self, given: Tensor) -> str:

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import torch
-from torch import Tensor
 
 from torch_bdl.run.stored.format1 import migrated
 from torch_bdl.run.stored.schema import VERSION
@@ -38,19 +38,39 @@ def in_present_format(stored: Any, name: str) -> Mapping[str, Any]:
     return stored
 
 
-def same_posterior(stored: Mapping[str, Any], fingerprint: str, probe: Tensor) -> bool:
-    """Whether the sites and data are the same, and V too up to another machine's rounding."""
-    if stored["fingerprint"] != fingerprint or stored["probe"].shape != probe.shape:
-        return False
-    tolerance = 32 * torch.finfo(probe.dtype).eps
-    return torch.allclose(stored["probe"].cpu(), probe.cpu(), rtol=tolerance, atol=8 * tolerance)
-
-
 class CheckpointFile:
     def __init__(self, path: Path) -> None:
         self.path, self.name = path, f"The checkpoint {str(path)!r}"
         self._due = 0.0
         self._written: int | None = None  # when, by the file's own clock
+        # A run that this process has abandoned must not keep its successor out, so they share it.
+        self._lock = filelock.FileLock(
+            f"{path.absolute()}.lock", thread_local=False, is_singleton=True
+        )
+        self._held = False
+
+    def claim(self) -> None:
+        """Keep other processes from the file until `release`. The system frees it on a kill."""
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise ValueError(
+                f"{self.name} is in use by another run, and was left as it is. Wait for that "
+                "one to end, or name another file."
+            ) from None
+        except NotImplementedError:  # A file system with no locks still has the check in `write`.
+            return
+        except OSError as error:
+            raise OSError(
+                f"{self.name} cannot be written: {error}. Name a writable path."
+            ) from error
+        self._held = True
+
+    def release(self) -> None:
+        if self._held:
+            self._held = False
+            self._lock.release()
 
     def read(self) -> Mapping[str, Any] | None:
         """Return the file's content, or None if there is no file."""
@@ -68,6 +88,11 @@ class CheckpointFile:
             self.write(content)
 
     def write(self, content: Callable[[], dict[str, Any]]) -> None:
+        if self._written and self.path.exists() and self.path.stat().st_mtime_ns != self._written:
+            raise ValueError(
+                f"{self.name} has been written by another run since this one began, and was left "
+                "as it is. Give each run a file of its own."
+            )
         start = time.monotonic()
         self._written = save_whole(content(), self.path, self.name)
         end = time.monotonic()

@@ -26,6 +26,7 @@ def migrated(old: Mapping[str, Any]) -> dict[str, Any]:
         "settings": _plain(old["settings"]),
         "progress": {key: _plain(progress[key]) for key in ("seed", "budget", "sweeps", "total")},
         "particles": stage["ensemble"]["positions"],
+        "potentials": stage["ensemble"]["potentials"],
         "sampling": sampling,
         "warm_up": None if sampling else {"revision": 0},
         "report": _plain(state["journal"]),

@@ -8,6 +8,7 @@ those stages: a release that finds another warms up again from the stored partic
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -36,8 +37,11 @@ def _keys(plain: str, **records: type) -> dict[str, type | None]:
 
 
 SCHEMA: dict[type, dict[str, type | None]] = {
-    Settings: _keys("particles dynamics birth_death step_size bandwidth adapt explore symmetry"),
-    Progress: _keys("seed budget sweeps began spent", total=Tally, frame=Frame),
+    Settings: _keys(
+        "particles dynamics birth_death step_size bandwidth adapt explore symmetry "
+        "acceptance most_steps"
+    ),
+    Progress: _keys("seed budget sweeps began spent form", total=Tally, frame=Frame),
     Tally: _keys(
         "gradients moves accepted step_sizes divergent non_finite offers births "
         "non_finite_offspring isolated redrawn"
@@ -101,8 +105,10 @@ def read_state(stored: Mapping[str, Any], context: Context) -> State:
     if stage is None and private["revision"] == REVISION:
         stage = _untagged(private["stage"], device)
     progress = read(stored["progress"], Progress, device, stage=stage)
+    context.adopt(progress.form | context.base.form)
     if stage is None:
-        progress = loop.restart(progress, context, read(stored["particles"], None, device))
+        particles = read(stored["particles"], None, device)
+        progress = context.led(partial(loop.restart, progress, context, particles))
     elif not context.enter(progress.frame):
         raise ValueError(
             "The stored run recentred the model or ran it in float64, and this torch cannot trace "

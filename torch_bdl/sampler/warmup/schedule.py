@@ -159,7 +159,7 @@ def _further_search(basins: Basins, search: Search, context: Context) -> Stage |
         crowded and is_doubtful(basins) and effort.is_plain(context) and not context.frame.cell
     )
     if crowded and (product := Product.tried(search.ends, context)):
-        return product
+        return replace(product, spiked=search.spiked)
     if _spare(context) >= 2 * EXPLORE_SWEEPS:
         if is_rugged(basins, search):
             return _hop(search, context)

@@ -47,7 +47,9 @@ class Survey(Stage):
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         basins, tuner = self.basins, self.basins.tuner
         ensemble, outcome = local_move(self.ensemble, tuner.tuning(context), context, basins.labels)
-        basins = replace(basins, ensemble=ensemble, tuner=tuner.adapted(basins.labels, outcome))
+        basins = replace(
+            basins, ensemble=ensemble, tuner=tuner.adapted(basins.labels, outcome, context)
+        )
         stage = replace(self, ensemble=ensemble, basins=basins, history=(*self.history, ensemble))
         if len(stage.history) < ROUND:
             return stage, Counts(outcome)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.boundaries import displacement
-from torch_bdl.core.ensemble import Ensemble, Potential, uniform_like
+from torch_bdl.core.ensemble import Ensemble, uniform_like
 from torch_bdl.core.metric import DiagonalMetric
 from torch_bdl.core.records import Record
 from torch_bdl.moves.kinetic import kinetic_move
@@ -61,23 +61,16 @@ class Explorers(Record):
         """Do one sweep, `progress` of the way from the first λ to 1."""
         powers = self.first_powers ** max(0.0, 1 - progress)
 
-        def move(
-            mine: Ensemble, potential: Potential, generator: torch.Generator, *rows: Tensor
-        ) -> tuple[Ensemble, Outcome]:
-            scales, step_sizes, powers, widths = rows
-            return kinetic_move(
-                mine,
-                potential,
-                DiagonalMetric(scales),
-                step_sizes,
-                LEAPFROG_STEPS,
-                context.boundaries,
-                generator,
-                temper=lambda e: e if progress >= 1 else self._tempered(e, powers, widths),
-            )
-
-        rows = (self.scales, self.step_sizes, powers, self.widths)
-        ensemble, outcome = context.move_locally(move, self.ensemble, *rows)
+        ensemble, outcome = kinetic_move(
+            self.ensemble,
+            context.potential,
+            DiagonalMetric(self.scales),
+            self.step_sizes,
+            LEAPFROG_STEPS,
+            context.boundaries,
+            context.generator,
+            temper=lambda e: e if progress >= 1 else self._tempered(e, powers, self.widths),
+        )
 
         before, after = (self._tempered(e, powers, self.widths) for e in (self.ensemble, ensemble))
         shift = displacement(after.positions - before.positions, context.period)

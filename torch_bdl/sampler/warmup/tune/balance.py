@@ -121,7 +121,9 @@ class Balance(Stage):
             and context.settings.leapfrog_step is None
         ):
             blown += int(outcome.blown.sum())
-            tuner = tuner.adapted(tuner.gaussians.nearest(self.ensemble.positions), outcome)
+            tuner = tuner.adapted(
+                tuner.gaussians.nearest(self.ensemble.positions), outcome, context
+            )
         births = self.births + (0 if turnover is None else float(turnover.births))
         history = (*self.history, ensemble.take(slice(FITTED)))
         stage = replace(

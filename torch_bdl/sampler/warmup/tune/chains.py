@@ -45,7 +45,7 @@ class Chains(Stage):
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         labels = torch.arange(self.ensemble.size, device=self.ensemble.positions.device)
         ensemble, outcome = local_move(self.ensemble, self.tuner.tuning(context), context, labels)
-        tuner, history = self.tuner.adapted(labels, outcome), (*self.history, ensemble)
+        tuner, history = self.tuner.adapted(labels, outcome, context), (*self.history, ensemble)
         stage = replace(
             self, ensemble=ensemble, tuner=tuner, sweeps=self.sweeps + 1, history=history
         )

@@ -41,6 +41,7 @@ class Product(Stage):
     rounds: int = 0
     memory: float = 1.0  # sweeps that forget a draw
     forgetting: float = 0.0  # progress towards equilibrium; 1 is enough
+    spiked: bool = False  # as in `Findings`
 
     @classmethod
     def tried(cls, ends: Ends, context: Context) -> "Product | None":
@@ -84,7 +85,10 @@ class Product(Stage):
         ensemble, counts = sweep(self.ensemble, self.tuning(context), context)
         assert counts.local is not None
         labels = torch.zeros_like(ensemble.potentials, dtype=torch.long)
-        tuner, history = self.tuner.adapted(labels, counts.local), (*self.history, ensemble)
+        tuner, history = (
+            self.tuner.adapted(labels, counts.local, context),
+            (*self.history, ensemble),
+        )
         if len(history) < ROUND:
             return replace(self, ensemble=ensemble, tuner=tuner, history=history), counts
 
@@ -99,6 +103,7 @@ class Product(Stage):
             rounds=self.rounds + 1,
             memory=memory,
             forgetting=self.forgetting + ROUND / memory / MEMORIES,
+            spiked=self.spiked,
         ), counts
 
     def frozen(self, context: Context) -> Sampling:
@@ -106,7 +111,9 @@ class Product(Stage):
             f"The modes are too many to list: {self.choosing} parts of the posterior each choose "
             "among their own wells. Birth-death weighs those part by part."
         )
-        findings = Findings(settled=self.rounds >= 2 and self.forgetting >= 1, notes=(note,))
+        findings = Findings(
+            settled=self.rounds >= 2 and self.forgetting >= 1, spiked=self.spiked, notes=(note,)
+        )
         tuning = spaced(self.tuning(context), math.ceil(self.memory), context)
         return Sampling(self.ensemble.take(slice(context.settings.particles)), tuning, findings)
 

@@ -58,7 +58,8 @@ class Tuner(Record):
     def tuning(self, context: Context) -> Tuning:
         """Return the local move alone."""
         isokinetic = self.gaussians.dim >= ISOKINETIC_DIM and context.settings.step_size is None
-        move = "kinetic", None, self.step_sizes, self.steps, self.gaussians
+        steps = min(self.steps, context.settings.most_steps or self.steps)
+        move = "kinetic", None, self.step_sizes, steps, self.gaussians
         return Tuning(*move, isokinetic=isokinetic)
 
     def take(self, rows: Tensor) -> "Tuner":
@@ -73,11 +74,14 @@ class Tuner(Record):
     def with_fit(self, gaussians: Gaussians) -> "Tuner":
         return replace(self, gaussians=gaussians)
 
-    def adapted(self, labels: Tensor, outcome: Outcome) -> "Tuner":
+    def adapted(self, labels: Tensor, outcome: Outcome, context: Context) -> "Tuner":
         """Move each step towards the target acceptance, slowly if it has few particles."""
         assert outcome.accuracy is not None
+        aim = context.settings.acceptance or TARGET_ACCEPTANCE
         # A step that meets a wall of V = ∞ is hardly worse for its size: the path was as long.
-        excess = (outcome.accuracy - TARGET_ACCEPTANCE) / torch.where(outcome.non_finite, 4, 1)
+        excess = (outcome.accuracy - aim) / torch.where(
+            outcome.non_finite, max(4, min(self.steps, 16)), 1
+        )
         counts = torch.bincount(labels, minlength=len(self.step_sizes))
         surplus = sum_by(excess, labels, len(counts)) / (counts + 4)
         steps = (self.step_sizes * (STEP_RATE * surplus).exp()).clamp(1e-8, MAX_STEP)

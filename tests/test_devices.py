@@ -1,0 +1,88 @@
+"""Whole runs, their reports and predictions, with a stand-in for a GPU."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from torch import nn
+
+from tests.running import finish, sample, share_tolerance
+from tests.two_devices import two_devices
+from torch_bdl import (
+    BayesianNetwork,
+    BirthDeathLangevin,
+    fit_network,
+    load_posterior,
+    plots,
+    sample_discrete,
+    to_arviz,
+)
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torch_bdl.SamplingWarning", "error:The model cannot be batched"
+)
+
+
+def test_control_the_stand_in_refuses_a_mix():
+    with two_devices() as device, pytest.raises(RuntimeError, match="two devices"):
+        torch.ones(2, device=device) + torch.ones(2)
+
+
+@pytest.mark.parametrize("prior_too", [False, True])
+def test_the_readmes_model_runs_with_its_data_on_another_device(prior_too, tmp_path):
+    def model(y):
+        x = pyro.sample("x", dist.Normal(y.new_ones(()) if prior_too else 1.0, 3.0))
+        pyro.sample("y", dist.Normal(x**2, 0.5), obs=y)
+
+    with two_devices() as device:
+        y, files = (
+            torch.tensor(9.0, device=device),
+            {"checkpoint": tmp_path / "a.pt", "log_dir": tmp_path},
+        )
+        kernel = BirthDeathLangevin(model, **files)
+        samples = (mcmc := finish(kernel, 1024, args=[y])).get_samples()
+        assert abs((samples["x"] > 0).double().mean() - 0.66) < share_tolerance(0.66, 1024)
+        assert len(kernel.report().modes) == len(kernel.assign_modes(samples).unique()) == 2
+        assert "Log evidence" in str(kernel.report())
+        plots.pairs(kernel, samples)
+        to_arviz(mcmc, log_likelihood=True)
+        assert torch.equal(sample(model, 1024, args=[y], **files)[1]["x"], samples["x"])
+
+
+def test_a_mixture_is_folded_and_relabelled_there():
+    def model(y):
+        with pyro.plate("components", 3):
+            scale = pyro.sample("scale", dist.LogNormal(y.new_zeros(()), 0.3))
+            means = pyro.sample("means", dist.Normal(y.new_zeros(()), 5.0))
+        with pyro.plate("rows", len(y)):
+            z = pyro.sample("z", dist.Categorical(y.new_ones(3)))
+            pyro.sample("y", dist.Normal(means[z], scale[z]), obs=y)
+
+    with two_devices() as device:
+        y = (torch.arange(30) % 3 * 6.0 - 6 + torch.randn(30)).to(device)
+        kernel, samples = sample(model, 512, 200, [y])
+        assert "6 relabellings" in str(kernel.report())
+        assert kernel.relabel(samples)["means"].std(0).max() < 1
+        assert sample_discrete(model, samples, y)["z"].device == device
+        plots.components(kernel, samples)
+
+
+@pytest.mark.parametrize("likelihood", ["gaussian", "categorical"])
+def test_a_network_is_fitted_saved_and_predicts_there(likelihood, tmp_path):
+    x = torch.randn(120, 2)
+    y = 9 + x if likelihood == "gaussian" else (x[:, 0] > 0).long()
+    with two_devices() as device:
+        module = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 2))
+        for part in module[::2]:
+            part.weight, part.bias = (
+                nn.Parameter(p.detach().to(device)) for p in (part.weight, part.bias)
+            )
+        posterior = fit_network(module, (x, y), likelihood, effort=0.005, disable_progbar=True)
+        posterior.save(tmp_path / "fit.pt")
+        loaded = load_posterior(tmp_path / "fit.pt", module)
+        assert loaded.predict(x).log_prob(y.to(device)).device == device
+        assert loaded.uncertainty(x).epistemic.device == device
+        plots.reliability(loaded.predict(x), y)
+        model = BayesianNetwork(module, likelihood, batch_size=60)
+        samples = sample(model, 8, 1, [x, y], explore=False)[1]
+        assert model.predict(samples, x).sample().device == device

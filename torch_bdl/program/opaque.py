@@ -1,0 +1,66 @@
+"""Calls that are made for one row at a time, within a program that is otherwise batched."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from torch import Tensor
+from torch.autograd import Function
+
+
+class RowCall:
+    """An operation whose function gives tensors, and last whatever a later call needs of it."""
+
+    def __init__(self, function: Callable[..., Sequence[Any]]) -> None:
+        self.function = function
+
+
+Noter = Callable[[RowCall, tuple[Any, ...], Any], tuple[Sequence[Any], Any]]
+"""Make a call of (arguments, an earlier call's handle), record it, and return result and handle."""
+
+
+@contextmanager
+def as_row_calls(kinds: Iterable[Any], note: Noter) -> Iterator[None]:
+    """Have each of these `Function`s recorded as one call forwards and one backwards."""
+    with ExitStack() as stack:
+        for kind in kinds:
+            stack.enter_context(patch.object(kind, "apply", _stand_in(kind.apply, note)))
+        yield
+
+
+def _stand_in(apply: Callable[..., Any], note: Noter) -> Callable[..., Any]:
+    class StandIn(Function):
+        @staticmethod
+        def forward(context: Any, *args: Any) -> Any:
+            needed = context.needs_input_grad
+
+            @torch.enable_grad()
+            def forwards(_: Any, *args: Any) -> Sequence[Any]:
+                own = [
+                    a.detach().clone().requires_grad_() if n else a
+                    for a, n in zip(args, needed, strict=True)
+                ]
+                result = apply(*own)
+                outputs = (result,) if isinstance(result, Tensor) else tuple(result)
+                wanted = [a for a, n in zip(own, needed, strict=True) if n]
+                return *(output.detach().clone() for output in outputs), (wanted, outputs, result)
+
+            (*outputs, (_, _, result)), context.handle = note(RowCall(forwards), args, None)
+            return outputs[0] if isinstance(result, Tensor) else tuple(outputs)
+
+        @staticmethod
+        def backward(context: Any, *gradients: Tensor) -> Any:
+            slopes = iter(note(RowCall(_backwards), gradients, context.handle)[0])
+            return tuple(next(slopes) if needed else None for needed in context.needs_input_grad)
+
+    return staticmethod(StandIn.apply)
+
+
+def _backwards(graph: Any, *gradients: Tensor) -> Sequence[Any]:
+    inputs, outputs, _ = graph
+    pairs = [pair for pair in zip(outputs, gradients, strict=True) if pair[0].requires_grad]
+    outputs, gradients = zip(*pairs, strict=True)
+    slopes = torch.autograd.grad(outputs, inputs, gradients, materialize_grads=True)
+    return *(slope.clone() for slope in slopes), None

@@ -1,0 +1,27 @@
+"""What the tracer imports of torch's private interface. If that has gone, nothing can be traced."""
+
+from typing import Any
+
+import torch
+
+try:
+    from torch.utils._python_dispatch import TorchDispatchMode
+except ImportError:
+
+    class TorchDispatchMode:  # type: ignore[no-redef]
+        def __enter__(self) -> None:
+            raise RuntimeError("this release of torch has no TorchDispatchMode")
+
+        def __exit__(self, *_: Any) -> None: ...
+
+
+class DispatchMode(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Skipping it would import it, which takes longer than most runs.
+
+
+def has_batching_rule(op: Any) -> bool:
+    """Without one `vmap` loops over the rows, and says so on the terminal at every call."""
+    keys = "FuncTorchBatched", "FuncTorchBatchedDecomposition"
+    return any(torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), key) for key in keys)

@@ -1,0 +1,89 @@
+"""Give each latent site the kind of distribution and the transform that the sampler expects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to, constraints
+
+from torch_bdl.target.state import private_rng
+from torch_bdl.target.supports import Message, within_bounds
+
+
+class _Domain(constraints.Constraint):
+    """Whatever the user's transform maps to unconstrained space."""
+
+    def __init__(self, transform: Transform) -> None:
+        # An inverse transform forgets what it inverts when it is pickled, so both are kept.
+        self.pair = transform, transform.inv
+        self.event_dim = transform.domain.event_dim
+
+    def check(self, value: Tensor) -> Tensor:
+        return self.pair[0].domain.check(value)
+
+    def __repr__(self) -> str:
+        return f"the domain of {self.pair[0]}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {
+            "pair": tuple(t if type(t).__name__ != "_InverseTransform" else None for t in self.pair)
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        forward, back = state["pair"]
+        vars(self).update(state, pair=(forward or back.inv, back or forward.inv))
+
+
+biject_to.register(_Domain, lambda domain: domain.pair[1])
+
+
+class _Adapted(dist.TorchDistribution):
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+
+    def __init__(
+        self, law: Any, batch_shape: torch.Size, event_shape: torch.Size, support: Any
+    ) -> None:
+        self.law, self._support = law, support
+        super().__init__(batch_shape, event_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return self._support
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.law.sample()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        log_prob = self.law.log_prob(value)
+        if not isinstance(self.law, Distribution):
+            return log_prob.sum()
+        inside = within_bounds(self.law, value)
+        return log_prob if inside is None else log_prob.where(inside, -torch.inf)
+
+
+class Adapt(Messenger):
+    """Wrap the priors that are not torch's distributions, or have a transform of the user's."""
+
+    def __init__(self, transforms: Mapping[str, Transform]) -> None:
+        super().__init__()
+        self.domains = {name: _Domain(transform) for name, transform in transforms.items()}
+        self.shapes: dict[str, torch.Size] = {}
+
+    def _pyro_sample(self, msg: Message) -> None:
+        name, law = msg["name"], msg["fn"]
+        if msg["value"] is not None or site_is_subsample(msg):
+            return
+        if isinstance(law, Distribution):
+            if name in self.domains and not law.has_enumerate_support:
+                msg["fn"] = _Adapted(law, law.batch_shape, law.event_shape, self.domains[name])
+        elif isinstance(law, dist.Distribution):
+            if name not in self.shapes:
+                with private_rng(0):
+                    self.shapes[name] = law.sample().shape
+            own: Any = getattr(law, "support", constraints.real)
+            support = self.domains.get(name, own)
+            msg["fn"] = _Adapted(law, torch.Size(), self.shapes[name], support)

@@ -1,0 +1,74 @@
+"""The point that the user wants the run to start near, in Pyro's unconstrained space."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import biject_to
+
+from torch_bdl.core.ensemble import Potential
+from torch_bdl.target.density import SetLatents
+from torch_bdl.target.rowwise import is_numerical_fault
+from torch_bdl.target.sites import UNCONSTRAINED, Site
+from torch_bdl.target.space import Space
+from torch_bdl.target.state import private_rng, validation
+from torch_bdl.target.supports import Message, is_real, support_of
+
+# As many tries as NUTS gives a strategy.
+ATTEMPTS = 100
+# A start that is this much higher in V than the same numbers read as values was meant as values.
+MISREAD = 30.0
+
+
+def from_strategy(strategy: Callable[[Message], Any], space: Space, seed: int) -> Tensor:
+    """Run the model with the values that one of Pyro's `init_to_*` functions chooses."""
+    free: dict[str, Tensor] = {}
+
+    class Choose(SetLatents):
+        def _pyro_sample(self, msg: Message) -> None:
+            self.message = msg
+            super()._pyro_sample(msg)
+
+    def choose(site: Site, fn: Any) -> Tensor:
+        transform, value = biject_to(support_of(fn)), strategy(chooser.message)
+        if value is None:
+            value = transform(site.example)
+        value = torch.as_tensor(value).detach().to(site.device, site.dtype)
+        try:
+            value = value.expand(site.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"init_strategy gave {site.name!r} a value of shape {tuple(value.shape)}. It must "
+                f"have shape {tuple(site.shape)}."
+            ) from None
+        free[site.name] = transform.inv(value)
+        return value
+
+    chooser = Choose(space.survey, choose)
+    try:
+        with private_rng(seed), validation(False), chooser:
+            space.model()
+    except Exception as error:
+        if not is_numerical_fault(error):
+            raise
+    return space.join({site.name: free.get(site.name, site.example) for site in space.sites})
+
+
+def warn_if_constrained(params: Mapping[str, Tensor], space: Space, potential: Potential) -> None:
+    """Tell of `initial_params` that make far more sense as the sites' own values."""
+    bounded = [site for site in space.sites if not is_real(site.support)]
+    if not bounded or not all(
+        s.shape == s.free_shape and s.contains(params[s.name]) for s in bounded
+    ):
+        return
+    reread = {**params, **{site.name: site.transform()(params[site.name]) for site in bounded}}
+    points = space.from_unconstrained(torch.stack([space.join(params), space.join(reread)]))
+    given, meant = potential(points)[0].tolist()
+    if given > meant + MISREAD:
+        warnings.warn(
+            f"initial_params is a far better start if {[site.name for site in bounded]} are read "
+            f"as the sites' own values. {UNCONSTRAINED}",
+            stacklevel=2,
+        )

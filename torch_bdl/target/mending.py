@@ -1,0 +1,59 @@
+"""Gradients that are NaN where the density is finite.
+
+The usual cause is a `torch.where` or a mask: the side that is not taken gets a gradient of 0, and
+autograd multiplies that by the side's own NaN or infinite slope.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.program.private import DispatchMode
+
+_PRODUCTS = ("mm", "bmm", "mv", "dot")
+
+
+class StrongZeros(DispatchMode):
+    """For a backward pass in which 0 times anything is 0."""
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = op.overloadpacket.__name__, kwargs or {}
+        if name in _PRODUCTS:
+            # A NaN that had reached the density through a product would have shown in it.
+            return op(*(part.nan_to_num(0.0, torch.inf, -torch.inf) for part in args), **kwargs)
+        result = op(*args, **kwargs)
+        if not (isinstance(result, Tensor) and result.is_floating_point()):
+            return result
+        elementwise = name.endswith("_backward") and getattr(args[0], "shape", None) == result.shape
+        for factor in (
+            args[:2] if name == "mul" else args[:1] if name == "div" or elementwise else ()
+        ):
+            if isinstance(factor, Tensor):
+                result = result.masked_fill(result.isnan() & (factor == 0), 0)
+        return result
+
+
+def culprit(potential: Callable[[Tensor], Tensor], x: Tensor) -> str:
+    """Name the operation whose gradient is the first not to be finite at x (dim,)."""
+    x, names = x.detach().requires_grad_(), []
+
+    def watch(node: Any) -> None:
+        def hook(results: Any, _: Any) -> None:
+            if not all(result is None or result.isfinite().all() for result in results):
+                names.append(node.name().rpartition("::")[2].partition("Backward")[0])
+
+        node.register_hook(hook)
+
+    with torch.enable_grad():
+        value = potential(x)
+        waiting, seen = [value.grad_fn], set()
+        while waiting:
+            if (node := waiting.pop()) is not None and node not in seen:
+                seen.add(node)
+                watch(node)
+                waiting += [earlier for earlier, _ in node.next_functions]
+        if value.requires_grad:
+            torch.autograd.grad(value, x, allow_unused=True)
+    return names[0] if names else "an operation"
