@@ -50,12 +50,14 @@ def case(name, split=0, folder=None):
         train, test, _ = divided(x, y, split, 0.25, outputs == 1, together=name == "digits")
         likelihood = "gaussian" if outputs == 1 else "categorical"
         return Case(lambda: mlp(x.shape[1], 32, outputs), likelihood, train, test)
-    table = np.loadtxt(Path(folder, f"{name.removesuffix('_deep')}.txt"))
+    table = np.loadtxt(Path(folder, f"{name.partition('_')[0]}.txt"))
     x, y = table[:, :-1], table[:, -1]
     if name.endswith("_deep"):  # as in Sommer et al. (2025)
         train, test, _ = divided(x, y, split, 0.2, True)
         return Case(lambda: mlp(x.shape[1], 16, 16, 16, 16, 2), "heteroscedastic", train, test)
     parts = divided(x, y, split, 0.1, True)
+    if name.endswith("_narrow"):  # where a chain may start with a whole layer dead
+        return Case(lambda: mlp(x.shape[1], 2, 2, 2, 1), "gaussian", *parts)
     return Case(lambda: mlp(x.shape[1], 16, 16, 1, activation=nn.Tanh), "gaussian", *parts)
 
 

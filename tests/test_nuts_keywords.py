@@ -128,6 +128,19 @@ def test_chains_in_processes_follow_a_support_that_changes_between_runs(monkeypa
         assert abs((x < top / 2).double().mean() - 0.5) < share_tolerance(0.5, len(x))
 
 
+def test_spawned_chains_know_the_transforms_of_the_kernel_and_of_mcmc(monkeypatch):
+    monkeypatch.setattr(api.mp, "cpu_count", lambda: 8)
+    own = {"x": biject_to(constraints.interval(0.0, 10.0)).inv}
+    kernel = BirthDeathLangevin(bounded, num_particles=32, transforms=own)
+    options = {
+        "num_chains": 2,
+        "mp_context": "spawn",
+        "transforms": {"x": transforms.ExpTransform().inv},
+    }
+    x = finish(kernel, 128, 100, [10.0], **options).get_samples()["x"]
+    assert abs((x < 3).double().mean() - 0.3) < share_tolerance(0.3, len(x))
+
+
 def test_a_constrained_value_in_initial_params_gets_a_hint():
     def model():
         pyro.sample("scale", dist.LogNormal(3.0, 0.1))

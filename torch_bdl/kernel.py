@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,7 @@ from torch_bdl.run.options import Options, refuse_unknown_options
 from torch_bdl.run.run import Run
 from torch_bdl.run.stored.file import in_present_format
 from torch_bdl.target import Target, build_target
+from torch_bdl.target.adapted import pickled
 
 
 class BirthDeathLangevin(MCMCKernel):
@@ -250,9 +252,11 @@ class BirthDeathLangevin(MCMCKernel):
 
     @property
     def transforms(self) -> dict[str, Transform] | None:
+        if self.model is None and self._options.transforms:
+            return dict(self._options.transforms)
         caller = find_caller()
         if caller.finished is None or not caller.apart or self.model is None:
-            return self._transforms if self.model else self._options.transforms or {}  # type: ignore[return-value]
+            return self._transforms
         self._target(*caller.finished)
         return NoTransforms()
 
@@ -363,19 +367,22 @@ class BirthDeathLangevin(MCMCKernel):
 
     def __getstate__(self) -> dict[str, Any]:
         """A traced model does not pickle. The report of a finished run does."""
-        return (
-            vars(self)
-            | {"_run": None, "_params": None, "_progress_bar": (None, {})}
-            | {"_sent_by": self._sender()}
-        )
+        # A chain in a spawned process cannot see the `MCMC` that pickled its kernel.
+        caller = find_caller()
+        sender = caller if caller.apart and caller.chain is None else None
+        return vars(self) | {
+            "_run": None,
+            "_params": None,
+            "_progress_bar": (None, {}),
+            "_options": replace(self._options, transforms=None),
+            "_packed": pickled((sender, self._options.transforms)),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"_transforms": state.pop("transforms", None)} | state)
-
-    def _sender(self) -> Caller | None:
-        """A chain in a spawned process cannot see the `MCMC` that pickled its kernel."""
-        caller = find_caller()
-        return caller if caller.apart and caller.chain is None else None
+        if "_packed" in state:
+            self._sent_by, transforms = pickle.loads(self.__dict__.pop("_packed"))
+            self._options = replace(self._options, transforms=transforms)
 
     def _target(self, args: Any, kwargs: Any) -> Target:
         options = self._options

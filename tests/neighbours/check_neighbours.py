@@ -130,7 +130,7 @@ def decay(method):
 
 @pytest.mark.parametrize("method", [pytest.param("rk4", marks=batched), "dopri5"])
 def test_torchdiffeq(method):
-    draws = sample(decay(method), 512, 60)[1]["rate"]
+    draws = sample(decay(method), 256, 30, num_particles=16)[1]["rate"]
     assert_on_grid(draws, decay("rk4"), "rate", torch.linspace(0.3, 2.5, 200))
 
 

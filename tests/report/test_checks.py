@@ -118,13 +118,14 @@ def test_slow_mixing_with_an_ess_in_the_thousands_is_a_note(monkeypatch):
     assert any("overstates" in note for note in report.notes)
 
 
-def test_a_batched_potential_that_is_wrong_only_at_the_draws(monkeypatch):
+def test_a_batched_potential_that_is_wrong_only_at_the_draws():
     def spoil(sweep):
-        rows = kernel._run.target.gradient.rows
-        program = rows.program
-        if sweep.index == 0:
-            monkeypatch.setattr(rows, "program", lambda x: tuple(part / 100 for part in program(x)))
+        program = kernel._run.target.gradient.rows.program
+        if sweep.phase == "sample" and not spoilt:
+            spoilt.append(program.run)
+            program.run = lambda x: tuple(part / 100 for part in spoilt[0](x))
 
+    spoilt = []
     kernel = BirthDeathLangevin(lopsided, hooks=[spoil])
     finish(kernel, 256)
     assert "potential is only good to" in " ".join(kernel.report().warnings)

@@ -228,9 +228,16 @@ def test_a_run_whose_file_another_has_taken_over_stops(tmp_path, monkeypatch):
     path = tmp_path / "run.pt"
     monkeypatch.setattr(checkpoint, "INTERVAL", 0)
     monkeypatch.setattr(checkpoint, "IDLE_FACTOR", 0)
+    written = []
+
+    def take_over(sweep):
+        (kernel := BirthDeathLangevin(lopsided, checkpoint=path)).setup(500)
+        kernel._close()
+        written.append(path.read_bytes())
+
     with pytest.raises(ValueError, match="written by another run"):
-        sample(lopsided, checkpoint=path, hooks=[lambda _: sample(lopsided, 256, checkpoint=path)])
-    assert len(torch.load(path)["draws"]) == 1
+        sample(lopsided, checkpoint=path, hooks=[take_over])
+    assert path.read_bytes() == written[0]
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")

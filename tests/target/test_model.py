@@ -14,6 +14,8 @@ from torch._subclasses import FakeTensorMode
 from tests.target.zoo import ZOO, Y, observe
 from torch_bdl.program import Program
 from torch_bdl.target import build_target
+from torch_bdl.target import gradient as gradient_module
+from torch_bdl.target.state import validation
 
 
 def target_of(model, *args, **options):
@@ -199,11 +201,6 @@ def bound_inside_a_factor():
     pyro.factor("y", dist.Exponential(1.0).log_prob(Y - shift).sum())
 
 
-def nan_gradient():
-    x = pyro.sample("x", dist.Normal(0.0, 1.0))
-    pyro.factor("root", torch.where(x > 0, x.sqrt(), 0.0))
-
-
 @pytest.mark.parametrize(
     ("model", "sound", "faulty"),
     [
@@ -211,7 +208,6 @@ def nan_gradient():
         (probability_above_one, 0.5, -0.5),
         (self_validating, 0.5, -0.5),
         (eigenvalues_of_nan, 0.5, -0.5),
-        (nan_gradient, 0.5, -0.5),
         (ZOO["failing_cholesky"].model, 0.5, 1.5),
         (ZOO["data_bound_the_latent"].model, 1.0, 0.5),
         (ZOO["shifted_exponential"].model, 0.0, 0.5),
@@ -236,7 +232,9 @@ def test_a_parameter_under_a_mask_may_be_out_of_range():
         rates = pyro.sample("x", dist.Normal(0.0, 1.0)) + Y
         observe(dist.Bernoulli(rates / 3).mask(Y > 1), torch.ones(5))
 
-    assert target_of(model)(torch.tensor([[-1.0], [-1.2]]))[0].isfinite().tolist() == [True, False]
+    with validation(False):  # as under MCMC
+        target = target_of(model)
+    assert target(torch.tensor([[-1.0], [-1.2]]))[0].isfinite().tolist() == [True, False]
 
 
 def test_an_impossible_state_does_not_spoil_the_sum_over_states():
@@ -279,8 +277,9 @@ def test_any_number_of_particles_gives_the_same_values(generator):
     assert not potentials.is_inference()
 
 
-def test_the_potential_reads_no_value_on_the_host():
+def test_the_potential_reads_no_value_on_the_host(monkeypatch):
     target = zoo_target("summed_mixture")
+    monkeypatch.setattr(gradient_module, "HOSTS", ())
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert target(torch.empty(7, 1))[1].shape == (7, 1)
 

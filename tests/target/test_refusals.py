@@ -43,10 +43,6 @@ def site_in_a_branch():
 REFUSALS = {
     "nan_data": (lambda: observe(dist.Normal(latent(), 1.0), GAPS), "'y' holds NaN.*mask"),
     "nan_input": (lambda: observe(dist.Normal(latent() * GAPS, 1.0)), "site 'y' is NaN"),
-    "nan_input_under_a_mask": (
-        lambda: observe(dist.Normal(latent() * GAPS, 1.0).mask(~GAPS.isnan())),
-        "gradient of site 'y'",
-    ),
     "no_site": (lambda: None, "no continuous latent site"),
     "only_discrete": (lambda: pyro.sample("z", dist.Bernoulli(0.5)), "no continuous latent site"),
     "poisson": (lambda: pyro.sample("n", dist.Poisson(latent().exp())), "'n' cannot be summed out"),

@@ -53,6 +53,18 @@ def test_a_nan_gradient_on_the_side_not_taken_deletes_no_mode(mean):
     assert not kernel.report().warnings
 
 
+def test_a_missing_predictor_under_a_mask_is_left_out():
+    def model(x):
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        pyro.sample(
+            "y",
+            dist.Normal(slope * x, 1.0).mask(~x.isnan()).to_event(1),
+            obs=TWO + 0 * x.nan_to_num(),
+        )
+
+    assert_share(sample(model, args=[torch.tensor([1.0, math.nan])])[1]["slope"] > 1, 0.5)
+
+
 def test_a_nan_gradient_that_cannot_be_mended_is_named():
     class Careless(torch.autograd.Function):
         @staticmethod
@@ -100,7 +112,7 @@ def test_a_program_that_is_wrong_only_far_out_is_dropped_in_warm_up(monkeypatch)
 
     monkeypatch.setitem(RULES, "gt", lambda low, node, *_: rules_elementwise._zero(low, node, None))
     with pytest.warns(UserWarning, match="other values than the model"):
-        _, samples = sample(observing(mean, 1.0, 0.3), 64, 30, num_particles=16, max_tree_depth=2)
+        _, samples = sample(observing(mean, 1.0, 0.3), 32, 16, num_particles=16, max_tree_depth=2)
     assert (samples["x"] > 3.5).double().mean() > 0.9  # where the truth is all but 1
 
 

@@ -1,5 +1,7 @@
 """Give each latent site the kind of distribution and the transform that the sampler expects."""
 
+import io
+import pickle
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,27 +20,36 @@ class _Domain(constraints.Constraint):
     """Whatever the user's transform maps to unconstrained space."""
 
     def __init__(self, transform: Transform) -> None:
-        # An inverse transform forgets what it inverts when it is pickled, so both are kept.
-        self.pair = transform, transform.inv
+        self.transform = transform
         self.event_dim = transform.domain.event_dim
 
     def check(self, value: Tensor) -> Tensor:
-        return self.pair[0].domain.check(value)
+        return self.transform.domain.check(value)
 
     def __repr__(self) -> str:
-        return f"the domain of {self.pair[0]}"
+        return f"the domain of {self.transform}"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "pair": tuple(t if type(t).__name__ != "_InverseTransform" else None for t in self.pair)
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        forward, back = state["pair"]
-        vars(self).update(state, pair=(forward or back.inv, back or forward.inv))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _domain, (pickled(self.transform),)
 
 
-biject_to.register(_Domain, lambda domain: domain.pair[1])
+def _domain(content: bytes) -> _Domain:
+    return _Domain(pickle.loads(content))
+
+
+def pickled(value: Any) -> bytes:
+    """As `pickle.dumps`, under which the inverse of a transform forgets what it inverts."""
+
+    class Keeping(pickle.Pickler):
+        def reducer_override(self, item: Any) -> Any:
+            inverse = type(item).__name__ == "_InverseTransform"
+            return (getattr, (item.inv, "inv")) if inverse else NotImplemented
+
+    Keeping(content := io.BytesIO()).dump(value)
+    return content.getvalue()
+
+
+biject_to.register(_Domain, lambda domain: domain.transform.inv)
 
 
 class _Adapted(dist.TorchDistribution):

@@ -22,6 +22,8 @@ MAGNIFICATION, NUDGES = 10, (2e-7, -2e-7, 5e-7, -5e-7)
 TYPICAL_ROWS = 256
 # One run of a small Pyro model and its gradient, about a millisecond.
 LOOPED_COST = 2_000_000
+# Devices from which a value can be read without waiting.
+HOSTS = ("cpu",)
 # An audit runs the model at so many points, or for so many steps of its program in all.
 AUDITED, AUDITED_STEPS = 8, 2000
 
@@ -65,11 +67,15 @@ class BatchedGradient:
     def costs(self) -> tuple[int, int]:
         """`Target.cost` and `Target.overhead`."""
         program = self.rows.program
-        return (LOOPED_COST, 0) if program is None else (program.cost, program.overhead)
+        if program is None or self.rows.wayward:
+            return LOOPED_COST, 0
+        return program.cost, program.overhead
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         potentials, gradients = self.rows(x)
-        if not len(x) or (x.is_cpu and math.isfinite(gradients.sum() + potentials.sum())):
+        if not len(x) or (
+            x.device.type in HOSTS and math.isfinite(gradients.sum() + potentials.sum())
+        ):
             return potentials, gradients
         sound, gradients = refuse_faults(potentials, gradients)
         finite, inside = potentials.isfinite(), x.isfinite().all(1)

@@ -81,6 +81,11 @@ class Rowwise:
             return self.loop(rows)
         return tuple(map(torch.cat, zip(*map(self, rows.chunk(2)), strict=True)))
 
+    @property
+    def wayward(self) -> bool:
+        """Whether the function has shown so many ways that far rows will be looped over."""
+        return self.looped > 0 or 2 * (len(self._others) + 1) >= MAX_PATHS
+
     def loop(self, rows: Tensor) -> tuple[Tensor, ...]:
         assert self.blanks is not None
         if not len(rows):

@@ -27,7 +27,7 @@ def batting():
 
 def offset(branching=False):
     x = pyro.sample("x", dist.Normal(0.0, 1.0))
-    pyro.factor("constant", torch.tensor(-2e7) if not branching or x < 100 else x)
+    pyro.factor("constant", torch.tensor(-2e7) if not branching or x.item() < 100 else x)
 
 
 def test_rounding_makes_no_modes_in_a_beta_binomial_hierarchy():

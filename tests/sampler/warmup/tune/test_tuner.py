@@ -27,7 +27,7 @@ def test_a_trajectory_lasts_about_a_quarter_of_the_slowest_period(widest, seed):
     for _ in range(7):
         for _ in range(ROUND):
             moved, outcome = local_move(history[-1], tuner.tuning(context), context)
-            history, tuner = [*history[1 - ROUND :], moved], tuner.adapted(labels, outcome)
+            history, tuner = [*history[1 - ROUND :], moved], tuner.adapted(labels, outcome, context)
         tuner = tuner.lengthened(history, labels, context)
     assert 0.5 < tuner.duration / (widest * math.pi / 2) < 1.6
 
