@@ -145,6 +145,14 @@ def test_a_trained_module_is_the_start_and_the_priors_centre():
     assert "trained weights" in said(posterior)
 
 
+def test_a_start_that_is_right_by_luck_does_not_pin_the_intercept():
+    x, module = torch.randn(400, 1), nn.Linear(1, 1)
+    with torch.no_grad():
+        module.weight.fill_(0.8), module.bias.fill_(0.3)
+    posterior = fit(module, (x, x + 0.5 * torch.randn(400, 1)), effort=0.2)
+    assert posterior.predict([[0.0], [1.0]]).mean == pytest.approx([0, 1], abs=SIGMAS * 0.035)
+
+
 def test_a_body_trained_on_other_data_is_recognised_and_a_fresh_one_is_not():
     module, data = mlp(64, 10, 64), [part[:100] for part in digits()]
     assert "trained weights" not in said(fit(module, data, "categorical", 0.01))

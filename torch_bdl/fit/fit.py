@@ -154,15 +154,11 @@ def _split(module: nn.Module, law: Likelihood, rows: Rows, held: Rows | None, ca
 def _plan(task: Task, law: Likelihood, effort: float, options: Mapping[str, Any]) -> Plan:
     given = options.get("initial_particles")
     chains = options.get("num_particles") or (len(next(iter(given.values()))) if given else None)
-    chosen, like = (
-        plan(task, isinstance(law, Classifier), effort, chains, options.get("dynamics")),
-        task.outputs,
-    )
+    chosen = plan(task, isinstance(law, Classifier), effort, chains, options.get("dynamics"))
+    like, work = task.outputs, sum(leg.work for leg in (*chosen.trials, chosen.finals[0]))
     weights = sum(weight.numel() for weight in task.weights.values())
     check_draws_fit(chosen.chains * chosen.finals[0].hand_outs, weights, like.dtype, like.device)
-    warn_of_days(
-        sum(leg.work for leg in (*chosen.trials, chosen.finals[0])), like.device, "lower effort"
-    )
+    warn_of_days(work, like.device, "lower effort")
     return chosen
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_bdl.network.forward import outputs_of
 from torch_bdl.network.inputs import arguments, count, rows_of
-from torch_bdl.network.likelihoods import Likelihood
+from torch_bdl.network.likelihoods import Likelihood, Regression
 from torch_bdl.network.prior import NOISE_SITE, Prior
 from torch_bdl.network.task import Task
 from torch_bdl.target.state import private_rng, validation
@@ -19,8 +19,9 @@ from torch_bdl.target.state import private_rng, validation
 EXCESS, CORNER = 5.0, 512
 # The standard errors by which a trained module beats its own outputs in another order of rows.
 SURE, TESTED_ROWS = 6.0, 500
-# It must also explain this share of what there is to explain, or a lucky start could pass.
-EXPLAINED = 0.25
+# Lest a lucky start pass, that must be by so many nats a row, or for a regression by this share of
+# the targets' variance.
+GAIN, EXPLAINED = 0.25, 0.4
 # The first guess at a trained parameter's prior sd, over its own size.
 NEAR = 0.1
 BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
@@ -44,7 +45,9 @@ def centred_prior(task: Task, likelihood: Likelihood, trained: bool) -> Prior | 
         wide = math.prod(weight.shape[1:]) ** -0.5
         size = float(weight.square().mean().sqrt())
         head = bool(matrices) and name.rpartition(".")[0] == matrices[-1].rpartition(".")[0]
-        scales[name] = wide if head and not fitted else NEAR * max(size, NEAR * wide)
+        # The last bias is always free: the targets may have shifted, and it costs nothing.
+        new = head and (not fitted or weight.dim() == 1)
+        scales[name] = wide if new else NEAR * max(size, NEAR * wide)
     return Prior(scales, frozenset(matrices), weights)
 
 
@@ -64,13 +67,16 @@ def predicts(task: Task, likelihood: Likelihood) -> bool:
         [task.network(task.weights, rows_of(x, slice(i, i + 64))) for i in range(0, len(y), 64)]
     )
     shape = likelihood.noise_shape(outputs)
+    if isinstance(likelihood, Regression):
+        means = likelihood.distribution(
+            outputs, None if shape is None else outputs.new_ones(shape)
+        ).mean
+        return bool((means - y).square().mean() < (1 - EXPLAINED) * y.var(0, correction=0).mean())
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
     with validation(False):
-        law = likelihood.by_row(outputs, None if shape is None else outputs.new_ones(shape))
+        law = likelihood.by_row(outputs, None)
         gains = law.log_prob(y) - law.log_prob(y[order.to(y.device)])
-    return bool(
-        gains.mean() > (SURE * gains.std(correction=0) / math.sqrt(len(y))).clamp(min=EXPLAINED)
-    )
+    return bool(gains.mean() > (SURE * gains.std(correction=0) / math.sqrt(len(y))).clamp(min=GAIN))
 
 
 def has_untrained_statistics(module: nn.Module) -> bool:

@@ -12,7 +12,6 @@ from pyro import poutine
 from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.utils.data import DataLoader
 
 from torch_bdl.network.data import as_rows
 from torch_bdl.network.forward import forward, free_weights
@@ -153,9 +152,7 @@ class BayesianNetwork:
                 inputs, y = rows.sample()
                 warn_of_scale(x=inputs, y=y if isinstance(self._likelihood, Regression) else None)
             task = Task.checked(self.module, free_weights(self.module), rows, self._likelihood)
-            return Job(task), x.batch_size or rows.batch_size if isinstance(
-                x, DataLoader
-            ) else rows.batch_size
+            return Job(task), rows.batch_size or getattr(x, "batch_size", None)
 
         prior, temperature = self._prior(), self._temperature
         job, loaded = data(*args, **kwargs)

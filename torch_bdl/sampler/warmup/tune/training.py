@@ -22,6 +22,9 @@ from torch_bdl.sampler.sweep import Findings, Sampling, Tuning
 MOMENTUM_STEP = 0.4
 # Training is quicker with longer steps. They begin so many times as long, and fall evenly.
 HASTE = 3.0
+# Far from a fit the minibatches are far noisier than they will be, and would ask for tiny steps. So
+# at first these are so many times as long, which leaves them to the move's own limit.
+RUSH = 1000.0
 # With birth-death the particles' steps run from that down to this share of it.
 LEAST_STEP = 0.6
 # The first ε of "mclmc", which can double in a sweep.
@@ -66,7 +69,8 @@ class Training(Stage):
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         settings, haste = context.settings, 1.0
         if self.dynamics == "sghmc" and settings.explore and settings.step_size is None:
-            haste += (HASTE - 1) * context.remaining / context.budget
+            left = context.remaining / context.budget
+            haste = max(1 + (HASTE - 1) * left, RUSH ** (2 * left - 1) * context.target.stochastic)
         ensemble, outcome, step_sizes, scales = network_sweep(
             self.dynamics, self.ensemble, haste * self.step_sizes, self.scales, context
         )
