@@ -20,8 +20,9 @@ SWEEPS, SWEEP_STEPS = 150, 200
 # The draws that are kept, in numbers: 512 MB in single precision.
 KEPT_ELEMENTS = 2**27
 # Clean labels are predicted best by cold chains on minibatches, and noisy ones by the posterior
-# itself, so both are tried.
-COLD = 0.2
+# itself, so both are tried. Cold is this many over the rows, within these bounds: few rows need
+# chains that differ, and many need a close fit.
+COLD_ROWS, COLDEST, COLD = 1000, 0.05, 0.2
 
 
 class Leg(NamedTuple):
@@ -85,13 +86,14 @@ def plan(
         minibatch, factor = (None, 1.0) if size == rows else (size, max(1.0, passes / steps))
         return Leg(temperature, minibatch, *sizes, factor, part * steps * step_work(count, size))
 
+    cold = round(min(COLD, max(COLDEST, COLD_ROWS / rows)), 2)
     if not full:
-        trials = [leg(COLD, batch, 0.28, 0.75), leg(1.0, batch, 0.07, 0.5)]
-        return Plan(count, trials, [leg(each, batch, 0.65, 0.05) for each in (COLD, 1.0)])
+        trials = [leg(cold, batch, 0.28, 0.75), leg(1.0, batch, 0.07, 0.5)]
+        return Plan(count, trials, [leg(each, batch, 0.65, 0.05) for each in (cold, 1.0)])
     trials, finals = [leg(1.0, rows, 0.35, 0.5)], [leg(1.0, rows, 0.65, 0.12)]
     if classifies and dynamics is None:
         trials, finals = (
-            [leg(COLD, batch, 0.5, 0.3), *trials],
-            [leg(COLD, batch, 1.0, 0.1), *finals],
+            [leg(cold, batch, 0.5, 0.3), *trials],
+            [leg(cold, batch, 1.0, 0.1), *finals],
         )
     return Plan(count, trials, finals)

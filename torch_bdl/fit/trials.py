@@ -16,9 +16,9 @@ from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
 from torch_bdl.network.task import Task
 
-# A cold chain's prior sd, times √fan-in. It is not learnt, as the evidence for a cold posterior is
-# no guide: it holds the chains too tight to differ, and a mixture gains by their differences.
-WIDE = 4.5
+# A cold chain's prior sd, times √(fan-in / T). It is not learnt, as the evidence for a cold
+# posterior holds the chains too tight to differ, and a mixture gains by their differences.
+WIDE = 10.0
 # The standard errors by which cold chains must lead. In doubt the posterior itself is the safer.
 COLD_LEAD = 0.5
 # Warm-up looks at held-out rows after every sweep, and so at no more than these.
@@ -84,7 +84,7 @@ def _cold(learning: Prior, task: Task, temperature: float) -> Prior:
     scales = dict(learning.scales)
     for name in learning.learnt:
         new = scales[name] == math.prod(task.weights[name].shape[1:]) ** -0.5
-        scales[name] *= (WIDE if new else 1) / math.sqrt(temperature)
+        scales[name] *= WIDE if new else 1 / math.sqrt(temperature)
     return replace(learning, scales=scales, learnt=frozenset())
 
 
