@@ -12,11 +12,12 @@ from torch_bdl.program import (  # noqa: F401 (importing them registers the rule
     rules_matrix,
 )
 from torch_bdl.program.lower import lower
+from torch_bdl.program.native import native
 from torch_bdl.program.program import Program
 from torch_bdl.program.record import Node, UntraceableError, record
 from torch_bdl.program.widen import widened
 
-__all__ = ["Program", "UntraceableError", "trace", "varying_outputs"]
+__all__ = ["Program", "UntraceableError", "native", "trace", "varying_outputs"]
 
 
 def varying_outputs(

@@ -128,9 +128,9 @@ class Algebra:
 
     def product(self, function: Any, a: Value, b: Value) -> Value:
         """Return a * b or a / b, for `function` torch.mul or torch.div."""
-        if function is torch.mul and _number(a) is not None:
+        if function is torch.mul and filling(a) is not None:
             a, b = b, a
-        number = _number(b)
+        number = filling(b)
         if number is not None and (function is torch.mul or _moderate(number)):
             return self.scale(a, number if function is torch.mul else 1 / number)
         (a, p), (b, q) = self.unscaled(a), self.unscaled(b)
@@ -142,9 +142,9 @@ class Algebra:
     def add(self, a: Value, b: Value) -> Value:
         if size(a) < size(b):
             a, b = b, a
-        if _number(b) == 0:
+        if filling(b) == 0:
             return a
-        if _number(a) == 0:
+        if filling(a) == 0:
             return b
         inner, factor = self.unscaled(a)
         if _is(inner, torch.add):
@@ -228,7 +228,7 @@ class Algebra:
             return core, [*outside, (torch.mul, torch.tensor(factor, dtype=value.dtype))]
         if _is(value, torch.where) and depth <= MAX_DEPTH:
             condition, a, b = self._operands[value]
-            if _number(b) == 0 and not _long_axes(condition, shape, axes):
+            if filling(b) == 0 and not _long_axes(condition, shape, axes):
                 core, outside = self._factor_out(a, shape, axes, depth + 1)
                 return core, [*outside, (torch.where, condition)]
         if not _is(value, torch.mul, torch.div) or value not in self._operands or depth > MAX_DEPTH:
@@ -257,7 +257,7 @@ def _moderate(factor: float) -> bool:
     return 1e-4 <= abs(factor) <= 1e4
 
 
-def _number(value: Value) -> float | None:
+def filling(value: Value) -> float | None:
     """Return the number that fills a constant, if it is just one."""
     if not isinstance(value, Tensor) or not value.numel():
         return None

@@ -3,6 +3,7 @@
 import inspect
 import sysconfig
 from collections.abc import Callable, Iterator
+from itertools import accumulate
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -16,6 +17,8 @@ _EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__"}
 # These pass through it, except within a constructor such as torch.Tensor([x]).
 _NUMBERS = {"item", "__bool__", "__int__", "__index__", "__float__", "__complex__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+# Up to this length a running product is written out. Its own gradient has to search for zeros.
+SHORT_PRODUCT = 32
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     *(str(Path(file).parents[depth]) for file, depth in ((__file__, 1), (torch.__file__, 1))),
@@ -39,6 +42,10 @@ class ExportWatch(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name == "one_hot" and len(args) == 2 and args[1] > 0:  # Its own check calls .item().
             return (args[0].unsqueeze(-1) == torch.arange(args[1], device=args[0].device)).long()
+        if name == "cumprod" and len(args) == 2 and not kwargs and self.varies(args[0]):
+            x, axis = args
+            if x.is_floating_point() and x.dim() and 0 < x.shape[axis] <= SHORT_PRODUCT:
+                return torch.stack(list(accumulate(x.unbind(axis), torch.mul)), axis)
         if name in ("__getitem__", "__setitem__"):
             args = (args[0], self._stacked(args[1]), *args[2:])
         if name == "__getitem__":

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_bdl.program.algebra import Algebra, Value, size
 from torch_bdl.program.opaque import RowCall
 from torch_bdl.program.private import has_batching_rule
-from torch_bdl.program.program import Step
+from torch_bdl.program.program import OPAQUE_EFFORT, Step
 from torch_bdl.program.record import Node, Recording, compact, is_random, leaves, map_leaves
 
 Rule = Callable[..., Value | None]
@@ -25,8 +25,8 @@ AnyRule = TypeVar("AnyRule", bound=Rule)
 RULES: dict[str, Rule] = {}
 # Operations with no rule are mostly factorisations and solves: about this dear for each input.
 VMAP_EFFORT = 20
-# A call for one row: of an operator, and of code that cannot be seen into.
-LOOP_EFFORT, OPAQUE_EFFORT = 20_000, 200_000
+# A call of an operator for one row.
+LOOP_EFFORT = 20_000
 
 
 def lower(recording: Recording, device: torch.device) -> tuple[list[Step], list[Step]]:
@@ -210,7 +210,9 @@ def _row_call(low: Lowering, node: Node) -> Step:
     return step
 
 
-def _part(low: Lowering, node: Node, whole: Node, index: int) -> Step:
+def _part(low: Lowering, node: Node, whole: Node, index: int) -> Value:
+    if low.values[whole].dtype:  # Its rule kept the one part that is of use.
+        return low.values[whole]
     part = low.like(node, getitem, low.values[whole], index)
     return low.like(node, Tensor.contiguous, part) if whole in low.vmapped else part
 

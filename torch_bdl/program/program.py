@@ -7,11 +7,13 @@ model's own axes are.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.threads import shared_out, thread_count
 from torch_bdl.program.record import leaves
 
 ROWS = object()
@@ -27,6 +29,12 @@ MEMORY_BYTES = 2**28
 ALLOCATOR_BYTES = 31 * 2**20
 # One call of torch takes as long as this many operations on single numbers.
 DISPATCH_COST = 5000
+# A thread gets a piece of the rows if that is this much work, and so many times its calls of torch,
+# for which threads take turns.
+PIECE_COST, PIECE_RATIO = 400_000, 4
+PIECE_ROWS = 16  # that fill a vector
+# A call for one row of code that cannot be seen into.
+OPAQUE_EFFORT = 200_000
 
 _ELEMENTWISE = {
     torch.add,
@@ -54,7 +62,7 @@ class Step:
     dtype: Any
     effort: int = 0  # for one row, beyond writing the result, in elementwise operations
 
-    @property
+    @cached_property
     def inputs(self) -> list["Step"]:
         return [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
 
@@ -78,7 +86,7 @@ class Program:
     """
 
     def __init__(self, steps: Sequence[Step], outputs: Sequence[Step], branch: str = "") -> None:
-        self.branch = branch
+        self.branch, self.outputs = branch, outputs
         needed = {steps[0], *outputs}
         for step in reversed(steps):
             if step in needed:
@@ -86,6 +94,8 @@ class Program:
         self.steps = [step for step in steps if step in needed]
         self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
         self.overhead = DISPATCH_COST * len(self.steps)
+        # The user's own code, which a step may call for each row, is kept on the user's thread.
+        self.threaded = all(step.effort != OPAQUE_EFFORT for step in self.steps)
         last_reader = {source: step for step in self.steps for source in step.inputs}
         for output in outputs:
             last_reader.pop(output, None)
@@ -96,7 +106,7 @@ class Program:
         # glibc hands freed blocks back to the system, to be paged in again at the next call, unless
         # it has seen a larger block freed. That more than doubles the time of a mixture's gradient.
         torch.empty(ALLOCATOR_BYTES, dtype=torch.uint8, device="cpu")
-        self.run = _generate(self.steps, outputs, spent)
+        self._spent = spent
         alive = peak = 1
         for step in self.steps:
             alive += step.bytes_per_row
@@ -105,6 +115,11 @@ class Program:
         self.max_rows = max(1, MEMORY_BYTES // peak)
         widest = max(step.bytes_per_row for step in self.steps)
         self.cached_rows = min(self.max_rows, max(MIN_ROWS, CACHE_BYTES // max(widest, 1)))
+
+    @cached_property
+    def run(self) -> Callable[[Tensor], tuple[Tensor, ...]]:
+        """The steps as a function of columns (width, rows)."""
+        return _generate(self.steps, self.outputs, self._spent)
 
     def compile(self) -> None:
         """Pass the steps through `torch.compile`, once for any number of rows."""
@@ -117,19 +132,28 @@ class Program:
             torch._dynamo.maybe_mark_dynamic(columns, 1)
             return compiled(columns)
 
-        self.run = run
+        self.run, self.threaded = run, False
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
-        limit = self.cached_rows if rows.device.type == "cpu" else self.max_rows
-        count = -(-rows.shape[0] // limit)
-        chunks = rows.chunk(count) if count > 1 else (rows,)
-        with torch.inference_mode():
-            results = [self.run(chunk.T.contiguous()) for chunk in chunks]
-        # Joined outside inference mode, they become ordinary tensors that own their memory.
+        size, threaded = rows.shape[0], self.threaded and rows.is_cpu
+        count = -(-size // (self.cached_rows if rows.is_cpu else self.max_rows))
+        if threaded and thread_count() > 1:
+            worthwhile = size * self.cost // (PIECE_COST + PIECE_RATIO * self.overhead)
+            most = min(worthwhile, size // PIECE_ROWS, 2 * thread_count())
+            count = max(count, most - most % thread_count() or most)
+        # Copied outside inference mode, they become ordinary tensors that own their memory.
+        if count <= 1:
+            whole = (part.movedim(-1, 0) for part in self._piece(rows))
+            return tuple(part.clone(memory_format=torch.contiguous_format) for part in whole)
+        results = (shared_out if threaded else map)(self._piece, rows.chunk(count))
         return tuple(
             torch.cat([part.movedim(-1, 0) for part in parts]).contiguous()
             for parts in zip(*results, strict=True)
         )
+
+    def _piece(self, rows: Tensor) -> tuple[Tensor, ...]:
+        with torch.inference_mode():
+            return self.run(rows.T.contiguous())
 
 
 def _generate(

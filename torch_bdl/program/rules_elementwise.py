@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.program.algebra import Value
+from torch_bdl.program.algebra import Value, filling
 from torch_bdl.program.lower import Lowering, is_floating, pointwise, rule
 from torch_bdl.program.record import Node
 
@@ -49,10 +49,16 @@ def _negate(low: Lowering, node: Node, x: Node) -> Value | None:
 
 @rule("pow")
 def _power(low: Lowering, node: Node, x: Any, exponent: Any) -> Value | None:
-    if not is_floating(node) or isinstance(exponent, Node | Tensor) or exponent not in (1, 2):
+    exponent = filling(exponent) if isinstance(exponent, Tensor) else exponent
+    if not is_floating(node) or exponent not in (-2, -1, -0.5, 0, 0.5, 1, 2, 3, 4):
         return None
     value = low.value(x, node.dtype)
-    return value if exponent == 1 else low.product(torch.mul, value, value)
+    if exponent in (-0.5, 0.5):
+        return low.pointwise(torch.sqrt if exponent > 0 else torch.rsqrt, (value,), node.dtype)
+    result = value if exponent else low.value(1, node.dtype)
+    for _ in range(1, abs(int(exponent))):
+        result = low.product(torch.mul, result, value)
+    return result if exponent >= 0 else low.pointwise(torch.reciprocal, (result,), node.dtype)
 
 
 @rule("where")
@@ -109,7 +115,7 @@ def _untagged(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | N
 
 @rule("log_sigmoid_forward")
 def _log_sigmoid(low: Lowering, node: Node, x: Node) -> Value:
-    return low.like(node, node.op, low.whole(x))
+    return low.pointwise(torch.nn.functional.logsigmoid, (low.value(x),), x.dtype)
 
 
 @rule("log_sigmoid_backward")

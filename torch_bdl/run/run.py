@@ -130,7 +130,7 @@ class Run:
         if report.log_evidence is not None:
             evidence = report.log_evidence - target.log_excess
         doubts = target.doubts(float(progress.stage.ensemble.potentials.median()))
-        warned, notes = [*doubts, *report.warnings], [*report.notes, *self.notes]
+        warned, notes = [*doubts, *report.warnings], [*report.notes, *target.notes, *self.notes]
         return replace(report, log_evidence=evidence, warnings=warned, notes=notes)
 
     def relabel(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -105,6 +105,11 @@ class Target(ABC):
     def audit(self, x: Tensor, generator: torch.Generator) -> None:  # noqa: B027
         """Check V and ∇V in and round the particles x (N, dim), and mend what is wrong."""
 
+    @property
+    def notes(self) -> list[str]:
+        """What the report is to say of how V is computed."""
+        return []
+
     def doubts(self, level: float) -> list[str]:
         """Return warnings of what could not be mended, given the V of the draws."""
         return []

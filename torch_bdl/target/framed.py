@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.sampler.stage import Problem
 from torch_bdl.target.base import Target
-from torch_bdl.target.gradient import BatchedGradient
+from torch_bdl.target.gradient import DIFFERED, BatchedGradient
 from torch_bdl.target.start import finite_draws
 
 
@@ -47,10 +47,13 @@ class Framed:
         if maps is not None:
             potential, points = maps.potential, maps.from_base(points)
             example = points[0]
-        gradient = BatchedGradient(potential, example, plain.validate, wide, plain.mended)
+        options = plain.validate, wide, plain.mended, not plain.rows.setback
+        gradient = BatchedGradient(potential, example, *options)
         # Where float64 is needed, the function's own values may be far off at some of the points.
-        agreement = [gradient.agrees(point) for point in points.split(1)]
-        return cls(base, gradient, maps, wide) if (any if wide else all)(agreement) else None
+        while not (any if wide else all)(gradient.agrees(point) for point in points.split(1)):
+            if not gradient.rows.stay_in_torch(DIFFERED):
+                return None
+        return cls(base, gradient, maps, wide)
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(positions)

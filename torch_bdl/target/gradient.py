@@ -26,6 +26,7 @@ LOOPED_COST = 2_000_000
 HOSTS = ("cpu",)
 # An audit runs the model at so many points, or for so many steps of its program in all.
 AUDITED, AUDITED_STEPS = 8, 2000
+DIFFERED = "that gave other values than the model itself"
 
 
 class BatchedGradient:
@@ -37,6 +38,7 @@ class BatchedGradient:
         validate: Whether torch's distributions check their arguments. V is +∞ where they object.
         wide: Whether the program takes and computes in float64, whatever the function does.
         mended: Whether the backward pass has `StrongZeros`, which costs more.
+        compiled: Whether the program may run as machine code.
 
     Attributes:
         suspect: V and x at the lowest point yet where V was finite and ∇V was not.
@@ -50,6 +52,7 @@ class BatchedGradient:
         validate: bool,
         wide: bool = False,
         mended: bool = False,
+        compiled: bool = True,
     ) -> None:
         self.potential = potential
         self.validate = validate
@@ -57,7 +60,7 @@ class BatchedGradient:
         self.refused = example.double() if wide else example
         self.suspect = self.refused.new_tensor(math.inf), self.refused
         with private_rng():
-            self.rows = Rowwise(self._one, example, like=(example[0], example), wide=wide)
+            self.rows = Rowwise(self._one, example, False, (example[0], example), wide, compiled)
 
     @property
     def batched(self) -> bool:
@@ -92,8 +95,14 @@ class BatchedGradient:
             return None
         with suppress(Exception), private_rng():
             if self._one(self.suspect[1], True)[1].isfinite().all():
-                return BatchedGradient(self.potential, self.example, self.validate, mended=True)
+                return self.mended_twin()
         return None
+
+    def mended_twin(self) -> "BatchedGradient":
+        compiled = not self.rows.setback
+        twin = BatchedGradient(self.potential, self.example, self.validate, False, True, compiled)
+        twin.rows.setback = twin.rows.setback or self.rows.setback
+        return twin
 
     def audit(self, x: Tensor, level: float, generator: torch.Generator) -> None:
         """Compare the program with the function round x (N, dim), where V is near `level`."""
@@ -107,11 +116,16 @@ class BatchedGradient:
 
         # Out there the model may raise anything, though no particle would ever have gone there.
         with suppress(Exception), private_rng():
-            if audit.differ(program, self._plain, points, level):
-                self.give_up("its batched form gave other values than the model itself")
+            while self.batched and audit.differ(program, self._plain, points, level):
+                self._step_back()
+
+    def _step_back(self) -> None:
+        """Go from machine code to torch, or from there to the loop."""
+        if not self.rows.stay_in_torch(DIFFERED):
+            self.give_up("its batched form gave other values than the model itself")
 
     def give_up(self, obstacle: str) -> None:
-        self.rows.program, self.rows.obstacle = None, obstacle
+        self.rows.program, self.rows.obstacle, self.rows.setback = None, obstacle, ""
 
     def _plain(self, x: Tensor) -> float:
         try:
@@ -148,8 +162,8 @@ class BatchedGradient:
                     "The model gave two densities at one point, so it draws random numbers outside "
                     "pyro.sample or keeps state. Remove that: for dropout, call module.eval()."
                 )
-            if self.batched and not self._agrees(points, expected):
-                self.give_up("its batched form gave other values than the model itself")
+            while self.batched and not self._agrees(points, expected):
+                self._step_back()
 
     def discrepancy(self, points: Tensor) -> float:
         """Return how much the program's V and the function's own differ, but for a constant."""
@@ -184,9 +198,9 @@ class BatchedGradient:
         return bool((error <= allowed).all())
 
     def compile(self, points: Tensor) -> None:
-        """Pass the program through `torch.compile`, or warn that this cannot be done."""
+        """Pass the program through `torch.compile`, unless it is machine code already."""
         program = self.rows.program
-        if program is None:
+        if program is None or program is not self.rows.running:
             return
         plain = program.run
         try:

@@ -7,7 +7,7 @@ import torch
 from pyro.ops import integrator
 from torch import Tensor
 
-from torch_bdl.program import Program, UntraceableError, trace
+from torch_bdl.program import Program, UntraceableError, native, trace
 
 RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 """One row (width,) -> tensors whose shapes do not depend on the row."""
@@ -42,11 +42,13 @@ class Rowwise:
         random: Whether each row needs its own random numbers.
         like: Tensors of the outputs' shapes, needed if the function may fail at `example`.
         wide: Whether to take and return float64, and run the program in it.
+        compiled: Whether programs run as machine code, where the device is a CPU.
 
     Attributes:
         program: The traced function, or None if the rows are looped over. If it branches, this is
             the way that it took at `example`.
         obstacle: Why there is no program.
+        setback: Why they run in torch, though machine code was asked for.
         looped: How many rows with a sound result no program has served.
     """
 
@@ -57,15 +59,18 @@ class Rowwise:
         random: bool = False,
         like: tuple[Tensor, ...] | None = None,
         wide: bool = False,
+        compiled: bool = False,
     ) -> None:
         self.function, self.dtype, self.wide = function, example.dtype, wide
         self.program: Program | None = None
-        self.obstacle, self.looped = "", 0
+        self.obstacle, self.setback, self.looped = "", "", 0
+        self._compiles = compiled and example.is_cpu
+        self._compiled: dict[Program, Program] = {}
         self._others: list[Program] = []
         self._fruitless = 0
         self.blanks = like and self._blanks(like)
         try:
-            self.program, outputs = trace(self._or_blank, example, random, wide, not random)
+            self.program, outputs = self._traced(example, random)
         except UntraceableError as error:
             self.obstacle = str(error)
             outputs = like or function(example)
@@ -80,6 +85,17 @@ class Rowwise:
         if len(rows) <= 1:
             return self.loop(rows)
         return tuple(map(torch.cat, zip(*map(self, rows.chunk(2)), strict=True)))
+
+    @property
+    def running(self) -> Program | None:
+        """`program`, in the form in which it is run."""
+        return self.program and self._compiled.get(self.program, self.program)
+
+    def stay_in_torch(self, setback: str) -> bool:
+        """Use no machine code from now on. Return whether any was in use."""
+        used, self._compiles = bool(self._compiled), False
+        self._compiled, self.setback = {}, setback if used else self.setback
+        return used
 
     @property
     def wayward(self) -> bool:
@@ -97,10 +113,11 @@ class Rowwise:
         return self._widened([torch.stack(part).detach() for part in zip(*results, strict=True)])
 
     def _by_programs(self, rows: Tensor) -> tuple[Tensor, ...]:
-        assert self.program is not None
-        if not self.program.branch:
-            return self.program(rows)
-        *outputs, served = self.program(rows)
+        program = self.running
+        assert program is not None
+        if not program.branch:
+            return program(rows)
+        *outputs, served = program(rows)
         left, tried = served.logical_not().nonzero().squeeze(1), 0
         while len(left):
             fresh = tried == len(self._others)
@@ -108,7 +125,8 @@ class Rowwise:
                 parts, served = list(self.loop(rows[left])), torch.ones_like(left, dtype=torch.bool)
                 self.looped += int(parts[0].reshape(len(left), -1).isfinite().all(1).sum())
             else:
-                *parts, served = self._others[tried](rows[left])
+                other = self._others[tried]
+                *parts, served = self._compiled.get(other, other)(rows[left])
                 self._fruitless += fresh and len(left) >= CROWD and int(served.sum()) <= 1
             for output, part in zip(outputs, parts, strict=True):
                 output[left[served]] = part[served]
@@ -120,12 +138,23 @@ class Rowwise:
         if not len(rows) or len(self._others) + 1 >= MAX_PATHS or self._fruitless >= FRUITLESS:
             return False
         with suppress(UntraceableError):
-            program = trace(self._or_blank, rows[0], False, self.wide, True)[0]
+            program = self._traced(rows[0], False)[0]
             if program.branch:
                 self._others.append(program)
                 return True
         self._fruitless += 1
         return False
+
+    def _traced(self, example: Tensor, random: bool) -> tuple[Program, tuple[Tensor, ...]]:
+        program, outputs = trace(self._or_blank, example, random, self.wide, not random)
+        try:
+            if self._compiles and (compiled := native(program)):
+                compiled(example.to(program.steps[0].dtype).expand(2, -1))
+                self._compiled[program] = compiled
+        except Exception as error:
+            self.stay_in_torch("")
+            self.setback = f"that could not be built ({error!r:.200})"
+        return program, outputs
 
     def _or_blank(self, row: Tensor) -> tuple[Tensor, ...]:
         try:

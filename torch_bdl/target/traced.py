@@ -11,7 +11,7 @@ from torch_bdl.sampler.stage import Problem
 from torch_bdl.sampler.warmup.describe.levels import phase_gap
 from torch_bdl.target.base import Target
 from torch_bdl.target.framed import Framed, Recentred
-from torch_bdl.target.gradient import BatchedGradient
+from torch_bdl.target.gradient import DIFFERED, BatchedGradient
 from torch_bdl.target.mending import culprit
 from torch_bdl.target.state import private_rng, validation
 
@@ -48,15 +48,25 @@ class TracedTarget(Target):
 
     @property
     def form(self) -> int:
-        return self.gradient.mended + 2 * (not self.batched)
+        differed = self.gradient.rows.setback == DIFFERED
+        return self.gradient.mended + 2 * (not self.batched) + 4 * differed
 
     def adopt(self, form: int) -> None:
         old = self.gradient
         if form & 1 and not old.mended:
-            self.gradient = BatchedGradient(old.potential, old.example, old.validate, mended=True)
+            self.gradient = old.mended_twin()
         if form & 2 and self.gradient.batched:
             self.gradient.give_up(old.rows.obstacle or "its batched form was found to be wrong")
+        if form & 4:
+            self.gradient.rows.stay_in_torch(DIFFERED)
+            self.gradient.rows.setback = DIFFERED
         self._settle()
+
+    @property
+    def notes(self) -> list[str]:
+        setback = self.gradient.rows.setback
+        slower = "The gradient ran in torch, which is slower than machine code, because"
+        return [f"{slower} {setback}."] if setback else []
 
     def audit(self, x: Tensor, generator: torch.Generator) -> None:
         potentials = self(x)[0]

@@ -1,0 +1,89 @@
+"""Gather a tape's instructions into loops, whose passing values stay in registers."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_bdl.program.native.tape import Addresses, Function, Instruction, Tape
+
+# The most instructions in one loop, and in all the fused loops, which bounds the time to compile.
+LOOP_BUDGET, BUDGET = 400, 2000
+# Where a value is: besides these, a number from 0 up stands for one of the call's tensors.
+REGISTER, MEMORY, CONSTANT = -1, -2, -3
+
+Place = tuple[int, int]
+"""Where a value is, and its column in the table; or REGISTER, and the line that made it."""
+
+Body = tuple[tuple[Function, tuple[Place | None, ...], Place | None, bool], ...]
+"""For each line: its function, operands and result, and whether it adds to an earlier result."""
+
+
+class Loop(NamedTuple):
+    body: Body
+    table: Addresses  # (turns, columns)
+
+
+def loops_of(tape: Tape) -> tuple[list[Loop], int]:
+    """Return the loops in the order in which to run them, and how many vectors they store."""
+    groups = _groups(tape.instructions)
+    lines = {each: (id(group), line) for group in groups for line, each in enumerate(group)}
+    registers: dict[tuple[Instruction, int], int] = {}
+    stored = np.zeros(tape.size, bool)
+    for each in tape.instructions:
+        if not each.fused and each.writes is None:
+            stored[each.result] = True
+        for position, operand in enumerate(each.operands):
+            if operand is None or operand[0] <= 0 or each.reads is not None:
+                continue
+            maker = tape.maker(operand) if each.fused else None
+            if maker and lines[maker][0] == lines[each][0]:
+                registers[each, position] = lines[maker][1]
+            else:
+                stored[operand] = True
+    # A fused result is stored whole if any of it is.
+    for each in tape.instructions:
+        if each.fused and each.writes is None and stored[each.result].any():
+            stored[each.result] = True
+    slots = np.cumsum(stored, dtype=np.int32)
+
+    def loop(group: list[Instruction]) -> Loop:
+        columns: dict[bytes, int] = {}
+
+        def place(addresses: Addresses, tensor: int | None) -> Place:
+            if tensor is None:
+                tensor, addresses = (
+                    (MEMORY, slots[addresses]) if addresses[0] > 0 else (CONSTANT, -addresses)
+                )
+            # Lone instructions keep equal columns apart, so that more of them share a body.
+            key = addresses.tobytes() + bytes([len(columns)] if len(group) == 1 else ())
+            return tensor, columns.setdefault(key, len(columns))
+
+        body = []
+        for each in group:
+            operands = tuple(
+                (REGISTER, registers[each, position])
+                if (each, position) in registers
+                else (None if operand is None else place(operand, each.reads))
+                for position, operand in enumerate(each.operands)
+            )
+            kept = each.writes is not None or stored[each.result[0]]
+            result = place(each.result, each.writes) if kept else None
+            body.append((each.function, operands, result, each.operands[0] is each.result))
+        turns = len(group[0].result)
+        table = np.frombuffer(b"".join(key[: 4 * turns] for key in columns), np.int32)
+        return Loop(tuple(body), table.reshape(-1, turns).T)
+
+    return [loop(group) for group in groups], int(slots[-1]) + 1
+
+
+def _groups(instructions: list[Instruction]) -> list[list[Instruction]]:
+    longest = LOOP_BUDGET if sum(each.fused for each in instructions) <= BUDGET else 1
+    stages = defaultdict(list)
+    for each in instructions:
+        stages[each.level, len(each.result) if each.fused else 0].append(each)
+    return [
+        stage[start : start + (longest if length else 1)]
+        for (_, length), stage in sorted(stages.items())
+        for start in range(0, len(stage), longest if length else 1)
+    ]

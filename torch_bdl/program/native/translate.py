@@ -1,0 +1,146 @@
+"""Put a program's steps on a tape. What has no translation here is left to torch."""
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bdl.program.native.functions import FLAGS, NUMBERS
+from torch_bdl.program.native.tape import SHORT, Addresses, Function, Tape
+from torch_bdl.program.program import ROWS, Step
+from torch_bdl.program.record import map_leaves
+
+Translation = Callable[..., Any]
+"""(tape, *the step's arguments, with addresses for its inputs) -> the addresses of its result."""
+
+# These only move elements, or fill in zeros, so they are run on the addresses themselves.
+_MOVES = {
+    *("reshape", "permute", "contiguous", "flip", "_diagonal_of", "cat", "stack", "getitem"),
+    *("select", "slice", "unbind", "split", "split_with_sizes", "index", "index_select"),
+    *("select_backward", "slice_backward"),
+}
+_REDUCTIONS = {
+    "sum": (NUMBERS["add"], 0.0),
+    "amax": (NUMBERS["maximum"], -math.inf),
+    "amin": (NUMBERS["minimum"], math.inf),
+    "all": (FLAGS["logical_and"], 1.0),
+    "any": (FLAGS["logical_or"], 0.0),
+}
+_SCANS = {"cumsum": (NUMBERS["add"], 0.0), "cumprod": (NUMBERS["mul"], 1.0)}
+# Torch keeps a scan's running value in float64, which tells beyond this length.
+LONGEST_SCAN = 64
+
+
+def translation(step: Step, dtype: torch.dtype) -> Translation | None:
+    """Return how to compute a step in code whose numbers have this dtype, if that is known."""
+    kinds = {step.dtype, *(source.dtype for source in step.inputs)} - {None, torch.bool, dtype}
+    if kinds or 0 in step.shape or any(0 in source.shape for source in step.inputs):
+        return None
+    name, args = _name(step.function), step.args
+    if name in _MOVES or (name == "index_put" and not args[3]):
+        return partial(_move, step.function)
+    if name == "expand":
+        return lambda tape, x, _: np.broadcast_to(_operand(tape, x), step.shape)
+    if name == "constant_pad_nd":
+        return _pad
+    if name in _REDUCTIONS:
+        return lambda tape, x, axes, *_: tape.reduce(*_REDUCTIONS[name], x, axes).reshape(
+            step.shape
+        )
+    if step.dtype == torch.bool:
+        return _elementwise(FLAGS.get(name), step, dtype)
+    if name in _SCANS and len(args) == 2 and step.shape[args[1]] <= LONGEST_SCAN:
+        return lambda tape, x, axis, **_: tape.scan(*_SCANS[name], x, axis)
+    if name == "index_add":
+        return lambda tape, x, axis, index, terms: tape.scatter(
+            x, lambda totals: totals.take(index.numpy(), axis), terms
+        )
+    if name == "index_put":
+        return lambda tape, x, indices, terms, _: tape.scatter(
+            x, lambda totals: _move(torch.ops.aten.index.Tensor, tape, totals, indices), terms
+        )
+    if name == "_constant_times" and min(args[0].shape[-2:]) <= SHORT // 2:
+        return partial(_thin_product, step.shape)
+    return _elementwise(NUMBERS.get(name), step, dtype)
+
+
+def is_free(step: Step) -> bool:
+    """Whether a step needs no instruction."""
+    return _name(step.function) in _MOVES or step.function is Tensor.expand
+
+
+@cache
+def _name(function: Any) -> str:
+    return getattr(getattr(function, "overloadpacket", function), "__name__", "")
+
+
+def _elementwise(function: Function | None, step: Step, dtype: torch.dtype) -> Translation | None:
+    args = step.args[:1] if step.function is Tensor.to else step.args
+    keywords = None if function is None else _keywords(function, len(args), tuple(step.kwargs))
+    if function is None or keywords is None:
+        return None
+    for item in (*args, *step.kwargs.values()):
+        if isinstance(item, Tensor):  # A finer constant would make torch compare in its dtype.
+            if item.is_complex() or (item.dtype.itemsize > dtype.itemsize and item.dim()):
+                return None
+        elif not isinstance(item, Step | float | int | None):
+            return None
+
+    def translate(tape: Tape, *given: Any, **named: Any) -> Addresses:
+        operands = *given[: len(args)], *map(named.get, keywords)
+        if function is NUMBERS["add"] and named.get("alpha") in (1, -1):
+            terms = (_operand(tape, term) for term in given)
+            return tape.map(NUMBERS["add" if named["alpha"] == 1 else "sub"], *terms)
+        return tape.map(function, *(None if x is None else _operand(tape, x) for x in operands))
+
+    return translate
+
+
+@cache
+def _keywords(function: Function, count: int, names: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Return the parameters after the first `count`, up to the last of `names`, if they fit."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*range(count), **dict.fromkeys(names))
+    except TypeError:
+        return None
+    later = list(signature.parameters)[count:]
+    later = later[: max((later.index(name) + 1 for name in names), default=0)]
+    skipped = (signature.parameters[name].default for name in later if name not in names)
+    return tuple(later) if all(default is None for default in skipped) else None
+
+
+def _operand(tape: Tape, item: Any) -> Addresses:
+    if isinstance(item, Tensor):  # whose last axis, if it has any, stands for the rows
+        return tape.constant(item.detach().double().numpy().reshape(item.shape[:-1]))
+    return item if isinstance(item, np.ndarray) else tape.constant(item)
+
+
+def _move(function: Any, tape: Tape, *args: Any, **kwargs: Any) -> Any:
+    def as_tensor(item: Any) -> Any:
+        if isinstance(item, np.ndarray):
+            return torch.from_numpy(item[..., None].copy())
+        return 1 if item is ROWS else item
+
+    def as_addresses(result: Tensor) -> Addresses:
+        return tape.of_one_kind(result.numpy()[..., 0])
+
+    if _name(function) == "getitem":
+        return function(*args)
+    args, kwargs = map_leaves(as_tensor, (args, kwargs))
+    return map_leaves(as_addresses, function(*args, **kwargs))
+
+
+def _pad(tape: Tape, x: Addresses, widths: Any, filler: float) -> Addresses:
+    return _move(torch.constant_pad_nd, tape, x, widths, int(tape.constant(filler)))
+
+
+def _thin_product(shape: tuple[int, ...], tape: Tape, matrix: Tensor, x: Addresses) -> Addresses:
+    factors = tape.constant(matrix.detach().numpy())[..., None], x[..., None, :, :]
+    terms = tape.map(NUMBERS["mul"], *factors)
+    return tape.reduce(*_REDUCTIONS["sum"], terms, (terms.ndim - 2,)).reshape(shape)
