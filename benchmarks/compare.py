@@ -1,28 +1,32 @@
-"""Time torch-bdl and its peers, one at a time, each run in a fresh process on the same cores.
+"""Time torch-bdl and its peers, one at a time, each run in a fresh process on the same one core.
 
-A time is the whole run, with warm-up, tracing and compiling, and without the imports. The one-mode
-cases need a folder with posteriordb/<name>.json, each holding its data under "data".
+A time is the whole run with its warm-up, and without the imports. A peer's is given with and
+without its compiling. Stan is left out unless $CMDSTAN is set, as conda's cmdstan sets it.
 """
 
 import argparse
-import contextlib
 import json
 import math
-import statistics
+import os
 import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import arviz
 import numpy as np
 
-ONE_MODE = ("eight_schools_noncentered", "kidscore_momiq", "kilpisjarvi", "gp_regr")
+from benchmarks.applied import data_of
+
+DRAWS = 10_240
+SMALL = ("eight_schools_noncentered", "gp_regr", "garch11", "hmm_example")
+ONE_MODE = (*SMALL, "radon_mn", "irt_2pl", "horseshoe")
 # Tempered SMC's (particles, HMC moves at each temperature), cheapest first.
 LADDER = [(1000, 3), (2000, 3), (5000, 3), (10_000, 3), (10_000, 10), (30_000, 10), (100_000, 10)]
-# Seconds after which Pyro's NUTS is given up.
-PATIENCE = 160
+# Once its runs have taken this many seconds, compiling aside, a sampler gets no further seed.
+PATIENCE = 40
 
 
 def gaussian_modes(modes, dim, reach, widths):
@@ -34,11 +38,6 @@ def gaussian_modes(modes, dim, reach, widths):
         "weights": (weights / weights.sum()).tolist(),
         "reach": reach,
     }
-
-
-def example3_data():
-    rng = np.random.default_rng(7)
-    return {"y": (rng.choice([-5, 1, 6], 200, p=[0.2, 0.6, 0.2]) + rng.normal(size=200)).tolist()}
 
 
 def weight_error(model, data, draws):
@@ -53,7 +52,7 @@ def weight_error(model, data, draws):
         joint = np.log(truth) - (z**2 / 2 + np.log(sds)).sum(2)
         shares = np.exp(joint - np.logaddexp.reduce(joint, 1, keepdims=True)).mean(0)
     limit = 0.02 + np.sqrt(2 * truth * (1 - truth) / (math.pi * 10_000)).sum()
-    return np.abs(shares - truth).sum() / 2 / limit
+    return float(np.abs(shares - truth).sum() / 2 / limit)
 
 
 def bulk_ess(draws):
@@ -61,81 +60,117 @@ def bulk_ess(draws):
     return min(float(values.min()) for values in ess.values())
 
 
-def run(python, script, timeout=None, **job):
-    """Return the seconds and the draws, {site: (chains, draws, ...)}, of one run."""
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "draws.npz")
-        command = [python, "-m", f"benchmarks.{script}", str(output)]
-        subprocess.run(command, input=json.dumps(job), text=True, check=True, timeout=timeout)
-        draws = dict(np.load(output))
-    return float(draws.pop("seconds")), draws
+class Runner:
+    """Runs samplers. What the peers gave is kept in `folder`, and is not measured again."""
+
+    def __init__(self, args, folder):
+        self.args, self.folder = args, Path(folder).resolve()
+
+    def seeds(self, script, model, data, score, enough=lambda score: False, **job):
+        """Return an array with a row for each seed: seconds, seconds without compiling, score."""
+        python = self.args.peers if script == "run_jax" else sys.executable
+        output, rows = self.folder / "draws.npz", []
+        for seed in range(self.args.seeds):
+            job |= {"model": model, "seed": seed, "dense": model in SMALL}
+            name = json.dumps([script, len(str(data)), *job.values()])
+            kept = self.folder / "".join(c if c.isalnum() else "_" for c in name)
+            if not kept.exists() or (job["sampler"] == "bdl" and "package" not in job):
+                command = [python, "-W", "ignore", "-m", f"benchmarks.{script}", output]
+                given = json.dumps({"draws": DRAWS, "data": data} | job)
+                subprocess.run(command, input=given, text=True, check=True)
+                draws = dict(np.load(output))
+                seconds, compiling = float(draws.pop("seconds")), float(draws.pop("compiling"))
+                kept.write_text(json.dumps([seconds, seconds - compiling, score(draws)]))
+            rows.append(json.loads(kept.read_text()))
+            if enough(rows[-1][2]) or sum(row[1] for row in rows) > PATIENCE:
+                break
+        return np.array(rows)
 
 
-def several_modes(peers, seeds):
-    print(
-        "| target | torch-bdl, s | worst error / limit | SMC, s | worst error / limit | SMC's",
-        end="",
-    )
-    print(" particles, moves | ratio |\n|---|---|---|---|---|---|---|")
+def modes(runner):
+    heading("target", "torch-bdl, s", "error / limit", "SMC, s", "ratio", "without compiling, s",
+            "ratio", "error / limit", "SMC's particles, moves")  # fmt: skip
     for name, model, data in [
         ("40 modes in 2-D", "gaussian_modes", gaussian_modes(40, 2, 40.0, (0.5, 1.5))),
         ("8 modes in 20-D", "gaussian_modes", gaussian_modes(8, 20, 6.0, (0.6, 1.0))),
-        ("Example 3", "example3", example3_data()),
+        ("Example 3", "example3", data_of("example3", None)),
     ]:
-
-        def measure(python, script, model=model, data=data, hasty=False, **job):
-            times, worst = [], 0
-            for seed in range(seeds):
-                seconds, draws = run(python, script, model=model, data=data, seed=seed, **job)
-                times.append(seconds)
-                worst = max(worst, weight_error(model, data, draws))
-                if hasty and worst > 1:
-                    break
-            return statistics.median(times), worst
-
-        ours, error = measure(sys.executable, "run_pyro", sampler="bdl")
+        job = model, data, partial(weight_error, model, data)
         for size in LADDER:
-            theirs, their_error = measure(peers, "run_jax", hasty=True, sampler="smc", size=size)
-            if their_error <= 1 or theirs > 60:
+            theirs = runner.seeds("run_jax", *job, lambda e: e > 1, sampler="smc", size=size)
+            if theirs[:, 2].max() <= 1 or theirs[0, 0] > 60:
                 break
-        cells = (
-            f"{ours:.2f} | {error:.2f} | {theirs:.1f} | {their_error:.2f} | {size[0]:,}, {size[1]}"
+        ours = runner.seeds("run_pyro", *job, sampler="bdl")
+        seconds = np.median(ours[:, 0])
+        cells = (f"{t:.1f} | {t / seconds:.1f}×" for t in np.median(theirs[:, :2], 0))
+        errors = (f"{each[:, 2].max():.2f}" for each in (ours, theirs))
+        row(name, f"{seconds:.1f}", next(errors), *cells, next(errors), f"{size[0]:,}, {size[1]}")
+
+
+def ess(runner):
+    heading("ESS a second", "torch-bdl", *(f"{peer}{how} | ratio" for peer in ("Stan", "NumPyro")
+            for how in ("", " without compiling")))  # fmt: skip
+    for model in runner.args.models or ONE_MODE:
+        job, cells = (model, data_of(model, runner.args.data), bulk_ess), []
+        ours = rates(runner.seeds("run_pyro", *job, sampler="bdl"))[0]
+        in_stan = "CMDSTAN" in os.environ and Path(__file__).with_name("stan") / f"{model}.stan"
+        for script in ("run_stan" if in_stan and in_stan.exists() else None, "run_jax"):
+            theirs = rates(runner.seeds(script, *job, sampler="nuts")) if script else ()
+            cells += [f"{rate:,.0f} | {ours / rate:.1f}×" for rate in theirs] or [" | "] * 2
+        row(model, f"{ours:,.0f}", *cells)
+
+
+def pyro(runner):
+    """Pyro's NUTS gets a tenth of the draws, as the full number takes many minutes."""
+    heading("ESS a second", "Pyro's NUTS")
+    for model in runner.args.models or SMALL[:2]:
+        job = model, data_of(model, runner.args.data), bulk_ess
+        row(model, f"{rates(runner.seeds('run_pyro', *job, sampler='nuts', draws=1000))[0]:.0f}")
+
+
+def before(runner):
+    heading("a whole run", "--before, s", "now, s", "ratio")
+    for model in runner.args.models or ("lotka_volterra", "garch11", "hmm_example", "example3"):
+        job = "run_pyro", model, data_of(model, runner.args.data), bulk_ess
+        old, new = (
+            np.median(runner.seeds(*job, sampler="bdl", **which)[:, 0])
+            for which in ({"package": [runner.args.before]}, {})
         )
-        print(f"| {name} | {cells} | {theirs / ours:.1f}× |", flush=True)
+        row(model, f"{old:.1f}", f"{new:.1f}", f"{old / new:.1f}×")
 
 
-def one_mode(peers, seeds, folder, models, with_pyro):
-    print("\n| ESS a second | torch-bdl | NumPyro's NUTS | ratio | Pyro's NUTS | ratio |")
-    print("|---|---|---|---|---|---|")
-    for model in models:
-        data = json.loads((folder / "posteriordb" / f"{model}.json").read_text())["data"]
+def rates(runs):
+    return np.median(runs[:, 2:] / runs[:, :2], 0)
 
-        def rate(python, script, sampler, seeds, timeout=None, model=model, data=data):
-            job = {"sampler": sampler, "model": model, "data": data}
-            runs = [run(python, script, timeout, seed=seed, **job) for seed in range(seeds)]
-            return statistics.median(bulk_ess(draws) / seconds for seconds, draws in runs)
 
-        ours = rate(sys.executable, "run_pyro", "bdl", seeds)
-        others = [rate(peers, "run_jax", "nuts", seeds)]
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            others += [rate(sys.executable, "run_pyro", "nuts", 1, PATIENCE)] if with_pyro else []
-        cells = " | ".join(f"{theirs:,.0f} | {ours / theirs:.1f}×" for theirs in others)
-        print(f"| {model} | {ours:,.0f} | {cells} |", flush=True)
+def heading(*names):
+    row(*names)
+    print("|---" * len(" | ".join(names).split("|")) + "|")
+
+
+def row(*cells):
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main():
+    tables = {table.__name__: table for table in (modes, ess, pyro, before)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", required=True, help="the Python that has BlackJAX and NumPyro")
-    parser.add_argument("--data", type=Path, help="without it the one-mode cases are left out")
+    parser.add_argument("tables", nargs="+", choices=tables)
+    parser.add_argument("--peers", help="the Python that has BlackJAX and NumPyro")
+    parser.add_argument("--data", help="a folder with posteriordb/<name>.json")
+    parser.add_argument("--before", help="a checkout of another release")
+    parser.add_argument("--keep", help="a folder for the peers' results, to use them again")
+    parser.add_argument("--models", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--skip", nargs="*", choices=["smc", "pyro"], default=[])
-    parser.add_argument("--models", nargs="*", choices=ONE_MODE, default=ONE_MODE)
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "More chains")
-    if "smc" not in args.skip:
-        several_modes(args.peers, args.seeds)
-    if args.data:
-        one_mode(args.peers, args.seeds, args.data, args.models, "pyro" not in args.skip)
+    os.environ["OMP_NUM_THREADS"] = "1"
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    with tempfile.TemporaryDirectory() as folder:
+        for table in args.tables:
+            tables[table](Runner(args, args.keep or folder))
+            print()
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
-"""One run of BlackJAX's SMC or NumPyro's NUTS for compare.py, on the models of run_pyro.py."""
+"""One run of BlackJAX's SMC or NumPyro's NUTS for compare.py, on the posteriors of applied.py."""
 
 import json
 import sys
 import time
+from functools import partial
 
 import blackjax
 import jax
@@ -96,19 +97,6 @@ def eight_schools_noncentered(y, sigma, **_):
     numpyro.sample("y", dist.Normal(mu + tau * z, sigma), obs=y)
 
 
-def kidscore_momiq(kid_score, mom_iq, **_):
-    a, b = numpyro.sample("beta", dist.Normal(jnp.zeros(2)).mask(False))
-    noise = numpyro.sample("sigma", dist.HalfCauchy(2.5))
-    numpyro.sample("y", dist.Normal(a + b * mom_iq, noise), obs=kid_score)
-
-
-def kilpisjarvi(x, y, pmualpha, psalpha, pmubeta, psbeta, **_):
-    a = numpyro.sample("alpha", dist.Normal(pmualpha, psalpha))
-    b = numpyro.sample("beta", dist.Normal(pmubeta, psbeta))
-    noise = numpyro.sample("sigma", dist.HalfNormal(1).mask(False))
-    numpyro.sample("y", dist.Normal(a + b * x, noise), obs=y)
-
-
 def gp_regr(x, y, **_):
     length = numpyro.sample("rho", dist.Gamma(25, 4))
     height = numpyro.sample("alpha", dist.HalfNormal(2))
@@ -117,20 +105,91 @@ def gp_regr(x, y, **_):
     numpyro.sample("y", dist.MultivariateNormal(0 * y, kernel + nugget * jnp.eye(len(x))), obs=y)
 
 
+def garch11(y, sigma1, **_):
+    mu = numpyro.sample("mu", dist.Normal().mask(False))
+    alpha0 = numpyro.sample("alpha0", dist.HalfNormal().mask(False))
+    alpha1 = numpyro.sample("alpha1", dist.Uniform())
+    beta1 = numpyro.sample("beta1", dist.Uniform(0, 1 - alpha1).mask(False))
+
+    def step(variance, last):
+        return alpha0 + alpha1 * (last - mu) ** 2 + beta1 * variance, variance
+
+    numpyro.sample("y", dist.Normal(mu, jnp.sqrt(jax.lax.scan(step, sigma1**2, y)[1])), obs=y)
+
+
+def hmm_example(y, **_):
+    moves = numpyro.sample("moves", dist.Dirichlet(jnp.ones((2, 2))))
+    rising = dist.ImproperUniform(dist.constraints.positive_ordered_vector, (), (2,))
+    mu = numpyro.sample("mu", rising)
+    emissions, log_moves = norm.logpdf(y[:, None], mu), jnp.log(moves)
+
+    def step(forward, emission):
+        return logsumexp(forward[:, None] + log_moves, 0) + emission, None
+
+    forward = jax.lax.scan(step, emissions[0], emissions[1:])[0]
+    numpyro.factor("y", logsumexp(forward) + norm.logpdf(mu, jnp.array([3, 10])).sum())
+
+
+def radon_mn(county_idx, floor_measure, log_radon, J, **_):
+    centre = numpyro.sample("centre", dist.Normal(jnp.zeros((2, 1)), 10))
+    spread = numpyro.sample("spread", dist.HalfNormal(jnp.ones((2, 1))))
+    noise = numpyro.sample("noise", dist.HalfNormal())
+    effects = centre + spread * numpyro.sample("z", dist.Normal(jnp.zeros((2, int(J)))))
+    level, slope = effects[:, county_idx.astype(int) - 1]
+    numpyro.sample("y", dist.Normal(level + slope * floor_measure, noise), obs=log_radon)
+
+
+def irt_2pl(y, **_):
+    items, people = y.shape
+    spread = numpyro.sample("spread", dist.HalfCauchy(jnp.full(3, 2.0)))
+    centre = numpyro.sample("centre", dist.Normal(0, 5))
+    ability = numpyro.sample("ability", dist.Normal(jnp.zeros(people), spread[0]))
+    sharpness = numpyro.sample("sharpness", dist.LogNormal(jnp.zeros((items, 1)), spread[1]))
+    difficulty = numpyro.sample("difficulty", dist.Normal(jnp.full((items, 1), centre), spread[2]))
+    numpyro.sample("y", dist.Bernoulli(logits=sharpness * (ability - difficulty)), obs=y)
+
+
+def horseshoe(x, y, **_):
+    intercept = numpyro.sample("intercept", dist.Normal(0, 5))
+    overall = numpyro.sample("overall", dist.HalfCauchy(0.1))
+    slab = numpyro.sample("slab", dist.InverseGamma(4.0, 4.0))
+    width = overall * numpyro.sample("own", dist.HalfCauchy(jnp.ones(x.shape[1])))
+    z = numpyro.sample("z", dist.Normal(jnp.zeros(x.shape[1])))
+    weights = z * width / jnp.sqrt(1 + width**2 / (4 * slab))
+    numpyro.sample("y", dist.Bernoulli(logits=intercept + x @ weights), obs=y)
+
+
+def covered(spans):
+    """Return the seconds that lie within any of the (start, end) pairs."""
+    total = reached = 0.0
+    for start, end in sorted(spans):
+        total += max(0.0, end - max(start, reached))
+        reached = max(reached, end)
+    return total
+
+
 def main():
-    job = json.load(sys.stdin)
+    job, spans = json.load(sys.stdin), []
     model, key = globals()[job["model"]], jax.random.key(job["seed"])
-    data = {name: jnp.asarray(value, jnp.float32) for name, value in job["data"].items()}
+    data = {name: np.asarray(value, np.float32) for name, value in job["data"].items()}
+
+    def note(event, start, end, **_):
+        """JAX reports its tracing, lowering and compiling."""
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start, end))
+
+    jax.monitoring.register_event_time_span_listener(note)
     start = time.perf_counter()
     if job["sampler"] == "smc":
-        draws = tempered_smc(model, data, key, *job["size"])
+        draws = tempered_smc(model, jax.tree.map(jnp.asarray, data), key, *job["size"])
     else:
-        kernel = NUTS(model, dense_mass=True)
-        mcmc = MCMC(kernel, num_warmup=500, num_samples=10_240, progress_bar=False)
-        mcmc.run(key, **data)
+        kernel = NUTS(partial(model, **data), dense_mass=job["dense"])
+        mcmc = MCMC(kernel, num_warmup=500, num_samples=job["draws"], progress_bar=False)
+        mcmc.run(key)
         draws = mcmc.get_samples(group_by_chain=True)
     draws = {site: np.asarray(values) for site, values in draws.items()}
-    np.savez(sys.argv[1], seconds=time.perf_counter() - start, **draws)
+    seconds = time.perf_counter() - start
+    np.savez(sys.argv[1], seconds=seconds, compiling=covered(spans), **draws)
 
 
 if __name__ == "__main__":

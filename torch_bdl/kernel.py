@@ -4,6 +4,7 @@ import atexit
 import os
 import pickle
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
+from torch_bdl.core.threads import own_threads
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.target import NetworkTarget
 from torch_bdl.report.hooks import Sweep
@@ -287,7 +289,9 @@ class BirthDeathLangevin(MCMCKernel):
             raise ValueError(f"warmup_steps must be 0 or more, but is {warmup_steps}.")
         self._close()
         self._run = self._report = self._params = None
-        options, target = self._options, self._target(args, kwargs)
+        # A network's set-up may run a large frozen body over all the rows.
+        with _threads(isinstance(self.model, BayesianNetwork)):
+            options, target = self._options, self._target(args, kwargs)
         unknown = sorted(set(self._save_params or ()) - set(target.shapes))
         if unknown:
             raise ValueError(f"save_params names {unknown}; choose from {sorted(target.shapes)}.")
@@ -299,7 +303,8 @@ class BirthDeathLangevin(MCMCKernel):
             target.check_request(caller.draws, options.num_particles)
         theirs = options.transforms if caller.transforms is None else caller.transforms
         self._mcmc_transforms = (theirs or {}) if self.model is None else {}
-        self._run = launch(target, options, warmup_steps, caller.chain, self._loaded)
+        with _threads(target.threaded):
+            self._run = launch(target, options, warmup_steps, caller.chain, self._loaded)
         if self.model is not None:
             self._run.handing = handing(target, caller, self._transforms or {})
         if options.unused:
@@ -320,12 +325,14 @@ class BirthDeathLangevin(MCMCKernel):
     def _work(self, run: Run, params: dict[str, Tensor]) -> dict[str, Tensor]:
         try:
             if self._warm_up_calls == 0:
-                return run.draw()
+                with _threads(run.target.threaded):
+                    return run.draw()
             self._warm_up_calls -= 1
             if run.state.progress.warm:
                 return params
-            run.warm_up()
-            return self._first_particle(run)
+            with _threads(run.target.threaded):
+                run.warm_up()
+                return self._first_particle(run)
         except BaseException:
             self._close()
             raise
@@ -442,3 +449,7 @@ class BirthDeathLangevin(MCMCKernel):
     def _first_particle(run: Run) -> dict[str, Tensor]:
         params = run.handing(run.positions(run.state.progress, 1))
         return {site: values[0] for site, values in params.items()}
+
+
+def _threads(torchs: bool) -> AbstractContextManager[None]:
+    return nullcontext() if torchs else own_threads()

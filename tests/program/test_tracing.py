@@ -1,6 +1,7 @@
 """A traced program gives what its function gives row by row, in value and in gradient."""
 
 import math
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn import functional
 
-from torch_bdl.program import UntraceableError, program, trace
+from torch_bdl.program import UntraceableError, compiled, program, trace
 
 WIDTH = 12
 DATA = torch.arange(1.0, 21.0, dtype=torch.float64).sin().reshape(5, 4)
@@ -110,6 +111,8 @@ def assert_program_matches(function, rows):
     traced, _ = trace(function, rows[0].flip(0))
     expected = [torch.stack(column) for column in zip(*map(function, rows), strict=True)]
     torch.testing.assert_close(list(traced(rows)), expected)
+    with patch("torch_bdl.program.native.segments.ENTRY_STEPS", -math.inf):
+        torch.testing.assert_close(list((compiled(traced) or traced)(rows)), expected)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -65,7 +65,8 @@ def test_weights_that_are_still_drifting():
 def test_more_modes_than_the_explorers_can_reach():
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(3), 20.0).to_event(1))
-        pyro.factor("lattice", 8 * x.cos().sum())
+        # Sheared, or each coordinate would be weighed by itself.
+        pyro.factor("lattice", 8 * (x + 0.4 * x.roll(1)).cos().sum())
 
     assert "Modes were probably missed" in doubts(model, 256)
 
@@ -120,7 +121,7 @@ def test_slow_mixing_with_an_ess_in_the_thousands_is_a_note(monkeypatch):
 
 def test_a_batched_potential_that_is_wrong_only_at_the_draws():
     def spoil(sweep):
-        program = kernel._run.target.gradient.rows.program
+        program = kernel._run.target.gradient.rows.running
         if sweep.phase == "sample" and not spoilt:
             spoilt.append(program.run)
             program.run = lambda x: tuple(part / 100 for part in spoilt[0](x))

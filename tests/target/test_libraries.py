@@ -131,7 +131,7 @@ def test_an_operation_that_vmap_lacks_prints_nothing(layer, generator, capfd):
 SCRIPT = """
 import sys, warnings, pyro, torch, torch.utils._python_dispatch as private
 del private.TorchDispatchMode, torch._C._dispatch_has_kernel_for_dispatch_key
-sys.modules["torch.fx.experimental.proxy_tensor"] = sys.modules["torch.utils.flop_counter"] = None
+sys.modules["torch.utils.flop_counter"] = None
 torch.backends.cudnn.conv.fp32_precision = "ieee"
 from torch_bdl import BirthDeathLangevin, fit_network
 with warnings.catch_warnings(record=True) as caught:

@@ -340,6 +340,7 @@ def test_jit_compile_without_a_compiler_warns_and_goes_on(monkeypatch):
         return fail
 
     monkeypatch.setattr(torch, "compile", compile_without_a_compiler)
+    monkeypatch.setattr("torch_bdl.target.rowwise.compiled", lambda program: None)  # as on a GPU
     with pytest.warns(UserWarning, match="jit_compile=True has no effect"):
         target = zoo_target("positive", jit_compile=True)
     assert torch.equal(target.probe(), zoo_target("positive").probe())

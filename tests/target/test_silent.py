@@ -196,10 +196,19 @@ def test_a_random_model_has_the_potential_and_gradient_of_plain_autograd(express
         pyro.factor("y", log_joint(a, pyro.sample("b", prior(2 * ones, ones).to_event(1))))
 
     target = build_target(model, None, (), {})
-    points = (
-        torch.arange(72.0).double().square().sin().view(12, 6) * torch.arange(1, 13).view(-1, 1) / 3
+    sizes = torch.cat([torch.arange(1, 13) / 3, ones.new_tensor([0, 1e-300, 9, 30, 800, 1e160])])
+    points = torch.arange(108.0).double().square().sin().view(18, 6) * sizes.view(-1, 1)
+    potentials, gradients = target(points)
+    assert not target.notes
+    target.gradient.rows.stay_in_torch("")
+    torch.testing.assert_close(potentials, target(points)[0], rtol=1e-6, atol=1e-6)
+    in_both = (
+        points.repeat(2, 1),
+        *map(torch.cat, zip((potentials, gradients), target(points), strict=True)),
     )
-    for point, potential, gradient in zip(points, *target(points), strict=True):
+    for point, potential, gradient in zip(*in_both, strict=True):
+        if point.abs().max() > 10:  # Beyond, the plain form rounds onto the support's edge.
+            continue
         a, free = point.requires_grad_().chunk(2)
         to_value = torch.distributions.biject_to(prior.support)
         b = to_value(free)

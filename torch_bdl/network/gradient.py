@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.func import grad_and_value, vmap
-from torch.fx import GraphModule, Node
 
 from torch_bdl.network.inputs import Inputs, mapped, tensors
+from torch_bdl.program import replayed
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.state import validation
 
@@ -18,12 +18,10 @@ Loss = Callable[[Tensor, Inputs, Tensor], Tensor]
 Batched = Callable[[Tensor, Inputs, Tensor], tuple[Tensor, Tensor]]
 """Positions (particles, dim), inputs and targets -> gradients and values."""
 
-aten = torch.ops.aten
 # Relative error in the gradient. Rounding stays below it, even in reduced-precision products.
 AGREEMENT = 1e-2
 # Batches padded to their own lengths come in more shapes than are worth tracing.
 MAX_PROGRAMS = 24
-RESHAPES = ("aten.view.default", "aten._unsafe_view.default")
 
 
 class LossGradient:
@@ -82,37 +80,13 @@ class LossGradient:
 
 def _trace(loss: Loss, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
     """Record the batched gradient as plain operations, which spares vmap's cost at every call."""
-    from torch.fx.experimental.proxy_tensor import make_fx  # which may go, as it says
-
     function = vmap(grad_and_value(loss), in_dims=(0, None, None))
-    faster = {aten.tanh.default: _tanh} if positions.device.type == "cpu" else {}
+
+    def of_tensors(positions: Tensor, y: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
+        supply = iter(parts)
+        return function(positions, mapped(lambda _: next(supply), x), y)
+
     with validation(False), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
-        graph = make_fx(lambda *args: function(*args), faster)(
-            positions, *mapped(Tensor.clone, (x, y))
-        )
-    _drop_idle_operations(graph)
-    return graph.forward
-
-
-def _tanh(x: Tensor) -> Tensor:
-    """Torch's own tanh takes up to three times as long on a CPU."""
-    return torch.sigmoid(x + x).mul_(2).sub_(1)
-
-
-def _drop_idle_operations(graph: GraphModule) -> None:
-    """Half of what vmap records changes nothing, and a small network pays by the operation."""
-
-    def shape(node: Any) -> Any:
-        return getattr(node.meta.get("val"), "shape", None)
-
-    node: Node
-    for node in graph.graph.nodes:
-        if str(node.target) in RESHAPES or node.target is aten.expand.default:
-            source: Any = node.args[0]
-            if str(node.target) in RESHAPES and str(source.target) in RESHAPES:
-                node.update_arg(0, source := source.args[0])
-            if shape(node) is not None and shape(node) == shape(source):
-                node.replace_all_uses_with(source)
-    graph.graph.eliminate_dead_code()
-    graph.recompile()
+        run: Any = replayed(of_tensors, [positions, y, *tensors(x)])
+    return lambda positions, x, y: run(positions, y, *tensors(x))

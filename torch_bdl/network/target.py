@@ -38,6 +38,8 @@ FAR = 20.0
 # From this much work for one particle a loop over them is the faster: for any module, and for one
 # with convolutions, which are slow in groups.
 LOOP_WORK, CONVOLUTION_LOOP_WORK = 0.05 * SECOND, 0.002 * SECOND
+# From this much, a step's operations outlast the wait for a thread on a busy machine.
+THREADED_WORK = 0.0002 * SECOND
 # The gradients that a chain needs at the least: in warm-up, and for a draw.
 FEWEST_WARM_UP_STEPS, FEWEST_STEPS = 4000, 32
 
@@ -105,6 +107,7 @@ class NetworkTarget(Target):
         self.large_network = self.dim > FEW_WEIGHTS
         self.cost = self.batch_size * self.dim
         self.work = self.batch_size * cost.work  # a better estimate, for any architecture
+        self.threaded = self.work >= THREADED_WORK
         self.initial = None
         if initial_params is not None:
             values = check_params(initial_params, self.sites).values()

@@ -12,12 +12,21 @@ from torch_bdl.program import (  # noqa: F401 (importing them registers the rule
     rules_matrix,
 )
 from torch_bdl.program.lower import lower
-from torch_bdl.program.native import native
+from torch_bdl.program.native import compiled
 from torch_bdl.program.program import Program
 from torch_bdl.program.record import Node, UntraceableError, record
+from torch_bdl.program.replay import replayed
 from torch_bdl.program.widen import widened
 
-__all__ = ["Program", "UntraceableError", "native", "trace", "varying_outputs"]
+__all__ = [
+    "Program",
+    "UntraceableError",
+    "compiled",
+    "replayed",
+    "trace",
+    "try_out",
+    "varying_outputs",
+]
 
 
 def varying_outputs(
@@ -48,10 +57,14 @@ def trace(
     with _or_untraceable():
         recording, outputs = record(function, example, random, branching)
         if wide:
-            recording, example = widened(recording), example.double()
-        program = Program(*lower(recording, example.device), recording.branch)
-        program(example.expand(2, -1))
-    return program, outputs
+            recording = widened(recording)
+        return Program(*lower(recording, example.device), recording.branch), outputs
+
+
+def try_out(program: Program, example: Tensor) -> None:
+    """Raise `UntraceableError` unless the program runs at this row."""
+    with _or_untraceable():
+        program(example.to(program.steps[0].dtype).expand(2, -1))
 
 
 @contextmanager

@@ -29,6 +29,8 @@ LARGE_EXPONENTIAL = 8
 
 def broadcast(*values: Any) -> Shape:
     shapes = [tuple(v.shape) for v in values if isinstance(v, Step | Tensor)]
+    if len(set(shapes) - {()}) <= 1:
+        return max(shapes)
     rank = max(map(len, shapes))
     padded = [(1,) * (rank - len(shape)) + shape for shape in shapes]
     return tuple(0 if 0 in lengths else max(lengths) for lengths in zip(*padded, strict=True))
@@ -56,10 +58,10 @@ class Algebra:
     def emit(self, function: Any, args: Any, shape: Shape, dtype: Any, **kwargs: Any) -> Step:
         """Return the step for this call: an earlier one, if it is the same."""
         key = function, map_leaves(_key, args), tuple(map_leaves(_key, kwargs).items())
-        if key not in self._known:
-            self._known[key] = Step(function, tuple(args), kwargs, tuple(shape), dtype)
-            self.steps.append(self._known[key])
-        return self._known[key]
+        if (step := self._known.get(key)) is None:
+            step = self._known[key] = Step(function, tuple(args), kwargs, tuple(shape), dtype)
+            self.steps.append(step)
+        return step
 
     def operand(self, value: Any) -> Any:
         """Give a constant an axis that broadcasts over the rows."""
@@ -261,11 +263,15 @@ def filling(value: Value) -> float | None:
     """Return the number that fills a constant, if it is just one."""
     if not isinstance(value, Tensor) or not value.numel():
         return None
+    if value.numel() == 1:
+        return float(value)
     first = value[(0,) * value.dim()]
-    return float(first) if value.numel() == 1 or (value == first).all() else None
+    return float(first) if (value == first).all() else None
 
 
 def _key(item: Any) -> Any:
+    if isinstance(item, Step):
+        return item
     if isinstance(item, Tensor):
         if item.numel() > SMALL_CONSTANT or item.layout != torch.strided:
             return id(item)

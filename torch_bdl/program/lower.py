@@ -5,6 +5,7 @@ An operation with no rule goes through `torch.vmap`, or else a loop, which are r
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from operator import getitem
 from typing import Any, TypeVar
 
@@ -23,6 +24,8 @@ Rule = Callable[..., Value | None]
 AnyRule = TypeVar("AnyRule", bound=Rule)
 
 RULES: dict[str, Rule] = {}
+aten = torch.ops.aten
+_EXTREMES = {aten.max.dim: aten.amax.default, aten.min.dim: aten.amin.default}
 # Operations with no rule are mostly factorisations and solves: about this dear for each input.
 VMAP_EFFORT = 20
 # A call of an operator for one row.
@@ -54,7 +57,7 @@ def lower(recording: Recording, device: torch.device) -> tuple[list[Step], list[
 
 def _only_excludes_nan(guard: Node) -> bool:
     """Whether a guard is x == x. A NaN shows in the result without it."""
-    return guard.op is torch.ops.aten.eq.Tensor and guard.args[0] is guard.args[1]
+    return guard.op is aten.eq.Tensor and guard.args[0] is guard.args[1]
 
 
 class Lowering(Algebra):
@@ -213,6 +216,10 @@ def _row_call(low: Lowering, node: Node) -> Step:
 def _part(low: Lowering, node: Node, whole: Node, index: int) -> Value:
     if low.values[whole].dtype:  # Its rule kept the one part that is of use.
         return low.values[whole]
+    if (
+        whole.op in _EXTREMES and index == 0 and not whole.kwargs
+    ):  # whose positions are seldom wanted
+        return RULES["amax"](low, replace(node, op=_EXTREMES[whole.op]), *whole.args)  # type: ignore[return-value]
     part = low.like(node, getitem, low.values[whole], index)
     return low.like(node, Tensor.contiguous, part) if whole in low.vmapped else part
 

@@ -62,9 +62,8 @@ class Step:
     dtype: Any
     effort: int = 0  # for one row, beyond writing the result, in elementwise operations
 
-    @cached_property
-    def inputs(self) -> list["Step"]:
-        return [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
+    def __post_init__(self) -> None:
+        self.inputs = [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
 
     @property
     def bytes_per_row(self) -> int:
@@ -87,26 +86,15 @@ class Program:
 
     def __init__(self, steps: Sequence[Step], outputs: Sequence[Step], branch: str = "") -> None:
         self.branch, self.outputs = branch, outputs
-        needed = {steps[0], *outputs}
-        for step in reversed(steps):
-            if step in needed:
-                needed.update(step.inputs)
-        self.steps = [step for step in steps if step in needed]
+        self.steps = needed_for(outputs, steps)
         self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
         self.overhead = DISPATCH_COST * len(self.steps)
         # The user's own code, which a step may call for each row, is kept on the user's thread.
         self.threaded = all(step.effort != OPAQUE_EFFORT for step in self.steps)
-        last_reader = {source: step for step in self.steps for source in step.inputs}
-        for output in outputs:
-            last_reader.pop(output, None)
-        spent: dict[Step, list[Step]] = {step: [] for step in self.steps}
-        for source, reader in last_reader.items():
-            spent[reader].append(source)
-
         # glibc hands freed blocks back to the system, to be paged in again at the next call, unless
         # it has seen a larger block freed. That more than doubles the time of a mixture's gradient.
         torch.empty(ALLOCATOR_BYTES, dtype=torch.uint8, device="cpu")
-        self._spent = spent
+        spent = _last_read(self.steps, outputs)
         alive = peak = 1
         for step in self.steps:
             alive += step.bytes_per_row
@@ -119,7 +107,7 @@ class Program:
     @cached_property
     def run(self) -> Callable[[Tensor], tuple[Tensor, ...]]:
         """The steps as a function of columns (width, rows)."""
-        return _generate(self.steps, self.outputs, self._spent)
+        return as_function(self.steps, self.outputs)
 
     def compile(self) -> None:
         """Pass the steps through `torch.compile`, once for any number of rows."""
@@ -156,12 +144,33 @@ class Program:
             return self.run(rows.T.contiguous())
 
 
-def _generate(
-    steps: Sequence[Step], outputs: Sequence[Step], spent: dict[Step, list[Step]]
-) -> Callable[[Tensor], tuple[Tensor, ...]]:
+def needed_for(outputs: Sequence[Step], steps: Sequence[Step]) -> list[Step]:
+    """Return the inputs, which have no function, and the steps that lead to the outputs."""
+    needed = set(outputs)
+    for step in reversed(steps):
+        if step in needed:
+            needed.update(step.inputs)
+    return [step for step in steps if step in needed or step.function is None]
+
+
+def _last_read(steps: Sequence[Step], outputs: Sequence[Step]) -> dict[Step, list[Step]]:
+    """Return for each step those whose results are not needed after it."""
+    last_reader = {source: step for step in steps for source in step.inputs}
+    for output in outputs:
+        last_reader.pop(output, None)
+    spent: dict[Step, list[Step]] = {step: [] for step in steps}
+    for source, reader in last_reader.items():
+        spent[reader].append(source)
+    return spent
+
+
+def as_function(
+    steps: Sequence[Step], outputs: Sequence[Step]
+) -> Callable[..., tuple[Tensor, ...]]:
     """Write the steps out as a Python function, which costs less a step than an interpreter."""
     names = {step: f"v{index}" for index, step in enumerate(steps)}
     scope: dict[str, Any] = {}
+    spent, inputs = _last_read(steps, outputs), [names[s] for s in steps if s.function is None]
 
     def spell(item: Any) -> str:
         if isinstance(item, Step):
@@ -177,8 +186,8 @@ def _generate(
         return name
 
     viewed = {s for step in steps if step.function not in _ALLOCATING for s in step.inputs}
-    lines = ["def run(v0):", "    rows = v0.shape[-1]"]
-    for step in steps[1:]:
+    lines = [f"def run({', '.join(inputs)}):", "    rows = v0.shape[-1]"]
+    for step in steps[len(inputs) :]:
         arguments = [*map(spell, step.args), *(f"{k}={spell(v)}" for k, v in step.kwargs.items())]
         # Writing over an input that nothing else needs keeps the work in the cache.
         spare = [

@@ -4,7 +4,7 @@ What does not depend on it is computed as usual and enters the record as a const
 may branch on its data. Writes in place become operations that return a new tensor.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from operator import getitem
@@ -54,20 +54,24 @@ class Recording(NamedTuple):
     branch: str = ""  # Where it first branched, if it did.
 
 
-def leaves(tree: Any) -> Iterator[Any]:
-    if isinstance(tree, list | tuple | dict):
-        for branch in tree.values() if isinstance(tree, dict) else tree:
-            yield from leaves(branch)
-    else:
-        yield tree
+_NESTS = (list, tuple, dict)
+
+
+def leaves(tree: Any) -> list[Any]:
+    if not isinstance(tree, _NESTS):
+        return [tree]
+    found = []
+    for branch in tree.values() if isinstance(tree, dict) else tree:
+        found += leaves(branch) if isinstance(branch, _NESTS) else [branch]
+    return found
 
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    if not isinstance(tree, _NESTS):
+        return function(tree)
     if isinstance(tree, dict):
         return {key: map_leaves(function, branch) for key, branch in tree.items()}
-    if isinstance(tree, list | tuple):
-        return tuple(map_leaves(function, branch) for branch in tree)
-    return function(tree)
+    return tuple([map_leaves(function, b) if isinstance(b, _NESTS) else function(b) for b in tree])
 
 
 def compact(tensor: Tensor) -> Tensor:
@@ -114,6 +118,20 @@ def record(
         recorder.source, recorder.nodes, results, recorder.guards, recorder.branch
     )
     return recording, outputs
+
+
+def record_calls(
+    function: Callable[..., tuple[Tensor, ...]], examples: Sequence[Tensor]
+) -> tuple[list[Node], list[Node], list[Node | Tensor]]:
+    """Return the inputs, operations and outputs of a function that neither branches nor checks."""
+    first, *others = examples = [example.detach().clone() for example in examples]
+    recorder = _Recorder(first, random=True, branching=False)
+    sources = [recorder.source, *map(recorder.input, others)]
+    with recorder:
+        outputs = function(*examples)
+    if recorder.obstacle or recorder.guards:
+        raise UntraceableError(recorder.obstacle or "it checks its values")
+    return sources, recorder.nodes, [recorder.read(output) for output in outputs]
 
 
 def _catches_failure(function: Any, example: Tensor, done: "_Recorder", opaque: list[Any]) -> bool:
@@ -171,8 +189,11 @@ class _Recorder(DispatchMode):
         self.views: dict[int, dict[tuple[Any, ...], Node]] = {}
         self.snapshots: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
         self.alive: list[Tensor] = []  # Freed memory could be mistaken for a new block.
-        self.source = Node(None, (), {}, tuple(example.shape), example.dtype)
-        self._bind(example, self.source)
+        self.source = self.input(example)
+
+    def input(self, example: Tensor) -> Node:
+        self._bind(example, node := Node(None, (), {}, tuple(example.shape), example.dtype))
+        return node
 
     def run(self, function: Any, example: Tensor, opaque: list[Any]) -> tuple[Tensor, ...]:
         # Without MKL-DNN a recurrent layer is made of operations that have batched forms.

@@ -13,6 +13,9 @@ from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.sampler.warmup import precision
 from torch_bdl.sampler.warmup.schedule import first_stage, is_checked, next_stage
 
+# The sweeps of warm-up after which V is audited, besides the last of each stage.
+AUDITS = (4, 16, 128, 512)
+
 
 @dataclass(frozen=True)
 class Tally(Record):
@@ -101,11 +104,7 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
     total, spent = progress.total + tally, context.spent
     progress = replace(progress, stage=stage, sweeps=sweeps, spent=spent, total=total, frame=frame)
     widened = context.frame is not frame
-    # In sweeps 1, 4, 16, …, and at the end of each stage.
-    due = type(stage) is not type(before.stage) or (
-        sweeps.bit_count(),
-        sweeps.bit_length() % 2,
-    ) == (1, 1)
+    due = type(stage) is not type(before.stage) or sweeps in AUDITS
     if widened or (due and not before.warm):
         particles = context.target_in(frame).to_base(stage.ensemble.positions)
         context.base.audit(particles, context.generator)

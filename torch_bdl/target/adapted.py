@@ -42,8 +42,11 @@ def pickled(value: Any) -> bytes:
 
     class Keeping(pickle.Pickler):
         def reducer_override(self, item: Any) -> Any:
-            inverse = type(item).__name__ == "_InverseTransform"
-            return (getattr, (item.inv, "inv")) if inverse else NotImplemented
+            if not isinstance(item, Transform):
+                return NotImplemented
+            if type(item).__name__ == "_InverseTransform":
+                return getattr, (item.inv, "inv")
+            return object.__new__, (type(item),), vars(item) | {"_inv": None}
 
     Keeping(content := io.BytesIO()).dump(value)
     return content.getvalue()

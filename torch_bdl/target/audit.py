@@ -22,7 +22,7 @@ def varied(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
     signs = torch.randint(2, (count,), **options) * 2 - 1  # type: ignore[call-overload]
     points = x[(x[:, columns] * signs).argmax(0)]
     # A wrong V may have kept the particles away from where it is wrong.
-    far = torch.arange(count, device=x.device).unsqueeze(1) % 2
+    far = (torch.arange(count, device=x.device).unsqueeze(1) + (signs[0] > 0)) % 2
     return points + far * (1 + 2 * x.std(0, correction=0)) * normal_like(points, generator)
 
 

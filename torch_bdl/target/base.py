@@ -27,6 +27,7 @@ class Target(ABC):
         stochastic: Whether V is a noisy estimate.
         large_network: Whether it is a network whose modes are too many to tell apart.
         judged: Whether the report is to follow the draws.
+        threaded: Whether its operations are so large that torch's own threads pay.
         log_excess: By how much the log of that integral exceeds the log evidence.
         cost: About the operations on single numbers for one particle.
         overhead: What a call costs however few its particles, in the same units.
@@ -45,6 +46,7 @@ class Target(ABC):
     stochastic: bool = False
     large_network: bool = False
     judged: bool = True
+    threaded: bool = False
     log_excess: float = 0.0
     cost: int = 0
     overhead: int = 0

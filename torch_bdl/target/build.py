@@ -8,8 +8,10 @@ from torch import Tensor
 from torch_bdl.target.base import Target
 from torch_bdl.target.function import FunctionTarget
 from torch_bdl.target.model import ModelTarget
+from torch_bdl.target.state import no_collection
 
 
+@no_collection()
 def build_target(
     model: Callable[..., Any] | None,
     potential_fn: Callable[[dict[str, Tensor]], Tensor] | None,

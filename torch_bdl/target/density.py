@@ -1,6 +1,7 @@
 """A model's potential at one point, written so that it can be traced."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch.distributions import biject_to
 from torch_bdl.target.contraction import sum_out
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.sites import Site, split
+from torch_bdl.target.state import validation
 from torch_bdl.target.supports import (
     Message,
     counted,
@@ -61,6 +63,25 @@ class SetLatents(Messenger):
         super().__exit__(kind, *rest)
         if kind is None and self.waiting:
             raise changing_site_error(next(iter(self.waiting)))
+
+
+def latents_of(model: Callable[[], Any], survey: Survey, choose: Chooser) -> dict[str, Tensor]:
+    """Run the model only as far as its last continuous latent site, and return their values."""
+
+    def choose_or_stop(site: Site, fn: Any) -> Tensor:
+        value = latents.values[site.name] = choose(site, fn)
+        if not latents.waiting:
+            raise _AllSet
+        return value
+
+    latents = SetLatents(survey, choose_or_stop)
+    with suppress(_AllSet), validation(False), torch.no_grad(), latents:
+        model()
+    return latents.values
+
+
+class _AllSet(BaseException):
+    """Not an `Exception`, which the model might catch."""
 
 
 class GuardData(Messenger):

@@ -38,7 +38,7 @@ class BatchedGradient:
         validate: Whether torch's distributions check their arguments. V is +∞ where they object.
         wide: Whether the program takes and computes in float64, whatever the function does.
         mended: Whether the backward pass has `StrongZeros`, which costs more.
-        compiled: Whether the program may run as machine code.
+        native: Whether the program may run as machine code.
 
     Attributes:
         suspect: V and x at the lowest point yet where V was finite and ∇V was not.
@@ -52,15 +52,15 @@ class BatchedGradient:
         validate: bool,
         wide: bool = False,
         mended: bool = False,
-        compiled: bool = True,
+        native: bool = True,
     ) -> None:
         self.potential = potential
         self.validate = validate
         self.example, self.mended = example, mended
-        self.refused = example.double() if wide else example
+        self.refused = self._audited = example.double() if wide else example
         self.suspect = self.refused.new_tensor(math.inf), self.refused
         with private_rng():
-            self.rows = Rowwise(self._one, example, False, (example[0], example), wide, compiled)
+            self.rows = Rowwise(self._one, example, False, (example[0], example), wide, native)
 
     @property
     def batched(self) -> bool:
@@ -99,8 +99,8 @@ class BatchedGradient:
         return None
 
     def mended_twin(self) -> "BatchedGradient":
-        compiled = not self.rows.setback
-        twin = BatchedGradient(self.potential, self.example, self.validate, False, True, compiled)
+        native = not self.rows.setback
+        twin = BatchedGradient(self.potential, self.example, self.validate, False, True, native)
         twin.rows.setback = twin.rows.setback or self.rows.setback
         return twin
 
@@ -108,8 +108,10 @@ class BatchedGradient:
         """Compare the program with the function round x (N, dim), where V is near `level`."""
         if self.rows.program is None:
             return
-        count = max(2, min(AUDITED, AUDITED_STEPS // len(self.rows.program.steps)))
-        points = torch.cat([audit.varied(x, count, generator), self.refused.unsqueeze(0)])
+        count = max(1, min(AUDITED, AUDITED_STEPS // len(self.rows.program.steps)))
+        points = audit.varied(x, count, generator)
+        if self.refused is not self._audited:
+            points, self._audited = torch.cat([points, self.refused.unsqueeze(0)]), self.refused
 
         def program(rows: Tensor) -> Tensor:
             return self.rows(rows)[0].nan_to_num(math.inf, math.inf, math.inf)
@@ -170,7 +172,8 @@ class BatchedGradient:
         if not self.batched:
             return 0.0
         with private_rng():
-            gaps = self(points)[0].double() - self._exact(points)[:, 0]
+            own = torch.tensor([*map(self._plain, points)], dtype=torch.float64, device="cpu")
+        gaps = self(points)[0].double().cpu() - own.nan_to_num(1e300, 1e300)
         return float(gaps.max() - gaps.min())
 
     def agrees(self, points: Tensor) -> bool:

@@ -7,7 +7,7 @@ import torch
 from pyro.ops import integrator
 from torch import Tensor
 
-from torch_bdl.program import Program, UntraceableError, native, trace
+from torch_bdl.program import Program, UntraceableError, compiled, trace, try_out
 
 RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 """One row (width,) -> tensors whose shapes do not depend on the row."""
@@ -42,7 +42,7 @@ class Rowwise:
         random: Whether each row needs its own random numbers.
         like: Tensors of the outputs' shapes, needed if the function may fail at `example`.
         wide: Whether to take and return float64, and run the program in it.
-        compiled: Whether programs run as machine code, where the device is a CPU.
+        native: Whether programs run as machine code, where the device is a CPU.
 
     Attributes:
         program: The traced function, or None if the rows are looped over. If it branches, this is
@@ -59,12 +59,12 @@ class Rowwise:
         random: bool = False,
         like: tuple[Tensor, ...] | None = None,
         wide: bool = False,
-        compiled: bool = False,
+        native: bool = False,
     ) -> None:
         self.function, self.dtype, self.wide = function, example.dtype, wide
         self.program: Program | None = None
         self.obstacle, self.setback, self.looped = "", "", 0
-        self._compiles = compiled and example.is_cpu
+        self._compiles = native and example.is_cpu
         self._compiled: dict[Program, Program] = {}
         self._others: list[Program] = []
         self._fruitless = 0
@@ -148,12 +148,14 @@ class Rowwise:
     def _traced(self, example: Tensor, random: bool) -> tuple[Program, tuple[Tensor, ...]]:
         program, outputs = trace(self._or_blank, example, random, self.wide, not random)
         try:
-            if self._compiles and (compiled := native(program)):
-                compiled(example.to(program.steps[0].dtype).expand(2, -1))
-                self._compiled[program] = compiled
+            if self._compiles and (twin := compiled(program)):
+                try_out(twin, example)
+                self._compiled[program] = twin
+                return program, outputs
         except Exception as error:
             self.stay_in_torch("")
             self.setback = f"that could not be built ({error!r:.200})"
+        try_out(program, example)
         return program, outputs
 
     def _or_blank(self, row: Tensor) -> tuple[Tensor, ...]:

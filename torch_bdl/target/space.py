@@ -11,10 +11,10 @@ from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import identity_transform
 
 from torch_bdl.program import UntraceableError, varying_outputs
-from torch_bdl.target.density import Chooser, SetLatents
+from torch_bdl.target.density import Chooser, latents_of
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
-from torch_bdl.target.state import private_rng, validation
+from torch_bdl.target.state import private_rng
 from torch_bdl.target.supports import bounds, support_of
 from torch_bdl.target.survey import Survey
 
@@ -130,10 +130,8 @@ class Space:
 
     def _run(self, choose: Chooser) -> dict[str, Tensor]:
         """Run the model with values from `choose`, and return them."""
-        latents = SetLatents(self.survey, choose)
-        with private_rng(), validation(False), torch.no_grad(), latents:
-            self.model()
-        return latents.values
+        with private_rng():
+            return latents_of(self.model, self.survey, choose)
 
     def _find_moving_supports(self) -> list[Site]:
         """Mark the supports that the survey did not see move, but that are computed from a site.

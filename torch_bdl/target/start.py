@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torch_bdl.core.ensemble import Potential, normal_like, uniform_like
-from torch_bdl.target.density import SetLatents
+from torch_bdl.target.density import latents_of
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.sites import Site, split
-from torch_bdl.target.state import draw_seed, private_rng, validation
+from torch_bdl.target.state import draw_seed, private_rng
 from torch_bdl.target.supports import is_real, support_of
 from torch_bdl.target.survey import Survey
 
@@ -116,8 +116,7 @@ class PriorStart:
             points[site.name] = site.to_free(value, support_of(fn)) if site.walled else free
             return value
 
-        with validation(False), torch.no_grad(), SetLatents(self.survey, choose):
-            self.model()
+        latents_of(self.model, self.survey, choose)
         point, free = (
             torch.cat([parts[site.name].reshape(-1).to(row) for site in self.survey.sites])
             for parts in (points, unconstrained)

@@ -1,5 +1,6 @@
 """Context managers that borrow global state and give it back."""
 
+import gc
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -50,6 +51,18 @@ def private_rng(seed: int | None = None) -> Iterator[None]:
     finally:
         np.random.set_state(numpys)
         random.setstate(pythons)
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Tracing makes many objects, and Python would search all of torch's for cycles each time."""
+    enabled = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def draw_seed(generator: torch.Generator) -> int:

@@ -143,6 +143,7 @@ class TracedTarget(Target):
             )
         self._often_nan &= bool(self.gradient.suspect[0].isfinite())
         self.batched = self.gradient.batched
+        self.threaded = not self.batched  # Nothing is known of a model that cannot be traced.
         self.cost, self.overhead = self.gradient.costs
 
     @abstractmethod

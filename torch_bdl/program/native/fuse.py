@@ -1,7 +1,8 @@
 """Gather a tape's instructions into loops, whose passing values stay in registers."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def loops_of(tape: Tape) -> tuple[list[Loop], int]:
     lines = {each: (id(group), line) for group in groups for line, each in enumerate(group)}
     registers: dict[tuple[Instruction, int], int] = {}
     stored = np.zeros(tape.size, bool)
-    for each in tape.instructions:
+    for each in lines:
         if not each.fused and each.writes is None:
             stored[each.result] = True
         for position, operand in enumerate(each.operands):
@@ -42,7 +43,7 @@ def loops_of(tape: Tape) -> tuple[list[Loop], int]:
             else:
                 stored[operand] = True
     # A fused result is stored whole if any of it is.
-    for each in tape.instructions:
+    for each in lines:
         if each.fused and each.writes is None and stored[each.result].any():
             stored[each.result] = True
     slots = np.cumsum(stored, dtype=np.int32)
@@ -78,12 +79,21 @@ def loops_of(tape: Tape) -> tuple[list[Loop], int]:
 
 
 def _groups(instructions: list[Instruction]) -> list[list[Instruction]]:
+    """Fuse long instructions of one length, and join short ones of one kind end to end."""
     longest = LOOP_BUDGET if sum(each.fused for each in instructions) <= BUDGET else 1
-    stages = defaultdict(list)
+    stages: dict[tuple[Any, ...], list[Instruction]] = defaultdict(list)
     for each in instructions:
-        stages[each.level, len(each.result) if each.fused else 0].append(each)
-    return [
-        stage[start : start + (longest if length else 1)]
-        for (_, length), stage in sorted(stages.items())
-        for start in range(0, len(stage), longest if length else 1)
-    ]
+        if each.fused:
+            stages[each.time, len(each.result)].append(each)
+        else:
+            kinds = (None if part is None else part.item(0) > 0 for part in each.operands)
+            stages[each.time, each.function, each.reads, each.writes, tuple(kinds)].append(each)
+    groups = []
+    for _, stage in sorted(stages.items(), key=lambda pair: pair[0][0]):
+        if stage[0].fused:
+            groups += [stage[start : start + longest] for start in range(0, len(stage), longest)]
+        else:
+            columns = zip(*((each.result, *each.operands) for each in stage), strict=True)
+            result, *operands = (None if c[0] is None else np.concatenate(c) for c in columns)
+            groups.append([replace(stage[0], operands=operands, result=cast(Addresses, result))])
+    return groups

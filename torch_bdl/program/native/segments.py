@@ -25,7 +25,7 @@ MOST_NUMBERS = 2**24
 GAIN = 4
 
 
-def native(program: Program) -> Program | None:
+def compiled(program: Program) -> Program | None:
     """Return the same program with machine code wherever that pays, or None if it is nowhere."""
     source, *rest = program.steps
     if source.dtype not in (torch.float32, torch.float64):
@@ -110,7 +110,7 @@ class Segment:
 
 
 def _stretches(
-    steps: Sequence[Step], known: Mapping[Step, Any], readers: Mapping[Step, list[Step]]
+    steps: Sequence[Step], known: dict[Step, Any], readers: Mapping[Step, list[Step]]
 ) -> list[list[Step]]:
     """Order the steps in as few turns as can be: torch's are odd, and machine code's even."""
     turns = {steps[0]: 1}

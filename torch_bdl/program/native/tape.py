@@ -24,6 +24,8 @@ LONG = 128
 SHORT, UNROLLED = 12, 32
 # A long sum adds up runs of this many terms first, which bounds its rounding.
 RUN = 32
+# Fused instructions wait for the end of a round of so many times, so that many run together.
+ROUND = 2**32
 COPY = NUMBERS["to"]
 
 
@@ -32,7 +34,7 @@ class Instruction:
     """For each i, result[i] = function(*(operand[i] for operand in operands)).
 
     Attributes:
-        level: Instructions run by level. Within one, those that are not fused come first.
+        time: Instructions run in its order. Those of one time need each other only if fused.
         reads: The tensor, if any, whose elements the one operand counts.
         writes: The same for the result.
     """
@@ -43,7 +45,7 @@ class Instruction:
     fused: bool
     reads: int | None = None
     writes: int | None = None
-    level: int = 0
+    time: int = 0
 
 
 class Tape:
@@ -53,7 +55,7 @@ class Tape:
         self.instructions: list[Instruction] = []
         self.constants, self.size = [np.zeros(1)], 1
         self._lowest, self._numbers = 0, {(0.0).hex(): np.zeros((), np.int32)}
-        self._ready = np.zeros(1024, np.int32)  # the level from which each address can be loaded
+        self._ready = np.zeros(1024, np.int64)  # the time from which each address can be loaded
         self._makers: dict[int, Instruction] = {}  # of long results, by their first address
 
     def constant(self, values: Any) -> Addresses:
@@ -140,35 +142,36 @@ class Tape:
         parts, begun = _columns(shape, totals, terms), int(self._ready[totals].max())
         for total, term in parts:
             fused = len(total) >= LONG
-            level = max(begun, self._level(term, fused))
-            self.instructions.append(
-                Instruction(function, [total, term], total, fused, level=level)
-            )
-        self._ready[totals] = max(i.level + i.fused for i in self.instructions[-len(parts) :])
+            time = self._time([term], fused, begun)
+            self.instructions.append(Instruction(function, [total, term], total, fused, time=time))
+        self._ready[totals] = 1 + max(each.time for each in self.instructions[-len(parts) :])
 
     def _allocate(self, shape: tuple[int, ...]) -> Addresses:
         start, self.size = self.size, self.size + math.prod(shape)
         if self.size > len(self._ready):
-            self._ready = np.concatenate([self._ready, np.zeros(self.size, np.int32)])
+            self._ready = np.concatenate([self._ready, np.zeros(self.size, np.int64)])
         return np.arange(start, self.size, dtype=np.int32).reshape(shape)
 
     def _add(self, instruction: Instruction, sources: Sequence[Addresses | None]) -> None:
-        fused = instruction.fused
-        levels = [self._level(source, fused) for source in sources if source is not None]
-        instruction.level = max(levels, default=0)
+        instruction.time = self._time(sources, instruction.fused)
         self.instructions.append(instruction)
         if instruction.writes is None:
-            self._ready[instruction.result] = instruction.level + fused
-            if fused:
+            self._ready[instruction.result] = instruction.time + 1
+            if instruction.fused:
                 self._makers[int(instruction.result[0])] = instruction
 
-    def _level(self, source: Addresses, fused: bool) -> int:
-        """Return the first level at which an instruction can have this operand."""
-        if (first := int(source[0])) <= 0:
-            return 0
-        if fused and (maker := self.maker(source)):
-            return maker.level
-        return int(self._ready[first] if len(source) == 1 else self._ready[source].max())
+    def _time(self, sources: Sequence[Addresses | None], fused: bool, time: int = 0) -> int:
+        """Return the first time, from the one given, at which these operands can be had."""
+        for source in sources:
+            if source is None or (first := source.item(0)) <= 0:
+                continue
+            if len(source) == 1:
+                time = max(time, self._ready.item(first))
+            elif fused and (maker := self.maker(source)):
+                time = max(time, maker.time)
+            else:
+                time = max(time, int(self._ready[source].max()))
+        return time | (ROUND - 1) if fused else time
 
     def maker(self, source: Addresses) -> Instruction | None:
         """Return the fused instruction whose results are just these, in this order, if one is."""
@@ -187,6 +190,8 @@ def _unrolled(shape: tuple[int, ...]) -> list[int]:
 
 def _columns(shape: tuple[int, ...], *arrays: Addresses | None) -> list[tuple[Any, ...]]:
     """Broadcast the arrays, and cut them alike: a flat piece for each index of the short axes."""
+    if not shape:
+        return [tuple(None if array is None else array.ravel() for array in arrays)]
     axes = _unrolled(shape)
     count = math.prod(shape[axis] for axis in axes)
 

@@ -1,0 +1,48 @@
+import threading
+
+import pytest
+import torch
+
+from benchmarks import targets
+from tests.running import lopsided, sample
+from torch_bdl.core.threads import own_threads, shared_out, thread_count
+from torch_bdl.target import build_target
+
+
+@pytest.fixture(autouse=True)
+def three_threads():
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(1)
+
+
+def test_pieces_are_shared_among_as_many_threads_as_torch_had():
+    meeting = threading.Barrier(3, timeout=60)
+
+    def square(number):
+        meeting.wait()
+        return number**2, torch.get_num_threads()
+
+    with own_threads():
+        assert shared_out(square, range(6)) == [(number**2, 1) for number in range(6)]
+    assert (torch.get_num_threads(), thread_count()) == (3, 1)
+
+
+def test_an_error_in_any_thread_is_raised():
+    with pytest.raises(ZeroDivisionError), own_threads():
+        shared_out(lambda number: 1 / number, [3, 2, 1, 0])
+    assert torch.get_num_threads() == 3
+
+
+def test_machine_code_gives_the_same_bits_on_any_number_of_threads(generator):
+    target = build_target(targets.mixture_posterior(3, 1000), None, (), {})
+    x = target.draw_start(250, generator)
+    with own_threads():
+        shared = target(x)
+    torch.testing.assert_close(shared, target(x), rtol=0, atol=0)
+
+
+def test_a_run_leaves_the_thread_count_as_it_was():
+    seen = set()
+    sample(lopsided, 10, 10, hooks=[lambda _: seen.add((torch.get_num_threads(), thread_count()))])
+    assert (seen, torch.get_num_threads()) == ({(1, 3)}, 3)

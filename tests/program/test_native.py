@@ -1,0 +1,190 @@
+"""Machine code gives what torch gives, and what goes wrong with it costs only time."""
+
+import inspect
+import math
+import sys
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.nn import functional
+
+from tests.running import SIGMAS, assert_lopsided, lopsided, sample
+from torch_bdl.program import compiled, trace
+from torch_bdl.program.native import functions, fuse, machine, segments
+from torch_bdl.program.native.tape import Tape
+from torch_bdl.target import build_target
+from torch_bdl.target.rowwise import Rowwise
+
+aten = torch.ops.aten
+DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+OURS = functions.NUMBERS | functions.FLAGS
+TORCHS = {"log_sigmoid": functional.logsigmoid, "to": torch.Tensor.bool}
+
+
+def extremes(dtype):
+    info = torch.finfo(dtype)
+    edges = [math.log(info.max), -math.log(info.tiny), -math.log(info.tiny) + 9]
+    sizes = [0, info.tiny / 8, info.tiny, 1e-10, 0.3, 0.5, 1, 2, 3, 19.9, 21, 1e10, info.max]
+    values = torch.tensor([*sizes, *(edge - 0.01 for edge in edges), math.inf], dtype=dtype)
+    return torch.cat([values, -values, values.new_tensor([math.nan])])
+
+
+def applied(function, *arguments):
+    """Run one function of lanes over vectors."""
+    tape, result = Tape(), torch.empty_like(arguments[0])
+    operands = [tape.read(index, ()) for index in range(len(arguments))]
+    tape.write(len(arguments), tape.map(function, *operands))
+    machine.Routine(tape, result.dtype)([*arguments, result], len(result))
+    return result
+
+
+@DTYPES
+@pytest.mark.parametrize("name", OURS)
+def test_each_function_has_torchs_values_nans_and_infinities(name, dtype):
+    parameters = inspect.signature(OURS[name]).parameters.values()
+    count = 3 if name == "clamp" else sum(p.default is p.empty for p in parameters)
+    numbers = {"softplus_backward": (2.0, 20.0), "threshold_backward": (0.5,)}.get(name, ())
+    values = extremes(dtype)
+    arguments = [
+        grid.flatten() for grid in torch.meshgrid([values] * (count - len(numbers)), indexing="ij")
+    ]
+    arguments = [torch.cat([a, 3 * torch.randn(500, dtype=dtype)]) for a in arguments]
+    given_to_torch = list(arguments)
+    for index in range(count if name.startswith("bitwise") else name == "where"):
+        given_to_torch[index] = arguments[index].bool()
+    expected = (TORCHS.get(name) or getattr(aten, name))(*given_to_torch, *numbers).to(dtype)
+    found = applied(OURS[name], *arguments, *(torch.full_like(arguments[0], n) for n in numbers))
+
+    info = torch.finfo(dtype)
+    # A power's exponent magnifies the rounding of its log, and the others take a difference.
+    digits = {"pow": 2000, "tanh_backward": 500, "logaddexp": 500}.get(name, 4)
+    kept = torch.ones_like(found, dtype=torch.bool)
+    if name == "pow":  # Rounding decides whether these overflow.
+        kept = ((expected.abs() / info.max - 1).abs() < 1e-3).logical_not()
+    elif name == "softplus_backward":  # Torch's own overflows before it divides.
+        kept = arguments[0].abs() != info.max
+    torch.testing.assert_close(
+        found[kept],
+        expected[kept],
+        rtol=digits * info.eps,
+        atol=info.tiny * 1e10 if "backward" in name else info.tiny,
+        equal_nan=True,
+    )
+
+
+def in_machine_code(function, example):
+    """Return the program and its twin, of which torch runs no step."""
+    program = trace(function, example)[0]
+    twin = compiled(program)
+    assert sum(isinstance(step.function, segments.Segment) for step in twin.steps) == 1
+    assert len(twin.steps) == 2 + len(program.outputs)
+    return program, twin
+
+
+def over_data(rows, components, groups):
+    """A potential and its gradient, with each kind of loop over the data."""
+    generator = torch.Generator().manual_seed(0)
+    x, y = torch.randn(2, rows, 2, generator=generator, dtype=torch.float64)
+    group = torch.randint(groups, (rows,), generator=generator)
+
+    def both(row):
+        row = row.detach().requires_grad_()
+        means, effects, slopes = row.split([components, groups, 2])
+        errors = y[:, 0] - effects[group] - x.to(row) @ slopes
+        terms = means.softmax(0).log() - (errors[:, None] - means).square()
+        value = terms.logsumexp(1).sum() + terms.mean(0).tanh().sum() + terms.T[0, :9].cumsum(0)[-1]
+        value = value + (errors[1:] * errors[:-1]).sigmoid().sum() + terms.detach().amax()
+        return value.detach(), torch.autograd.grad(value, row)[0], (terms < 0).all(1)
+
+    return both
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from([5, 127, 128, 1100]),
+    st.sampled_from([2, 5, 13]),
+    st.sampled_from([2, 130]),
+    st.sampled_from([1, 8, 9, 37]),
+)
+def test_loops_over_the_data_match_torch(rows, components, groups, particles):
+    points = torch.randn(particles, components + groups + 2, dtype=torch.float64)
+    program, twin = in_machine_code(over_data(rows, components, groups), points[0])
+    torch.testing.assert_close(twin(points), program(points))
+    assert twin(points[:0])[1].shape == points[:0].shape
+
+
+@pytest.mark.parametrize("budget", ["LOOP_BUDGET", "BUDGET"])
+def test_loops_that_are_cut_short_match_too(budget, monkeypatch):
+    monkeypatch.setattr(fuse, budget, 7)
+    points = torch.randn(9, 9, dtype=torch.float64)
+    program, twin = in_machine_code(over_data(300, 3, 4), points[0])
+    torch.testing.assert_close(twin(points), program(points))
+
+
+def test_a_mixtures_terms_are_never_stored():
+    y = torch.randn(5000, 1)
+    twin = in_machine_code(lambda row: ((y - row).square().logsumexp(1).sum(),), torch.ones(3))[1]
+    assert twin.steps[1].function.routine.memory < len(y) * 64 / 10
+
+
+def test_a_long_sum_is_as_exact_as_torchs():
+    y, points = torch.randn(200_000), torch.randn(16, 1)
+    twin = in_machine_code(lambda row: ((y - row).square().sum(),), points[0])[1]
+    exact = (y.double() - points).square().sum(1)
+    assert (twin(points)[0] / exact - 1).abs().max() < 5 * torch.finfo().eps
+
+
+def test_an_index_that_depends_on_a_row_is_checked():
+    table = torch.arange(3.0)
+
+    def look_up(row):
+        for _ in range(10):
+            row = row.abs() + row.square().sqrt()
+        return (table[(row / 1024).round().long()] * row,)
+
+    rows = Rowwise(look_up, torch.ones(1), native=True)
+    assert rows.running is not rows.program
+    assert rows(torch.tensor([[2.0]]))[0].item() == pytest.approx(2 * 2048, rel=1e-4)
+    with pytest.raises(IndexError):
+        rows(torch.tensor([[1.0], [1e6]]))
+
+
+def test_without_the_compiler_the_run_goes_on_in_torch_and_says_so(monkeypatch):
+    monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
+    monkeypatch.setattr(machine, "_compiler", machine._Compiler)
+    kernel, samples = sample(lopsided)
+    assert_lopsided(samples)
+    assert "could not be built" in " ".join(kernel.report().notes)
+
+
+def spoil_sqrt(monkeypatch, beyond):
+    def sqrt(x):
+        return (x > beyond).choose(x, x.call("sqrt"))
+
+    monkeypatch.setitem(functions.NUMBERS, "sqrt", sqrt)
+
+
+def rooted():
+    x = pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal((x * x + 1).sqrt(), 0.1), obs=torch.tensor(101.0).sqrt())
+
+
+@pytest.mark.parametrize("beyond", [0, 50], ids=["at the start", "in warm-up"])
+def test_machine_code_that_differs_from_the_model_is_dropped(beyond, monkeypatch):
+    spoil_sqrt(monkeypatch, beyond)
+    assert bool(build_target(rooted, None, (), {}).notes) == (beyond == 0)
+    kernel, samples = sample(rooted)
+    assert "gave other values" in " ".join(kernel.report().notes)
+    grid = torch.linspace(9, 11, 2001)
+    weights = (-(grid**2) / 2 - 50 * ((grid**2 + 1).sqrt() - 101**0.5) ** 2).softmax(0)
+    assert abs(samples["x"].abs().mean() - weights @ grid) < SIGMAS * 0.1 * math.sqrt(2 / 2560)
+
+
+def test_jit_compile_leaves_machine_code_as_it_is(monkeypatch):
+    monkeypatch.delattr(torch, "compile")
+    rows = build_target(lopsided, None, (), {}, jit_compile=True).gradient.rows
+    assert rows.running is not rows.program
