@@ -21,7 +21,8 @@ Batched = Callable[[Tensor, Inputs, Tensor], tuple[Tensor, Tensor]]
 # Relative error in the gradient. Rounding stays below it, even in reduced-precision products.
 AGREEMENT = 1e-2
 # Batches padded to their own lengths come in more shapes than are worth tracing.
-MAX_PROGRAMS = 24
+MAX_SHAPES = 24
+FEW_PARTICLES = 16
 
 
 class LossGradient:
@@ -33,17 +34,25 @@ class LossGradient:
 
     def __init__(self, loss: Loss, compiled: bool = False, batched: bool = True) -> None:
         self.loss, self.compiled, self.batched = loss, compiled, batched
-        self.programs: dict[tuple[Any, ...], Batched] = {}
+        self.programs: dict[tuple[Any, ...], dict[int, Batched]] = {}
 
     def __call__(self, positions: Tensor, x: Inputs, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the loss (particles,) and its gradient (particles, dim)."""
+        count, shapes = len(positions), tuple(part.shape for part in tensors(x))
+        if not self.batched or (shapes not in self.programs and len(self.programs) == MAX_SHAPES):
+            gradients, values = self._loop(positions, x, y)
+            return values, gradients
+        # Warm-up asks for many numbers of particles, so those are rounded up to two leading bits.
+        grain = 1 if count <= FEW_PARTICLES else 2 ** (count.bit_length() - 2)
+        if count % grain:
+            positions = torch.cat([positions, positions[: -count % grain]])
         positions, x, y = mapped(Tensor.contiguous, (positions, x, y))
-        key = (len(positions), *(part.shape for part in tensors(x)))
-        if key not in self.programs and len(self.programs) < MAX_PROGRAMS:
-            self.programs[key] = self._build(positions, x, y)
+        programs = self.programs.setdefault(shapes, {})
+        if len(positions) not in programs:
+            programs[len(positions)] = self._build(positions, x, y)
         with torch.no_grad():
-            gradients, values = self.programs.get(key, self._loop)(positions, x, y)
-        return values, gradients
+            gradients, values = programs[len(positions)](positions, x, y)
+        return values[:count], gradients[:count]
 
     def agrees_with_loop(self, positions: Tensor, x: Inputs, y: Tensor) -> bool:
         """Compare the trace with plain autograd, and give it up for good if they differ."""
@@ -55,13 +64,12 @@ class LossGradient:
         return self.batched
 
     def _build(self, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
-        if self.batched:
-            try:
-                program = _trace(self.loss, positions, x, y)
-                return torch.compile(program) if self.compiled else program
-            except Exception:
-                self.batched = False  # The loop raises again if the fault is the module's.
-        return self._loop
+        try:
+            program = _trace(self.loss, positions, x, y)
+            return torch.compile(program) if self.compiled else program
+        except Exception:
+            self.batched = False  # The loop raises again if the fault is the module's.
+            return self._loop
 
     def _loop(self, positions: Tensor, x: Inputs, y: Tensor) -> tuple[Tensor, Tensor]:
         gradients, values = torch.zeros_like(positions), torch.full_like(positions[:, 0], torch.inf)

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ def element_name(site: str, shape: Sequence[int], index: int) -> str:
     """Name the element at a flat index, as in "mu[1,0]"."""
     if not shape:
         return site
-    place = torch.unravel_index(torch.tensor(index), tuple(shape))
+    place = np.unravel_index(index, tuple(shape))  # Torch's would import sympy, which is slow.
     return f"{site}[{','.join(str(int(axis)) for axis in place)}]"
 
 

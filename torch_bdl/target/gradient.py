@@ -108,8 +108,7 @@ class BatchedGradient:
         """Compare the program with the function round x (N, dim), where V is near `level`."""
         if self.rows.program is None:
             return
-        count = max(1, min(AUDITED, AUDITED_STEPS // len(self.rows.program.steps)))
-        points = audit.varied(x, count, generator)
+        points = audit.varied(x, self._affordable, generator)
         if self.refused is not self._audited:
             points, self._audited = torch.cat([points, self.refused.unsqueeze(0)]), self.refused
 
@@ -120,6 +119,11 @@ class BatchedGradient:
         with suppress(Exception), private_rng():
             while self.batched and audit.differ(program, self._plain, points, level):
                 self._step_back()
+
+    @property
+    def _affordable(self) -> int:
+        assert self.rows.program is not None
+        return max(1, min(AUDITED, AUDITED_STEPS // len(self.rows.program.steps)))
 
     def _step_back(self) -> None:
         """Go from machine code to torch, or from there to the loop."""
@@ -171,6 +175,7 @@ class BatchedGradient:
         """Return how much the program's V and the function's own differ, but for a constant."""
         if not self.batched:
             return 0.0
+        points = points[: 1 + self._affordable]
         with private_rng():
             own = torch.tensor([*map(self._plain, points)], dtype=torch.float64, device="cpu")
         gaps = self(points)[0].double().cpu() - own.nan_to_num(1e300, 1e300)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,7 +37,7 @@ class Pooling:
         def note(site: Site, fn: Any, free: Tensor) -> tuple[Tensor, None]:
             # A prior that depends on a summed-out site has axes for that site's values.
             shapes = [parameter.shape for parameter in location_and_scale(fn) or ()]
-            if torch.broadcast_shapes(site.free_shape, *shapes) == site.free_shape:
+            if np.broadcast_shapes(site.free_shape, *shapes) == site.free_shape:
                 sites.append(site)
             return free, None
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
@@ -204,7 +205,7 @@ class _Surveyor(Messenger):
         """A masked entry gives each of its values the weight 1, and not a share of 1."""
         fn, mask = msg["fn"], torch.as_tensor(counted(msg))
         if not mask.all():
-            shape = torch.broadcast_shapes(mask.shape, fn.batch_shape + (1,) * len(fn.event_shape))
+            shape = np.broadcast_shapes(mask.shape, fn.batch_shape + (1,) * len(fn.event_shape))
             values = len(fn.enumerate_support(expand=False))
             self.survey.log_excess += int((~mask).expand(shape).sum()) * math.log(values)
 
