@@ -87,6 +87,9 @@ FUNCTIONS = {
         m, (DATA[:3] > 0).double(), reduction="none"
     ),
     "xlogy": lambda m: torch.xlogy(DATA[0], m.abs()) + torch.xlogy(DATA[0].relu(), m.abs()),
+    "rearranged": lambda m: (
+        m[0].diag()[1:] * m.roll(1, 0) + m.repeat(2, 1)[2:5] + m.unfold(1, 2, 1).sum()
+    ),
     "pad": lambda m: functional.pad(m, (1, 2, 0, 1), value=3.0),
     "integers": lambda m: ((m > 0).long() * 3 + 1) // 2 * m + (m > 0).sum(),
     "no_rule": lambda m: functional.conv1d(m[None], DATA[:3, :2][None])[0].var() * m.roll(1, 1),

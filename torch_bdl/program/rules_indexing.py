@@ -29,6 +29,19 @@ def _index(low: Lowering, node: Node, x: Any, *where: Any) -> Value | None:
     return low.reshape(picked, node.shape)
 
 
+@rule("diag_embed", "diagonal_backward", "roll", "repeat", "unfold")
+def _rearrange(low: Lowering, node: Node, x: Node, *args: Any, **kwargs: Any) -> Value:
+    """These only move elements or fill in zeros, so applied to 1, 2, 3, … they give an index."""
+    size = math.prod(x.shape)
+    places = node.op(torch.arange(1, size + 1, device=low.device).view(x.shape), *args, **kwargs)
+    flat = low.reshape(low.whole(x), (size,))
+    padded = low.emit(torch.constant_pad_nd, (flat, (0, 0, 1, 0), 0), (size + 1,), node.dtype)
+    arguments = padded, 0, places.reshape(-1)
+    return low.reshape(
+        low.emit(torch.index_select, arguments, (places.numel(),), x.dtype), node.shape
+    )
+
+
 @rule("index_put", "_index_put_impl")
 def _index_put(
     low: Lowering, node: Node, x: Any, indices: Any, source: Any, accumulate: bool = False, *_: Any

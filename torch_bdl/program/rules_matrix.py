@@ -32,7 +32,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
         )
         step.effort = math.prod(left) * n // MULTIPLICATIONS
         return low.reshape(step, node.shape)
-    if isinstance(b, Tensor) and k > 1:
+    if isinstance(b, Tensor) and k > 1 and (m == 1 or m * k * n > SMALL_PRODUCT):
         matrix = low.constant(b).reshape(right).mT.contiguous()
         other = low.reshape(low.whole(a), left)
         if m == 1:
