@@ -2,12 +2,15 @@
 
 import dataclasses
 import inspect
+import warnings
 
 import pytest
+import torch
 
 import torch_bdl
 from tests.running import lopsided, sample
 from torch_bdl import BayesianNetwork, BirthDeathLangevin, Report, pde, plots
+from torch_bdl.fit.posterior import Posterior
 
 SIGNATURES = {
     BirthDeathLangevin: "(model=None, *, potential_fn=None, num_particles=None, step_size=None, "
@@ -30,6 +33,9 @@ SIGNATURES = {
     torch_bdl.fit_network: "(module, data, likelihood='gaussian', *, validation=None, effort=1.0, "
     "**kernel_options)",
     torch_bdl.load_posterior: "(path, module, likelihood=None)",
+    Posterior.predict: "(self, x)",
+    Posterior.uncertainty: "(self, x)",
+    Posterior.save: "(self, path)",
     plots.reliability: "(predictive, y, *, ax=None)",
     BayesianNetwork.predict: "(self, samples, x)",
     torch_bdl.sample_discrete: "(model, samples, /, *args, **kwargs)",
@@ -78,5 +84,12 @@ def test_results_have_the_fields_released():
         "birth_death_acceptance births deaths gradients index local_acceptance modes particles "
         "phase step_size"
     )
+    x = torch.randn(40, 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fitted = torch_bdl.fit_network(torch.nn.Linear(1, 1), (x, x), effort=0.01)
+    assert public(dir(fitted)) == "predict report samples save uncertainty"
+    assert public(dir(fitted.report())) == "held_out notes warnings"
+    assert fitted.uncertainty(x)._fields == ("total", "aleatoric", "epistemic")
     solution = public(field.name for field in dataclasses.fields(pde.Solution))
     assert solution == "densities grid kl target times"

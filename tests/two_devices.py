@@ -10,7 +10,7 @@ from unittest.mock import patch
 import torch
 from torch.overrides import TorchFunctionMode
 
-from torch_bdl.program.record import leaves, map_leaves
+from torch_bdl.program.nodes import leaves, map_leaves
 
 OTHER, CPU = torch.device("cuda", 0), torch.device("cpu")
 GENERATOR = torch.Generator

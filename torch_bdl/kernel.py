@@ -29,6 +29,9 @@ from torch_bdl.run.stored.file import in_present_format
 from torch_bdl.target import Target, build_target
 from torch_bdl.target.adapted import pickled
 
+# What NUTS uses unless told otherwise, and so what a library passes when its user chose nothing.
+NUTS_START = init_to_uniform
+
 
 class BirthDeathLangevin(MCMCKernel):
     """An exact, self-tuning kernel for `pyro.infer.MCMC` that weighs a posterior's modes.
@@ -54,7 +57,8 @@ class BirthDeathLangevin(MCMCKernel):
         explore: whether to search for modes. By default, unless `initial_particles` is given.
         log_dir: a folder for TensorBoard events.
         hooks: callables, each given a `Sweep` after every sweep.
-        jit_compile: whether to pass the gradient through `torch.compile`.
+        jit_compile: whether to pass the gradient through `torch.compile`, where it does not
+            already run as machine code.
         checkpoint: a file to save the run to at intervals, and to resume from if it exists.
         process_group: a `torch.distributed` group whose ranks share the particles.
         seed: by default, drawn from the stream that `pyro.set_rng_seed` sets.
@@ -149,9 +153,7 @@ class BirthDeathLangevin(MCMCKernel):
             process_group=process_group,
             seed=seed,
             symmetry=symmetry,
-            init_strategy=None
-            if init_strategy is init_to_uniform
-            else init_strategy,  # NUTS's default
+            init_strategy=None if init_strategy is NUTS_START else init_strategy,
             target_accept_prob=target_accept_prob,
             max_plate_nesting=max_plate_nesting,
             transforms=transforms,

@@ -207,10 +207,8 @@ def reliability(predictive: Distribution, y: Any, *, ax: "Axes | None" = None) -
         'level of the interval'
     """
     mean = predictive.probs if isinstance(predictive, Categorical) else predictive.mean
-    y, shape = (
-        torch.as_tensor(y, device=mean.device),
-        predictive.batch_shape + predictive.event_shape,
-    )
+    y = torch.as_tensor(y, device=mean.device)
+    shape = predictive.batch_shape + predictive.event_shape
     if y.numel() != shape.numel():
         raise ValueError(
             f"y has shape {tuple(y.shape)}. Give the targets, of shape {tuple(shape)}."

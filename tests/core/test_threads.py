@@ -5,7 +5,7 @@ import torch
 
 from benchmarks import targets
 from tests.running import lopsided, sample
-from torch_bdl.core.threads import own_threads, shared_out, thread_count
+from torch_bdl.core.threads import in_threads, own_threads, thread_count
 from torch_bdl.target import build_target
 
 
@@ -24,13 +24,13 @@ def test_pieces_are_shared_among_as_many_threads_as_torch_had():
         return number**2, torch.get_num_threads()
 
     with own_threads():
-        assert shared_out(square, range(6)) == [(number**2, 1) for number in range(6)]
+        assert in_threads(square, range(6)) == [(number**2, 1) for number in range(6)]
     assert (torch.get_num_threads(), thread_count()) == (3, 1)
 
 
 def test_an_error_in_any_thread_is_raised():
     with pytest.raises(ZeroDivisionError), own_threads():
-        shared_out(lambda number: 1 / number, [3, 2, 1, 0])
+        in_threads(lambda number: 1 / number, [3, 2, 1, 0])
     assert torch.get_num_threads() == 3
 
 

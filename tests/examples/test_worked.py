@@ -1,4 +1,4 @@
-"""The network examples run, briefly, and show what they claim."""
+"""The worked examples run, briefly, and show what they claim."""
 
 import re
 import runpy
@@ -9,6 +9,7 @@ import matplotlib
 import pytest
 from matplotlib.image import imread
 
+from tests.running import share_tolerance
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.search import descent
 
@@ -36,6 +37,17 @@ def test_the_bands_widen_in_the_gap(run_briefly):
     assert in_gap > 2 * at_data
 
 
-def test_the_digits_are_classified(run_briefly):
-    *_, accuracy, _ = run_briefly("network_digits", "--effort", "0.1")
+def test_unseen_digits_are_told_from_known_ones(run_briefly):
+    *_, accuracy, auroc = run_briefly("network_digits", "--effort", "0.1")
     assert accuracy > 0.93
+    assert auroc > 0.85
+
+
+def test_the_evidence_finds_the_third_cluster(run_briefly):
+    assert run_briefly("choose_components", "--most", "3")[-1] > 0.99
+
+
+def test_the_aliases_get_their_exact_weights(run_briefly):
+    table = run_briefly("period_search", "--nuts-draws", "10")[-15:]
+    for exact, ours in zip(table[2::5], table[3::5], strict=True):
+        assert abs(ours - exact) < share_tolerance(exact, 10_000)

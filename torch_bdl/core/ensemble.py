@@ -47,6 +47,9 @@ class Ensemble(NamedTuple):
         start, stop, _ = rows.indices(self.size)
         return Ensemble(*(field.narrow(0, start, stop - start) for field in self))
 
+    def cycled(self, count: int) -> "Ensemble":
+        return Ensemble(*(cycled(field, count) for field in self))
+
     def with_rows(self, rows: Tensor, others: "Ensemble") -> "Ensemble":
         """Put `others` in the places named by indices of shape (rows,)."""
         return Ensemble(*(a.index_copy(0, rows, b) for a, b in zip(self, others, strict=True)))
@@ -59,6 +62,11 @@ class Ensemble(NamedTuple):
             torch.where(accepted, proposal.potentials, self.potentials),
             torch.where(column, proposal.gradients, self.gradients),
         )
+
+
+def cycled(rows: Tensor, count: int) -> Tensor:
+    """Return the first `count` rows, starting over if there are too few."""
+    return rows[torch.arange(count, device=rows.device) % len(rows)]
 
 
 def normal_like(tensor: Tensor, generator: torch.Generator) -> Tensor:

@@ -22,7 +22,7 @@ _THREADS = ContextVar("threads", default=1)
 
 @contextmanager
 def own_threads() -> Iterator[None]:
-    """Within this torch has one thread, and `shared_out` has as many as torch had."""
+    """Within this torch has one thread, and `in_threads` has as many as torch had."""
     count = torch.get_num_threads()
     if count == 1:
         yield
@@ -40,7 +40,7 @@ def thread_count() -> int:
     return _THREADS.get()
 
 
-def shared_out(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+def in_threads(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
     """Return the function's result for each piece."""
     results, waiting = {}, iter(range(len(pieces)))
 

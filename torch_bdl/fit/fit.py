@@ -34,6 +34,7 @@ from torch_bdl.run.options import is_number
 from torch_bdl.run.stored.file import load_whole, save_whole
 from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
 
+# The share of the sweeps that may blow up and be taken back without a warning.
 MAX_FAILED = 0.1
 
 
@@ -173,10 +174,8 @@ def _train(
     if path and os.path.exists(path):
         module.load_state_dict(load_whole(path, name)["trained"], strict=False)
         return
-    steps, batch_size = (
-        max(200, chosen.trials[0].steps),
-        chosen.trials[0].batch_size or BATCH_SIZE // 2,
-    )
+    steps = max(200, chosen.trials[0].steps)
+    batch_size = chosen.trials[0].batch_size or BATCH_SIZE // 2
     trained = start.train(module, task, law, steps, batch_size, seed)
     if path:
         save_whole({"version": 1, "trained": trained}, path, name)

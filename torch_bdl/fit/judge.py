@@ -64,11 +64,9 @@ def judge(prediction: Prediction, units: Units | None, final: bool) -> Verdict:
     Args:
         final: Whether these are the draws that the user gets, and not those of a trial.
     """
-    sharpness, likelihood, y = (
-        choose_sharpness(prediction),
-        prediction.likelihood,
-        prediction.task.targets,
-    )
+    sharpness = choose_sharpness(prediction)
+    likelihood = prediction.likelihood
+    y = prediction.task.targets
     predictive = calibrated(prediction, sharpness, units)
     y = y if units is None else units.centre + units.scale * y
     scores = predictive.log_prob(y).reshape(len(y), -1).sum(1)

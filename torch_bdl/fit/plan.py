@@ -92,8 +92,6 @@ def plan(
         return Plan(count, trials, [leg(each, batch, 0.65, 0.05) for each in (cold, 1.0)])
     trials, finals = [leg(1.0, rows, 0.35, 0.5)], [leg(1.0, rows, 0.65, 0.12)]
     if classifies and dynamics is None:
-        trials, finals = (
-            [leg(cold, batch, 0.5, 0.3), *trials],
-            [leg(cold, batch, 1.0, 0.1), *finals],
-        )
+        trials = [leg(cold, batch, 0.5, 0.3), *trials]
+        finals = [leg(cold, batch, 1.0, 0.1), *finals]
     return Plan(count, trials, finals)

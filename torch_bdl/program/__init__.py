@@ -13,8 +13,9 @@ from torch_bdl.program import (  # noqa: F401 (importing them registers the rule
 )
 from torch_bdl.program.lower import lower
 from torch_bdl.program.native import compiled
+from torch_bdl.program.nodes import Node, UntraceableError
 from torch_bdl.program.program import Program
-from torch_bdl.program.record import Node, UntraceableError, record
+from torch_bdl.program.record import record
 from torch_bdl.program.replay import replayed
 from torch_bdl.program.widen import widened
 

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bdl.program.nodes import compact, map_leaves
 from torch_bdl.program.program import ROWS, Step
-from torch_bdl.program.record import compact, map_leaves
 
 Value = Step | Tensor
 """A step, or a constant. A constant has no axis for the rows until a step takes it."""

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torch_bdl.program.algebra import Algebra, Value, size
+from torch_bdl.program.nodes import Node, Recording, compact, is_random, leaves, map_leaves
 from torch_bdl.program.opaque import RowCall
 from torch_bdl.program.private import has_batching_rule
 from torch_bdl.program.program import OPAQUE_EFFORT, Step
-from torch_bdl.program.record import Node, Recording, compact, is_random, leaves, map_leaves
 
 Rule = Callable[..., Value | None]
 """(lowering, node, *the operation's arguments) -> its value, or None if the rule does not fit."""

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.core.threads import shared_out, thread_count
-from torch_bdl.program.record import leaves
+from torch_bdl.core.threads import in_threads, thread_count
+from torch_bdl.program.nodes import leaves
 
 ROWS = object()
 """Stands for the number of rows in the arguments of a step."""
@@ -133,7 +133,7 @@ class Program:
         if count <= 1:
             whole = (part.movedim(-1, 0) for part in self._piece(rows))
             return tuple(part.clone(memory_format=torch.contiguous_format) for part in whole)
-        results = (shared_out if threaded else map)(self._piece, rows.chunk(count))
+        results = (in_threads if threaded else map)(self._piece, rows.chunk(count))
         return tuple(
             torch.cat([part.movedim(-1, 0) for part in parts]).contiguous()
             for parts in zip(*results, strict=True)

@@ -6,14 +6,15 @@ may branch on its data. Writes in place become operations that return a new tens
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_bdl.program.exports import ExportWatch, enclosing_function, users_line
+from torch_bdl.program.memory import Memory
+from torch_bdl.program.nodes import Node, Recording, UntraceableError, is_random, map_leaves
 from torch_bdl.program.opaque import RowCall, as_row_calls
 from torch_bdl.program.private import DispatchMode
 
@@ -29,61 +30,6 @@ MAX_TRIALS = 8
 # A function that branches oftener, as an adaptive solver does, seldom takes one way twice.
 MAX_BRANCHES = 100
 _EXPORT = "it turns a latent value into a Python number, as .item() or .numpy() does"
-
-
-class UntraceableError(Exception):
-    """One run of a function does not show what it does for every input."""
-
-
-@dataclass(eq=False)
-class Node:
-    """One operation. Its arguments are nodes, constant tensors and plain Python values."""
-
-    op: Any
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    shape: tuple[int, ...] = ()
-    dtype: torch.dtype | None = None  # None for a tuple of results
-
-
-class Recording(NamedTuple):
-    source: Node
-    nodes: list[Node]
-    outputs: list[Node | Tensor]
-    guards: list[Node]  # The function would have raised unless all of these are true.
-    branch: str = ""  # Where it first branched, if it did.
-
-
-_NESTS = (list, tuple, dict)
-
-
-def leaves(tree: Any) -> list[Any]:
-    if not isinstance(tree, _NESTS):
-        return [tree]
-    found = []
-    for branch in tree.values() if isinstance(tree, dict) else tree:
-        found += leaves(branch) if isinstance(branch, _NESTS) else [branch]
-    return found
-
-
-def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
-    if not isinstance(tree, _NESTS):
-        return function(tree)
-    if isinstance(tree, dict):
-        return {key: map_leaves(function, branch) for key, branch in tree.items()}
-    return tuple([map_leaves(function, b) if isinstance(b, _NESTS) else function(b) for b in tree])
-
-
-def compact(tensor: Tensor) -> Tensor:
-    """Undo `expand`: shrink to length 1 each axis that only repeats."""
-    for axis, stride in enumerate(tensor.stride()):
-        if stride == 0 and tensor.shape[axis] > 1:
-            tensor = tensor.narrow(axis, 0, 1)
-    return tensor
-
-
-def is_random(op: Any) -> bool:
-    return torch.Tag.nondeterministic_seeded in getattr(op, "tags", ())
 
 
 def record(
@@ -144,25 +90,7 @@ def _catches_failure(function: Any, example: Tensor, done: "_Recorder", opaque: 
     return False
 
 
-def _memory(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else 0
-
-
-def _geometry(tensor: Tensor) -> tuple[Any, ...]:
-    return tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
-
-
-def _memory_size(tensor: Tensor) -> int:
-    return tensor.untyped_storage().nbytes() // tensor.element_size()
-
-
-def _addresses(geometry: tuple[Any, ...], like: Tensor) -> Tensor:
-    return torch.arange(_memory_size(like), device=like.device).as_strided(*geometry)
-
-
-class _Recorder(DispatchMode):
-    """Follows blocks of memory, not tensor objects, so that every alias sees a write."""
-
+class _Recorder(Memory, DispatchMode):
     def __init__(
         self,
         example: Tensor,
@@ -171,29 +99,18 @@ class _Recorder(DispatchMode):
         catches: bool = False,
         fail_at: int = -1,
     ) -> None:
-        super().__init__()
-        self.random, self.branching, self.catches, self.fail_at = (
-            random,
-            branching,
-            catches,
-            fail_at,
-        )
+        Memory.__init__(self)
+        DispatchMode.__init__(self)
+        self.random = random
+        self.branching = branching
+        self.catches = catches
+        self.fail_at = fail_at
         self.factorisations = self.branches = 0
         self.obstacle = self.branch = ""  # the latter says where the function first branched
         self.path: list[Node] = []  # if it did: whether a row takes the same way
         self.black_box: Any = None  # the `Function` in which the obstacle was met
-        self.paused = False
-        self.nodes: list[Node] = []
         self.guards: list[Node] = []
-        # Per block, the node of each view of it. The first view covers the whole block.
-        self.views: dict[int, dict[tuple[Any, ...], Node]] = {}
-        self.snapshots: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
-        self.alive: list[Tensor] = []  # Freed memory could be mistaken for a new block.
         self.source = self.input(example)
-
-    def input(self, example: Tensor) -> Node:
-        self._bind(example, node := Node(None, (), {}, tuple(example.shape), example.dtype))
-        return node
 
     def run(self, function: Any, example: Tensor, opaque: list[Any]) -> tuple[Tensor, ...]:
         # Without MKL-DNN a recurrent layer is made of operations that have batched forms.
@@ -205,28 +122,6 @@ class _Recorder(DispatchMode):
                 return function(example)
         finally:
             torch.backends.mkldnn.enabled = fused
-
-    def varies(self, tree: Any) -> bool:
-        found = (isinstance(t, Tensor) and _memory(t) in self.views for t in leaves(tree))
-        return not self.paused and any(found)
-
-    def read(self, item: Any) -> Any:
-        """Return the node of a varying tensor, or a snapshot of a constant one."""
-        if not isinstance(item, Tensor):
-            return item
-        views = self.views.get(_memory(item))
-        if views is None:
-            if item.layout != torch.strided:
-                return item.detach()
-            key = _memory(item), _geometry(item), item.dtype
-            if key not in self.snapshots:
-                self.snapshots[key] = item, compact(item.detach()).clone().expand(item.shape)
-            return self.snapshots[key][1]
-        geometry = _geometry(item)
-        if geometry not in views:
-            arguments = self._flat(item), (_addresses(geometry, item),)
-            views[geometry] = self._add(aten.index.Tensor, arguments, {}, item)
-        return views[geometry]
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -352,40 +247,6 @@ class _Recorder(DispatchMode):
         if op._schema.is_mutable and _out_of_place(op) is None:
             return f"it writes in place with {op}"
         return ""
-
-    def _add(self, op: Any, args: Any, kwargs: Any, result: Tensor) -> Node:
-        self.nodes.append(Node(op, args, kwargs, tuple(result.shape), result.dtype))
-        return self.nodes[-1]
-
-    def _bind(self, tensor: Tensor, node: Node) -> None:
-        if tensor.layout != torch.strided:
-            self._refuse("it builds a sparse tensor from a latent value")
-            return
-        self.alive.append(tensor)
-        known = self.views.setdefault(_memory(tensor), {}).setdefault(_geometry(tensor), node)
-        if known.dtype != tensor.dtype or tensor.is_conj() or tensor.is_neg():
-            self._refuse("it reinterprets a latent value's memory, as .conj() does")
-
-    def _flat(self, tensor: Tensor) -> Node | Tensor:
-        """Return the whole block of memory behind a tensor, as a vector."""
-        block = tensor.detach().as_strided((_memory_size(tensor),), (1,), 0)
-        if not self.varies(tensor):
-            return block.clone()
-        geometry, node = next(iter(self.views[_memory(tensor)].items()))
-        if geometry == _geometry(block):
-            return node
-        arguments = torch.zeros_like(block), (_addresses(geometry, tensor),), node
-        return self._add(aten.index_put.default, arguments, {}, block)
-
-    def _write(self, tensor: Tensor, node: Node, before: Node | Tensor | None) -> None:
-        views = {}
-        if tensor.numel() < _memory_size(tensor):
-            block = tensor.detach().as_strided((_memory_size(tensor),), (1,), 0)
-            old = self._flat(tensor) if before is None else before
-            arguments = old, (_addresses(_geometry(tensor), tensor),), node
-            views[_geometry(block)] = self._add(aten.index_put.default, arguments, {}, block)
-        self.views[_memory(tensor)] = views
-        self._bind(tensor, node)
 
 
 def _out_of_place(op: Any) -> Any:

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bdl.program.nodes import Node, map_leaves
 from torch_bdl.program.program import Step, as_function, needed_for
-from torch_bdl.program.record import Node, map_leaves, record_calls
+from torch_bdl.program.record import record_calls
 
 aten = torch.ops.aten
 _RESHAPES = (aten.view.default, aten._unsafe_view.default)

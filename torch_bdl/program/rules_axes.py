@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_bdl.program.algebra import Value
 from torch_bdl.program.lower import Lowering, is_floating, rule
+from torch_bdl.program.nodes import Node, map_leaves
 from torch_bdl.program.program import ROWS
-from torch_bdl.program.record import Node, map_leaves
 
 
 def _axes(dims: Any, rank: int) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_bdl.program.algebra import Value, filling
 from torch_bdl.program.lower import Lowering, is_floating, pointwise, rule
-from torch_bdl.program.record import Node
+from torch_bdl.program.nodes import Node
 
 
 @rule("detach", "alias", "clone", "expand", "lift_fresh", "lift_fresh_copy", "_to_copy")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_bdl.program.algebra import Value
 from torch_bdl.program.lower import Lowering, rule
-from torch_bdl.program.record import Node, leaves, map_leaves
+from torch_bdl.program.nodes import Node, leaves, map_leaves
 
 
 @rule("index", "index_select")

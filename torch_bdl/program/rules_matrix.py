@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_bdl.program.algebra import Value
 from torch_bdl.program.lower import Lowering, is_floating, rule
-from torch_bdl.program.record import Node
+from torch_bdl.program.nodes import Node
 
 # A product of two varying matrices, up to this many multiplications, is quicker elementwise.
 SMALL_PRODUCT = 512

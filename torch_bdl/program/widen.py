@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.program.record import Node, Recording, compact, map_leaves
+from torch_bdl.program.nodes import Node, Recording, compact, map_leaves
 
 
 def widened(recording: Recording) -> Recording:

@@ -143,10 +143,8 @@ class Options:
             self._check_network(target)
             usual = NETWORK_PARTICLES
         particles = int(given or self.num_particles or usual)
-        needed, memory = (
-            particles * (target.dim + 2) * BYTES_PER_COORDINATE,
-            memory_of(target.device),
-        )
+        needed = particles * (target.dim + 2) * BYTES_PER_COORDINATE
+        memory = memory_of(target.device)
         if needed > memory:
             raise ValueError(
                 f"num_particles={particles:,} in {target.dim:,} dimensions needs about "

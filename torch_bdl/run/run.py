@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bdl.core.ensemble import cycled
 from torch_bdl.core.gaussians import Partition
 from torch_bdl.report.checks import SamplingWarning, imprecise
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
@@ -24,7 +25,7 @@ from torch_bdl.run.stored.schema import write, write_state
 from torch_bdl.sampler import loop
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.sampler.values import by_site, joined, positions_of, values_at
+from torch_bdl.sampler.values import by_site, joined, relabelled, values_at
 from torch_bdl.target import Target
 
 # Pyro wants the index of every divergent draw. The list stops here, so that memory stays flat.
@@ -98,16 +99,15 @@ class Run:
         positions, cell = self._canonical(progress, count), progress.frame.cell
         if cell is None:
             return positions
-        generator = torch.Generator(positions.device).manual_seed(
-            progress.seed + progress.sweeps + 1
-        )
-        values = values_at(positions, self.target)
-        return positions_of(cell.shuffling(values, generator)(values), self.target)
+        generator = torch.Generator(positions.device)
+        generator.manual_seed(progress.seed + progress.sweeps + 1)
+        return relabelled(positions, cell, self.target, generator)
 
     def _canonical(self, progress: loop.Progress, count: int | None = None) -> Tensor:
         positions = progress.stage.ensemble.positions
-        rows = torch.arange(count or len(positions), device=positions.device) % len(positions)
-        return self.context.target_in(progress.frame).to_base(positions[rows])
+        return self.context.target_in(progress.frame).to_base(
+            cycled(positions, count or len(positions))
+        )
 
     def particles(self, progress: loop.Progress) -> dict[str, Tensor]:
         """Return the user's number of particles in the model's own space; warm-up's may differ."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_bdl.core.ensemble import cycled
 from torch_bdl.core.frame import Frame
 from torch_bdl.core.records import Record
 from torch_bdl.moves.outcome import Counts
@@ -74,8 +75,8 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
     context.begin(progress.seed, progress.sweeps, progress.budget, remaining)
     given = context.target.from_base(particles)
     given = given[context.potential(given)[0].isfinite()]
-    rows = torch.arange(max(context.settings.particles, len(given)), device=given.device)
-    stage = first_stage(given[rows % len(given)] if len(given) else None, context)
+    count = max(context.settings.particles, len(given))
+    stage = first_stage(cycled(given, count) if len(given) else None, context)
     total = progress.total + Tally(context.gradients)
     stage = next_stage(stage, context)
     return replace(

@@ -15,7 +15,7 @@ from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.core.records import Record
 from torch_bdl.core.team import Team
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.values import Sites, positions_of, values_at
+from torch_bdl.sampler.values import Sites, positions_of, relabelled, values_at
 
 # 2⁶⁴ over the golden ratio: consecutive multiples differ in all the bits that a generator reads.
 SEED_STRIDE = 0x9E3779B97F4A7C15
@@ -156,8 +156,7 @@ class Context:
         """Relabel each of positions (points, dim) at random, if there is a symmetry."""
         if (cell := self.frame.cell) is None:
             return positions
-        values = values_at(positions, self.target)
-        return positions_of(cell.shuffling(values, self.generator)(values), self.target)
+        return relabelled(positions, cell, self.target, self.generator)
 
     def in_own_copy(self, positions: Tensor) -> Tensor:
         """Undo `in_any_copy`."""

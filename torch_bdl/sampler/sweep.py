@@ -128,11 +128,9 @@ def local_move(
     if tuning.dynamics in UNADJUSTED:
         return _unadjusted(ensemble, tuning, context)
 
-    gaussians, steps, step_sizes = (
-        tuning.gaussians,
-        tuning.steps_at(context.epoch),
-        tuning.step_sizes,
-    )
+    gaussians = tuning.gaussians
+    steps = tuning.steps_at(context.epoch)
+    step_sizes = tuning.step_sizes
     options: dict[str, Any] = {
         "law": Isokinetic if tuning.isokinetic else Newtonian,
         "jitter": tuning.dynamics != "mala",

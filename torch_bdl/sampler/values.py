@@ -6,6 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torch_bdl.core.symmetry import Cell
+
 
 class Sites(Protocol):
     """The part of a target that maps positions to sites and back."""
@@ -40,3 +42,9 @@ def positions_of(values: Tensor, target: Sites) -> Tensor:
     """A value outside its site's support is given some position, which is not its own."""
     finite = values.nan_to_num()
     return target.locate(by_site(finite, target.shapes))
+
+
+def relabelled(positions: Tensor, cell: Cell, target: Sites, generator: torch.Generator) -> Tensor:
+    """Move each of positions (points, dim) to a copy that is drawn at random."""
+    values = values_at(positions, target)
+    return positions_of(cell.shuffling(values, generator)(values), target)

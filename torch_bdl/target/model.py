@@ -167,5 +167,5 @@ class ModelTarget(TracedTarget):
         data = self.survey.data, *self.arguments
         return digest(sites, self.survey.discrete, self.dtype, data)
 
-    def probe(self) -> Tensor:
-        return self(self.space.from_unconstrained(self.probe_points()))[0]
+    def probe_points(self) -> Tensor:
+        return self.space.from_unconstrained(super().probe_points())

@@ -1,7 +1,7 @@
 """Apply a function of one particle to many: by traced programs if possible, else by a loop."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import torch
 from pyro.ops import integrator
@@ -90,6 +90,14 @@ class Rowwise:
     def running(self) -> Program | None:
         """`program`, in the form in which it is run."""
         return self.program and self._compiled.get(self.program, self.program)
+
+    @contextmanager
+    def in_torch(self) -> Iterator[None]:
+        held, self._compiled = self._compiled, {}
+        try:
+            yield
+        finally:
+            self._compiled |= held
 
     def stay_in_torch(self, setback: str) -> bool:
         """Use no machine code from now on. Return whether any was in use."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
-from torch_bdl.core.ensemble import Potential, normal_like, uniform_like
+from torch_bdl.core.ensemble import Potential, cycled, normal_like, uniform_like
 from torch_bdl.target.density import latents_of
 from torch_bdl.target.rowwise import Rowwise
 from torch_bdl.target.sites import Site, split
@@ -150,5 +150,4 @@ def finite_draws(
             break
     if missing == count:
         return None
-    rows = torch.cat(found)
-    return rows[torch.arange(count, device=rows.device) % len(rows)]
+    return cycled(torch.cat(found), count)

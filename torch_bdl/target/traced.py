@@ -43,6 +43,11 @@ class TracedTarget(Target):
     def _recentred(self, centring: Centring) -> Recentred | None:
         return None
 
+    def probe(self) -> Tensor:
+        """These points may magnify rounding, so a stored run must see the same back end."""
+        with self.gradient.rows.in_torch():
+            return super().probe()
+
     def discrepancy(self, x: Tensor) -> float:
         return self.gradient.discrepancy(x)
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch_bdl.program.native.machine import Routine
 from torch_bdl.program.native.tape import Tape
 from torch_bdl.program.native.translate import Translation, is_free, translation
+from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Program, Step
-from torch_bdl.program.record import map_leaves
 
 # Entering machine code takes as long as torch does for this many small steps, and one more for
 # each tensor that is passed.

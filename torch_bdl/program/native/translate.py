@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_bdl.program.native.functions import FLAGS, NUMBERS
 from torch_bdl.program.native.tape import SHORT, Addresses, Function, Tape
+from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Step
-from torch_bdl.program.record import map_leaves
 
 Translation = Callable[..., Any]
 """(tape, *the step's arguments, with addresses for its inputs) -> the addresses of its result."""

@@ -89,9 +89,7 @@ def is_checked(before: Stage, after: Stage, context: Context) -> bool:
 def _after(stage: Stage, context: Context, over: bool) -> Stage:
     match stage:
         case Explore() if over or stage.sweeps == stage.length:
-            if (
-                stage.sweeps == 0 and stage.search.ends is None
-            ):  # no warm-up: all start where they are
+            if stage.sweeps == 0 and stage.search.ends is None:  # no warm-up at all
                 start = stage.ensemble.take(slice(context.settings.particles))
                 return replace(next_stage(replace(stage, sweeps=1), context), ensemble=start)
             basins, search = stage.sorted(context)
@@ -99,10 +97,8 @@ def _after(stage: Stage, context: Context, over: bool) -> Stage:
                 return _hop(search, context)
             return Survey.begin(basins, search, context)
         case Hop() if over or stage.agreed or _is_hopped_out(stage, context):
-            search, typical = (
-                replace(stage.search, hopped=True, pivots=1),
-                stage.round_the_best(context),
-            )
+            search = replace(stage.search, hopped=True, pivots=1)
+            typical = stage.round_the_best(context)
             if not look_for_symmetry(typical, stage.search, context) and (
                 cell := context.frame.cell
             ):
@@ -155,20 +151,20 @@ def _after_survey(stage: Survey, context: Context) -> Stage:
 def _further_search(basins: Basins, search: Search, context: Context) -> Stage | None:
     assert search.ends is not None
     crowded = (search.lonely > 0.6 and search.passes == 1 and not search.hopped) or basins.lost
-    crowded = (
-        crowded and is_doubtful(basins) and effort.is_plain(context) and not context.frame.cell
-    )
-    if crowded and (product := Product.tried(search.ends, context)):
-        return replace(product, spiked=search.spiked)
+    frame = context.frame
+    mixture = frame.cell is not None and any(factor.permuted for factor in frame.cell.factors)
+    if crowded and is_doubtful(basins) and effort.is_plain(context) and not mixture:
+        context.enter(replace(frame, cell=None))  # A product weighs mirror images as any wells.
+        if product := Product.tried(search.ends, context):
+            return replace(product, spiked=search.spiked)
+        context.enter(frame)
     if _spare(context) >= 2 * EXPLORE_SWEEPS:
         if is_rugged(basins, search):
             return _hop(search, context)
         if is_doubtful(basins) and search.passes < 4 and context.spent < _patience(context):
             drawn = context.drawn(effort.explorers(context) * 2**search.passes)
-            start, search = (
-                Ends.of(drawn, (1, 0), search.starts),
-                replace(search, passes=search.passes + 1),
-            )
+            start = Ends.of(drawn, (1, 0), search.starts)
+            search = replace(search, passes=search.passes + 1)
             return _explore(start, False, search, basins, context, EXPLORE_SWEEPS)
     if len(basins) > search.probed and (finds := narrow_finds(basins, search, context)):
         search = replace(search, probed=len(basins))

@@ -17,8 +17,8 @@ def test_a_narrow_mode_is_found_and_weighed(known):
     assert_weights(known, sample(known.model)[1]["x"])
 
 
-def test_control_without_scouts_it_is_missed(monkeypatch):
-    monkeypatch.setattr(decide, "scouts", lambda *_: None)
+def test_control_without_probes_it_is_missed(monkeypatch):
+    monkeypatch.setattr(decide, "probes", lambda *_: None)
     assert len(sample(targets.two_modes(50).model)[0].report().modes) == 1
 
 

@@ -38,3 +38,14 @@ def test_choices_that_are_weakly_coupled_keep_their_coupling():
     signs = sample(targets.density_model(log_density, torch.zeros(14), 3.0), DRAWS)[1]["x"] > 0
     agreeing, expected = (signs[:, 1:] == signs[:, :-1]).double().mean(), 1 / (1 + math.exp(-0.3))
     assert abs(agreeing - expected) < share_tolerance(expected, 13 * DRAWS)
+
+
+def test_a_symmetry_of_one_part_does_not_hide_the_product():
+    tilts = torch.arange(14.0) / 40
+
+    def log_density(x):
+        return (tilts * x - 2 * (x.abs() - 3).square()).sum()
+
+    x = sample(targets.density_model(log_density, torch.zeros(14), 3.0), DRAWS)[1]["x"]
+    errors = (x > 0).double().mean(0) - (6 * tilts).sigmoid()
+    assert errors.abs().max() < share_tolerance(0.5, DRAWS)

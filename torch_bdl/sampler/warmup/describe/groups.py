@@ -34,9 +34,8 @@ def mean_by(values: Tensor, labels: Tensor) -> Tensor:
 
 def refined(labels: Tensor, *others: Tensor) -> Tensor:
     """Return labels that are equal where all the given ones are, numbered from 0."""
-    return torch.stack([labels, *(o.long() for o in others)], 1).unique(dim=0, return_inverse=True)[
-        1
-    ]
+    keys = torch.stack([labels, *(other.long() for other in others)], 1)
+    return keys.unique(dim=0, return_inverse=True)[1]
 
 
 def connected(joined: Tensor) -> Tensor:

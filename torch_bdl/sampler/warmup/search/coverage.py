@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.ensemble import Ensemble, cycled
 from torch_bdl.core.records import Record
 from torch_bdl.sampler.stage import Context, Problem
 from torch_bdl.sampler.warmup.search.explorers import first_scales, spread_of
@@ -54,8 +54,7 @@ class Ends(Record):
 
     def lowest(self, count: int) -> "Ends":
         """Return so many, lowest V first, with repeats if there are too few."""
-        rows = torch.arange(count, device=self.lineages.device) % self.ensemble.size
-        return self.take(self.ensemble.potentials.argsort()[rows])
+        return self.take(cycled(self.ensemble.potentials.argsort(), count))
 
     def carried(self, old: Problem, context: Context) -> "Ends":
         """Return the same in the context's new frame. `old` is the target in the one before."""

@@ -9,7 +9,7 @@ from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.warmup.describe.basins import Basins, capacity
 from torch_bdl.sampler.warmup.search.cores import cores
 from torch_bdl.sampler.warmup.search.coverage import Ends, Search
-from torch_bdl.sampler.warmup.search.scouts import scouts
+from torch_bdl.sampler.warmup.search.probes import probes
 
 # A basin that h explorers reached stands for FEW_HITS ** h of its weight in basins that none did.
 # The search goes on while that adds up to more than the limit.
@@ -52,16 +52,14 @@ def narrow_finds(basins: Basins, search: Search, context: Context) -> Ends | Non
     # If some modes that matter are far harder to reach than others, the next may be harder still.
     hits = basins.hits[known.weights > known.weights.max() / UNEVEN].clamp(min=1)
     stint = float((hits.max() / hits.min() / UNEVEN).clamp(1, UNEVEN))
-    scouted = scouts(known, search.ends.ensemble.positions, first, stint, context)
-    finds = [] if scouted is None else [scouted]
+    probed = probes(known, search.ends.ensemble.positions, first, stint, context)
+    finds = [] if probed is None else [probed]
     if first and (inside := cores(basins, context)):
         finds.append((inside, torch.ones_like(inside.potentials, dtype=torch.bool)))
     if not finds:
         return None
-    start, thorough = (
-        Ensemble.join([points for points, _ in finds]),
-        torch.cat([f[1] for f in finds]),
-    )
+    start = Ensemble.join([points for points, _ in finds])
+    thorough = torch.cat([f[1] for f in finds])
     # At a peak the gradient says nothing of the scales.
     ends = Ends.of(start, (0, 1), search.starts, known.deviations[known.nearest(start.positions)])
     # A mode that only a lucky guess found shows that a narrower one would have been missed.

@@ -47,14 +47,12 @@ class Descend(Stage):
         rates = torch.full_like(start.positions[0], RATE)
         if not effort.needs_chains(context.target):
             deviations = (start.positions - start.positions.median(0).values).abs()
-            deviations = deviations.maximum(
-                deviations.median(0).values
-            )  # An outlier has far to go.
+            # An outlier has far to go.
+            deviations = deviations.maximum(deviations.median(0).values)
             rates = RATE * deviations.where(deviations > 0, 1.0)
         length = round(STEPS * min(1.0, max(1 / 8, effort.FEWEST_PARTICLES / start.size)))
-        if (
-            context.target.stochastic
-        ):  # the descent does the training, so a longer warm-up buys more
+        # With minibatches the descent does the training, so a longer warm-up buys more.
+        if context.target.stochastic:
             length = max(length, min(10 * context.remaining, 25 * STEPS))
         length *= settings.explore
         zeros, squares = torch.zeros_like(start.gradients), _squared(start.gradients)

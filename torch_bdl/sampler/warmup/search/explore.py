@@ -51,10 +51,8 @@ class Explore(Stage):
         new = replace(self.start, ensemble=self.ensemble, scales=self.explorers.scales)
         kept = self.search.reaches(new.ensemble.positions)
         kept |= not kept.any()
-        new, collapsed = (
-            new.take(kept.nonzero().squeeze(1)),
-            self.search.collapsed or not kept.all(),
-        )
+        new = new.take(kept.nonzero().squeeze(1))
+        collapsed = self.search.collapsed or not kept.all()
         search = replace(self.search, ends=new.joined(self.search.ends), collapsed=collapsed)
         assert search.ends is not None
         ends = search.ends if self.known is None else new

@@ -35,7 +35,7 @@ FIRST_STEP = 0.01
 FAR = 10.0
 
 
-def scouts(
+def probes(
     known: Gaussians, explored: Tensor, first: bool, stint: float, context: Context
 ) -> tuple[Ensemble, Tensor] | None:
     """Return points at the bottom of deep basins that no explorer reached, or None.
@@ -44,7 +44,7 @@ def scouts(
 
     Args:
         explored: where the explorers ended, shape (explorers, dim).
-        first: whether no scouts went before.
+        first: whether no probes went before.
         stint: how many times the usual work to do.
     """
     if not context.target.batched:

@@ -174,7 +174,7 @@ class Balance(Stage):
         forgetting = self.forgetting + ROUND / memory / MEMORIES
         stage = replace(
             self,
-            ensemble=ensemble.take(torch.arange(size, device=labels.device) % ensemble.size),
+            ensemble=ensemble.cycled(size),
             tuner=tuner,
             history=(),
             last=tuple(settled_part(history)),

@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import torch
-
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import UNADJUSTED, Sampling, Tuning
@@ -47,8 +45,7 @@ def frozen(stage: Balance, context: Context) -> Sampling:
     tuning = as_asked(tuning, heavy.narrowest(), context)
     # Where warm-up had fewer particles than the user's, the rest are where those were earlier.
     ensemble = Ensemble.join([stage.ensemble, *stage.last[:1]])
-    rows = torch.arange(settings.particles, device=gaussians.means.device) % ensemble.size
-    return Sampling(ensemble.take(rows), tuning, findings)
+    return Sampling(ensemble.cycled(settings.particles), tuning, findings)
 
 
 def _paced(tuning: Tuning, stage: Balance, context: Context) -> Tuning:

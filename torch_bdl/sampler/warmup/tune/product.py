@@ -63,7 +63,7 @@ class Product(Stage):
                 return None
         size = max(context.settings.particles, effort.FEWEST_PARTICLES)
         rows = torch.randperm(points.size, device=scales.device, generator=context.generator)
-        ensemble = points.take(rows.repeat(size // points.size + 1)[:size])
+        ensemble = points.take(rows).cycled(size)
         gaussian = Gaussians.from_scales(points.positions[:1], scales.unsqueeze(0), context.period)
         return cls(ensemble, Tuner.begin(gaussian), parts, count)
 
@@ -85,10 +85,8 @@ class Product(Stage):
         ensemble, counts = sweep(self.ensemble, self.tuning(context), context)
         assert counts.local is not None
         labels = torch.zeros_like(ensemble.potentials, dtype=torch.long)
-        tuner, history = (
-            self.tuner.adapted(labels, counts.local, context),
-            (*self.history, ensemble),
-        )
+        tuner = self.tuner.adapted(labels, counts.local, context)
+        history = (*self.history, ensemble)
         if len(history) < ROUND:
             return replace(self, ensemble=ensemble, tuner=tuner, history=history), counts
 

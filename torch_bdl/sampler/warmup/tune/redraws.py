@@ -26,10 +26,8 @@ class Redraws(Record):
     def of_slowest(cls, history: Sequence[Ensemble], context: Context) -> "Redraws":
         """Try the coordinates that the round moved least."""
         positions = torch.stack([past.positions for past in history])
-        jumps = (positions.diff(dim=0).square().mean((0, 1)) / positions.var((0, 1))).nan_to_num(
-            2.0
-        )
-        jumps, columns = jumps.topk(min(SLOWEST, len(jumps)), largest=False)
+        jumps = positions.diff(dim=0).square().mean((0, 1)) / positions.var((0, 1))
+        jumps, columns = jumps.nan_to_num(2.0).topk(min(SLOWEST, len(jumps)), largest=False)
         columns = columns[jumps <= 1.5 * jumps[0]]
         return cls._of(history, columns, context)
 

@@ -1,0 +1,102 @@
+"""Which recorded node each tensor holds.
+
+It follows blocks of memory, not tensor objects, so that every alias sees a write.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.program.nodes import Node, compact, leaves
+
+aten = torch.ops.aten
+
+
+class Memory:
+    def __init__(self) -> None:
+        self.paused = False  # whether every tensor counts as constant for now
+        self.nodes: list[Node] = []
+        # Per block, the node of each view of it. The first view covers the whole block.
+        self.views: dict[int, dict[tuple[Any, ...], Node]] = {}
+        self.snapshots: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
+        self.alive: list[Tensor] = []  # Freed memory could be mistaken for a new block.
+
+    def input(self, example: Tensor) -> Node:
+        self._bind(example, node := Node(None, (), {}, tuple(example.shape), example.dtype))
+        return node
+
+    def varies(self, tree: Any) -> bool:
+        found = (isinstance(t, Tensor) and _memory(t) in self.views for t in leaves(tree))
+        return not self.paused and any(found)
+
+    def read(self, item: Any) -> Any:
+        """Return the node of a varying tensor, or a snapshot of a constant one."""
+        if not isinstance(item, Tensor):
+            return item
+        views = self.views.get(_memory(item))
+        if views is None:
+            if item.layout != torch.strided:
+                return item.detach()
+            key = _memory(item), _geometry(item), item.dtype
+            if key not in self.snapshots:
+                self.snapshots[key] = item, compact(item.detach()).clone().expand(item.shape)
+            return self.snapshots[key][1]
+        geometry = _geometry(item)
+        if geometry not in views:
+            arguments = self._flat(item), (_addresses(geometry, item),)
+            views[geometry] = self._add(aten.index.Tensor, arguments, {}, item)
+        return views[geometry]
+
+    def _add(self, op: Any, args: Any, kwargs: Any, result: Tensor) -> Node:
+        self.nodes.append(Node(op, args, kwargs, tuple(result.shape), result.dtype))
+        return self.nodes[-1]
+
+    def _bind(self, tensor: Tensor, node: Node) -> None:
+        if tensor.layout != torch.strided:
+            self._refuse("it builds a sparse tensor from a latent value")
+            return
+        self.alive.append(tensor)
+        known = self.views.setdefault(_memory(tensor), {}).setdefault(_geometry(tensor), node)
+        if known.dtype != tensor.dtype or tensor.is_conj() or tensor.is_neg():
+            self._refuse("it reinterprets a latent value's memory, as .conj() does")
+
+    def _flat(self, tensor: Tensor) -> Node | Tensor:
+        """Return the whole block of memory behind a tensor, as a vector."""
+        block = tensor.detach().as_strided((_memory_size(tensor),), (1,), 0)
+        if not self.varies(tensor):
+            return block.clone()
+        geometry, node = next(iter(self.views[_memory(tensor)].items()))
+        if geometry == _geometry(block):
+            return node
+        arguments = torch.zeros_like(block), (_addresses(geometry, tensor),), node
+        return self._add(aten.index_put.default, arguments, {}, block)
+
+    def _write(self, tensor: Tensor, node: Node, before: Node | Tensor | None) -> None:
+        views = {}
+        if tensor.numel() < _memory_size(tensor):
+            block = tensor.detach().as_strided((_memory_size(tensor),), (1,), 0)
+            old = self._flat(tensor) if before is None else before
+            arguments = old, (_addresses(_geometry(tensor), tensor),), node
+            views[_geometry(block)] = self._add(aten.index_put.default, arguments, {}, block)
+        self.views[_memory(tensor)] = views
+        self._bind(tensor, node)
+
+    def _refuse(self, obstacle: str) -> None:
+        raise NotImplementedError
+
+
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else 0
+
+
+def _geometry(tensor: Tensor) -> tuple[Any, ...]:
+    return tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
+
+
+def _memory_size(tensor: Tensor) -> int:
+    return tensor.untyped_storage().nbytes() // tensor.element_size()
+
+
+def _addresses(geometry: tuple[Any, ...], like: Tensor) -> Tensor:
+    return torch.arange(_memory_size(like), device=like.device).as_strided(*geometry)
