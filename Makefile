@@ -27,11 +27,11 @@ neighbours: $(NEIGHBOURS)
 	.venv-neighbours/bin/python -m pytest -q tests/neighbours/check_neighbours.py
 
 benchmark: $(ENV) $(PEERS)
-	$(BIN)/python -m benchmarks.compare --peers .venv-peers/bin/python $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m benchmarks.compare modes $(if $(DATA),ess pyro --data $(DATA)) \
+		--peers .venv-peers/bin/python
+	$(BIN)/python -m benchmarks.gradient $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m benchmarks.kernel_density
-	PYTHONPATH=$$(echo .venv-peers/lib/*/site-packages) $(BIN)/python -m benchmarks.gradient --compile
-	$(BIN)/python -m benchmarks.costs shares
-	$(BIN)/python -m benchmarks.costs growth
+	for part in shares growth threads; do $(BIN)/python -m benchmarks.costs $$part; done
 
 $(ENV): requirements-dev.txt pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -1,6 +1,7 @@
 """How time and memory grow, and what checkpoints and diagnostics cost. Run it alone."""
 
 import argparse
+import itertools
 import multiprocessing
 import random
 import resource
@@ -26,14 +27,10 @@ PROCESSES = multiprocessing.get_context("spawn")
 KILLED_DRAWS = 100_000  # so many that the last kill still finds the run going
 
 
-def run(rows=67, draws=10_000, streaming=False, classic=False, **options):
+def run(rows=67, draws=10_000, streaming=False, **options):
     """Fit Example 3 to 3 × rows points. Return the seconds, the peak MB and the MCMC."""
-    model, steps = targets.mixture_posterior(3, rows), 20 if classic else 500
-    kernel = BirthDeathLangevin(model, seed=0, **options)
-    if classic:
-        sizes = {"step_size": 1e-4, "bandwidth": 1.1, "dynamics": "tamed_ula"}
-        kernel = BirthDeathLangevin.classic(model, seed=0, **sizes, **options)
-    mcmc = (StreamingMCMC if streaming else MCMC)(kernel, draws, steps, disable_progbar=True)
+    kernel = BirthDeathLangevin(targets.mixture_posterior(3, rows), seed=0, **options)
+    mcmc = (StreamingMCMC if streaming else MCMC)(kernel, draws, 500, disable_progbar=True)
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -60,11 +57,35 @@ def growth():
     grow(
         [
             ("particles", "num_particles", 1000, {}),
-            ("data rows, a component", "rows", 67, {}),
+            ("data rows, a component", "rows", 667, {}),
             ("draws", "draws", 10_000, {}),
-            ("particles of classic", "num_particles", 1000, {"classic": True, "draws": 1}),
         ]
     )
+
+
+def threaded(count, rows):
+    torch.set_num_threads(count)
+    return run(rows)[0]
+
+
+def spin():
+    while True:
+        pass
+
+
+def threads():
+    """One thread and two, with the cores idle and with another job on one of them."""
+    print("| rows | machine | one thread, s | two, s |\n|---|---|---|---|")
+    for rows, busy in itertools.product((67, 3000), (False, True)):
+        other = PROCESSES.Process(target=spin if busy else time.time, daemon=True)
+        other.start()
+        with PROCESSES.Pool(1, maxtasksperchild=1) as pool:
+            times = pool.starmap(threaded, [(1, rows), (2, rows)] * 2, chunksize=1)
+        other.kill()
+        one, two = sum(times[::2]) / 2, sum(times[1::2]) / 2
+        print(
+            f"| {3 * rows:,} | {'busy' if busy else 'idle'} | {one:.1f} | {two:.1f} |", flush=True
+        )
 
 
 def streaming():
@@ -137,7 +158,7 @@ def kills():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, streaming, shares, kills)}
+    parts = {part.__name__: part for part in (growth, threads, streaming, shares, kills)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parts[parser.parse_args().part]()

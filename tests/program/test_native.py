@@ -3,6 +3,7 @@
 import inspect
 import math
 import sys
+from unittest.mock import patch
 
 import pyro
 import pyro.distributions as dist
@@ -123,6 +124,23 @@ def test_loops_that_are_cut_short_match_too(budget, monkeypatch):
     points = torch.randn(9, 9, dtype=torch.float64)
     program, twin = in_machine_code(over_data(300, 3, 4), points[0])
     torch.testing.assert_close(twin(points), program(points))
+
+
+@pytest.mark.parametrize("shape", [(3, 8), (200, 19), (19, 200), (200, 200)], ids=str)
+def test_products_and_steps_that_torch_does_fit_in_between(shape):
+    matrix = torch.randn(shape, dtype=torch.float64)
+
+    def function(row):
+        early = row.tanh().square() + row.exp()
+        middle = (matrix @ early).sigmoid().lgamma()
+        return ((middle.tanh() @ matrix).sigmoid() * early + row.abs() * (early > 1), early > 2)
+
+    points = torch.randn(11, shape[1], dtype=torch.float64)
+    program = trace(function, points[0])[0]
+    with patch.object(segments, "ENTRY_STEPS", 0):
+        twin = compiled(program)
+    for rows in (points, points[:3]):
+        torch.testing.assert_close(twin(rows), program(rows))
 
 
 def test_a_mixtures_terms_are_never_stored():

@@ -75,6 +75,12 @@ FUNCTIONS = {
     "cholesky": lambda m: torch.linalg.solve_triangular(
         torch.linalg.cholesky(covariance(m)), m, upper=False
     ),
+    "substitution": lambda m: sum(
+        torch.linalg.solve_triangular(a, b, upper=upper, unitriangular=unit).sum((-3, -1))
+        for a, b in ((covariance(m), m.expand(2, 3, 4)), (covariance(DATA[:3])[None], m[:, :1]))
+        for upper, unit in ((True, False), (False, False), (False, True))
+    ),
+    "thin_product": lambda m: (DATA.repeat(9, 1) * m[0]).T @ (DATA.repeat(9, 1) + m[1]),
     "triangles": lambda m: m.tril(-1) + m.triu() * m.diagonal(0, -1, -2)[:, None],
     "activations": lambda m: (
         functional.softplus(m)

@@ -247,8 +247,8 @@ class Context:
     def _shared(
         self, potential: Potential, task: tuple[Any, ...], positions: Tensor
     ) -> tuple[Tensor, Tensor]:
-        self.gradients += len(positions)
-        self.spent += self.work(len(positions))
+        self.gradients += positions.shape[0]
+        self.spent += self.work(positions.shape[0])
         return self.team.share(potential, positions, self._form, *task)
 
     def at(self, positions: Tensor) -> Ensemble:

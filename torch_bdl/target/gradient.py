@@ -76,8 +76,9 @@ class BatchedGradient:
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         potentials, gradients = self.rows(x)
-        if not len(x) or (
-            x.device.type in HOSTS and math.isfinite(gradients.sum() + potentials.sum())
+        if not x.shape[0] or (
+            x.device.type in HOSTS
+            and math.isfinite(gradients.sum().item() + potentials.sum().item())
         ):
             return potentials, gradients
         sound, gradients = refuse_faults(potentials, gradients)

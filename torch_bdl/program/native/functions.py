@@ -12,6 +12,14 @@ def add(a: Lanes, b: Lanes, alpha: Lanes | None = None) -> Lanes:
     return a + b if alpha is None else b.times_plus(alpha, a)
 
 
+def dot(*factors: Lanes) -> Lanes:
+    """Return the first times the second, plus the third times the fourth, and so on."""
+    total = factors[0] * factors[1]
+    for a, b in zip(factors[2::2], factors[3::2], strict=True):
+        total = a.times_plus(b, total)
+    return total
+
+
 def maximum(a: Lanes, b: Lanes | float) -> Lanes:
     return ((a > b) | isnan(a)).choose(a, b)
 

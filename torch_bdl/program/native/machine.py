@@ -19,6 +19,7 @@ from torch_bdl.program.native.fuse import CONSTANT, MEMORY, REGISTER, Body, Plac
 from torch_bdl.program.native.lanes import VECTOR_BYTES, Code, Lanes
 from torch_bdl.program.native.tape import Tape
 
+CPU = torch.device("cpu")
 _SHARED = "ptr %memory, ptr %constants, ptr %tensors, i64 %rows"
 _LOOP = """
 define void @{name}(ptr %table, ptr %end, {shared}, i64 %first) nounwind {{
@@ -82,7 +83,7 @@ class Routine:
 
     def __call__(self, tensors: Sequence[Tensor], rows: int) -> None:
         """Read and write contiguous tensors (..., rows), with at least `width` rows."""
-        memory = torch.empty(self.memory, dtype=torch.uint8, device="cpu")
+        memory = torch.empty(self.memory, dtype=torch.uint8, device=CPU)
         pointers = (ctypes.c_void_p * len(tensors))(*map(Tensor.data_ptr, tensors))
         shared = memory.data_ptr(), self._constants.data_ptr(), pointers, rows
         self._run(*self._span, *shared, self.width)

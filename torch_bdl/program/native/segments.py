@@ -4,21 +4,21 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from operator import getitem
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_bdl.program.native.machine import Routine
+from torch_bdl.program.native.machine import CPU, Routine
 from torch_bdl.program.native.tape import Tape
-from torch_bdl.program.native.translate import Translation, is_free, translation
+from torch_bdl.program.native.translate import Translation, translation, work
 from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Program, Step
 
-# Entering machine code takes as long as torch does for this many small steps, and one more for
-# each tensor that is passed.
-ENTRY_STEPS = 3
+# Entering machine code takes as long as torch does for this many small steps.
+ENTRY_STEPS = 6
 # The tables take some 20 bytes for each number that a row computes, so there are at most so many.
 MOST_NUMBERS = 2**24
 # Machine code does this many of a program's operations in the time that torch does one.
@@ -30,82 +30,105 @@ def compiled(program: Program) -> Program | None:
     source, *rest = program.steps
     if source.dtype not in (torch.float32, torch.float64):
         return None
-    if sum(_size(step) for step in rest if not is_free(step)) > MOST_NUMBERS:
-        return None
     known: dict[Step, Translation] = {}
     for step in rest:
         # A tuple of tensors cannot pass between the two kinds of code.
         within = all(part.dtype or part in known for part in step.inputs)
         if within and (way := translation(step, source.dtype)):
             known[step] = way
+    if sum(map(work, known)) > MOST_NUMBERS:
+        return None
     readers = defaultdict(list)
     for step in rest:
         for part in step.inputs:
             readers[part].append(step)
 
-    twins, steps = {source: source}, [source]
-    for stretch in _stretches(program.steps, known, readers):
-        own = set(stretch)
-        inputs = list(dict.fromkeys(p for step in stretch for p in step.inputs if p not in own))
-        outputs = [s for s in stretch if s in program.outputs or not own.issuperset(readers[s])]
-        if stretch[0] in known and _pays(stretch, len(inputs) + len(outputs)):
-            segment = Segment(stretch, known, inputs, outputs, source.dtype)
-            work = sum(_size(step) for step in stretch if not is_free(step)) // GAIN
-            call = Step(segment, (ROWS, *map(twins.get, inputs)), {}, (), None, work)
-            parts = [Step(getitem, (call, i), {}, s.shape, s.dtype) for i, s in enumerate(outputs)]
-            twins.update(zip(outputs, parts, strict=True))
-            steps += [call, *parts]
-            continue
-        for step in stretch:
-            args, kwargs = _substituted(step, twins)
-            twins[step] = replace(step, args=args, kwargs=kwargs)
-            steps.append(twins[step])
-    if not any(isinstance(step.function, Segment) for step in steps):
+    stretches = _stretches(program.steps, known, readers)
+    native = {step for s in stretches if s[0] in known and _pays(s) for step in s}
+    if not native:
         return None
+
+    twins, steps = {source: source}, [source]
+    carried: dict[Step, tuple[Step, int]] = {}  # from one segment to others: in what, and where
+    for stretch in stretches:
+        if stretch[0] not in native:
+            for step in stretch:
+                args, kwargs = _substituted(step, twins)
+                twins[step] = replace(step, args=args, kwargs=kwargs)
+                steps.append(twins[step])
+            continue
+        own = set(stretch)
+        inputs = {p: None for step in stretch for p in step.inputs if p not in own}
+        places = {part: carried.get(part) or (twins[part], 0) for part in inputs}
+        shown = [s for s in stretch if s in program.outputs or not native.issuperset(readers[s])]
+        kept = [s for s in stretch if s not in shown and not own.issuperset(readers[s])]
+        segment = Segment(stretch, known, places, shown, kept, source.dtype)
+        call = Step(segment, (ROWS, *segment.inputs), {}, (), None, sum(map(work, stretch)) // GAIN)
+        parts = [Step(getitem, (call, i), {}, *kind) for i, kind in enumerate(segment.outputs)]
+        twins.update(zip(shown, parts, strict=False))
+        carried |= {step: (parts[-1], start) for step, start in segment.starts.items()}
+        steps += [call, *parts]
     return Program(steps, [twins[step] for step in program.outputs], program.branch)
 
 
 class Segment:
-    """Steps in machine code, as one function from tensors (*shape, rows) to others."""
+    """Steps in machine code, as one function from tensors (*shape, rows) to others.
+
+    Args:
+        places: For each step that these read, the input that holds it and its first element there.
+        shown: The steps whose results are returned, each as a tensor.
+        kept: Those that only later segments need. They are joined in one last tensor.
+    """
 
     def __init__(
         self,
         steps: Sequence[Step],
         known: Mapping[Step, Translation],
-        inputs: Sequence[Step],
-        outputs: Sequence[Step],
+        places: Mapping[Step, tuple[Step, int]],
+        shown: Sequence[Step],
+        kept: Sequence[Step],
         dtype: torch.dtype,
     ) -> None:
+        self.inputs = list(dict.fromkeys(holder for holder, _ in places.values()))
+        *starts, size = accumulate(map(_size, kept), initial=0)
+        self.starts = dict(zip(kept, starts, strict=True))
+        self.outputs = [(step.shape, step.dtype) for step in shown] + [((size,), dtype)] * (
+            size > 0
+        )
+
         tape = Tape()
-        values = {step: tape.read(index, step.shape) for index, step in enumerate(inputs)}
+        values = {
+            step: tape.read(self.inputs.index(holder), step.shape, start)
+            for step, (holder, start) in places.items()
+        }
         for step in steps:
             args, kwargs = _substituted(step, values)
             values[step] = known[step](tape, *args, **kwargs)
-        for index, step in enumerate(outputs, len(inputs)):
+        for index, step in enumerate((*shown, *kept)):
             if values[step].shape != step.shape:
                 raise ValueError(f"{step.function} gave the shape {values[step].shape}")
-            tape.write(index, values[step])
+            tensor = len(self.inputs) + min(index, len(shown))
+            tape.write(tensor, values[step], self.starts.get(step, 0))
         self.routine, self.dtype = Routine(tape, dtype), dtype
-        self.shapes = [step.shape for step in inputs]
-        self.outputs = [(step.shape, step.dtype) for step in outputs]
 
     def __call__(self, rows: int, *inputs: Tensor) -> list[Tensor]:
-        width = max(rows, self.routine.width)
-        tensors = [self._laid_out(*pair, width) for pair in zip(inputs, self.shapes, strict=True)]
-        results = [torch.empty(*s, width, dtype=self.dtype, device="cpu") for s, _ in self.outputs]
+        width, dtype = max(rows, self.routine.width), self.dtype
+        pairs = zip(inputs, self.inputs, strict=True)
+        tensors = [self._laid_out(tensor, (*step.shape, width)) for tensor, step in pairs]
+        results = [torch.empty((*s, width), dtype=dtype, device=CPU) for s, _ in self.outputs]
         if rows:
             self.routine(tensors + results, width)
         if rows < width:
-            results = [result[..., :rows] for result in results]
-        pairs = zip(results, self.outputs, strict=True)
-        return [result if kind is self.dtype else result != 0 for result, (_, kind) in pairs]
+            results = [result.narrow(-1, 0, rows) for result in results]
+        kinds = zip(results, self.outputs, strict=True)
+        return [result if kind is dtype else result != 0 for result, (_, kind) in kinds]
 
-    def _laid_out(self, tensor: Tensor, shape: tuple[int, ...], width: int) -> Tensor:
+    def _laid_out(self, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
         """The machine code checks nothing, so it must be given just what it was built for."""
-        if tensor.shape == (*shape, width) and tensor.dtype is self.dtype and tensor.is_cpu:
+        if tensor.shape == shape and tensor.dtype is self.dtype and tensor.is_cpu:
             return tensor.contiguous()
-        whole = torch.ones(*shape, width, dtype=self.dtype, device="cpu")
-        whole[..., : tensor.shape[-1]] = tensor
+        whole = torch.ones(shape, dtype=self.dtype, device=CPU)
+        whole.narrow(-1, 0, tensor.shape[-1]).copy_(tensor)
         return whole
 
 
@@ -127,10 +150,10 @@ def _stretches(
     return [stretches[turn] for turn in sorted(stretches)]
 
 
-def _pays(steps: Sequence[Step], tensors: int) -> bool:
+def _pays(steps: Sequence[Step]) -> bool:
     """Whether enough calls are spared, or enough passes over large tensors."""
-    spared = sum(0.5 if is_free(step) else 1 + _size(step) / 100 for step in steps)
-    return spared > ENTRY_STEPS + tensors
+    spared = sum(1 + work(step) / 100 if work(step) else 0.5 for step in steps)
+    return spared > ENTRY_STEPS
 
 
 def _substituted(step: Step, values: Mapping[Step, Any]) -> tuple[Any, Any]:

@@ -70,14 +70,14 @@ class Tape:
             self._numbers[key] = addresses
         return addresses.reshape(values.shape)
 
-    def read(self, tensor: int, shape: tuple[int, ...]) -> Addresses:
+    def read(self, tensor: int, shape: tuple[int, ...], start: int = 0) -> Addresses:
         result = self._allocate(shape)
-        for elements, part in _columns(shape, result - result.flat[0], result):
+        for elements, part in _columns(shape, result - result.flat[0] + start, result):
             self._add(Instruction(COPY, [elements], part, len(part) >= LONG, reads=tensor), ())
         return result
 
-    def write(self, tensor: int, value: Addresses) -> None:
-        elements = np.arange(value.size, dtype=np.int32).reshape(value.shape)
+    def write(self, tensor: int, value: Addresses, start: int = 0) -> None:
+        elements = np.arange(start, start + value.size, dtype=np.int32).reshape(value.shape)
         for source, part in _columns(value.shape, value, elements):
             self._add(Instruction(COPY, [source], part, len(part) >= LONG, writes=tensor), [source])
 

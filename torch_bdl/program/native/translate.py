@@ -3,15 +3,15 @@
 import inspect
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bdl.program.native.functions import FLAGS, NUMBERS
-from torch_bdl.program.native.tape import SHORT, Addresses, Function, Tape
+from torch_bdl.program.native.functions import FLAGS, NUMBERS, dot
+from torch_bdl.program.native.tape import Addresses, Function, Tape
 from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Step
 
@@ -34,6 +34,9 @@ _REDUCTIONS = {
 _SCANS = {"cumsum": (NUMBERS["add"], 0.0), "cumprod": (NUMBERS["mul"], 1.0)}
 # Torch keeps a scan's running value in float64, which tells beyond this length.
 LONGEST_SCAN = 64
+# A product with a constant matrix is left to torch beyond so many multiplications, unless the
+# matrix is this thin. One instruction takes so many of them.
+LARGEST_PRODUCT, THIN, TERMS = 2**15, 6, 8
 
 
 def translation(step: Step, dtype: torch.dtype) -> Translation | None:
@@ -64,14 +67,22 @@ def translation(step: Step, dtype: torch.dtype) -> Translation | None:
         return lambda tape, x, indices, terms, _: tape.scatter(
             x, lambda totals: _move(torch.ops.aten.index.Tensor, tape, totals, indices), terms
         )
-    if name == "_constant_times" and min(args[0].shape[-2:]) <= SHORT // 2:
-        return partial(_thin_product, step.shape)
+    if name == "_constant_times":
+        *_, height, terms = args[0].shape
+        if min(height, terms) <= THIN or terms * math.prod(step.shape) <= LARGEST_PRODUCT:
+            return partial(_product, step.shape)
+    if name == "_row_by_row" and min(*args[0].shape[-2:], step.shape[-1]) <= THIN:
+        return partial(_product, step.shape)
     return _elementwise(NUMBERS.get(name), step, dtype)
 
 
-def is_free(step: Step) -> bool:
-    """Whether a step needs no instruction."""
-    return _name(step.function) in _MOVES or step.function is Tensor.expand
+def work(step: Step) -> int:
+    """Return about how many operations on single numbers a step's translation takes."""
+    name = _name(step.function)
+    if name in _MOVES or name == "expand":
+        return 0
+    product = name in ("_constant_times", "_row_by_row")
+    return math.prod(step.shape) * (step.args[0].shape[-1] if product else 1)
 
 
 @cache
@@ -140,7 +151,15 @@ def _pad(tape: Tape, x: Addresses, widths: Any, filler: float) -> Addresses:
     return _move(torch.constant_pad_nd, tape, x, widths, int(tape.constant(filler)))
 
 
-def _thin_product(shape: tuple[int, ...], tape: Tape, matrix: Tensor, x: Addresses) -> Addresses:
-    factors = tape.constant(matrix.detach().numpy())[..., None], x[..., None, :, :]
-    terms = tape.map(NUMBERS["mul"], *factors)
-    return tape.reduce(*_REDUCTIONS["sum"], terms, (terms.ndim - 2,)).reshape(shape)
+def _product(shape: tuple[int, ...], tape: Tape, matrix: Any, x: Addresses) -> Addresses:
+    """(..., m, k) times (..., k, n)."""
+    matrix = tape.constant(matrix.detach().numpy()) if isinstance(matrix, Tensor) else matrix
+    factors = matrix[..., None], x[..., None, :, :]
+    length, sums = x.shape[-2], []
+    whole = length - length % TERMS
+    for start, stop, count in ((0, whole, TERMS), (whole, length, length - whole)):
+        if start < stop:
+            pairs = (f[..., start + i : stop : count, :] for i in range(count) for f in factors)
+            parts = tape.map(dot, *pairs)
+            sums.append(tape.reduce(*_REDUCTIONS["sum"], parts, (parts.ndim - 2,)))
+    return reduce(partial(tape.map, NUMBERS["add"]), sums).reshape(shape)
