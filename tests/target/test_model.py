@@ -281,7 +281,10 @@ def test_the_potential_reads_no_value_on_the_host(monkeypatch):
     target = zoo_target("summed_mixture")
     monkeypatch.setattr(gradient_module, "HOSTS", ())
     with FakeTensorMode(allow_non_fake_inputs=True):
-        assert target(torch.empty(7, 1))[1].shape == (7, 1)
+        with target.gradient.rows.in_torch():
+            assert target(torch.empty(7, 1))[1].shape == (7, 1)
+        with pytest.raises(TypeError, match="plain tensors"):
+            target.gradient.rows.running(torch.empty(7, 1))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

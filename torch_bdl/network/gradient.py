@@ -36,6 +36,7 @@ class LossGradient:
         self.loss, self.compiled, self.batched = loss, compiled, batched
         self.programs: dict[tuple[Any, ...], dict[int, Batched]] = {}
 
+    @torch.no_grad()
     def __call__(self, positions: Tensor, x: Inputs, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the loss (particles,) and its gradient (particles, dim)."""
         count, shapes = len(positions), tuple(part.shape for part in tensors(x))
@@ -50,10 +51,10 @@ class LossGradient:
         programs = self.programs.setdefault(shapes, {})
         if len(positions) not in programs:
             programs[len(positions)] = self._build(positions, x, y)
-        with torch.no_grad():
-            gradients, values = programs[len(positions)](positions, x, y)
+        gradients, values = programs[len(positions)](positions, x, y)
         return values[:count], gradients[:count]
 
+    @torch.no_grad()
     def agrees_with_loop(self, positions: Tensor, x: Inputs, y: Tensor) -> bool:
         """Compare the trace with plain autograd, and give it up for good if they differ."""
         traced, plain = self(positions, x, y)[1].nan_to_num(0), self._loop(positions, x, y)[0]

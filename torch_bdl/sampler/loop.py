@@ -107,9 +107,10 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
     widened = context.frame is not frame
     due = type(stage) is not type(before.stage) or sweeps in AUDITS
     if widened or (due and not before.warm):
-        particles = context.target_in(frame).to_base(stage.ensemble.positions)
-        context.base.audit(particles, context.generator)
+        to_base = context.target_in(frame).to_base
+        context.base.audit(to_base(stage.ensemble.positions), context.generator)
         if context.adopt(context.base.form) or widened:  # what was learnt before may be false
+            particles = to_base(stage.heirs(context))
             progress = restart(replace(progress, frame=context.frame), context, particles)
             tally += Tally(context.gradients)
     return progress, counts, tally

@@ -277,6 +277,10 @@ class Stage(Record):
         """The number of modes known so far."""
         return 0
 
+    def heirs(self, context: Context) -> Tensor:
+        """Return the positions from which a warm-up that must begin again sets out."""
+        return self.ensemble.positions
+
     def advance(self, context: Context) -> tuple["Stage", Counts]:
         """Do one sweep."""
         raise NotImplementedError

@@ -84,6 +84,8 @@ class Routine:
     def __call__(self, tensors: Sequence[Tensor], rows: int) -> None:
         """Read and write contiguous tensors (..., rows), with at least `width` rows."""
         memory = torch.empty(self.memory, dtype=torch.uint8, device=CPU)
+        if any(type(tensor) is not Tensor for tensor in (memory, *tensors)):
+            raise TypeError("Machine code needs plain tensors, as others may have no memory.")
         pointers = (ctypes.c_void_p * len(tensors))(*map(Tensor.data_ptr, tensors))
         shared = memory.data_ptr(), self._constants.data_ptr(), pointers, rows
         self._run(*self._span, *shared, self.width)

@@ -13,7 +13,7 @@ from torch_bdl.sampler.sweep import local_move
 from torch_bdl.sampler.warmup.describe.barriers import find_basins
 from torch_bdl.sampler.warmup.describe.basins import NEGLIGIBLE, STALLED_STEP, Basins
 from torch_bdl.sampler.warmup.describe.exchange import exchanging
-from torch_bdl.sampler.warmup.describe.groups import mean_by, refined
+from torch_bdl.sampler.warmup.describe.groups import mean_by, members_of, refined
 from torch_bdl.sampler.warmup.search.coverage import Search
 from torch_bdl.sampler.warmup.tune.laggards import deep, logged, without_laggards
 from torch_bdl.sampler.warmup.tune.tuner import ROUND, settled_part
@@ -43,6 +43,13 @@ class Survey(Stage):
     @property
     def between_rounds(self) -> bool:
         return not self.history
+
+    def heirs(self, context: Context) -> Tensor:
+        """Basins have about equal members, which would pass for equally many finding each."""
+        hits = self.basins.hits
+        counts = (context.settings.particles * hits / hits.sum()).round().long().clamp(min=1)
+        rows = members_of(self.basins.labels, torch.repeat_interleave(counts), context.generator)
+        return self.ensemble.positions[rows]
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         basins, tuner = self.basins, self.basins.tuner
