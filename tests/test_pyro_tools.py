@@ -31,6 +31,7 @@ def test_predictive(mcmc):
 
 
 @pytest.mark.filterwarnings("ignore:Could not get vectorized trace")
+@pytest.mark.skipif(not hasattr(arviz, "from_pyro"), reason="ArviZ 1 has no from_pyro")
 def test_arviz_from_pyro(mcmc):
     data = arviz.from_pyro(mcmc)
     assert data.posterior["x"].shape == data.sample_stats["diverging"].shape == (1, 2560)

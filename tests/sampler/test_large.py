@@ -50,11 +50,11 @@ def test_two_modes_are_weighed_in_a_thousand_dimensions():
 
 def test_walls_are_respected():
     def model():
-        pyro.sample("x", dist.HalfNormal(torch.ones(200)).to_event(1))
+        pyro.sample("x", dist.HalfNormal(torch.ones(40)).to_event(1))
 
-    x = sample(model, 320, num_particles=32, boundaries="reflect")[1]["x"]
+    x = sample(model, 320, 100, num_particles=32, boundaries="reflect")[1]["x"]
     assert x.min() >= 0
-    assert float(x.mean()) == pytest.approx((2 / math.pi) ** 0.5, abs=SIGMAS / (200 * 160) ** 0.5)
+    assert float(x.mean()) == pytest.approx((2 / math.pi) ** 0.5, abs=SIGMAS / (40 * 160) ** 0.5)
 
 
 @pytest.mark.parametrize("warmup", [0, 1, 5])

@@ -43,7 +43,7 @@ def of_sampler(leg: Leg, chains: int, births: int, nlls: Mapping[float, float]) 
         how = f"Hamiltonian dynamics on minibatches of {leg.batch_size}"
     yield (
         f"{chains * leg.hand_outs:,} draws from {chains} chains of {leg.steps:,} steps after "
-        f"training, by {how}. {births} lagging chains died, and were reborn from others."
+        f"training, by {how}. Chains that lagged and were reborn from others: {births}."
     )
     if len(nlls) > 1:
         tried = " and ".join(f"{nll:.3f} at {temperature:g}" for temperature, nll in nlls.items())

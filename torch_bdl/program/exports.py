@@ -121,13 +121,16 @@ def users_line() -> str:
 
 def enclosing_function() -> Any:
     """Return the outermost `torch.autograd.Function` that is running, or None."""
+    kinds: list[Any] = [torch.autograd.Function]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    by_code = {getattr(inspect.unwrap(kind.forward), "__code__", None): kind for kind in kinds}
     found = None
     for frame in _stack():
-        if (
-            frame.f_code.co_name == "apply"
-            and frame.f_globals["__name__"] == "torch.autograd.function"
-        ):
-            found = frame.f_locals.get("cls", found)
+        if (code := frame.f_code) in by_code:
+            # Several may share one `forward`. Its context, if it takes one, says which this is.
+            first = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
+            found = getattr(first, "_forward_cls", by_code[code])
     return found
 
 

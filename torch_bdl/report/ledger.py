@@ -63,9 +63,7 @@ class Ledger(Record):
     jumps: Tensor  # Σ (value − the particle's last value)², (features,)
     mode_sums: Tensor  # Σ of the sites' values in each mode, (modes, values)
     weights: Curve
-    mode_squares: Tensor | None = (
-        None  # Σ of their squares, likewise; None if not kept from the start
-    )
+    mode_squares: Tensor | None = None  # Σ of their squares; None if not kept from the start
 
     @property
     def length(self) -> int:

@@ -12,7 +12,9 @@ from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.sampler.warmup import precision
+from torch_bdl.sampler.warmup.describe.survey import Survey
 from torch_bdl.sampler.warmup.schedule import first_stage, is_checked, next_stage
+from torch_bdl.sampler.warmup.search.explore import Explore
 
 # The sweeps of warm-up after which V is audited, besides the last of each stage.
 AUDITS = (4, 16, 128, 512)
@@ -77,6 +79,8 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
     given = given[context.potential(given)[0].isfinite()]
     count = max(context.settings.particles, len(given))
     stage = first_stage(cycled(given, count) if len(given) else None, context)
+    if isinstance(stage, Explore) and _left_out_a_spike(progress.stage):
+        stage = replace(stage, search=replace(stage.search, spiked=True))
     total = progress.total + Tally(context.gradients)
     stage = next_stage(stage, context)
     return replace(
@@ -90,6 +94,11 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
     )
 
 
+def _left_out_a_spike(stage: Stage | None) -> bool:
+    holders = stage, getattr(stage, "search", None), getattr(stage, "findings", None)
+    return any(getattr(holder, "spiked", False) for holder in holders)
+
+
 def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tally]:
     """Do one sweep. The last one that warm-up is allowed also ends it."""
     sweeps, before = progress.sweeps + 1, progress
@@ -100,7 +109,9 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
     stage = next_stage(stage, context)
     frame = context.frame
     if not progress.warm and is_checked(before.stage, stage, context):
-        counts = counts._replace(noise=precision.checked(stage.ensemble, context))
+        # Any precision gives out in a spike, so a rare basin waits until it has been weighed.
+        points = stage.established if isinstance(stage, Survey) else stage.ensemble
+        counts = counts._replace(noise=precision.checked(points, context))
     tally = _tally(counts, progress.stage.ensemble.size, context.gradients)
     total, spent = progress.total + tally, context.spent
     progress = replace(progress, stage=stage, sweeps=sweeps, spent=spent, total=total, frame=frame)

@@ -152,9 +152,10 @@ def _further_search(basins: Basins, search: Search, context: Context) -> Stage |
     assert search.ends is not None
     crowded = (search.lonely > 0.6 and search.passes == 1 and not search.hopped) or basins.lost
     frame = context.frame
-    mixture = frame.cell is not None and any(factor.permuted for factor in frame.cell.factors)
+    # Components of several entries each are a mixture's, and those share out the data.
+    mixture = frame.cell and any(f.permuted and f.singles.shape[1] > 1 for f in frame.cell.factors)
     if crowded and is_doubtful(basins) and effort.is_plain(context) and not mixture:
-        context.enter(replace(frame, cell=None))  # A product weighs mirror images as any wells.
+        context.enter(replace(frame, cell=None))  # A product weighs copies as it does any wells.
         if product := Product.tried(search.ends, context):
             return replace(product, spiked=search.spiked)
         context.enter(frame)

@@ -20,6 +20,8 @@ from torch_bdl.sampler.warmup.tune.tuner import ROUND, settled_part
 
 # A basin that is being descended, or climbed out of, is judged as if that went on so many rounds.
 HOPE_ROUNDS = 4
+# Only what less than this share of the explorers reached is ever given up as a spike.
+RARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,15 @@ class Survey(Stage):
     @property
     def between_rounds(self) -> bool:
         return not self.history
+
+    @property
+    def established(self) -> Ensemble:
+        """The members of basins that cannot prove to be spikes; or all, if those are not most."""
+        shares = self.basins.hits / self.basins.hits.sum()
+        often = shares >= RARE
+        if shares[often].sum() < 0.5:
+            return self.ensemble
+        return self.ensemble.take(often[self.basins.labels].nonzero().squeeze(1))
 
     def heirs(self, context: Context) -> Tensor:
         """Basins have about equal members, which would pass for equally many finding each."""
@@ -81,7 +92,7 @@ class Survey(Stage):
         growth = basins.gaussians.log_volumes - volumes
 
         strayed = mean_by(self.search.reaches(history[-1].positions).double(), basins.labels) < 0.5
-        strayed &= basins.hits < basins.hits.sum() / 10
+        strayed &= basins.hits < RARE * basins.hits.sum()
         alive, spikes, still = _judged(basins, history, change, growth, self.rounds, strayed)
         spiked, spikes = bool((spikes & ~strayed).any()), spikes | strayed
         heaviest = basins.labels == basins.gaussians.weights.where(~spikes, 0).argmax()
@@ -141,7 +152,7 @@ def _judged(
         alive |= stalled & (basins.ages <= 2)
         # In a spike the mass grows as the scale shrinks, and in a funnel's neck it does not.
         spikes = stalled & (basins.ages > 2) & (log_masses > log_masses[best] + NEGLIGIBLE)
-        spikes &= basins.hits[spikes].sum() < basins.hits.sum() / 10
+        spikes &= basins.hits[spikes].sum() < RARE * basins.hits.sum()
 
     # Overlapping modes part and join for ever, so with each round more may be moving.
     untried = alive & (basins.ages < 2) & ((basins.hits >= 3) | basins.heavy) & (rounds < 2)

@@ -103,9 +103,8 @@ def _proved(
     def moves(cloud: Tensor) -> Tensor:
         """What leaves a basin where it is, as in an i.i.d. prior, makes no copies of it."""
         images = signs.unsqueeze(1) * cloud[:, sources].transpose(0, 1)
-        return ((images.mean(1) - cloud.mean(0)).abs() > 1.25 * (cloud.std(0) + images.std(1))).any(
-            1
-        )
+        shifts = (images.mean(1) - cloud.mean(0)).abs()
+        return (shifts > 1.25 * (cloud.std(0) + images.std(1))).any(1)
 
     apart = torch.stack([moves(c) for c in (clouds[:1] if factor.permuted else clouds)]).all(0)
     if not (apart.any() or (parted and factor.permuted and factor.singles.shape[1] > 1)):

@@ -84,9 +84,8 @@ class Training(Stage):
             if settings.birth_death and settings.explore:
                 stage, births = replace(stage, scores=(*self.scores, scores))._thinned(context)
                 counts = counts._replace(turnover=Turnover(births))
-        return stage._as_asked(
-            context
-        ) if stage.sweeps >= TRAINING * context.budget else stage, counts
+        trained = stage.sweeps >= TRAINING * context.budget
+        return stage._as_asked(context) if trained else stage, counts
 
     def frozen(self, context: Context) -> Sampling:
         stage, steps = self._as_asked(context), cast(Network, context.target).sweep_steps
