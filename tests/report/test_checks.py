@@ -86,6 +86,19 @@ def test_a_spike_of_unbounded_density_is_left_out_and_reported():
     assert (samples["log_sd"] < -5).double().mean() < 0.01
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_spike_with_a_floor_that_is_all_there_is_gets_a_warning(dtype):
+    def model():
+        one = torch.ones((), dtype=dtype)
+        mean, sd = (
+            pyro.sample("mean", dist.Normal(0, one)),
+            pyro.sample("sd", dist.LogNormal(0, one)),
+        )
+        pyro.sample("y", dist.Normal(mean, sd).expand([30]).to_event(1), obs=one.expand(30))
+
+    assert "['mean'] differ by no more than rounding" in doubts(model, 256, 200, num_particles=32)
+
+
 def flat(name, support=dist.constraints.real):
     return pyro.sample(name, dist.ImproperUniform(support, (), ()))
 

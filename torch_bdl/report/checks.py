@@ -228,6 +228,15 @@ def imprecise(noise: float) -> Iterator[str]:
         )
 
 
+def collapsed(sites: list[str]) -> Iterator[str]:
+    if sites:
+        yield (
+            f"The draws of {sites} differ by no more than rounding, as in the spike where a "
+            "mixture's component has shrunk onto tied data. Give each scale a lower bound. If "
+            "they really are that certain, subtract a rough value from them, or use float64."
+        )
+
+
 def _clocks(facts: Facts) -> Iterator[str]:
     share = facts.tally.isolated / max(1, facts.tally.offers)
     if share > ISOLATION_WARNING:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import cycled
 from torch_bdl.core.gaussians import Partition
-from torch_bdl.report.checks import SamplingWarning, imprecise
+from torch_bdl.report.checks import SamplingWarning, collapsed, imprecise
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.report import Report
@@ -130,6 +130,8 @@ class Run:
         if report.log_evidence is not None:
             evidence = report.log_evidence - target.log_excess
         doubts = target.doubts(float(progress.stage.ensemble.potentials.median()))
+        if self.state.hand_outs.count and target.judged and not runaway:
+            doubts += collapsed(target.collapsed_sites(self._canonical(progress)))
         warned, notes = [*doubts, *report.warnings], [*report.notes, *target.notes, *self.notes]
         return replace(report, log_evidence=evidence, warnings=warned, notes=notes)
 

@@ -16,6 +16,8 @@ PROBE_POINTS = 4
 # In a flat direction warm-up spreads the particles over 1e19 or more, from a start near 1. Along a
 # flat ridge, it stalls unsettled where the ridge's width is lost to rounding.
 RUNAWAY, STALLED_RUNAWAY = 1e12, 1e5
+# No data fix a number to more digits than this, though a spike on tied data does.
+FINEST = 1e-12
 
 
 class Target(ABC):
@@ -136,6 +138,16 @@ class Target(ABC):
             return []
         start = self.constrain(self.draw_start(len(x), torch.Generator(self.device).manual_seed(0)))
         return [site for site in wide if spreads[site].max() > limit * start[site].abs().max()]
+
+    def collapsed_sites(self, x: Tensor) -> list[str]:
+        """Name the sites in which x (N, dim) has a coordinate with no spread beyond rounding."""
+        middle = x.median(0).values
+        spread = (x - middle).abs().quantile(0.9, 0)
+        lost = spread < max(torch.finfo(self.dtype).eps, FINEST) * middle.abs()
+        if not lost.any() or len(x.unique(dim=0)) < len(x) / 2:  # which are then merely copies
+            return []
+        before, after = (self.constrain(row[None]) for row in (middle, middle.where(~lost, 0)))
+        return [site for site in self.shapes if not torch.equal(before[site], after[site])]
 
     def probe(self) -> Tensor:
         """Return V at a few fixed points, to tell this posterior from one with other priors."""
