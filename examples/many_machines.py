@@ -29,6 +29,7 @@ def model(x, y):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000)
+    parser.add_argument("--particles", type=int, default=256, help="32 a rank, or more")
     parser.add_argument("--checkpoint", help="a file to save to, and to resume from")
     args = parser.parse_args()
     # The timeout bounds the wait for a rank that falls silent without closing its connections.
@@ -39,7 +40,9 @@ def main():
     x = torch.randn(args.rows)
     y = x * torch.tensor([-1.0, 2.0])[torch.randint(2, x.shape)] + 0.5 * torch.randn_like(x)
     group = distributed.group.WORLD
-    kernel = BirthDeathLangevin(model, process_group=group, checkpoint=args.checkpoint)
+    kernel = BirthDeathLangevin(
+        model, num_particles=args.particles, process_group=group, checkpoint=args.checkpoint
+    )
     start = time.perf_counter()
     MCMC(kernel, num_samples=10_000, warmup_steps=500, disable_progbar=not first).run(x, y)
     if first:

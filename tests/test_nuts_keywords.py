@@ -123,8 +123,10 @@ def test_chains_in_processes_follow_a_support_that_changes_between_runs(monkeypa
     monkeypatch.setattr(api.mp, "cpu_count", lambda: 8)
     kernel = BirthDeathLangevin(bounded, num_particles=32)
     finish(kernel, 32, 5, [3.0])
+    # With CUDA built in, the tests on fake GPU tensors start threads that rule out a fork.
+    context = "spawn" if torch.backends.cuda.is_built() else "fork"
     for top in (1.0, 10.0):
-        x = finish(kernel, 128, 100, [top], num_chains=2, mp_context="fork").get_samples()["x"]
+        x = finish(kernel, 128, 100, [top], num_chains=2, mp_context=context).get_samples()["x"]
         assert abs((x < top / 2).double().mean() - 0.5) < share_tolerance(0.5, len(x))
 
 

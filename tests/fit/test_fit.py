@@ -131,7 +131,7 @@ def test_a_chain_that_starts_dead_is_replaced():
             birth_death=birth_death,
             **options,
         )
-        assert (" 0 lagging" not in said(posterior)) == alive
+        assert ("from others: 0." not in said(posterior)) == alive
         assert not alive or posterior.samples["0.bias"].min() > -20
 
 
