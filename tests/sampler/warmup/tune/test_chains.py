@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from tests.running import context_of, sample
+from tests.running import SIGMAS, context_of, sample
 from torch_bdl.sampler.sweep import Tuning
 from torch_bdl.sampler.warmup.search.descent import Descend
 from torch_bdl.sampler.warmup.tune.chains import SEPARATED
@@ -30,9 +30,9 @@ def test_the_descent_ends_in_the_typical_set_and_not_at_the_peak(seed):
 
     context = context_of(model, seed, particles=8)
     stage = Descend.begin(context.at(10 + 5 * torch.randn(8, 200)), 1, context).advance(context)[0]
-    assert (
-        0.7 < stage.ensemble.positions.square().mean() < 1.6
-    )  # A metric that adapts is not exact.
+    # A metric that adapts is not exact: it leaves a variance of 1.6, and the peak would have 0.
+    variance = stage.ensemble.positions.square().mean()
+    assert 0.7 < variance < 1.6 * (1 + SIGMAS * (2 / (8 * 200)) ** 0.5)
 
 
 def test_a_networks_trajectories_shorten_as_its_draws_mount_up():
