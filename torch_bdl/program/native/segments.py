@@ -1,6 +1,5 @@
 """Cut a program into stretches of machine code, and the steps between them that torch does."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bdl.program.algebra import size
 from torch_bdl.program.native.machine import CPU, Routine
 from torch_bdl.program.native.tape import Tape
 from torch_bdl.program.native.translate import Translation, translation, work
@@ -90,11 +90,11 @@ class Segment:
         dtype: torch.dtype,
     ) -> None:
         self.inputs = list(dict.fromkeys(holder for holder, _ in places.values()))
-        *starts, size = accumulate(map(_size, kept), initial=0)
+        *starts, total = accumulate(map(size, kept), initial=0)
         self.starts = dict(zip(kept, starts, strict=True))
-        self.outputs = [(step.shape, step.dtype) for step in shown] + [((size,), dtype)] * (
-            size > 0
-        )
+        self.outputs = [(step.shape, step.dtype) for step in shown]
+        if total:
+            self.outputs.append(((total,), dtype))
 
         tape = Tape()
         values = {
@@ -142,7 +142,7 @@ def _stretches(
         turns[step] = turn + (turn % 2 == (step in known))
     # A step that shrinks nothing waits until it is needed, so that less passes between turns.
     for step in reversed(known):
-        if readers[step] and all(p.dtype and _size(p) <= _size(step) for p in step.inputs):
+        if readers[step] and all(p.dtype and size(p) <= size(step) for p in step.inputs):
             turns[step] = min(turns[reader] for reader in readers[step]) // 2 * 2
     stretches = defaultdict(list)
     for step in steps[1:]:
@@ -158,7 +158,3 @@ def _pays(steps: Sequence[Step]) -> bool:
 
 def _substituted(step: Step, values: Mapping[Step, Any]) -> tuple[Any, Any]:
     return map_leaves(lambda x: values[x] if isinstance(x, Step) else x, (step.args, step.kwargs))
-
-
-def _size(step: Step) -> int:
-    return math.prod(step.shape)

@@ -85,7 +85,6 @@ def work(step: Step) -> int:
     return math.prod(step.shape) * (step.args[0].shape[-1] if product else 1)
 
 
-@cache
 def _name(function: Any) -> str:
     return getattr(getattr(function, "overloadpacket", function), "__name__", "")
 
