@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_bdl.network.data import is_dataset
+from torch_bdl.network.loaders import is_dataset
 from torch_bdl.target.pointwise import log_likelihoods, observed_sites
 from torch_bdl.target.state import private_rng
 

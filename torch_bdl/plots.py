@@ -209,7 +209,8 @@ def reliability(predictive: Distribution, y: Any, *, ax: "Axes | None" = None) -
     mean = predictive.probs if isinstance(predictive, Categorical) else predictive.mean
     y = torch.as_tensor(y, device=mean.device)
     shape = predictive.batch_shape + predictive.event_shape
-    if y.numel() != shape.numel():
+    soft = isinstance(predictive, Categorical) and y.shape == mean.shape
+    if y.numel() != shape.numel() and not soft:
         raise ValueError(
             f"y has shape {tuple(y.shape)}. Give the targets, of shape {tuple(shape)}."
         )

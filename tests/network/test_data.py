@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from tests.running import finish
 from torch_bdl import BayesianNetwork, BirthDeathLangevin
+from torch_bdl.network import loaders, predict
 
 X, Y = torch.linspace(-2, 2, 120).sin().view(40, 3), torch.linspace(-1, 1, 40)
 
@@ -118,3 +119,60 @@ def test_a_loader_is_read_a_batch_at_a_time_and_never_kept():
 def test_data_that_cannot_be_used_are_refused_with_a_remedy(data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         BayesianNetwork(nn.Linear(3, 1))._target(data, {})
+
+
+class Balancing(loading.Sampler):
+    def __iter__(self):
+        return iter(torch.multinomial(Y.abs(), len(Y), replacement=True).tolist())
+
+
+@pytest.mark.parametrize("sampler", [loading.WeightedRandomSampler(Y.abs(), 40), Balancing()])
+@pytest.mark.parametrize("keyword", ["batch_sampler", "sampler"])
+def test_uneven_sampling_is_refused_inside_a_batch_sampler(sampler, keyword):
+    options = {keyword: loading.BatchSampler(sampler, 8, False)}
+    loader = DataLoader(Rows(), **options, **({"batch_size": None} if keyword == "sampler" else {}))
+    with pytest.raises(ValueError, match="other data"):
+        BayesianNetwork(nn.Linear(3, 1))._target((loader,), {})
+
+
+def test_a_stream_that_every_worker_repeats_is_refused():
+    with pytest.raises(ValueError, match="get_worker_info"):
+        BayesianNetwork(nn.Linear(3, 1))._target((DataLoader(Stream(), 8, num_workers=2),), {})
+
+
+def test_a_streams_short_last_batch_weighs_no_more_than_its_rows(generator):
+    target = BayesianNetwork(nn.Linear(3, 1))._target((DataLoader(Stream(), 13),), {})
+    positions, estimate = target.draw_start(2, generator), target.estimates(4, generator)
+    mean = sum(estimate(positions)[1] for _ in range(4)) / 4
+    torch.testing.assert_close(mean, target(positions)[1], rtol=1e-4, atol=1e-3)
+
+
+def test_a_shuffling_stream_is_predicted_in_one_order(monkeypatch, generator):
+    class Shuffling(IterableDataset):
+        def __iter__(self):
+            return iter(X[torch.randperm(len(X))])
+
+    model = BayesianNetwork(nn.Linear(3, 1))
+    target = model._target((X, Y), {})
+    samples = target.constrain(target.draw_start(4, generator))
+    monkeypatch.setattr(predict, "PASS_ELEMENTS", len(X))  # one pass for each draw
+    means = (model.predict(samples, x).mean.sort().values for x in (Shuffling(), X))
+    torch.testing.assert_close(*means)
+    monkeypatch.setattr(loaders, "STORED_ELEMENTS", 10)
+    with pytest.raises(ValueError, match="Turn off shuffling"):
+        model.predict(samples, DataLoader(Shuffling(), 8))
+
+
+def test_an_optional_argument_is_told_from_the_targets(generator):
+    class Masked(nn.Linear):
+        def forward(self, x, mask=1):
+            return super().forward(x * mask)
+
+    model, mask = BayesianNetwork(Masked(3, 1)), (X > 0).float()
+    target = model._target((X, Y), {})
+    samples = target.constrain(target.draw_start(2, generator))
+    found = model.predict(samples, TensorDataset(X, mask))
+    torch.testing.assert_close(found.mean, model.predict(samples, X * mask).mean)
+    with pytest.warns(UserWarning, match="taken for the targets"):
+        found = model.predict(samples, TensorDataset(X, Y))
+    torch.testing.assert_close(found.mean, model.predict(samples, X).mean)

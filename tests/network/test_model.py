@@ -245,7 +245,7 @@ def test_a_bad_argument_is_named(options, message):
         (mlp(), "bernoulli", torch.arange(6) - 1, "support"),
         (mlp(3, 5), "categorical", torch.arange(6), "support"),
         (mlp(3, 5), "categorical", torch.full((6,), 0.5), "support"),
-        (mlp(3, 6), "categorical", torch.eye(6), "shape"),
+        (mlp(3, 6), "categorical", torch.eye(6)[:, :5], "shape"),
         (mlp(), "categorical", torch.zeros(6), "bernoulli"),
         (mlp(), lambda out: out, torch.zeros(6), "must return a distribution"),
         (mlp(), lambda out: Normal(out.T, 1), torch.zeros(6), "first batch axis"),

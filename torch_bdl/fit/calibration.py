@@ -8,21 +8,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_bdl.fit.units import Units
 from torch_bdl.network.likelihoods import Classifier, Regression
 from torch_bdl.network.mixture import Mixture, marginals
 from torch_bdl.network.predict import Prediction, normals
+from torch_bdl.target.state import validation
 
 # The prior sd of log sharpness, which keeps a few held-out rows from saying much. A classifier's
 # draws are often unsure by a factor of 2, and a regression's are seldom off by a tenth.
 CLASSIFIER_DOUBT, REGRESSION_DOUBT = 0.5, 0.06
 CANDIDATES = [2 ** (step / 16) for step in range(-32, 37)]
-
-
-class Units(NamedTuple):
-    """The user's targets are centre + scale × those that the module was fitted to."""
-
-    centre: Tensor
-    scale: Tensor
 
 
 class Uncertainty(NamedTuple):
@@ -55,6 +50,7 @@ def calibrated(
     return Mixture(blocks, prediction.draws)
 
 
+@validation(False)  # Soft labels lie outside the support of a Bernoulli.
 def choose_sharpness(prediction: Prediction) -> float:
     """Return the mean of its posterior, on a log scale, given the prediction's own targets."""
     likelihood, y = prediction.likelihood, prediction.task.targets

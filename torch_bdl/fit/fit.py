@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -13,26 +14,27 @@ from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from torch_bdl.fit import notes, start
-from torch_bdl.fit.judge import FitReport, judge
+from torch_bdl.fit.judge import FitReport, judge, still_learning
 from torch_bdl.fit.legs import Runner, beside
 from torch_bdl.fit.plan import Plan, plan
 from torch_bdl.fit.posterior import Posterior
-from torch_bdl.fit.rows import Split, rows_from, split, units_of
+from torch_bdl.fit.prepare import Overrides, Setup, set_up
+from torch_bdl.fit.same_module import module_check
 from torch_bdl.fit.trials import described, try_each, winner
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
-from torch_bdl.network.data import BATCH_SIZE, Rows
-from torch_bdl.network.forward import free_weights
-from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
+from torch_bdl.network.data import BATCH_SIZE
+from torch_bdl.network.layers import with_padding_rows
+from torch_bdl.network.likelihoods import Classifier, Likelihood, choose_likelihood
 from torch_bdl.network.limits import check_draws_fit, warn_of_days
 from torch_bdl.network.predict import Prediction
-from torch_bdl.network.prior import learnt_prior
-from torch_bdl.network.target import warn_of_scale
+from torch_bdl.network.prior import Prior, learnt_prior
 from torch_bdl.network.task import Task
 from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.run.options import is_number
 from torch_bdl.run.stored.file import load_whole, save_whole
 from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
+from torch_bdl.target.state import private_rng
 
 # The share of the sweeps that may blow up and be taken back without a warning.
 MAX_FAILED = 0.1
@@ -46,6 +48,11 @@ def fit_network(
     *,
     validation: Any = None,
     effort: float = 1.0,
+    trained: bool | None = None,
+    rescale_targets: bool | None = None,
+    target: int | str | None = None,
+    channel_axis: int | None = None,
+    probabilities: bool | None = None,
     **kernel_options: Any,
 ) -> Posterior:
     """Sample a module's weights, and calibrate its predictions on held-out rows.
@@ -61,6 +68,12 @@ def fit_network(
         validation: Rows to calibrate and judge by, in any form that `data` takes. By default a
             fifth of `data`, and 2,000 rows at most.
         effort: Multiplies the number of steps, and so the time.
+        trained: Whether the chains start from the module's weights. This and the next four are
+            guessed by default, and the report says how.
+        rescale_targets: Whether a regression's targets are standardised for the fit.
+        target: The position or the key of y in each batch of a dataset.
+        channel_axis: The axis of the outputs that holds the classes, or a regression's channels.
+        probabilities: Whether a classifier's outputs are probabilities, and not logits.
         kernel_options: Those of `BirthDeathLangevin`, such as `log_dir`, `checkpoint` and `seed`;
             and `disable_progbar`.
 
@@ -76,58 +89,55 @@ def fit_network(
         tensor([1., 2.])
     """
     quiet = kernel_options.pop("disable_progbar", False)
+    overrides = Overrides(trained, rescale_targets, target, channel_axis, probabilities)
     law = _checked(module, likelihood, effort, kernel_options)
-    module = start.own_copy(module)
-    rows = rows_from(data, "data", module)
-    held = None if validation is None else rows_from(validation, "validation", module)
-    warn_of_scale(x=rows.sample()[0])
-    untrained = start.has_untrained_statistics(module)
-    parts = _split(module, law, rows, held, cache=not untrained)
-
-    prior = None if untrained else start.centred_prior(parts.kept, law, trained=False)
-    origin = None if prior is None else "the module's trained weights"
-    units = None
-    if isinstance(law, Regression) and not (prior and start.predicts(parts.kept, law)):
-        units = units_of(parts.whole)
-    if units is not None:
-        parts = Split(
-            *(task.with_targets(lambda y: (y - units.centre) / units.scale) for task in parts)
-        )
+    setup = set_up(module, data, validation, law, overrides, kernel_options.get("checkpoint"))
+    module, law, parts, units = setup.module, setup.likelihood, setup.parts, setup.units
 
     chosen = _plan(parts.kept, law, effort, kernel_options)
-    if untrained:
+    if pretrained := start.has_untrained_statistics(module):
         _train(module, parts.kept, law, chosen, kernel_options)
-        prior = start.centred_prior(parts.kept, law, trained=True)
-        origin = "weights that AdamW trained, with their batch norm statistics"
-    prior = prior or learnt_prior({name: w.shape for name, w in parts.kept.weights.items()})
+    prior = _prior(setup, pretrained)
 
     sweeps = sum(leg.sweeps for leg in (*chosen.trials, chosen.finals[0]))
     with tqdm(total=sweeps, disable=quiet, unit="sweep") as bar:
-        runner = Runner(module, likelihood, chosen, kernel_options, bar)
+        runner = Runner(setup, chosen, kernel_options, bar)
         trials = list(try_each(runner, prior, law, parts, units))
         best = winner(trials)
         final = chosen.finals[trials.index(best)]
-        bar.total = bar.n + final.sweeps
+        bar.total = runner.sweeps + final.sweeps
         tasks = parts.whole if parts.refits else parts.kept, None
         draws = runner.run("sampling", final, best.prior, tasks, best.draws)
 
     verdict, nlls = best.verdict, {t.leg.temperature: t.verdict.figures["nll"] for t in trials}
-    if not parts.refits:
-        verdict = judge(Prediction(parts.held_out, law, draws.samples), units, True)
-    doubts = verdict.warnings + [
-        f"{draws.failed:.0%} of the sweeps blew up and were taken back, so the chains hardly "
-        "moved. Standardise the inputs, check them for NaN, or pass a smaller step_size."
-    ] * (draws.failed > MAX_FAILED)
+    prediction = Prediction(parts.held_out, law, draws.samples)
+    if parts.refits:
+        verdict = replace(verdict, warnings=[*verdict.warnings, *still_learning(prediction)])
+    else:
+        verdict = judge(prediction, units, True)
+    doubts = (
+        setup.warnings
+        + verdict.warnings
+        + [
+            f"{draws.failed:.0%} of the sweeps blew up and were taken back, so the chains hardly "
+            "moved. Standardise the inputs, check them for NaN, or pass a smaller step_size."
+        ]
+        * (draws.failed > MAX_FAILED)
+    )
     said = [
-        *notes.of_data(parts.whole, len(parts.kept.rows), parts.refits, units is not None),
+        *notes.of_data(parts.whole, len(parts.kept.rows), parts.refits),
+        *setup.notes,
+        *notes.of_start(setup.trained, pretrained, validation is not None),
         *notes.of_sampler(final, chosen.chains, draws.births, nlls),
-        *notes.of_prior(*described(prior, best, draws.samples), origin),
+        *notes.of_prior(*described(prior, best, draws.samples)),
         *notes.of_calibration(law, verdict.sharpness),
     ]
     for doubt in doubts:
         warnings.warn(doubt, SamplingWarning, stacklevel=3)
     report = FitReport(verdict.figures, doubts, said)
-    return Posterior(module, law, draws.samples, verdict.sharpness, units, report)
+    samples = with_padding_rows(module, draws.samples)
+    check = module_check(module, samples, parts.kept.given.sample()[0])
+    return Posterior(module, law, samples, verdict.sharpness, units, report, setup.layout, check)
 
 
 def _checked(
@@ -136,20 +146,30 @@ def _checked(
     """Refuse bad arguments before any data are read."""
     if not (is_number(effort, Real) and 0 < effort < math.inf):
         raise ValueError(f"effort is {effort!r}. Give a positive, finite number, such as 1 or 4.")
-    model = BayesianNetwork(module, likelihood)
-    BirthDeathLangevin(model, **options)
+    lazy = isinstance(module, nn.Module) and any(map(nn.parameter.is_lazy, module.parameters()))
+    # A lazy module has no shapes yet, so another stands in while the options are checked.
+    with private_rng():
+        BirthDeathLangevin(BayesianNetwork(nn.Linear(1, 1) if lazy else module), **options)
     if options.get("dynamics", "mclmc") not in NETWORK_DYNAMICS:
         raise ValueError(
             f"fit_network takes a dynamics from {NETWORK_DYNAMICS}. For {options['dynamics']!r}, "
             "run BirthDeathLangevin(BayesianNetwork(module)) under MCMC."
         )
-    return model._likelihood
+    return choose_likelihood(likelihood)
 
 
-def _split(module: nn.Module, law: Likelihood, rows: Rows, held: Rows | None, cache: bool) -> Split:
-    weights = free_weights(module)
-    validation = None if held is None else Task.checked(module, weights, held, law, cache)
-    return split(Task.checked(module, weights, rows, law, cache), validation)
+def _prior(setup: Setup, pretrained: bool) -> Prior:
+    task, scales = setup.parts.kept, setup.scales
+    if setup.trained or pretrained:
+        prior = start.centred_prior(task, setup.predicts or pretrained, scales.output_size)
+    else:
+        prior = learnt_prior({name: weight.shape for name, weight in task.weights.items()})
+    return replace(
+        prior,
+        noise_unit=scales.noise_unit,
+        noise_start=scales.noise_start,
+        start_spread=scales.start_spread if setup.predicts else 1.0,
+    )
 
 
 def _plan(task: Task, law: Likelihood, effort: float, options: Mapping[str, Any]) -> Plan:

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_bdl.fit.calibration import Units, calibrated, choose_sharpness
+from torch_bdl.fit.calibration import calibrated, choose_sharpness
+from torch_bdl.fit.units import Units
+from torch_bdl.network.labels import IGNORED_LABEL
 from torch_bdl.network.likelihoods import Classifier, Regression
 from torch_bdl.network.predict import Prediction
 from torch_bdl.report.tables import Table, as_html, as_text
+from torch_bdl.target.state import validation
 
 BINS = 15
 FEWEST_ROWS = 20
@@ -58,6 +61,7 @@ class Verdict:
     scores: Tensor  # the log likelihood of each row
 
 
+@validation(False)  # Soft labels lie outside the support of a Bernoulli.
 def judge(prediction: Prediction, units: Units | None, final: bool) -> Verdict:
     """Calibrate on the prediction's own rows, and score the result in the user's units.
 
@@ -80,17 +84,26 @@ def judge(prediction: Prediction, units: Units | None, final: bool) -> Verdict:
         figures["coverage"] = float(((predictive.cdf(y) - 0.5).abs() < 0.45).double().mean())
     warnings = list(_doubts(predictive, y, scores, sharpness))
     if final:
-        warnings += _unfinished(prediction)
+        warnings += still_learning(prediction)
     return Verdict(sharpness, figures, warnings, scores)
 
 
 def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the probability of each likeliest class, and 1 where it is right: both flat."""
+    """Return the probability of each likeliest class, and 1 where it is right: both flat.
+
+    A soft label gives the probability that it is right. Entries that are padding are left out.
+    """
     probabilities: Tensor = predictive.probs  # type: ignore[attr-defined]
     if isinstance(predictive, torch.distributions.Bernoulli):
-        probabilities = torch.stack([1 - probabilities, probabilities], -1)
+        y = y.reshape(probabilities.shape).to(probabilities.dtype)
+        probabilities, y = (torch.stack([1 - each, each], -1) for each in (probabilities, y))
     confidence, guess = probabilities.max(-1)
-    return confidence.flatten(), (guess == y.reshape(guess.shape)).flatten().to(confidence.dtype)
+    if y.shape == probabilities.shape:
+        scored, correct = y.sum(-1) > 0, y.gather(-1, guess.unsqueeze(-1)).squeeze(-1)
+    else:
+        y = y.reshape(guess.shape)
+        scored, correct = y != IGNORED_LABEL, guess == y
+    return confidence[scored], correct[scored].to(confidence.dtype)
 
 
 def calibration_error(confidence: Tensor, correct: Tensor) -> float:
@@ -122,7 +135,8 @@ def _doubts(predictive: Distribution, y: Tensor, scores: Tensor, sharpness: floa
         )
 
 
-def _unfinished(prediction: Prediction) -> Iterator[str]:
+def still_learning(prediction: Prediction) -> Iterator[str]:
+    """Yield a warning if the later draws predict the rows clearly better than the earlier."""
     scores = prediction.task.log_likelihoods(prediction.likelihood, prediction.samples)
     early, late = (half.logsumexp(0) for half in scores[len(scores) % 2 :].chunk(2))
     if is_clear(late - early, NOTABLE, SURE):

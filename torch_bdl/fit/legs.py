@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyro.infer import MCMC
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_bdl.fit.plan import Leg, Plan
+from torch_bdl.fit.prepare import Setup
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.prior import Prior
@@ -25,12 +26,11 @@ class Draws(NamedTuple):
 
 
 class Runner:
-    """Args are as for `fit_network`. Each leg has a checkpoint and a TensorBoard run of its own."""
+    """Each run has a checkpoint and a TensorBoard run of its own."""
 
-    def __init__(
-        self, module: nn.Module, likelihood: Any, plan: Plan, options: Mapping[str, Any], bar: tqdm
-    ) -> None:
-        self.module, self.likelihood, self.plan, self.bar = module, likelihood, plan, bar
+    def __init__(self, setup: Setup, plan: Plan, options: Mapping[str, Any], bar: tqdm) -> None:
+        self.setup, self.plan, self.bar = setup, plan, bar
+        self.sweeps = 0  # of the finished runs. A bar that is turned off does not count.
         self.options = {
             key: value
             for key, value in options.items()
@@ -46,8 +46,9 @@ class Runner:
         start: Draws | None,
     ) -> Draws:
         """Sample the first task, with the second held out, going on from `start`."""
-        plan, done = self.plan, self.bar.n
-        model = BayesianNetwork(self.module, self.likelihood, 1.0, leg.batch_size, leg.temperature)
+        setup, plan, done = self.setup, self.plan, self.sweeps
+        likelihood: Any = setup.likelihood
+        model = BayesianNetwork(setup.module, likelihood, 1.0, leg.batch_size, leg.temperature)
         model._prior_scale = prior
 
         def advance(sweep: Sweep) -> None:
@@ -74,8 +75,9 @@ class Runner:
         self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
         kernel, draws = BirthDeathLangevin(model, **options), leg.hand_outs * plan.chains
         mcmc = MCMC(kernel, draws, leg.warm_up, disable_progbar=True)
-        mcmc.run(Job(*tasks, leg.sweep_steps, leg.step_factor, judged=False))
-        self.bar.update(done + leg.sweeps - self.bar.n)
+        mcmc.run(Job(*tasks, leg.sweep_steps, leg.step_factor, False, setup.began_in_release_0_2))
+        self.sweeps += leg.sweeps
+        self.bar.update(self.sweeps - self.bar.n)
         samples, report = mcmc.get_samples(), kernel.report()
         particles = {site: values[-plan.chains :].clone() for site, values in samples.items()}
         births = report.births + (start.births if start else 0)

@@ -3,14 +3,81 @@
 from collections.abc import Iterator, Mapping
 
 from torch_bdl.fit.plan import Leg
+from torch_bdl.fit.units import Freedom, Units
+from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
 from torch_bdl.network.task import Task
 
 # More of a module's learnt scales than this are given as a range.
 LISTED = 6
+OLD_STANDARDISING = (
+    "This fit goes on from a checkpoint of release 0.2, which scaled the targets and the noise in "
+    "a way that does not suit this module's last layer. Delete the checkpoint, and fit again."
+)
 
 
-def of_data(task: Task, kept: int, refitted: bool, standardised: bool) -> Iterator[str]:
+def of_layout(layout: BatchLayout, from_dataset: bool) -> Iterator[str]:
+    if not from_dataset:
+        return
+    part = f"the entry {layout.target!r}"
+    if isinstance(layout.target, int):
+        part = "the last part" if layout.target == -1 else f"part {layout.target}"
+    yield f"The targets y are {part} of each batch (target={layout.target!r})."
+
+
+def of_frozen(names: list[str]) -> Iterator[str]:
+    if names:
+        more = f" and {len(names) - LISTED} more" * (len(names) > LISTED)
+        listed = ", ".join(names[:LISTED])
+        yield f"No gradient reaches {listed}{more}. They stay fixed, as they would in training."
+
+
+def of_units(
+    units: Units | None, freedom: Freedom, asked: bool | None, predicts: bool
+) -> Iterator[str]:
+    if units is not None:
+        how = "standardised" if all(freedom) else "centred" if freedom.shift else "scaled"
+        yield (
+            f"The targets were {how}: `samples` describe those, and predictions are in the "
+            "targets' own units. To leave them alone, pass rescale_targets=False."
+        )
+        return
+    reason = "they are near standard already"
+    if asked is False:
+        reason = "asked"
+    elif predicts and not asked:
+        reason = "the module predicts them already"
+    elif not all(freedom):
+        reason = "the module's last layer could not undo that"
+    yield f"The targets were not rescaled, as {reason} (rescale_targets=)."
+
+
+def of_start(trained: bool, pretrained: bool, validated: bool) -> Iterator[str]:
+    """Args: `pretrained` says that the fit trained the module itself, for its batch norms."""
+    centred = "and the prior is centred there"
+    if pretrained:
+        yield (
+            "The module was taken to be untrained (trained=), as its batch norm has seen no data. "
+            f"The chains started from weights that AdamW trained, {centred}."
+        )
+    elif not trained:
+        yield (
+            "The module was taken to be untrained, so the chains started from random weights. To "
+            "start from its own, pass trained=True."
+        )
+    else:
+        yield (
+            f"The chains started from the module's trained weights, {centred}. To start afresh, "
+            "pass trained=False."
+        )
+        if not validated:
+            yield (
+                "If the module was trained on these data, it has seen the held-out rows, and the "
+                "figures and the calibration are too hopeful. Pass unseen rows as validation=."
+            )
+
+
+def of_data(task: Task, kept: int, refitted: bool) -> Iterator[str]:
     if refitted:
         yield (
             f"Those figures are from a first run on {kept:,} rows. The draws are from a second on "
@@ -20,16 +87,9 @@ def of_data(task: Task, kept: int, refitted: bool, standardised: bool) -> Iterat
         yield f"The draws are from {kept:,} rows, and never trained on the held-out ones."
     if task.rows is not task.given:
         yield "The frozen part ran once for each row, so any random augmentation was drawn once."
-    if standardised:
-        yield (
-            "The targets were standardised: `samples` describe those, and predictions are in the "
-            "targets' own units."
-        )
 
 
-def of_prior(scales: Mapping[str, float], how: str, start: str | None) -> Iterator[str]:
-    if start is not None:
-        yield f"The chains started from {start}, and the prior is centred there."
+def of_prior(scales: Mapping[str, float], how: str) -> Iterator[str]:
     if scales:
         found = ", ".join(f"{scale:.2g} for {name}" for name, scale in scales.items())
         if len(scales) > LISTED:

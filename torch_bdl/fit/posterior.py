@@ -2,23 +2,26 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torch_bdl.fit.calibration import Uncertainty, Units, calibrated, uncertainty
+from torch_bdl.fit.calibration import Uncertainty, calibrated, uncertainty
 from torch_bdl.fit.judge import FitReport
-from torch_bdl.network.data import as_rows
-from torch_bdl.network.forward import free_weights
+from torch_bdl.fit.same_module import ModuleCheck
+from torch_bdl.fit.units import Units
+from torch_bdl.network.batches import BatchLayout
+from torch_bdl.network.forward import MODULE_LOCK
+from torch_bdl.network.inputs import mapped
+from torch_bdl.network.layers import WITHOUT_RULES
 from torch_bdl.network.likelihoods import NAMED, Likelihood
-from torch_bdl.network.predict import Prediction
-from torch_bdl.network.task import Task
+from torch_bdl.network.predict import Prediction, prediction_at
 from torch_bdl.run.stored.file import save_whole
 from torch_bdl.run.stored.schema import write
 from torch_bdl.target.fingerprint import digest
 
-FORMAT, VERSION = "torch-bdl posterior", 1
+FORMAT, VERSION = "torch-bdl posterior", 2
 
 
 class Posterior:
@@ -28,6 +31,9 @@ class Posterior:
         samples: {parameter: (draws, *shape)}, and "noise_scale" for the Gaussian likelihood.
     """
 
+    # For a posterior that release 0.2 pickled.
+    _layout, _check = BatchLayout(), cast("ModuleCheck | None", None)
+
     def __init__(
         self,
         module: nn.Module,
@@ -36,10 +42,13 @@ class Posterior:
         sharpness: float,
         units: Units | None,
         report: FitReport,
+        layout: BatchLayout,
+        check: ModuleCheck | None,
     ) -> None:
         self.samples = dict(samples)
         self._module, self._likelihood, self._report = module, likelihood, report
         self._sharpness, self._units = sharpness, units
+        self._layout, self._check = layout, check
 
     def predict(self, x: Any) -> Distribution:
         """Return the calibrated distribution of y, as `BayesianNetwork.predict` describes it.
@@ -63,14 +72,21 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all but the module's code and frozen weights, for `load_posterior`."""
-        names = {kind: name for name, kind in NAMED.items()}
+        name = {kind: name for name, kind in NAMED.items()}.get(type(self._likelihood))
+        with MODULE_LOCK:
+            buffers = {key: write(value) for key, value in self._module.named_buffers()}
+            frozen = frozen_digest(self._module)
         content = {
             "format": FORMAT,
             "version": VERSION,
-            "likelihood": names.get(type(self._likelihood)),
-            "samples": {name: write(value) for name, value in self.samples.items()},
-            "buffers": {name: write(value) for name, value in self._module.named_buffers()},
-            "frozen": frozen_digest(self._module),
+            "likelihood": name,
+            "likelihood_options": dict(vars(self._likelihood)) if name else {},
+            "samples": {key: write(value) for key, value in self.samples.items()},
+            "buffers": buffers,
+            "frozen": frozen,
+            "check": self._check and mapped(write, self._check._asdict()),
+            "layer_rules": not getattr(self._module, WITHOUT_RULES, False),
+            "layout": dict(vars(self._layout)),
             "sharpness": self._sharpness,
             "units": write(self._units),
             "report": dict(vars(self._report)),
@@ -83,9 +99,7 @@ class Posterior:
         return f"Posterior(draws={len(first)}, weights={weights})"
 
     def _at(self, x: Any) -> Prediction:
-        rows = as_rows(self._module, x, labelled=False)
-        task = Task.of(self._module, free_weights(self._module), rows)
-        return Prediction(task, self._likelihood, self.samples)
+        return prediction_at(self._module, self._likelihood, self.samples, x, self._layout)
 
 
 def frozen_digest(module: nn.Module) -> str:

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from torch_bdl.fit.calibration import Units
-from torch_bdl.network.data import Rows, as_rows, is_dataset
+from torch_bdl.network.batches import BatchLayout
+from torch_bdl.network.data import Rows
+from torch_bdl.network.forward import free_weights
+from torch_bdl.network.likelihoods import Likelihood
+from torch_bdl.network.loaders import first_batch, is_dataset, labelled_rows
 from torch_bdl.network.task import Task
 
 HELD_SHARE, MOST_HELD = 0.2, 2000
 # Holding out more than this share costs more than a calibration that is carried over.
 REFIT_SHARE = 0.05
 FEWEST_ROWS = 5
-# Targets whose mean and sd are this near 0 and 1 are left alone.
-NEAR = 0.5
 
 
 class Split(NamedTuple):
@@ -28,37 +29,52 @@ class Split(NamedTuple):
         return len(self.kept.rows) < (1 - REFIT_SHARE) * len(self.whole.rows)
 
 
-def rows_from(data: Any, name: str, module: nn.Module) -> Rows:
-    if is_dataset(data):
-        return as_rows(module, data)
+def layout_of(data: Any, target: int | str | None) -> BatchLayout:
+    """Return which parts of the training data's batches are inputs, and which the targets."""
+    if not is_dataset(data):
+        if target not in (None, 1, -1):
+            raise ValueError(f"target is {target!r}, but data is a pair (x, y). Leave target out.")
+        return BatchLayout().learnt_from(_pair(data, "data"))
+    layout = BatchLayout(target).learnt_from(first_batch(data))
+    if target is not None and isinstance(target, str) != isinstance(layout.target, str):
+        kind = (
+            "a dict: give a key" if isinstance(layout.target, str) else "a tuple: give a position"
+        )
+        raise ValueError(f"target is {target!r}, but a batch is {kind}.")
+    return layout
+
+
+def rows_from(data: Any, name: str, module: nn.Module, layout: BatchLayout) -> Rows:
+    x, y = (data, None) if is_dataset(data) else _pair(data, name)
+    return labelled_rows(module, x, y, layout)
+
+
+def split(
+    module: nn.Module, likelihood: Likelihood, rows: Rows, validation: Rows | None, cache: bool
+) -> Split:
+    """Hold out rows, unless there are some for validation. `cache` is as for `Task.of`."""
+    weights = free_weights(module)
+    whole = Task.checked(module, weights, rows, likelihood, cache)
+    if validation is not None:
+        held_out = Task.checked(module, weights, validation, likelihood, cache)
+        return Split(whole, whole, held_out.in_memory(len(validation)))
+    if len(rows) < FEWEST_ROWS:
+        raise ValueError(
+            f"The data have {len(rows)} rows, too few to hold any out. Pass validation=, or sample "
+            "a BayesianNetwork under MCMC."
+        )
+    count = min(MOST_HELD, round(HELD_SHARE * len(rows)))
+    held, kept = _shuffled(len(rows)).tensor_split([count])
+    return Split(whole, whole.take(kept), whole.take(held).in_memory(count))
+
+
+def _pair(data: Any, name: str) -> tuple[Any, Any]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError(
-            f"{name} is a {type(data).__name__}. Give a pair (x, y), a Dataset or a DataLoader."
+            f"{name} is a {type(data).__name__}. Give a pair (x, y), a Dataset or a DataLoader. "
+            "Several inputs go together, as ((x1, x2), y)."
         )
-    return as_rows(module, *data)
-
-
-def split(whole: Task, validation: Task | None) -> Split:
-    if validation is not None:
-        return Split(whole, whole, validation)
-    rows = len(whole.rows)
-    if rows < FEWEST_ROWS:
-        raise ValueError(
-            f"The data have {rows} rows, too few to hold any out. Pass validation=, or sample a "
-            "BayesianNetwork under MCMC."
-        )
-    held, kept = _shuffled(rows).tensor_split([min(MOST_HELD, round(HELD_SHARE * rows))])
-    return Split(whole, whole.take(kept), whole.take(held))
-
-
-def units_of(task: Task) -> Units | None:
-    """Return the centre and scale of a regression's targets, unless they are standard already."""
-    columns = task.targets.flatten(0, -2) if task.targets.dim() > 1 else task.targets
-    centre, scale = columns.mean(0), columns.std(0, correction=0)
-    scale = scale.where(scale > 0, 1.0)
-    if (centre.abs() < NEAR).all() and (scale.log().abs() < NEAR).all():
-        return None
-    return Units(centre, scale)
+    return data[0], data[1]
 
 
 def _shuffled(rows: int) -> torch.Tensor:

@@ -1,14 +1,13 @@
 """Where a fit starts: from weights that were trained, or afresh."""
 
-import copy
 import math
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
 
-from torch_bdl.network.forward import outputs_of
-from torch_bdl.network.inputs import arguments, count, rows_of
+from torch_bdl.network.forward import forward
+from torch_bdl.network.inputs import count, rows_of
 from torch_bdl.network.likelihoods import Likelihood, Regression
 from torch_bdl.network.prior import NOISE_SITE, Prior
 from torch_bdl.network.task import Task
@@ -25,30 +24,32 @@ GAIN, EXPLAINED = 0.25, 0.4
 # The first guess at a trained parameter's prior sd, over its own size.
 NEAR = 0.1
 BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
+INSTANCE_NORMS = nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d
 LEARNING_RATE, WEIGHT_DECAY = 3e-3, 0.05
 
 
-def own_copy(module: nn.Module) -> nn.Module:
-    """Return a copy that can be trained. It shares the frozen weights."""
-    return copy.deepcopy(module, {id(p): p for p in module.parameters() if not p.requires_grad})
+def centred_prior(task: Task, predicts: bool, output_size: float) -> Prior:
+    """Return a prior round the module's weights. Unless they predict, the last layer's is wide.
 
-
-def centred_prior(task: Task, likelihood: Likelihood, trained: bool) -> Prior | None:
-    """Return a prior round the module's weights, if it was `trained` or proves to have been."""
+    Args:
+        output_size: The size of the outputs, if it is below 1. The last layer's prior follows it.
+    """
     weights = task.weights
     matrices = [name for name, weight in weights.items() if weight.dim() > 1]
-    fitted = trained or predicts(task, likelihood)
-    if not (fitted or any(_has_structure(weights[name]) for name in matrices)):
-        return None
     scales = {}
     for name, weight in weights.items():
-        wide = math.prod(weight.shape[1:]) ** -0.5
+        last = bool(matrices) and name.rpartition(".")[0] == matrices[-1].rpartition(".")[0]
+        wide = math.prod(weight.shape[1:]) ** -0.5 * (output_size if last else 1)
         size = float(weight.square().mean().sqrt())
-        head = bool(matrices) and name.rpartition(".")[0] == matrices[-1].rpartition(".")[0]
         # The last bias is always free: the targets may have shifted, and it costs nothing.
-        new = head and (not fitted or weight.dim() == 1)
+        new = last and (not predicts or weight.dim() == 1)
         scales[name] = wide if new else NEAR * max(size, NEAR * wide)
     return Prior(scales, frozenset(matrices), weights)
+
+
+def has_structure(task: Task) -> bool:
+    """Whether any sampled matrix is unlike independent random numbers, as a trained one is."""
+    return any(_has_structure(weight) for weight in task.weights.values() if weight.dim() > 1)
 
 
 def _has_structure(weight: Tensor) -> bool:
@@ -66,12 +67,9 @@ def predicts(task: Task, likelihood: Likelihood) -> bool:
     outputs = torch.cat(
         [task.network(task.weights, rows_of(x, slice(i, i + 64))) for i in range(0, len(y), 64)]
     )
-    shape = likelihood.noise_shape(outputs)
     if isinstance(likelihood, Regression):
-        means = likelihood.distribution(
-            outputs, None if shape is None else outputs.new_ones(shape)
-        ).mean
-        return bool((means - y).square().mean() < (1 - EXPLAINED) * y.var(0, correction=0).mean())
+        error = (likelihood.means(outputs) - y).square().mean()
+        return bool(error < (1 - EXPLAINED) * y.var(0, correction=0).mean())
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
     with validation(False):
         law = likelihood.by_row(outputs, None)
@@ -84,7 +82,9 @@ def has_untrained_statistics(module: nn.Module) -> bool:
 
 
 def _is_untrained(part: nn.Module) -> bool:
-    if not isinstance(part, BATCH_NORMS) or part.running_mean is None or part.running_var is None:
+    if not isinstance(part, BATCH_NORMS + INSTANCE_NORMS):
+        return False
+    if part.running_mean is None or part.running_var is None:
         return False
     return bool((part.running_mean == 0).all() and (part.running_var == 1).all())
 
@@ -102,17 +102,14 @@ def train(
     logs = {} if shape is None else {NOISE_SITE: task.outputs.new_zeros(shape, requires_grad=True)}
     optimiser = torch.optim.AdamW([*weights.values(), *logs.values()], weight_decay=WEIGHT_DECAY)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, LEARNING_RATE, steps + 10)
-    module.eval()
-    for part in filter(_is_untrained, module.modules()):
-        part.train()
+    training = list(filter(_is_untrained, module.modules()))
     with private_rng(seed), validation(False), torch.enable_grad():
         chosen = torch.randint(len(task.rows), (steps, max(2, batch_size)), device="cpu")
         for x, y in task.rows.batches(chosen.unbind()):
             if count(x) < 2:  # which has no statistics
                 continue
-            args, kwargs = arguments(module, x)
             noise = logs[NOISE_SITE].exp() if logs else None
-            loss = -likelihood.log_likelihood(outputs_of(module(*args, **kwargs), x), noise, y)
+            loss = -likelihood.log_likelihood(forward(module, weights, x, training), noise, y)
             optimiser.zero_grad()
             (loss / len(y)).backward()
             optimiser.step()

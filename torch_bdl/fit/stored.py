@@ -1,23 +1,36 @@
 """Read a saved posterior. docs/checkpoints.md lists its keys."""
 
-import copy
 import os
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torch_bdl.fit.calibration import Units
+from torch_bdl.fit.copying import initialise_lazy_layers, own_copy
 from torch_bdl.fit.judge import FitReport
 from torch_bdl.fit.posterior import FORMAT, VERSION, Posterior, frozen_digest
-from torch_bdl.network.likelihoods import choose_likelihood
+from torch_bdl.fit.same_module import ModuleCheck, passes
+from torch_bdl.fit.units import Units
+from torch_bdl.network.batches import BatchLayout
+from torch_bdl.network.inputs import mapped
+from torch_bdl.network.layers import WITHOUT_RULES
+from torch_bdl.network.likelihoods import NAMED, choose_likelihood
 from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.run.stored.file import load_whole
 
 REMEDY = "Pass a module that is built like the one that was fitted."
+# What a file of version 1 leaves out.
+VERSION_1: dict[str, Any] = {
+    "likelihood_options": {},
+    "check": None,
+    "layer_rules": False,
+    "layout": {},
+}
 
 
+@torch.inference_mode(False)
 def load_posterior(
     path: str | os.PathLike[str],
     module: nn.Module,
@@ -53,11 +66,16 @@ def load_posterior(
             f"{name} has format version {stored['version']}, newer than the {VERSION} that this "
             "torch-bdl reads. Upgrade torch-bdl."
         )
-    if (likelihood := stored["likelihood"] or likelihood) is None:
+    stored = {**VERSION_1, **stored}
+    if (stored["likelihood"] or likelihood) is None:
         raise ValueError(f"{name} was fitted with a function. Pass it again, as likelihood=.")
 
-    samples = stored["samples"]
-    module = copy.deepcopy(module)
+    module = own_copy(module)
+    device = next(module.parameters(), torch.empty(0)).device
+    samples, check = mapped(lambda value: value.to(device), stored["samples"]), None
+    if stored["check"] is not None:
+        check = ModuleCheck(**mapped(lambda value: value.to(device), stored["check"]))
+        initialise_lazy_layers(module, check.inputs)
     for key, parameter in module.named_parameters():
         parameter.requires_grad_(key in samples)
     own = dict(module.named_parameters()) | dict(module.named_buffers())
@@ -74,15 +92,25 @@ def load_posterior(
             "those that were sampled: load the rest into the module first."
         )
     with torch.no_grad():
-        for key, value in stored["buffers"].items():
+        # A draw holds each embedding's padding row.
+        for key, value in (needed | stored["buffers"]).items():
             own[key].copy_(value)
+    if not stored["layer_rules"]:
+        setattr(module, WITHOUT_RULES, True)
+    if check is not None and not passes(module, samples, check):
+        raise ValueError(
+            f"{name} was fitted with a module that gives other outputs from the same weights, as "
+            f"with another activation. {REMEDY}"
+        )
 
-    device = next(module.parameters()).device
+    named = stored["likelihood"]
     return Posterior(
         module,
-        choose_likelihood(likelihood),
-        {key: value.to(device) for key, value in samples.items()},
+        NAMED[named](**stored["likelihood_options"]) if named else choose_likelihood(likelihood),  # type: ignore[arg-type]
+        samples,
         stored["sharpness"],
         stored["units"] and Units(*(part.to(device) for part in stored["units"])),
         FitReport(**stored["report"]),
+        BatchLayout(**stored["layout"]),
+        check,
     )

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torch_bdl.fit.calibration import Units
 from torch_bdl.fit.judge import Verdict, is_clear, judge
 from torch_bdl.fit.legs import Draws, Runner
 from torch_bdl.fit.plan import Leg
 from torch_bdl.fit.rows import Split
+from torch_bdl.fit.units import Units
 from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
@@ -76,7 +76,7 @@ def described(
 
 
 def _some(task: Task) -> Task:
-    return task.some(min(WATCHED, 4 * (task.rows.batch_size or WATCHED)))
+    return task.in_memory(min(WATCHED, 4 * (task.rows.batch_size or WATCHED)))
 
 
 def _cold(learning: Prior, task: Task, temperature: float) -> Prior:

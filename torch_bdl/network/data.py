@@ -1,26 +1,32 @@
 """Rows of data, wherever they are kept. Those of a dataset are never all in memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils import data as loading
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
-from torch_bdl.network.inputs import Inputs, as_inputs, as_targets, count, mapped, rows_of, unpacked
+from torch_bdl.network.inputs import Inputs, mapped, rows_of, tensors
+from torch_bdl.network.labels import IGNORED_LABEL
+from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.state import private_rng
 
 Batch = tuple[Inputs, Tensor]
 """Inputs and targets. Rows that are only to be predicted have zeros for targets."""
+TargetChange = Callable[[Inputs, Tensor], Tensor]
+"""A batch's inputs and targets -> its new targets."""
 
-# Rows of a dataset that are read to learn its shapes and sizes, and to tell it from another.
+# Rows of a dataset that are read to learn its shapes and sizes.
 SAMPLE_ROWS = 64
 # The batch size for a dataset that comes without a loader.
 BATCH_SIZE = 256
+# The most numbers that are read from a loader into memory: 1 GB in single precision.
+STORED_ELEMENTS = 2**28
 
 
 class Rows(ABC):
@@ -37,7 +43,12 @@ class Rows(ABC):
     def take(self, indices: Tensor) -> "Rows": ...
 
     @abstractmethod
-    def with_targets(self, change: Callable[[Tensor], Tensor]) -> "Rows": ...
+    def with_targets(self, change: TargetChange) -> "Rows": ...
+
+    @property
+    def checksum(self) -> str | None:
+        """A digest of every row, or None if `sample` returns them all."""
+        return None
 
     def blocks(self, size: int) -> Iterator[Batch]:
         """Yield all rows in order, at most so many at a time."""
@@ -50,8 +61,30 @@ class Rows(ABC):
             size = min(SAMPLE_ROWS, len(self) // 2 + 1)
             return next(self.batches([torch.arange(size, device="cpu") * (len(self) // size)]))
 
+    def expected_size(self, batch: Batch) -> float:
+        """The mean number of rows in batches like this one, which scales its gradient."""
+        return len(batch[1])
+
+    def in_memory(self, most_rows: int) -> "Rows":
+        """Read at most so many rows once, so that every later pass sees the same ones.
+
+        A loader may shuffle or augment its rows afresh in each pass.
+        """
+        step = -(-len(self) // self._rows_that_fit(most_rows))
+        with private_rng(0):
+            chosen = self.take(torch.arange(0, len(self), step, device="cpu"))
+            return chosen if self.batch_size is None else _stored(chosen.blocks(len(self)))
+
     def targets(self) -> Tensor:
-        return torch.cat([y for _, y in self.blocks(len(self))])
+        """Return all of them. Batches of labels are padded to the longest."""
+        with private_rng(0):
+            parts = [y for _, y in self.blocks(len(self))]
+        return joined(parts, 0, 0 if parts[0].is_floating_point() else IGNORED_LABEL)
+
+    def _rows_that_fit(self, most_rows: int) -> int:
+        if self.batch_size is None:
+            return most_rows
+        return max(1, min(most_rows, STORED_ELEMENTS // _elements(rows_of(self.sample(), [0]))))
 
 
 @dataclass(frozen=True)
@@ -69,8 +102,8 @@ class TensorRows(Rows):
         rows = indices.to(self.y.device)
         return TensorRows(*mapped(lambda part: part.index_select(0, rows), (self.x, self.y)))
 
-    def with_targets(self, change: Callable[[Tensor], Tensor]) -> "TensorRows":
-        return TensorRows(self.x, change(self.y))
+    def with_targets(self, change: TargetChange) -> "TensorRows":
+        return TensorRows(self.x, change(self.x, self.y))
 
     def blocks(self, size: int) -> Iterator[Batch]:
         return _pieces(self.sample(), size)
@@ -78,15 +111,18 @@ class TensorRows(Rows):
     def sample(self) -> Batch:
         return self.x, self.y
 
+    def targets(self) -> Tensor:
+        return self.y
+
 
 @dataclass(frozen=True)
 class _Loaded(Rows):
     convert: Callable[[Any], Batch]
 
-    def with_targets(self, change: Callable[[Tensor], Tensor]) -> Rows:
+    def with_targets(self, change: TargetChange) -> Rows:
         def convert(batch: Any) -> Batch:
             x, y = self.convert(batch)
-            return x, change(y)
+            return x, change(x, y)
 
         return replace(self, convert=convert)
 
@@ -113,18 +149,35 @@ class DatasetRows(_Loaded):
     def take(self, indices: Tensor) -> Rows:
         return replace(self, indices=self.indices[indices.cpu()])
 
+    @cached_property
+    def checksum(self) -> str:
+        """Workers are left out, as their number would change a random augmentation."""
+        with private_rng(0):
+            alone = replace(self, options=self.options | {"num_workers": 0})
+            return digest([digest(batch) for batch in alone.blocks(len(self))])
+
 
 @dataclass(frozen=True)
 class StreamRows(_Loaded):
     """Rows that can only be read in turn. Asked for some, it gives those that come next."""
 
-    loader: DataLoader[Any]
-    length: int
+    loader: Iterable[Any]
+    first_batch: Any
+    sizes: Sequence[int]  # of the batches in the first pass
+    first_checksum: str  # of that pass
     batch_size: int = BATCH_SIZE
     _open: list[Iterator[Batch]] = field(default_factory=list, init=False)
 
     def __len__(self) -> int:
-        return self.length
+        return self._length
+
+    @cached_property
+    def _length(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def checksum(self) -> str:
+        return self.first_checksum
 
     def batches(self, indices: Sequence[Tensor]) -> Iterator[Batch]:
         if not self._open:
@@ -134,83 +187,62 @@ class StreamRows(_Loaded):
     def take(self, indices: Tensor) -> Rows:
         raise ValueError(
             "Rows cannot be held out of data that can only be read in turn, such as an "
-            "IterableDataset. Pass other rows as validation=."
+            "IterableDataset or a loader with its own batches. Pass other rows as validation=."
         )
 
     def blocks(self, size: int) -> Iterator[Batch]:
-        return (piece for batch in self.loader for piece in _pieces(self.convert(batch), size))
+        return (piece for batch in self._one_pass() for piece in _pieces(batch, size))
 
     def sample(self) -> Batch:
+        return next(_pieces(self.convert(self.first_batch), SAMPLE_ROWS))
+
+    def expected_size(self, batch: Batch) -> float:
+        """Every row then weighs the same, even in a short last batch."""
+        return len(self) / len(self.sizes)
+
+    def in_memory(self, most_rows: int) -> Rows:
+        step = -(-len(self) // self._rows_that_fit(most_rows))
         with private_rng(0):
-            return next(self.blocks(SAMPLE_ROWS))
+            return _stored(islice(self._one_pass(), 0, None, step))
+
+    def _one_pass(self) -> Iterator[Batch]:
+        read = False
+        for batch in self.loader:
+            read = True
+            yield self.convert(batch)
+        if not read:
+            raise ValueError("The data can be read only once. Let __iter__ start them again.")
 
     def _forever(self) -> Iterator[Batch]:
         while True:
-            read = False
-            for batch in self.loader:
-                read = True
-                yield self.convert(batch)
-            if not read:
-                raise ValueError("The data can be read only once. Let __iter__ start them again.")
+            yield from self._one_pass()
 
 
-def is_dataset(data: Any) -> bool:
-    """Whether it is a loader or a dataset, of torch or of Hugging Face."""
-    return isinstance(data, Dataset | DataLoader) or hasattr(data, "__getitems__")
+def joined(parts: Sequence[Tensor], axis: int, fill: float) -> Tensor:
+    """Concatenate tensors, after padding the later axes of each to the longest."""
+    longest = [max(sizes) for sizes in zip(*(p.shape[axis + 1 :] for p in parts), strict=True)]
+
+    def padded(part: Tensor) -> Tensor:
+        gaps = [most - size for most, size in zip(longest, part.shape[axis + 1 :], strict=True)]
+        widths = [width for gap in reversed(gaps) for width in (0, gap)]
+        return torch.nn.functional.pad(part, widths, value=fill) if any(gaps) else part
+
+    return torch.cat([padded(part) for part in parts], axis)
 
 
-def as_rows(module: nn.Module, x: Any, y: Any = None, labelled: bool = True) -> Rows:
-    """Take inputs and targets, or as `x` a dataset or a loader that has both."""
-    like = next(module.parameters())
-
-    def pair(x: Any, y: Any) -> Batch:
-        x = mapped(Tensor.detach, as_inputs(x, like))
-        return x, as_targets(y, x).detach() if labelled else like.new_zeros(count(x))
-
-    def convert(batch: Any) -> Batch:
-        return pair(*unpacked(batch, module, labelled))
-
-    if not is_dataset(x):
-        if labelled and y is None:
-            raise TypeError("A network needs inputs and targets: x and y, or a DataLoader.")
-        return TensorRows(*pair(x, y))
-    if y is not None:
-        raise TypeError("A dataset or a loader holds its own targets. Leave y out.")
-    if type(x) is TensorDataset:  # which is in memory already
-        return TensorRows(*convert(x.tensors))
-    loader = x if isinstance(x, DataLoader) else DataLoader(x, BATCH_SIZE)
-    rows: Rows
-    if isinstance(loader.dataset, IterableDataset) or loader.batch_size is None:
-        sizes = [len(convert(batch)[1]) for batch in loader]
-        rows = StreamRows(convert, loader, sum(sizes), max(sizes, default=1))
-    else:
-        options = {key: getattr(loader, key) for key in ("collate_fn", "num_workers")}
-        options["worker_init_fn"] = loader.worker_init_fn
-        if type(loader.dataset) is TensorDataset and loader.collate_fn is default_collate:
-            whole, indices = TensorRows(*convert(loader.dataset.tensors)), _indices(loader)
-            rows = whole if torch.equal(indices, torch.arange(len(whole))) else whole.take(indices)
-        else:
-            rows = DatasetRows(
-                convert, loader.dataset, _indices(loader), options, loader.batch_size
-            )
-    if not len(rows):
-        raise ValueError("The data have no rows. Give at least one.")
-    return rows
+def _stored(batches: Iterable[Batch]) -> Rows:
+    """Join the batches, or keep them as a stream if each is padded to its own length."""
+    kept = [mapped(Tensor.clone, batch) for batch in batches]  # A stream may reuse its tensors.
+    columns = list(zip(*map(tensors, kept), strict=True))
+    if all(len({part.shape[1:] for part in column}) == 1 for column in columns):
+        wholes = map(torch.cat, columns)
+        return TensorRows(*mapped(lambda _: next(wholes), kept[0]))
+    sizes = [len(y) for _, y in kept]
+    return StreamRows(lambda batch: batch, kept, kept[0], sizes, "", max(sizes))
 
 
-def _indices(loader: DataLoader[Any]) -> Tensor:
-    """The rows that a loader covers: in its order, or in the dataset's if it shuffles them."""
-    sampler = loader.sampler
-    if isinstance(sampler, loading.WeightedRandomSampler | loading.DistributedSampler):
-        raise ValueError(
-            f"A {type(sampler).__name__} does not show every row once, so it would give the "
-            "posterior of other data. Pass the loader's dataset instead."
-        )
-    if isinstance(sampler, loading.RandomSampler | loading.SequentialSampler):
-        return torch.arange(len(sampler.data_source), device="cpu")
-    if isinstance(sampler, loading.SubsetRandomSampler):
-        return torch.as_tensor(sampler.indices, device="cpu")
-    return torch.tensor(list(sampler), device="cpu")
+def _elements(batch: Batch) -> int:
+    return sum(part.numel() for part in tensors(batch))
 
 
 def _pieces(batch: Batch, size: int) -> Iterator[Batch]:

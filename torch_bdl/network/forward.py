@@ -1,6 +1,7 @@
 """Run a module at weights that are not its own, and leave it as it was."""
 
-from collections.abc import Callable, Iterator, Mapping
+import threading
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 from torch.func import functional_call
 
-from torch_bdl.network.inputs import Inputs, arguments, count, mapped, rows_of
+from torch_bdl.network.inputs import Inputs, arguments, count, mapped, rows_of, tensors
+from torch_bdl.network.layers import apply_layer_rules
 
 Forward = Callable[[Mapping[str, Tensor], Inputs], Tensor]
 """The sampled weights and inputs -> outputs of shape (rows, ...)."""
@@ -18,6 +20,8 @@ Forward = Callable[[Mapping[str, Tensor], Inputs], Tensor]
 BLOCK_ELEMENTS = 2**25
 # Rows enough to learn a module's shapes, and to see whether it mixes rows.
 PROBE_ROWS = 4
+# A module holds other weights than its own while it runs, so only one thread may use it at a time.
+MODULE_LOCK = threading.RLock()
 
 
 class RowCost(NamedTuple):
@@ -33,14 +37,20 @@ def free_weights(module: nn.Module) -> dict[str, Tensor]:
     return {name: p for name, p in module.named_parameters() if p.requires_grad}
 
 
-def forward(module: nn.Module, weights: Mapping[str, Tensor], x: Inputs) -> Tensor:
-    """Return the outputs in eval mode, of shape (rows, ...)."""
+def forward(
+    module: nn.Module,
+    weights: Mapping[str, Tensor],
+    x: Inputs,
+    training: Collection[nn.Module] = (),
+) -> Tensor:
+    """Return the outputs, of shape (rows, ...). Layers run in eval mode, but for `training`."""
     args, kwargs = arguments(module, x)
-    with _borrowed(module):
+    with MODULE_LOCK, _borrowed(module, training):
+        weights = apply_layer_rules(module, weights)
         if torch.jit.is_tracing():  # as under NUTS's jit_compile, where functional_call refuses
             _put_in_place(module, weights)
             return outputs_of(module(*args, **kwargs), x)
-        return outputs_of(functional_call(module, dict(weights), args, kwargs), x)
+        return outputs_of(functional_call(module, weights, args, kwargs), x)
 
 
 def outputs_of(result: Any, x: Inputs) -> Tensor:
@@ -94,19 +104,38 @@ def _flops(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> dict[A
         return {"guess": 2 * count(x) * sum(weight.numel() for weight in weights.values())}
 
 
+def first_outputs(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> Tensor:
+    """Return the outputs for a few rows, or say why the module cannot take them."""
+    try:
+        with torch.no_grad():
+            return network(weights, rows_of(x, slice(PROBE_ROWS)))
+    except (AttributeError, KeyError, TypeError) as error:
+        if isinstance(x, Tensor):
+            raise
+        raise TypeError(
+            f"The module cannot take the inputs {mapped(lambda part: tuple(part.shape), x)}: "
+            f"{error}. Name them as the arguments of its forward(), and leave out any others. If "
+            "the targets are not last in a batch, give fit_network their position as target=."
+        ) from error
+    except RuntimeError as error:
+        if all(part.is_floating_point() for part in tensors(x)):
+            raise
+        raise TypeError(
+            f"The module cannot take inputs of type {mapped(lambda part: part.dtype, x)}: {error}. "
+            "If they are measurements and not indices, convert them to floats. If they are the "
+            "targets, give fit_network their position in a batch as target=."
+        ) from error
+
+
 def check_rows_are_independent(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> None:
     """Raise unless a row's outputs depend on that row alone, as blocks and minibatches assume."""
-    with torch.no_grad():
-        try:
-            together = network(weights, rows_of(x, slice(PROBE_ROWS)))[: PROBE_ROWS // 2]
-        except (AttributeError, KeyError, TypeError) as error:
-            if isinstance(x, Tensor):
-                raise
-            raise TypeError(
-                f"The module cannot take the inputs {mapped(lambda part: tuple(part.shape), x)}: "
-                f"{error}. Name them as the arguments of its forward(), and leave out any others."
-            ) from error
-        apart = network(weights, rows_of(x, slice(PROBE_ROWS // 2)))
+    together = first_outputs(network, weights, x)[: PROBE_ROWS // 2]
+    apart = first_outputs(network, weights, rows_of(x, slice(PROBE_ROWS // 2)))
+    if together.shape != apart.shape:
+        raise ValueError(
+            "The shape of the module's outputs for a row depends on the other rows. Pad them to "
+            "the length of the inputs, as pad_packed_sequence does with total_length=."
+        )
     if not agree(together, apart):
         raise ValueError(
             "In eval mode the module's outputs for a row are random, or depend on the other rows. "
@@ -127,22 +156,29 @@ def _put_in_place(module: nn.Module, weights: Mapping[str, Tensor]) -> None:
 
 
 @contextmanager
-def _borrowed(module: nn.Module) -> Iterator[None]:
-    # functional_call does not restore the parameters of a layer that is registered twice.
-    states = [(part, part.training, dict(part._parameters)) for part in module.modules()]
+def _borrowed(module: nn.Module, training: Collection[nn.Module]) -> Iterator[None]:
+    """Set each layer's mode, and afterwards undo whatever the call assigned to its attributes.
+
+    functional_call alone does not restore the parameters of a layer that is registered twice, or
+    a weight that a hook computes, as that of the old weight_norm does.
+    """
+    parts = list(module.modules())
+    saved: list[tuple[Any, Any]]
+    saved = [(own, dict(own)) for p in parts for own in (vars(p), p._parameters, p._buffers)]
     # cuDNN has no backward pass for a recurrent layer in eval mode.
     without_cudnn = torch.backends.cudnn.enabled and any(
-        isinstance(part, nn.RNNBase) and next(part.parameters()).is_cuda for part, _, _ in states
+        isinstance(part, nn.RNNBase) and next(part.parameters()).is_cuda for part in parts
     )
     try:
-        for part, _, _ in states:
-            part.training = False
+        for part in parts:
+            vars(part)["training"] = part in training
         if without_cudnn:
             torch.backends.cudnn.enabled = False
         yield
     finally:
         if without_cudnn:
             torch.backends.cudnn.enabled = True
-        for part, training, parameters in states:
-            part.training = training
-            part._parameters.update(parameters)
+        for own, before in saved:
+            for added in own.keys() - before.keys():
+                del own[added]
+            own.update(before)

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.func import grad_and_value, vmap
+from torch.overrides import TorchFunctionMode
 
 from torch_bdl.network.inputs import Inputs, mapped, tensors
-from torch_bdl.program import replayed
+from torch_bdl.program import UntraceableError, replayed
+from torch_bdl.program.exports import exports_values
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.state import validation
 
@@ -87,6 +89,15 @@ class LossGradient:
         return gradients, values
 
 
+class _RefuseExports(TorchFunctionMode):
+    """A value that is read outside torch's operations would stay in the trace as a constant."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if exports_values(func, args, kwargs or {}):
+            raise UntraceableError("it reads a tensor's values in Python")
+        return func(*args, **(kwargs or {}))
+
+
 def _trace(loss: Loss, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
     """Record the batched gradient as plain operations, which spares vmap's cost at every call."""
     function = vmap(grad_and_value(loss), in_dims=(0, None, None))
@@ -95,7 +106,7 @@ def _trace(loss: Loss, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
         supply = iter(parts)
         return function(positions, mapped(lambda _: next(supply), x), y)
 
-    with validation(False), warnings.catch_warnings():
+    with validation(False), warnings.catch_warnings(), _RefuseExports():
         warnings.filterwarnings("ignore", "There is a performance drop")
         run: Any = replayed(of_tensors, [positions, y, *tensors(x)])
     return lambda positions, x, y: run(positions, y, *tensors(x))

@@ -1,7 +1,7 @@
 """A module's inputs: a tensor, or a tuple or dict of tensors, each with the rows first."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 Inputs = Any
-TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 
 
 def mapped(function: Callable[[Any], Any], x: Inputs) -> Inputs:
@@ -36,6 +35,10 @@ def as_tensor(value: Any, name: str, device: torch.device) -> Tensor:
     try:
         if hasattr(value, "to_numpy"):  # a table of pandas or polars
             value = np.array(value.to_numpy())
+            if value.dtype in (object, bool):  # columns of several types, or of indicators alone
+                value = value.astype(float)
+        elif isinstance(value, np.ndarray):
+            value = value.astype(float) if value.dtype == object else np.require(value, None, "C")
         return torch.as_tensor(value, device=device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
@@ -73,33 +76,19 @@ def as_targets(y: Any, x: Inputs) -> Tensor:
     return y
 
 
-def unpacked(batch: Any, module: nn.Module, labelled: bool) -> tuple[Any, Any]:
-    """Split a batch into inputs and targets. Unless `labelled`, the targets may be None."""
-    if isinstance(batch, Mapping):
-        key = next((key for key in TARGET_KEYS if key in batch), None)
-        if key is not None or not labelled:
-            return {name: part for name, part in batch.items() if name != key}, batch.get(key)
-        raise ValueError(
-            f"A batch has the keys {list(batch)}. Name the targets one of {list(TARGET_KEYS)}."
-        )
-    parts = list(batch) if isinstance(batch, Sequence) else [batch]
-    if labelled and len(parts) < 2:
-        raise ValueError("A batch has no targets. Let the dataset return (x, y), or a dict.")
-    y = parts.pop() if labelled or (len(parts) > 1 and _takes(module, *parts[:-1])) else None
-    x = parts[0] if len(parts) == 1 else parts
-    return tuple(x) if isinstance(x, list) else x, y
-
-
 def arguments(module: nn.Module, x: Inputs) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Spread several inputs over the module's arguments if it has those, or pass them as one."""
     if isinstance(x, Mapping):
-        if _takes(module, **x):
+        if takes(module, **x):
             return (), dict(x)
         return tuple(x.values()) if len(x) == 1 else (x,), {}
-    return x if isinstance(x, tuple) and _takes(module, *x) else (x,), {}
+    return x if isinstance(x, tuple) and takes(module, *x) else (x,), {}
 
 
-def _takes(module: nn.Module, /, *args: Any, **kwargs: Any) -> bool:
+def takes(module: nn.Module, /, *args: Any, **kwargs: Any) -> bool:
+    """Whether the module's `forward` has such arguments."""
+    while isinstance(module, nn.DataParallel):
+        module = module.module
     try:
         inspect.signature(module.forward).bind(*args, **kwargs)
     except TypeError:

@@ -1,20 +1,33 @@
-"""How a network's outputs give a distribution of the targets, and which targets fit it."""
+"""How a network's outputs give a distribution of the targets, and which targets fit it.
+
+Axes of the outputs are counted from the end, so that they hold with or without an axis of draws.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution, Independent, constraints
 from torch.nn.functional import logsigmoid
+
+from torch_bdl.network import labels
+from torch_bdl.network.labels import IGNORED_LABEL, label_log_likelihoods
 
 # Added to a predicted sd. Without it the density is unbounded wherever a row can be fitted exactly.
 LEAST_NOISE = 1e-3
+# Class probabilities must add up to 1 within this, which allows for two decimals in a file.
+SUM_TOLERANCE = 0.02
 
 
 class Likelihood:
     """Outputs have shape (rows, ...), and so do targets."""
+
+    # Whether targets can be marked as missing, so that batches of unequal lengths can be joined.
+    allows_padding: ClassVar[bool] = False
 
     def noise_shape(self, outputs: Tensor) -> torch.Size | None:
         """The shape of the inferred noise sd, or None if there is none."""
@@ -24,8 +37,13 @@ class Likelihood:
         """The law of the targets, with the rows as its first batch axis."""
         raise NotImplementedError
 
+    def with_unit_noise(self, outputs: Tensor) -> Distribution:
+        """The same with a noise sd of 1, for when only its shape or its mean matters."""
+        shape = self.noise_shape(outputs)
+        return self.distribution(outputs, None if shape is None else outputs.new_ones(shape))
+
     def by_row(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        """The same with batch shape (rows,)."""
+        """The distribution with batch shape (rows,)."""
         law = self.distribution(outputs, noise)
         inner = len(law.batch_shape) - 1
         if not inner:
@@ -37,28 +55,24 @@ class Likelihood:
 
     def targets(self, y: Tensor, outputs: Tensor) -> Tensor:
         """Check y against the outputs for some of the rows, and give it their form."""
-        shape = self.noise_shape(outputs)
-        law = self.distribution(outputs, None if shape is None else outputs.new_ones(shape))
-        row_shape = (law.batch_shape + law.event_shape)[1:]
-        wanted = (len(y), *row_shape)
-        if y.shape != wanted and sorted([y.shape[1:], row_shape]) != [(), (1,)]:
-            raise ValueError(
-                f"y has shape {tuple(y.shape)}, but the module's outputs, of shape "
-                f"{(len(y), *outputs.shape[1:])}, describe targets of shape {wanted}. "
-                "Reshape y, or change the last layer or the likelihood."
-            )
-        y = y.reshape(wanted)
-        if law.support is not None and not law.support.check(y).all():
-            raise ValueError(
-                f"y runs from {y.min():g} to {y.max():g} and holds values outside the "
-                f"likelihood's support, {law.support}. Recode y, or change the likelihood."
-            )
-        return y.to(outputs.dtype)
+        law = self.with_unit_noise(outputs)
+        remedy = "Reshape y, or change the last layer or the likelihood."
+        if not y.is_floating_point() and y.dim() < outputs.dim():
+            remedy += ' If y holds class labels, pass likelihood="categorical".'
+        y = _reshaped(y, (law.batch_shape + law.event_shape)[1:], outputs, remedy)
+        # Distributions take counts and labels as floats, but not all take them as integers.
+        y = y.to(outputs.dtype)
+        _check_support(y, law.support)
+        return y
 
 
 class Regression(Likelihood):
     def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the means and sds (draws, rows, ...), for outputs and noise with draws first."""
+        raise NotImplementedError
+
+    def means(self, outputs: Tensor) -> Tensor:
+        """Return the means (rows, ...) for outputs (rows, ...)."""
         raise NotImplementedError
 
 
@@ -72,34 +86,51 @@ class Classifier(Likelihood):
         raise NotImplementedError
 
 
+@dataclass(frozen=True)
 class Gaussian(Regression):
+    """The outputs are means. The noise has one sd for each index of the axes `channels`."""
+
+    channels: Sequence[int] = (-1,)
+
     def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         assert noise is not None
         means = _single_as_vector(outputs, 2)
-        return means, noise.reshape(len(noise), *[1] * (means.dim() - 2), -1)
+        return means, noise.reshape(
+            len(noise), *[1] * (means.dim() - noise.dim()), *noise.shape[1:]
+        )
+
+    def means(self, outputs: Tensor) -> Tensor:
+        return _single_as_vector(outputs)
 
     def noise_shape(self, outputs: Tensor) -> torch.Size:
-        return _single_as_vector(outputs).shape[1:][-1:]
+        return channel_shape(self.means(outputs), self.channels)
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        return dist.Normal(_single_as_vector(outputs), noise)
+        return dist.Normal(self.means(outputs), noise)
 
     def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
         assert noise is not None
-        residuals = (_single_as_vector(outputs) - y) / noise
+        residuals = (self.means(outputs) - y) / noise
         normaliser = (noise * math.sqrt(2 * math.pi)).log().sum() * (y.numel() // noise.numel())
         return -0.5 * (residuals * residuals).sum() - normaliser
 
 
+@dataclass(frozen=True)
 class Heteroscedastic(Regression):
-    """The first half of the last axis holds the means, and the second the logs of the sds."""
+    """The first half of the axis holds the means, and the second the logs of the sds."""
+
+    axis: int = -1
+    least_noise: float = LEAST_NOISE
 
     def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        means, logs = (_single_as_vector(half, 2) for half in outputs.chunk(2, -1))
-        return means, logs.exp() + LEAST_NOISE
+        means, logs = (_single_as_vector(half, 2) for half in outputs.chunk(2, self.axis))
+        return means, logs.exp() + self.least_noise
+
+    def means(self, outputs: Tensor) -> Tensor:
+        return _single_as_vector(outputs.chunk(2, self.axis)[0])
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        if outputs.dim() < 2 or outputs.shape[-1] % 2:
+        if outputs.dim() < 2 or outputs.shape[self.axis] % 2:
             raise ValueError(
                 'likelihood="heteroscedastic" needs a mean and a log sd for each target, but the '
                 f"outputs have shape {('rows', *outputs.shape[1:])}. Double the last layer."
@@ -114,41 +145,83 @@ class Heteroscedastic(Regression):
         return -terms.sum() - y.numel() * math.log(2 * math.pi) / 2
 
 
+@dataclass(frozen=True)
 class Bernoulli(Classifier):
+    """The outputs are logits, or else `probabilities`. Targets may lie between 0 and 1."""
+
+    probabilities: bool = False
+
     def log_probabilities(self, outputs: Tensor) -> Tensor:
-        logits = _single_as_vector(outputs, 2)
+        logits = self._logits(_single_as_vector(outputs, 2))
         return logsigmoid(torch.stack([-logits, logits], -1))
 
     def from_log_probabilities(self, logs: Tensor) -> Distribution:
         return torch.distributions.Bernoulli(logits=logs[..., 1] - logs[..., 0])
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        return dist.Bernoulli(logits=_single_as_vector(outputs))
+        return dist.Bernoulli(logits=self._logits(_single_as_vector(outputs)), validate_args=False)
 
     def targets(self, y: Tensor, outputs: Tensor) -> Tensor:
-        return super().targets(y.to(outputs.dtype), outputs)
+        remedy = "Reshape y, or change the last layer or the likelihood."
+        y = _reshaped(y, _single_as_vector(outputs).shape[1:], outputs, remedy).to(outputs.dtype)
+        _check_support(y, constraints.unit_interval)
+        return y
+
+    def _logits(self, outputs: Tensor) -> Tensor:
+        if not self.probabilities:
+            return outputs
+        # A sigmoid rounds to 1 from a logit of 17 in single precision.
+        limits = torch.finfo(outputs.dtype)
+        inside = outputs.clamp(limits.tiny**0.5, 1 - limits.eps / 2)
+        return inside.log() - (-inside).log1p()
 
 
+@dataclass(frozen=True)
 class Categorical(Classifier):
+    """The axis holds logits, or else `probabilities`. Targets are as `cross_entropy` takes them."""
+
+    allows_padding: ClassVar[bool] = True
+    axis: int = -1
+    probabilities: bool = False
+
     def log_probabilities(self, outputs: Tensor) -> Tensor:
-        return outputs.log_softmax(-1)
+        return self._logits(outputs).log_softmax(-1)
 
     def from_log_probabilities(self, logs: Tensor) -> Distribution:
-        return torch.distributions.Categorical(logits=logs)
+        return labels.Categorical(logits=logs)
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        return dist.Categorical(logits=outputs)
+        return labels.Categorical(logits=self._logits(outputs))
 
     def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
-        return outputs.log_softmax(-1).gather(-1, y.unsqueeze(-1)).sum()
+        return label_log_likelihoods(self.log_probabilities(outputs), y).sum()
 
     def targets(self, y: Tensor, outputs: Tensor) -> Tensor:
-        if outputs.dim() < 2 or outputs.shape[-1] < 2:
+        """Return integer labels, or floating class probabilities with the classes last."""
+        if outputs.dim() < 2 or outputs.shape[self.axis] < 2:
             raise ValueError(
                 'likelihood="categorical" needs one output for each class, but the module has a '
                 'single output. Widen the last layer, or use likelihood="bernoulli".'
             )
-        return y.long().reshape(super().targets(y.double(), outputs).shape)
+        if y.shape[1:] == outputs.shape[1:]:
+            return _class_probabilities(y.movedim(self.axis, -1).to(outputs.dtype))
+        *row_shape, classes = outputs.movedim(self.axis, -1).shape[1:]
+        remedy = "Give labels of that shape, or class probabilities of the outputs' shape."
+        if outputs.dim() > 2:
+            remedy += (
+                f" The classes were looked for on axis {outputs.dim() + self.axis}: name another "
+                "with fit_network's channel_axis=, or move them last in the module."
+            )
+        y = _reshaped(y, row_shape, outputs, remedy)
+        scored = y.double()[y.double() != IGNORED_LABEL]
+        _check_support(scored, constraints.integer_interval(0, classes - 1))
+        return y.long()
+
+    def _logits(self, outputs: Tensor) -> Tensor:
+        outputs = outputs if self.axis == -1 else outputs.movedim(self.axis, -1)
+        if self.probabilities:
+            return outputs.clamp(min=torch.finfo(outputs.dtype).tiny ** 0.5).log()
+        return outputs
 
 
 class Custom(Likelihood):
@@ -169,12 +242,8 @@ class Custom(Likelihood):
             )
         return law
 
-    def targets(self, y: Tensor, outputs: Tensor) -> Tensor:
-        # Distributions take counts and labels as floats, but not all take them as integers.
-        return super().targets(y.to(outputs.dtype), outputs)
 
-
-NAMED = {
+NAMED: dict[str, type[Likelihood]] = {
     "gaussian": Gaussian,
     "heteroscedastic": Heteroscedastic,
     "categorical": Categorical,
@@ -182,7 +251,16 @@ NAMED = {
 }
 
 
-def choose_likelihood(likelihood: str | Callable[[Tensor], Distribution]) -> Likelihood:
+def choose_likelihood(
+    likelihood: str | Callable[[Tensor], Distribution] | Likelihood,
+) -> Likelihood:
+    if isinstance(likelihood, Likelihood):
+        return likelihood
+    if isinstance(likelihood, torch.nn.Module) and type(likelihood).__name__.endswith("Loss"):
+        raise ValueError(
+            f"likelihood is the loss {likelihood!r}. Name its distribution instead: "
+            '"gaussian" for MSELoss, "categorical" for CrossEntropyLoss, "bernoulli" for BCELoss.'
+        )
     if callable(likelihood):
         return Custom(likelihood)
     if isinstance(likelihood, str) and likelihood in NAMED:
@@ -191,6 +269,47 @@ def choose_likelihood(likelihood: str | Callable[[Tensor], Distribution]) -> Lik
         f"likelihood is {likelihood!r}. Choose from {list(NAMED)}, or give a function from the "
         "module's outputs to a distribution."
     )
+
+
+def channel_shape(means: Tensor, channels: Sequence[int]) -> torch.Size:
+    """The shape that holds one number for each channel, and broadcasts with means (rows, ...)."""
+    axes = range(max(min(channels, default=0), 1 - means.dim()), 0)
+    return torch.Size(means.shape[axis] if axis in channels else 1 for axis in axes)
+
+
+def same_but_for_ones(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether two shapes differ only by axes of length one."""
+    return [size for size in first if size != 1] == [size for size in second if size != 1]
+
+
+def _reshaped(y: Tensor, row_shape: Sequence[int], outputs: Tensor, remedy: str) -> Tensor:
+    wanted = (len(y), *row_shape)
+    if not same_but_for_ones(y.shape[1:], row_shape):
+        raise ValueError(
+            f"y has shape {tuple(y.shape)}, but the module's outputs, of shape "
+            f"{(len(y), *outputs.shape[1:])}, describe targets of shape {wanted}. {remedy}"
+        )
+    return y.reshape(wanted)
+
+
+def _check_support(y: Tensor, support: constraints.Constraint | None) -> None:
+    if support is not None and not support.check(y).all():
+        raise ValueError(
+            f"y runs from {y.min():g} to {y.max():g} and holds values outside the "
+            f"likelihood's support, {support}. Recode y, or change the likelihood."
+        )
+
+
+def _class_probabilities(y: Tensor) -> Tensor:
+    """An entry whose classes are all 0 is padding."""
+    sums = y.sum(-1)
+    if (y < 0).any() or ((sums != 0) & ((sums - 1).abs() > SUM_TOLERANCE)).any():
+        raise ValueError(
+            "y has the shape of the module's outputs, but holds no class probabilities: they must "
+            "not be negative, and must add up to 1. Give labels instead, or for several labels "
+            'in a row use likelihood="bernoulli".'
+        )
+    return y
 
 
 def _single_as_vector(outputs: Tensor, axis: int = 1) -> Tensor:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
+from torch_bdl.network.likelihoods import same_but_for_ones
+
 # Halving a bracket this often exhausts single precision.
 BISECTIONS = 32
 
@@ -98,9 +100,12 @@ class Mixture(Distribution):
         return sum(parts, start=next(parts)) / self._draws
 
     def _against_draws(self, value: Tensor) -> Tensor:
-        """Give values an axis for the draws. Shapes (rows,) and (rows, 1) mean the same."""
+        """Give values an axis for the draws. They may differ from y by axes of length one."""
         shape, value = self._extended_shape(), torch.as_tensor(value)
-        if {value.shape, shape} == {self.batch_shape, (*self.batch_shape, 1)}:
+        if (value.shape[:1] == shape[:1] != (1,) and same_but_for_ones(value.shape, shape)) or {
+            value.shape,
+            shape,
+        } == {self.batch_shape, (*self.batch_shape, 1)}:
             value = value.reshape(shape)
         return value.expand(torch.broadcast_shapes(value.shape, shape)).unsqueeze(self._axis)
 

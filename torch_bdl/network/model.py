@@ -13,11 +13,13 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torch_bdl.network.data import as_rows
+from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import forward, free_weights
 from torch_bdl.network.inputs import as_inputs, as_targets, rows_of
 from torch_bdl.network.likelihoods import Regression, choose_likelihood
-from torch_bdl.network.predict import Prediction
+from torch_bdl.network.loaders import labelled_rows
+from torch_bdl.network.outputs import refuse_probabilities
+from torch_bdl.network.predict import prediction_at
 from torch_bdl.network.prior import (
     NOISE_SITE,
     OBSERVED_SITE,
@@ -127,9 +129,8 @@ class BayesianNetwork:
             batch shape (rows,) with `mean`, `stddev`, `log_prob`, `cdf`, `icdf` and `sample`.
             Memory does not grow with the number of draws beyond 256 MB.
         """
-        rows = as_rows(self.module, x, labelled=False)
-        task = Task.of(self.module, free_weights(self.module), rows)
-        return Prediction(task, self._likelihood, samples).distribution()
+        found = prediction_at(self.module, self._likelihood, samples, x, BatchLayout())
+        return found.distribution()
 
     def _is_plain(self) -> bool:
         """Whether `_target` describes this model."""
@@ -147,11 +148,12 @@ class BayesianNetwork:
         def data(x: Any = None, y: Any = None) -> tuple[Job, int | None]:
             if isinstance(x, Job):
                 return x, None
-            rows = as_rows(self.module, x, y)
+            rows = labelled_rows(self.module, x, y, BatchLayout())
             if self._prior_scale == "learnt" or max(prior.scales.values()) == 1:
                 inputs, y = rows.sample()
                 warn_of_scale(x=inputs, y=y if isinstance(self._likelihood, Regression) else None)
             task = Task.checked(self.module, free_weights(self.module), rows, self._likelihood)
+            refuse_probabilities(task, self._likelihood)
             return Job(task), rows.batch_size or getattr(x, "batch_size", None)
 
         prior, temperature = self._prior(), self._temperature

@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import torch
-from torch import Tensor, distributions
+from torch import Tensor, distributions, nn
 from torch.distributions import Distribution
 
-from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
+from torch_bdl.network.batches import BatchLayout
+from torch_bdl.network.forward import MODULE_LOCK, first_outputs, forward, free_weights
+from torch_bdl.network.inputs import as_inputs, as_targets
+from torch_bdl.network.likelihoods import Bernoulli, Classifier, Likelihood, Regression
+from torch_bdl.network.loaders import unlabelled_rows
 from torch_bdl.network.mixture import Mixture
 from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.network.task import Task
@@ -35,7 +40,10 @@ class Prediction:
         step, size = (max(1, limit // self.size) for limit in (PASS_ELEMENTS, MIXED_ELEMENTS))
         for start in range(0, self.draws, step):
             part = {name: values[start : start + step] for name, values in self.samples.items()}
-            table, noise = self.task.table(part), part.get(NOISE_SITE)
+            table, noise = (
+                self.task.table(part, self.likelihood.allows_padding),
+                part.get(NOISE_SITE),
+            )
             for first in range(0, len(table), size):
                 block = slice(first, first + size)
                 yield table[block], None if noise is None else noise[block]
@@ -67,6 +75,31 @@ class Prediction:
         if isinstance(self.likelihood, Classifier):
             return self.likelihood.from_log_probabilities(self.mixed_log_probabilities())
         return self.mixture()
+
+
+def prediction_at(
+    module: nn.Module,
+    likelihood: Likelihood,
+    samples: Mapping[str, Tensor],
+    x: Any,
+    layout: BatchLayout,
+) -> Prediction:
+    """Return the prediction at the user's inputs: tensors, a table, a dataset or a loader."""
+
+    def fits_as_target(x: Any, y: Any) -> bool:
+        try:
+            x = as_inputs(x, next(module.parameters()))
+            y = as_targets(y, x)
+            likelihood.targets(y, first_outputs(partial(forward, module), weights, x))
+        except (TypeError, ValueError):
+            return False
+        return y.dtype != torch.bool or isinstance(likelihood, Bernoulli)
+
+    with MODULE_LOCK:
+        weights = free_weights(module)
+        task = Task.of(module, weights, unlabelled_rows(module, x, layout, fits_as_target))
+        _ = task.cost  # Measuring it hooks into every module in the process, so hold the lock.
+        return Prediction(task, likelihood, samples)
 
 
 def normals(means: Tensor, scales: Tensor) -> Distribution:

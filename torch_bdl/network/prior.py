@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyro.distributions as dist
@@ -31,15 +31,21 @@ class Prior:
         scales: Those sds. For a learnt one, the first guess.
         learnt: The parameters whose variance is inferred. It is integrated out, and has no site.
         centres: The means that are not zero.
+        noise_unit: The noise sd is this times one whose prior suits standardised targets.
+        noise_start: The noise sd that the chains start from.
+        start_spread: How far from the `centres` they start, in prior sds.
     """
 
     scales: Mapping[str, float]
     learnt: frozenset[str] = frozenset()
     centres: Mapping[str, Tensor] = field(default_factory=dict)
+    noise_unit: Tensor | None = None
+    noise_start: Tensor | None = None
+    start_spread: float = 1.0
 
     def cooled(self, temperature: float) -> "Prior":
         scales = {name: scale * math.sqrt(temperature) for name, scale in self.scales.items()}
-        return Prior(scales, self.learnt, self.centres)
+        return replace(self, scales=scales)
 
     def law(self, name: str, zeros: Tensor) -> dist.TorchDistribution:
         centre = self.centres.get(name, zeros)

@@ -21,7 +21,7 @@ from torch_bdl.network.prior import NOISE_SITE, Prior, noise_potential
 from torch_bdl.network.task import Task, one_by_one
 from torch_bdl.sampler.stage import SECOND, STEP_COST
 from torch_bdl.target.base import Target, refuse_faults
-from torch_bdl.target.fingerprint import digest
+from torch_bdl.target.fingerprint import EXTENSION, digest
 from torch_bdl.target.sites import Site, assign_treatments, check_params, check_particles, split
 from torch_bdl.target.start import finite_draws
 
@@ -52,6 +52,7 @@ class Job(NamedTuple):
     sweep_steps: int = 100  # of the dynamics that are made for networks
     step_factor: float = 1.0  # on their steps with minibatches
     judged: bool = True  # whether the kernel is to report on the draws
+    began_in_release_0_2: bool = False  # whose checkpoints it goes on from, and writes again
 
 
 class NetworkTarget(Target):
@@ -121,7 +122,7 @@ class NetworkTarget(Target):
         )
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._potential(x, self.rows.blocks(self.block_rows), len(self.rows))
+        return self._potential(x, self.rows.blocks(self.block_rows), *[len(self.rows)] * 2)
 
     def estimate(self, positions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return unbiased estimates of V and ∇V, from one minibatch drawn with replacement."""
@@ -144,17 +145,23 @@ class NetworkTarget(Target):
         rows = len(batch[1])
         starts = range(0, rows, self.block_rows)
         blocks = (rows_of(batch, slice(start, start + self.block_rows)) for start in starts)
-        return self._potential(positions, blocks if len(starts) > 1 else [batch], rows)
+        expected = self.rows.expected_size(batch)
+        return self._potential(positions, blocks if len(starts) > 1 else [batch], rows, expected)
 
     def _potential(
-        self, positions: Tensor, blocks: Iterable[Batch], rows: int
+        self, positions: Tensor, blocks: Iterable[Batch], rows: int, expected_rows: float
     ) -> tuple[Tensor, Tensor]:
+        """Scale so many rows up to the whole data.
+
+        The gradient is scaled by the batches' mean size, which weighs all rows alike. With
+        minibatches V only shows whether a chain blew up, so it is scaled by this batch's own size.
+        """
         potentials, gradients, _ = self._prior(positions.detach())
-        weight = len(self.rows) / rows / self.temperature
+        weight = len(self.rows) / self.temperature
         for x, y in blocks:
             losses, slopes = self.gradient(positions, x, y)
-            potentials.add_(losses, alpha=weight)
-            gradients.add_(slopes, alpha=weight)
+            potentials.add_(losses, alpha=weight / rows)
+            gradients.add_(slopes, alpha=weight / expected_rows)
         return refuse_faults(potentials, gradients)
 
     def _prior(self, positions: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
@@ -164,6 +171,8 @@ class NetworkTarget(Target):
         parts = (each.split(self.block_sizes, 1) for each in (positions, gradients))
         for site, block, slope in zip(self.sites, *parts, strict=True):
             if site.name == NOISE_SITE:
+                unit = self.prior.noise_unit
+                block = block if unit is None else block - unit.log().flatten()
                 potential, slope[:] = noise_potential(block)
                 precision = torch.ones_like(potential)
             else:
@@ -230,6 +239,12 @@ class NetworkTarget(Target):
         return start
 
     def _scattered(self, count: int, generator: torch.Generator) -> Tensor:
+        positions = self._scattered_weights(count, generator)
+        if (start := self.prior.noise_start) is not None and self.initial is None:
+            positions[:, -start.numel() :] += start.log().flatten()
+        return positions
+
+    def _scattered_weights(self, count: int, generator: torch.Generator) -> Tensor:
         """Draw weights of the size of the module's own: wide layers saturate under the prior."""
         noise = normal_like(self.prior_sd.expand(count, -1), generator)
         if self.initial is not None:
@@ -237,7 +252,8 @@ class NetworkTarget(Target):
         if self.prior.centres:
             centres = [self.prior.centres.get(s.name, s.example).flatten() for s in self.sites]
             fan_ins = self._by_coordinate([site.shape[1:].numel() for site in self.sites])
-            return torch.cat(centres) + self.prior_sd.minimum(fan_ins.rsqrt()) * noise
+            width = self.prior.start_spread * self.prior_sd.minimum(fan_ins.rsqrt())
+            return torch.cat(centres) + width * noise
         if not self.large_network:
             return self.prior_sd * noise
         pairs = [_centre_and_spread(site.example) for site in self.sites]
@@ -269,7 +285,10 @@ class NetworkTarget(Target):
         frozen = [weight for weight in self.module.parameters() if not weight.requires_grad]
         fixed = [*frozen, *self.module.buffers()]
         shapes = list(self.shapes.items())
-        return digest(shapes, self.dtype, *self.task.identity, fixed, self.batch_size)
+        fingerprint = digest(shapes, self.dtype, *self.task.identity, fixed, self.batch_size)
+        if self.job.began_in_release_0_2:
+            return fingerprint
+        return f"{fingerprint}{EXTENSION}{self.task.given.checksum or ''}"
 
 
 def _centre_and_spread(weight: Tensor) -> tuple[float, float]:

@@ -8,21 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_bdl.network.data import Rows, TensorRows
+from torch_bdl.network.data import Rows, TargetChange, TensorRows, joined
 from torch_bdl.network.forward import (
     BLOCK_ELEMENTS,
     PROBE_ROWS,
     Forward,
     RowCost,
     check_rows_are_independent,
+    first_outputs,
     forward,
     row_cost,
 )
 from torch_bdl.network.frozen import without_frozen_part
-from torch_bdl.network.inputs import rows_of, tensors
+from torch_bdl.network.inputs import Inputs, rows_of, tensors
 from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.prior import NOISE_SITE
-from torch_bdl.target.state import private_rng, validation
+from torch_bdl.target.state import validation
+
+# Rows with NaN in their inputs that the module is tried on, in each batch.
+CHECKED_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -53,17 +57,21 @@ class Task:
         cache: bool = True,
     ) -> "Task":
         """The same for inference, with the targets in the likelihood's form."""
-        x, _ = rows.sample()
-        _refuse_gaps("x", tensors(x))
-        check_rows_are_independent(partial(forward, module), weights, x)
-        with torch.no_grad():
-            outputs = forward(module, weights, rows_of(x, slice(PROBE_ROWS)))
+        network = partial(forward, module)
+        check_rows_are_independent(network, weights, rows.sample()[0])
+        outputs: dict[tuple[torch.Size, ...], Tensor] = {}  # for each shape of a row's inputs
 
-        def formed(y: Tensor) -> Tensor:
-            _refuse_gaps("y", [y])
-            return likelihood.targets(y, outputs)
+        def formed(x: Inputs, y: Tensor) -> Tensor:
+            _refuse_missing_values(partial(network, weights), x, y)
+            if (shapes := tuple(part.shape[1:] for part in tensors(x))) not in outputs:
+                outputs[shapes] = first_outputs(network, weights, x)
+                if not likelihood.allows_padding:
+                    _refuse_unequal_shapes([each.shape[1:] for each in outputs.values()])
+            return likelihood.targets(y, outputs[shapes])
 
-        return cls.of(module, weights, rows.with_targets(formed), cache)
+        rows = rows.with_targets(formed)
+        rows.sample()  # A dataset is checked as it is read, and a fault should show at once.
+        return cls.of(module, weights, rows, cache)
 
     @cached_property
     def cost(self) -> RowCost:
@@ -84,28 +92,32 @@ class Task:
     def take(self, indices: Tensor) -> "Task":
         return self._on(self.rows.take(indices))
 
-    def some(self, rows: int) -> "Task":
-        """Return the same task on about so many rows, spread evenly, which it holds in memory."""
-        spread = torch.arange(0, len(self.rows), -(-len(self.rows) // rows), device="cpu")
-        with private_rng(0):
-            return self._on(TensorRows(*next(self.rows.batches([spread]))))
+    def in_memory(self, most_rows: int) -> "Task":
+        """Return the same task on at most so many rows, spread evenly, which are read once."""
+        return self._on(self.rows.in_memory(most_rows))
 
-    def with_targets(self, change: Callable[[Tensor], Tensor]) -> "Task":
+    def with_targets(self, change: TargetChange) -> "Task":
         return self._on(self.rows.with_targets(change))
 
     def _on(self, rows: Rows) -> "Task":
         return replace(self, rows=rows, given=rows if self.given is self.rows else self.given)
 
     @torch.no_grad()
-    def table(self, draws: Mapping[str, Tensor]) -> Tensor:
-        """Return the outputs (draws, rows, ...) for weights {name: (draws, *shape)}."""
+    def table(self, draws: Mapping[str, Tensor], pad: bool) -> Tensor:
+        """Return the outputs (draws, rows, ...) for weights {name: (draws, *shape)}.
+
+        With `pad`, outputs that are shorter in some batches than in others are filled with zeros.
+        """
         blocks = self.rows.blocks(max(1, BLOCK_ELEMENTS // 8 // self.cost.activations))
         each = list(one_by_one({name: draws[name] for name in self.weights}))
-        return torch.cat([torch.stack([self.network(w, x) for w in each]) for x, _ in blocks], 1)
+        parts = [torch.stack([self.network(w, x) for w in each]) for x, _ in blocks]
+        if not pad:
+            _refuse_unequal_shapes([part.shape[2:] for part in parts])
+        return joined(parts, 1, 0)
 
     def log_likelihoods(self, likelihood: Likelihood, draws: Mapping[str, Tensor]) -> Tensor:
         """Return that of each row at each draw, shape (draws, rows)."""
-        table, y = self.table(draws), self.targets
+        table, y = self.table(draws, likelihood.allows_padding), self.targets
         noises = draws.get(NOISE_SITE, [None] * len(table))
         with validation(False):
             pairs = zip(table, noises, strict=True)
@@ -120,6 +132,24 @@ def one_by_one(draws: Mapping[str, Tensor]) -> Iterator[dict[str, Tensor]]:
     return (dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True))
 
 
-def _refuse_gaps(name: str, parts: list[Tensor]) -> None:
-    if not all(part.isfinite().all() for part in parts):
-        raise ValueError(f"{name} holds NaN or infinity. Drop those rows, or fill them in.")
+def _refuse_missing_values(network: Callable[[Inputs], Tensor], x: Inputs, y: Tensor) -> None:
+    """Inputs may hold NaN or infinity only if the module deals with them, as with a mask."""
+    remedy = "holds NaN or infinity. Drop those rows, or fill them in."
+    if not y.isfinite().all():
+        raise ValueError(f"y {remedy}")
+    for part in tensors(x):
+        if part.is_floating_point() and not part.sum().isfinite():
+            rows = (~part.isfinite()).reshape(len(part), -1).any(1).nonzero()[:CHECKED_ROWS, 0]
+            with torch.no_grad():
+                if len(rows) and not network(rows_of(x, rows)).isfinite().all():
+                    raise ValueError(f"x {remedy}")
+
+
+def _refuse_unequal_shapes(shapes: list[torch.Size]) -> None:
+    if len(set(shapes)) > 1:
+        first, second, *_ = map(tuple, dict.fromkeys(shapes))
+        raise ValueError(
+            f"A row's outputs have shape {first} in one batch and {second} in another, which only "
+            'likelihood="categorical" can take. Crop or pad all rows to one size, or predict one '
+            "batch at a time."
+        )

@@ -17,6 +17,8 @@ _EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__"}
 # These pass through it, except within a constructor such as torch.Tensor([x]).
 _NUMBERS = {"item", "__bool__", "__int__", "__index__", "__float__", "__complex__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+# These take the sizes of their results from a tensor.
+_READ_SIZES = {"tensor_split", "_pack_padded_sequence", "_pad_packed_sequence"}
 # Up to this length a running product is written out. Its own gradient has to search for zeros.
 SHORT_PRODUCT = 32
 _LIBRARIES = (
@@ -109,6 +111,22 @@ _REWRITTEN: dict[str, Callable[..., Any]] = {
     "__repr__": lambda *_, **__: "tensor(...)",
     "__format__": lambda *_, **__: "tensor(...)",
 }
+
+
+def exports_values(func: Any, args: Any, kwargs: Any) -> bool:
+    """Whether the call may read a tensor's values where the dispatcher does not see it."""
+    name, given = getattr(func, "__name__", ""), (*args, *kwargs.values())
+    if name in _FROM_LISTS:
+        return any(isinstance(part, list | tuple) and _holds_tensor(part) for part in given)
+    return (
+        name in _EXPORTS or name in _NUMBERS or (name in _READ_SIZES and _holds_tensor(given[1:]))
+    )
+
+
+def _holds_tensor(item: Any) -> bool:
+    return (
+        any(map(_holds_tensor, item)) if isinstance(item, list | tuple) else torch.is_tensor(item)
+    )
 
 
 def users_line() -> str:

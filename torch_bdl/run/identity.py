@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Potential
+from torch_bdl.target.fingerprint import EXTENSION
 
 # Particles that are compared, and the share of them that may differ by chance.
 COMPARED, STRAYS = 64, 0.02
@@ -16,7 +17,8 @@ HARMLESS = 1e-3
 
 def same_posterior(stored: Mapping[str, Any], fingerprint: str, probe: Tensor) -> bool:
     """Whether the sites and data are the same, and V too up to another machine's rounding."""
-    if stored["fingerprint"] != fingerprint or stored["probe"].shape != probe.shape:
+    known = fingerprint, fingerprint.partition(EXTENSION)[0]
+    if stored["fingerprint"] not in known or stored["probe"].shape != probe.shape:
         return False
     tolerance = 32 * torch.finfo(probe.dtype).eps
     return torch.allclose(stored["probe"].cpu(), probe.cpu(), rtol=tolerance, atol=8 * tolerance)

@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# What follows this in a fingerprint was not in those of releases 0.1 and 0.2.
+EXTENSION = ":"
+
 
 def digest(*items: Any) -> str:
     """Hash nested tensors, arrays, numbers and strings. Other objects count by their type alone."""

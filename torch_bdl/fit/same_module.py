@@ -1,0 +1,66 @@
+"""Tell whether a module computes what the fitted one did. A file cannot hold the module's code."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_bdl.network.forward import forward, free_weights
+from torch_bdl.network.inputs import Inputs, count, mapped, rows_of
+
+CHECKED_ROWS = 8
+# The share of the outputs' spread by which they may differ: on a CPU, and where matrix products may
+# run in reduced precision.
+CPU_TOLERANCE, GPU_TOLERANCE = 1e-3, 2e-2
+ERRORS = (AssertionError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
+
+
+class ModuleCheck(NamedTuple):
+    inputs: Inputs
+    outputs: Tensor  # (2, rows, ...), at the first draw and the last
+    on_cpu: Tensor  # a flag
+
+
+def module_check(module: nn.Module, samples: Mapping[str, Tensor], x: Inputs) -> ModuleCheck:
+    """Record the outputs at a few inputs like `x`.
+
+    Each entry of those comes from a random row, so that a saved file holds no training row. Only if
+    the module fails on such inputs are real rows used.
+    """
+    generator = torch.Generator().manual_seed(0)
+
+    def mixed(part: Tensor) -> Tensor:
+        shape = (CHECKED_ROWS, *part.shape[1:])
+        rows = torch.randint(len(part), shape, generator=generator, device="cpu")
+        return part.gather(0, rows.to(part.device))
+
+    try:
+        outputs = _outputs(module, samples, inputs := mapped(mixed, x))
+    except ERRORS:
+        outputs = None
+    if outputs is None or outputs.isnan().any():
+        inputs = rows_of(x, list(range(min(CHECKED_ROWS, count(x)))))
+        outputs = _outputs(module, samples, inputs)
+    return ModuleCheck(inputs, outputs, outputs.new_tensor(outputs.is_cpu, dtype=torch.bool))
+
+
+def passes(module: nn.Module, samples: Mapping[str, Tensor], check: ModuleCheck) -> bool:
+    try:
+        found = _outputs(module, samples, check.inputs)
+    except ERRORS:
+        return False
+    finite = check.outputs[check.outputs.isfinite()]
+    share = CPU_TOLERANCE if found.is_cpu and check.on_cpu else GPU_TOLERANCE
+    limit = share * float(finite.std()) + 64 * torch.finfo(finite.dtype).eps * float(
+        finite.abs().max()
+    )
+    return found.shape == check.outputs.shape and torch.allclose(
+        found, check.outputs, 0, limit, True
+    )
+
+
+@torch.no_grad()
+def _outputs(module: nn.Module, samples: Mapping[str, Tensor], x: Inputs) -> Tensor:
+    draws = ({name: samples[name][index] for name in free_weights(module)} for index in (0, -1))
+    return torch.stack([forward(module, weights, x) for weights in draws])

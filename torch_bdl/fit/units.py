@@ -1,0 +1,114 @@
+"""The units of a regression's targets: how they may be standardised, and the size of the noise.
+
+Standardising the targets must not change which functions the module can fit. So they are shifted
+or scaled only where a change to the module's own weights would do the same to its outputs.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bdl.network.likelihoods import Regression, channel_shape
+from torch_bdl.network.outputs import LARGE, TOLERANCE, OutputProbe
+
+# Targets whose mean and log sd are this near 0 are standard enough.
+NEAR_STANDARD = 0.5
+
+
+class Units(NamedTuple):
+    """The user's targets are centre + scale × those that the module was fitted to."""
+
+    centre: Tensor
+    scale: Tensor
+
+
+class Freedom(NamedTuple):
+    """Whether the module's weights can shift all its outputs, and scale them."""
+
+    shift: bool
+    scale: bool
+
+
+def freedom_of(probe: OutputProbe, likelihood: Regression) -> Freedom:
+    """Try each layer: add to its bias, and multiply its weights."""
+    means = likelihood.means(probe.outputs)
+
+    def changed(names: Sequence[str], change: Callable[[Tensor], Tensor]) -> Tensor:
+        return likelihood.means(probe.run({name: change(probe.weights[name]) for name in names}))
+
+    shifted = torch.zeros_like(means[0], dtype=torch.bool)
+    scaled, output_layers = shifted.clone(), []
+    for layer in probe.layers:
+        for bias in (name for name in layer if _could_be_bias(probe.weights[name])):
+            small, up, down = (
+                (changed([bias], lambda b, step=step: b + step) - means) / step  # type: ignore[misc]
+                for step in (1.0, LARGE, -LARGE)
+            )
+            rounding = 16 * torch.finfo(means.dtype).eps * means.abs()
+            moved = _same(up, up[:1]) & _same(down, up) & _same(small, up, rounding) & (up[0] != 0)
+            shifted |= moved
+            output_layers += layer * bool(moved.any())
+        for names in _scalable_groups(layer, probe):
+            scaled |= _same(changed(names, lambda w: LARGE * w) / LARGE, means)
+        if shifted.all() and scaled.all():
+            break
+    # Several heads may be added up, as in a wide and deep network.
+    scaled |= _same(changed(output_layers, lambda w: LARGE * w) / LARGE, means)
+    return Freedom(bool(shifted.all()), bool(scaled.all()))
+
+
+def units_of(y: Tensor, channels: Sequence[int], freedom: Freedom) -> Units | None:
+    """Return each channel's centre and scale, or None if the targets are to be left alone."""
+    columns, shape = _by_channel(y, channels)
+    centre, scale = columns.mean(0), columns.std(0, correction=0)
+    if not freedom.shift:
+        centre, scale = torch.zeros_like(centre), columns.square().mean(0).sqrt()
+    scale = scale.where(scale > 0, 1.0) if freedom.scale else torch.ones_like(scale)
+    if (centre.abs() < NEAR_STANDARD).all() and (scale.log().abs() < NEAR_STANDARD).all():
+        return None
+    return Units(centre.reshape(shape), scale.reshape(shape))
+
+
+def spread_of(y: Tensor, channels: Sequence[int]) -> Tensor:
+    """Return each channel's sd, or exactly 1 where it is near 1."""
+    columns, shape = _by_channel(y, channels)
+    spread = columns.std(0, correction=0)
+    return spread.where((spread > 0) & (spread.log().abs() >= NEAR_STANDARD), 1.0).reshape(shape)
+
+
+def size_of(residuals: Tensor, channels: Sequence[int]) -> Tensor:
+    """Return each channel's root mean square."""
+    columns, shape = _by_channel(residuals, channels)
+    return columns.square().mean(0).sqrt().reshape(shape)
+
+
+def _by_channel(y: Tensor, channels: Sequence[int]) -> tuple[Tensor, torch.Size]:
+    """Return y as a table with a column for each channel, and the shape of a row of the table."""
+    shape = channel_shape(y, channels)
+    axes = sorted(axis for axis in channels if -axis < y.dim())
+    if not axes:
+        return y.flatten(), shape
+    return y.movedim(axes, list(range(-len(axes), 0))).reshape(-1, shape.numel()), shape
+
+
+def _could_be_bias(weight: Tensor) -> bool:
+    return sum(size > 1 for size in weight.shape) <= 1
+
+
+def _scalable_groups(layer: list[str], probe: OutputProbe) -> Iterator[Sequence[str]]:
+    yield layer
+    if len(layer) > 3:  # a module that holds the matrices and biases of several layers itself
+        matrices, biases = (
+            [n for n in layer if (probe.weights[n].dim() > 1) == is_matrix]
+            for is_matrix in (True, False)
+        )
+        yield from product(matrices[-4:], biases[-4:])
+
+
+def _same(first: Tensor, second: Tensor, allowance: Tensor | float = 0.0) -> Tensor:
+    """For tensors (rows, ...), whether each entry is the same in all rows of both."""
+    limit = TOLERANCE * second.abs().amax(0) + allowance
+    return ((first - second).abs() <= limit).all(0)

@@ -1,0 +1,131 @@
+"""What a module's outputs are, found by running it at other weights than its own."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import normal_like
+from torch_bdl.network.forward import Forward
+from torch_bdl.network.inputs import Inputs, count, rows_of
+from torch_bdl.network.likelihoods import Bernoulli, Categorical, Likelihood
+from torch_bdl.network.task import Task
+
+PROBE_ROWS = 8
+# Weights are moved by this share of their size, so that a layer that starts at zero shows too.
+JITTER = 0.3
+# A change by this factor takes any bounded or saturating function to its limit.
+LARGE = 1000.0
+# Output layers are looked for among so many of the module's last layers.
+LAST_LAYERS = 32
+# Two results are the same if they differ by less than this share of their size.
+TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class OutputProbe:
+    """Experiments on a few rows. The answers do not depend on how the module was initialised."""
+
+    network: Forward
+    own_weights: Mapping[str, Tensor]
+    inputs: Inputs
+
+    @classmethod
+    def of(cls, network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> "OutputProbe":
+        return cls(network, weights, rows_of(x, slice(None, None, -(-count(x) // PROBE_ROWS))))
+
+    @cached_property
+    def weights(self) -> dict[str, Tensor]:
+        return self._jittered(0)
+
+    @cached_property
+    def outputs(self) -> Tensor:
+        return self.run({})
+
+    @torch.no_grad()
+    def run(self, changed: Mapping[str, Tensor]) -> Tensor:
+        """Return the outputs with some weights changed, or NaN if the module refuses those."""
+        try:
+            return self.network({**self.weights, **changed}, self.inputs)
+        except (AssertionError, RuntimeError, ValueError):
+            own = self.network(self.own_weights, self.inputs)
+            return torch.full_like(own, torch.nan)
+
+    @cached_property
+    def layers(self) -> list[list[str]]:
+        """The names of the sampled weights of each of the last layers, from the last backwards."""
+        groups: dict[str, list[str]] = {}
+        for name in self.weights:
+            owner = name.rpartition(".")[0].partition("parametrizations.")[0].rstrip(".")
+            groups.setdefault(owner, []).append(name)
+        return list(groups.values())[: -LAST_LAYERS - 1 : -1]
+
+    @cached_property
+    def channel_axes(self) -> tuple[int, ...] | None:
+        """The axes along which the outputs come from different weights of the last layer.
+
+        One entry of a bias is set to NaN. If that spoils a single index of an axis, it is a channel
+        axis. A layer that is shared across pixels or time steps spoils them all. Axes are counted
+        from the end. The result is None if there is no such axis.
+        """
+        for name in self._output_weights():
+            poisoned = self.weights[name].clone(memory_format=torch.contiguous_format)
+            poisoned.view(-1)[0] = torch.nan
+            spoilt = self.run({name: poisoned}).isnan().any(0).nonzero()
+            axes = tuple(
+                axis
+                for axis in range(1 - self.outputs.dim(), 0)
+                if self.outputs.shape[axis] > 1 and len(spoilt[:, axis].unique()) == 1
+            )
+            if axes:
+                return axes
+        return None
+
+    @cached_property
+    def extremes(self) -> Tensor:
+        """The outputs (trials, rows, ...) at weights that drive them as far as they can go."""
+        trials = [self.outputs, self.run(self._jittered(1))]
+        for layer in self.layers:
+            for factor in (LARGE, -LARGE):
+                trials.append(self.run({name: factor * self.weights[name] for name in layer}))
+        return torch.stack([each for each in trials if not each.isnan().any()] or trials)
+
+    def are_probabilities(self, likelihood: Likelihood) -> bool:
+        """Whether a classifier's outputs are probabilities whatever its weights."""
+        if ((self.outputs < 0) | (self.outputs > 1)).any():
+            return False
+        values = self.extremes
+        bounded = ((values >= 0) & (values <= 1)).all() and ((values > 0) & (values < 1)).any()
+        if isinstance(likelihood, Categorical):
+            return bool(bounded and ((values.sum(likelihood.axis) - 1).abs() < TOLERANCE).all())
+        return bool(bounded) and isinstance(likelihood, Bernoulli)
+
+    def _output_weights(self) -> Iterator[str]:
+        """A layer's biases, or else its matrices. An embedding's rows are no outputs."""
+        for index, layer in enumerate(self.layers):
+            biases = [name for name in layer if self.weights[name].dim() == 1]
+            yield from reversed(biases or layer * (index == 0))
+
+    def _jittered(self, seed: int) -> dict[str, Tensor]:
+        jittered: dict[str, Tensor] = {}
+        for name, weight in self.own_weights.items():
+            generator = torch.Generator(weight.device).manual_seed(seed + 2 * len(jittered))
+            size = max(float(weight.detach().square().mean().sqrt()), 0.1)
+            jittered[name] = weight.detach() + JITTER * size * normal_like(weight, generator)
+        return jittered
+
+
+def refuse_probabilities(task: Task, likelihood: Likelihood) -> None:
+    """Raise if a likelihood that takes logits would be given probabilities."""
+    if not isinstance(likelihood, Bernoulli | Categorical):
+        return
+    probe = OutputProbe.of(task.network, task.weights, task.rows.sample()[0])
+    if probe.are_probabilities(likelihood):
+        name = type(likelihood).__name__
+        raise ValueError(
+            f'The module returns probabilities, but likelihood="{name.lower()}" takes logits. '
+            f"Remove its last Sigmoid or Softmax, pass likelihood=lambda p: {name}(probs=p), or "
+            "use fit_network, which takes either."
+        )
