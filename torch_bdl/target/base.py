@@ -99,6 +99,11 @@ class Target(ABC):
         return None
 
     @property
+    def backend(self) -> str:
+        """What computes V: "machine code", "torch", or a "loop" over particles."""
+        return "torch" if self.batched else "loop"
+
+    @property
     def form(self) -> int:
         """How V is computed. It changes when an audit finds that the present way is wrong."""
         return 0

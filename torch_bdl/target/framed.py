@@ -58,6 +58,11 @@ class Framed:
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(positions)
 
+    @property
+    def backend(self) -> str:
+        """As `Target.backend`."""
+        return self.gradient.rows.backend
+
     def to_base(self, positions: Tensor) -> Tensor:
         positions = positions.to(self.base.dtype)
         return positions if self.maps is None else self.maps.to_base(positions)

@@ -91,6 +91,13 @@ class Rowwise:
         """`program`, in the form in which it is run."""
         return self.program and self._compiled.get(self.program, self.program)
 
+    @property
+    def backend(self) -> str:
+        """As `Target.backend`."""
+        if self.program is None:
+            return "loop"
+        return "torch" if self.running is self.program else "machine code"
+
     @contextmanager
     def in_torch(self) -> Iterator[None]:
         held, self._compiled = self._compiled, {}

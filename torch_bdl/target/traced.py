@@ -52,6 +52,10 @@ class TracedTarget(Target):
         return self.gradient.discrepancy(x)
 
     @property
+    def backend(self) -> str:
+        return self.gradient.rows.backend
+
+    @property
     def form(self) -> int:
         differed = self.gradient.rows.setback == DIFFERED
         return self.gradient.mended + 2 * (not self.batched) + 4 * differed
