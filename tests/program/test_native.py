@@ -99,7 +99,7 @@ def over_data(rows, components, groups):
         terms = means.softmax(0).log() - (errors[:, None] - means).square()
         value = terms.logsumexp(1).sum() + terms.mean(0).tanh().sum() + terms.T[0, :9].cumsum(0)[-1]
         value = value + (errors[1:] * errors[:-1]).sigmoid().sum() + terms.detach().amax()
-        return value.detach(), torch.autograd.grad(value, row)[0], (terms < 0).all(1)
+        return value.detach(), torch.autograd.grad(value, row)[0], (errors[:, None] < means).all(1)
 
     return both
 
@@ -161,7 +161,7 @@ def test_an_index_that_depends_on_a_row_is_checked():
 
     def look_up(row):
         for _ in range(10):
-            row = row.abs() + row.square().sqrt()
+            row = row.abs() + row.relu()
         return (table[(row / 1024).round().long()] * row,)
 
     rows = Rowwise(look_up, torch.ones(1), native=True)

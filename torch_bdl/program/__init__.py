@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_bdl.program import (  # noqa: F401 (importing them registers the rules)
     rules_axes,
     rules_elementwise,
+    rules_exact,
     rules_indexing,
     rules_matrix,
 )

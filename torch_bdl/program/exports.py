@@ -12,13 +12,23 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_bdl.program.memory import Memory
+from torch_bdl.program.nodes import leaves
+
 # These hand a tensor's values to Python without passing through the dispatcher.
-_EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__"}
+_EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__", "apply_", "map_", "map2_"}
 # These pass through it, except within a constructor such as torch.Tensor([x]).
 _NUMBERS = {"item", "__bool__", "__int__", "__index__", "__float__", "__complex__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 # These take the sizes of their results from a tensor.
 _READ_SIZES = {"tensor_split", "_pack_padded_sequence", "_pad_packed_sequence"}
+# These are known to use a tensor without its values. So are names such as `is_*` and `*_as`.
+_METADATA = {
+    *("__get__", "__set__", "__delete__", "__len__", "__hash__", "__dir__", "size", "dim"),
+    *("ndimension", "numel", "nelement", "stride", "storage_offset", "element_size", "dim_order"),
+    *("get_device", "has_names", "untyped_storage", "type", "to", "result_type", "new"),
+    *("new_tensor", "grad", "backward", "register_hook", "retain_grad", "_is_view"),
+}
 # Up to this length a running product is written out. Its own gradient has to search for zeros.
 SHORT_PRODUCT = 32
 _LIBRARIES = (
@@ -26,6 +36,7 @@ _LIBRARIES = (
     *(str(Path(file).parents[depth]) for file, depth in ((__file__, 1), (torch.__file__, 1))),
     "<frozen",
 )
+_DISTRIBUTIONS = "torch.distributions.", "pyro.distributions.", "pyro.ops.", "torch_bdl.target."
 
 
 class ExportWatch(TorchFunctionMode):
@@ -33,12 +44,13 @@ class ExportWatch(TorchFunctionMode):
 
     def __init__(
         self,
-        varies: Callable[[Any], bool],
-        on_export: Callable[[], None],
+        memory: Memory,
+        on_export: Callable[..., None],
         branches: Callable[[], int],
     ) -> None:
         super().__init__()
-        self.varies, self.on_export, self.branches = varies, on_export, branches
+        self.memory, self.varies = memory, memory.varies
+        self.on_export, self.branches = on_export, branches
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
@@ -55,7 +67,7 @@ class ExportWatch(TorchFunctionMode):
         if name in _FROM_LISTS:
             if self.varies([a for a in (*args, *kwargs.values()) if isinstance(a, list | tuple)]):
                 self.on_export()
-        elif name in _EXPORTS and self.varies(args[0]):
+        elif name in _EXPORTS and self.varies(args):
             self.on_export()
         elif (name in _REWRITTEN or name in _NUMBERS) and self.varies(args):
             before = self.branches()
@@ -63,7 +75,35 @@ class ExportWatch(TorchFunctionMode):
             if name in _NUMBERS and self.branches() == before:
                 self.on_export()
             return result
-        return func(*args, **kwargs)
+        if name in _METADATA or name.startswith("is_") or name.endswith(("_as", "_like")):
+            return func(*args, **kwargs)
+        return self._accounted(name, func, args, kwargs)
+
+    def _accounted(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
+        """Make a call, and check that each varying argument reached a recorded operation.
+
+        One that did not may have been read directly, as `tensor_split` reads its indices. Whole
+        numbers then count as a branch, and anything else ends the trace.
+        """
+        memory, outer = self.memory, self.memory.unread
+        memory.unread = {}
+        try:
+            if name in _READ_SIZES:
+                for tensor in filter(self.varies, leaves((args, kwargs))):
+                    if not tensor.is_floating_point():
+                        _branch_on(tensor)
+            memory.expect_reads((args, kwargs))
+            result = func(*args, **kwargs)
+            memory.note_reads(result)
+            unread = [] if result is NotImplemented else list(memory.unread.values())
+        finally:
+            memory.unread = outer
+        for tensor in filter(Tensor.numel, unread):
+            if tensor.is_floating_point() or tensor.is_complex():
+                self.on_export(f"it passes a latent value to {name}, whose use of it is not known")
+            else:
+                _branch_on(tensor)
+        return result
 
     def _stacked(self, index: Any) -> Any:
         """Make a tensor of each list in an index that holds a varying one: torch would read it."""
@@ -101,6 +141,11 @@ class ExportWatch(TorchFunctionMode):
         return x, tuple(parts) if isinstance(index, tuple) else parts[0]
 
 
+def _branch_on(tensor: Tensor) -> None:
+    """Have the record treat these whole numbers as a branch, which other rows must share."""
+    bool((tensor == tensor.new_tensor(tensor.tolist())).all())
+
+
 # Each of these then hands Python one flag or whole number, which the record can follow as a branch.
 _REWRITTEN: dict[str, Callable[..., Any]] = {
     "__bool__": lambda func, x: func(x != 0 if x.is_floating_point() else x),
@@ -135,6 +180,17 @@ def users_line() -> str:
         if not frame.f_code.co_filename.startswith(_LIBRARIES):
             return f" (at {frame.f_code.co_filename}, line {frame.f_lineno})"
     return ""
+
+
+def in_distribution() -> bool:
+    """Whether the present operation was called by a distribution or a transform, or by `target`."""
+    for frame in _stack():
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith(_DISTRIBUTIONS):
+            return True
+        if not module.startswith(("torch.", "torch_bdl.program.")):
+            break
+    return False
 
 
 def enclosing_function() -> Any:

@@ -13,7 +13,16 @@ import torch
 from torch import Tensor
 
 from torch_bdl.program.algebra import Algebra, Value, size
-from torch_bdl.program.nodes import Node, Recording, compact, is_random, leaves, map_leaves
+from torch_bdl.program.exact import COMPARISONS, Exactness, ancestors, find_exact
+from torch_bdl.program.nodes import (
+    Node,
+    Recording,
+    compact,
+    is_random,
+    laid_out,
+    leaves,
+    map_leaves,
+)
 from torch_bdl.program.opaque import RowCall
 from torch_bdl.program.private import has_batching_rule
 from torch_bdl.program.program import OPAQUE_EFFORT, Step
@@ -24,7 +33,13 @@ Rule = Callable[..., Value | None]
 AnyRule = TypeVar("AnyRule", bound=Rule)
 
 RULES: dict[str, Rule] = {}
+EXACT = "exact"
+"""The key in `RULES` of the rule that comes first for a node that must be exact."""
+
 aten = torch.ops.aten
+# Operations with a rule that raise on some whole numbers: an index out of range, a divisor of 0.
+_INDEXED = {"gather", "scatter", "scatter_add"}
+_DIVISIONS = {"div", "floor_divide", "remainder", "fmod"}
 _EXTREMES = {aten.max.dim: aten.amax.default, aten.min.dim: aten.amin.default}
 # Operations with no rule are mostly factorisations and solves: about this dear for each input.
 VMAP_EFFORT = 20
@@ -35,11 +50,8 @@ LOOP_EFFORT = 20_000
 def lower(recording: Recording, device: torch.device) -> tuple[list[Step], list[Step]]:
     """Return the steps and the outputs of a program. Rows that fail a guard give NaN."""
     guards = [guard for guard in recording.guards if not _only_excludes_nan(guard)]
-    needed = {node for node in (*recording.outputs, *guards) if isinstance(node, Node)}
-    for node in reversed(recording.nodes):
-        if node in needed:
-            needed.update(n for n in leaves((node.args, node.kwargs)) if isinstance(n, Node))
-    low = Lowering(recording.source, device)
+    needed = ancestors(recording, (*recording.outputs, *guards))
+    low = Lowering(recording.source, device, find_exact(recording))
     for node in recording.nodes:
         if node in needed:
             low.values[node] = low.apply(node)
@@ -63,8 +75,9 @@ def _only_excludes_nan(guard: Node) -> bool:
 class Lowering(Algebra):
     """The algebra, and the value of each recorded node so far."""
 
-    def __init__(self, source: Node, device: torch.device) -> None:
+    def __init__(self, source: Node, device: torch.device, exactness: Exactness) -> None:
         super().__init__(source.shape, source.dtype, device)
+        self.exact, self.discrete = exactness
         self.values: dict[Node, Value] = {source: self.steps[0]}
         # (x, logsumexp(x)) -> the numerator and denominator of softmax(x)
         self.softmaxes: dict[tuple[Value, ...], tuple[Value, Value]] = {}
@@ -77,13 +90,14 @@ class Lowering(Algebra):
             return _part(self, node, *node.args)
         if isinstance(node.op, RowCall):
             return _row_call(self, node)
-        if not is_random(node.op):
-            rule = RULES.get(node.op.overloadpacket.__name__)
-            if rule is not None:
+        if not is_random(node.op) and not (node.conditions and _may_raise(node)):
+            if node in self.exact:
+                result = RULES[EXACT](self, node)
+            if result is None and (rule := RULES.get(node.name)):
                 result = rule(self, node, *node.args, **node.kwargs)
             if result is None and torch.Tag.pointwise in node.op.tags and node.dtype:
                 result = pointwise(self, node, *node.args, **node.kwargs)
-        return _vmap(self, node) if result is None else result
+        return by_vmap(self, node) if result is None else result
 
     def value(self, item: Any, dtype: Any = None) -> Any:
         """Return the value of an argument. With `dtype`, a number becomes a constant too."""
@@ -100,6 +114,19 @@ class Lowering(Algebra):
     def whole(self, item: Node | Tensor, dtype: Any = None) -> Step:
         """Return the value of an argument, expanded to its shape in the model."""
         return self.full(self.value(item, dtype), tuple(item.shape))
+
+    def reached(self, node: Node) -> Step:
+        """Return for each row whether the function gets as far as this node."""
+        flags = self.value(1, torch.bool)
+        for index, condition in enumerate(node.conditions):
+            holds = self.reduce(
+                torch.all, self.value(condition), condition.shape, range(len(condition.shape))
+            )
+            holds = self.reshape(holds, ())
+            flags = (
+                self.pointwise(torch.logical_and, (flags, holds), torch.bool) if index else holds
+            )
+        return self.full(flags, ())
 
     def constant(self, item: Any) -> Any:
         return item.to(self.device) if isinstance(item, Tensor) else item
@@ -136,10 +163,24 @@ def is_floating(node: Node) -> bool:
     return node.dtype is not None and node.dtype.is_floating_point
 
 
-def _vmap(low: Lowering, node: Node) -> Step:
+def _may_raise(node: Node) -> bool:
+    if node.name in _INDEXED:
+        return isinstance(node.args[2], Node)
+    return node.name in _DIVISIONS and not is_floating(node) and isinstance(node.args[1], Node)
+
+
+def by_vmap(
+    low: Lowering, node: Node, exact: bool = False, may_batch: Callable[..., bool] | None = None
+) -> Step:
+    """Return the step that calls the node's own operator, on the rows that reach it.
+
+    Args:
+        exact: Whether to lay out each row as it was recorded, which decides torch's rounding.
+        may_batch: Says of the inputs whether one call may serve all the rows. By default it may.
+    """
     random = is_random(node.op)
     varying = (Node, Tensor) if random else Node
-    inputs = [leaf for leaf in leaves((node.args, node.kwargs)) if isinstance(leaf, varying)]
+    inputs: list[Any] = [x for x in leaves((node.args, node.kwargs)) if isinstance(x, varying)]
     slot = object()
     template = map_leaves(
         lambda leaf: slot if isinstance(leaf, varying) else low.constant(leaf),
@@ -153,6 +194,7 @@ def _vmap(low: Lowering, node: Node) -> Step:
             args = (args[0].clone(memory_format=torch.contiguous_format), *args[1:])
         result = node.op(*args, **kwargs)
         if isinstance(result, Tensor):
+            _check_shape(node, result.shape, node.shape)
             return result
         return tuple(torch.zeros(()) if part is None else part for part in result)
 
@@ -167,15 +209,23 @@ def _vmap(low: Lowering, node: Node) -> Step:
     fast = random or has_batching_rule(node.op)
     batched = torch.vmap(one_row, randomness="different") if fast else looped
 
-    def function(*tensors: Tensor) -> Any:
+    def function(reached: Tensor, *tensors: Tensor) -> Any:
+        if node.conditions and not reached.all():
+            if not reached.any():
+                return _zeros(node, reached) if node.dtype else None
+            # The other rows borrow the inputs of one that gets here. Their results are not used.
+            first = reached.to(torch.uint8).argmax(0, keepdim=True)
+            tensors = tuple(t.where(reached, t.index_select(-1, first)) for t in tensors)
+        if exact:
+            rows = [laid_out(*pair) for pair in zip(tensors, inputs, strict=True)]
+        else:
+            rows = [tensor.movedim(-1, 0).contiguous() for tensor in tensors]
+        call = batched if may_batch is None or may_batch(*tensors) else looped
+        # The flags tell vmap the number of rows when the operation has no tensor argument.
         # Not out_dims=-1: torch reads out of bounds there if a result is an unbatched scalar.
-        results = batched(*(tensor.movedim(-1, 0).contiguous() for tensor in tensors))
-        return map_leaves(lambda part: part.movedim(0, -1), results)
+        return map_leaves(lambda part: part.movedim(0, -1), call(reached, *rows))
 
-    # A blank tells vmap the number of rows when the operation has no tensor argument.
-    result = low.like(
-        node, function, low.full(low.value(0, torch.bool), ()), *map(low.whole, inputs)
-    )
+    result = low.like(node, function, low.reached(node), *map(low.whole, inputs))
     result.effort = VMAP_EFFORT * sum(math.prod(tensor.shape) for tensor in inputs)
     result.effort += 0 if fast else LOOP_EFFORT
     low.vmapped.add(node)
@@ -183,32 +233,44 @@ def _vmap(low: Lowering, node: Node) -> Step:
     return low.like(node, Tensor.contiguous, result) if node.dtype else result
 
 
+def _check_shape(node: Node, found: tuple[int, ...], recorded: tuple[int, ...]) -> None:
+    if found != recorded:
+        raise RuntimeError(f"The shape that {node.op} gives depends on a latent value.")
+
+
+def _zeros(node: Node, reached: Tensor) -> Tensor:
+    return reached.new_zeros((*node.shape, len(reached)), dtype=node.dtype)
+
+
 def _row_call(low: Lowering, node: Node) -> Step:
     """Its result is the outputs, and last a list of what each row left for a later call."""
     earlier, *args = node.args
     inputs = [leaf for leaf in leaves(args) if isinstance(leaf, Node)]
 
-    def one_row(graph: Any, tensors: list[Tensor]) -> Sequence[Any]:
+    def one_row(reached: bool, graph: Any, tensors: list[Tensor]) -> Sequence[Any]:
+        skipped = not reached or (earlier and graph is None)
         # Code that was never meant to see a NaN may hang on one.
-        if (earlier and graph is None) or not all(tensor.isfinite().all() for tensor in tensors):
+        if skipped or not all(tensor.isfinite().all() for tensor in tensors):
             like = node.kwargs["like"]
             return *(torch.full(s, math.nan, device=low.device).to(kind) for s, kind in like), None
         supply = iter(tensors)
         given = map_leaves(lambda leaf: next(supply) if isinstance(leaf, Node) else leaf, args)
         return node.op.function(graph, *given)
 
-    def function(blank: Tensor, last: Any, *tensors: Tensor) -> Any:
+    def function(reached: Tensor, last: Any, *tensors: Tensor) -> Any:
         with torch.inference_mode(False):
             results = [
-                one_row(last and last[-1][row], [tensor[..., row].clone() for tensor in tensors])
-                for row in range(len(blank))
+                one_row(
+                    flag, last and last[-1][row], [tensor[..., row].clone() for tensor in tensors]
+                )
+                for row, flag in enumerate(reached.tolist())
             ]
         *outputs, graphs = zip(*results, strict=True)
         pairs = zip(outputs, node.kwargs["like"], strict=True)
         return *(torch.stack(output, -1).to(kind) for output, (_, kind) in pairs), graphs
 
-    blank = low.full(low.value(0, torch.bool), ())
-    step = low.like(node, function, blank, earlier and low.values[earlier], *map(low.whole, inputs))
+    last = earlier and low.values[earlier]
+    step = low.like(node, function, low.reached(node), last, *map(low.whole, inputs))
     step.effort = OPAQUE_EFFORT
     return step
 
@@ -220,15 +282,38 @@ def _part(low: Lowering, node: Node, whole: Node, index: int) -> Value:
         whole.op in _EXTREMES and index == 0 and not whole.kwargs
     ):  # whose positions are seldom wanted
         return RULES["amax"](low, replace(node, op=_EXTREMES[whole.op]), *whole.args)  # type: ignore[return-value]
-    part = low.like(node, getitem, low.values[whole], index)
-    return low.like(node, Tensor.contiguous, part) if whole in low.vmapped else part
+    if whole not in low.vmapped:
+        return low.like(node, getitem, low.values[whole], index)
+
+    def part(parts: Any, reached: Tensor) -> Tensor:
+        if parts is None:
+            return _zeros(node, reached)
+        _check_shape(whole, parts[index].shape[:-1], node.shape)
+        return parts[index].contiguous()
+
+    return low.like(node, part, low.values[whole], low.reached(whole))
+
+
+def _is_integer(dtype: torch.dtype) -> bool:
+    return not (dtype.is_floating_point or dtype.is_complex or dtype == torch.bool)
+
+
+def _stand_in(item: Any) -> Any:
+    """Return something that takes the same part as `item` in torch's promotion of dtypes."""
+    if not isinstance(item, Node):
+        return item
+    return torch.empty((1,) if item.shape else (), dtype=item.dtype, device="cpu")
 
 
 def pointwise(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | None:
     if any(isinstance(leaf, Node | Tensor) for leaf in leaves(kwargs)):
         return None
     values = [low.value(arg) for arg in args]
-    if is_floating(node):
+    if node.name in COMPARISONS or (len(args) == 2 and node.dtype and _is_integer(node.dtype)):
+        # Torch ranks a tensor with no axes below the others, but here every step has one.
+        common = torch.result_type(*map(_stand_in, args))
+        values = [low.cast(v, common) if isinstance(v, Value) else v for v in values]
+    elif is_floating(node):
         # With an axis for the rows, a scalar would otherwise promote the others to its dtype.
         values = [
             low.cast(v, node.dtype) if isinstance(v, Value) and v.dtype.is_floating_point else v

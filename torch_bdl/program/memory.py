@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.program.nodes import Node, compact, leaves
+from torch_bdl.program.private import in_backward_pass
 
 aten = torch.ops.aten
 
@@ -21,21 +22,37 @@ class Memory:
         self.views: dict[int, dict[tuple[Any, ...], Node]] = {}
         self.snapshots: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
         self.alive: list[Tensor] = []  # Freed memory could be mistaken for a new block.
+        self.path: list[Node] = []  # if the function has branched: whether a row takes the same way
+        # Varying tensors of the present call of torch that no operation has read yet.
+        self.unread: dict[tuple[Any, ...], Tensor] = {}
 
     def input(self, example: Tensor) -> Node:
-        self._bind(example, node := Node(None, (), {}, tuple(example.shape), example.dtype))
+        node = Node(None, (), {}, tuple(example.shape), example.dtype, example.stride())
+        self._bind(example, node)
         return node
 
     def varies(self, tree: Any) -> bool:
-        found = (isinstance(t, Tensor) and _memory(t) in self.views for t in leaves(tree))
+        tensors = (leaf for leaf in leaves(tree) if isinstance(leaf, Tensor))
+        found = (_memory(tensor) in self.views and tensor.numel() for tensor in tensors)
         return not self.paused and any(found)
+
+    def expect_reads(self, tree: Any) -> None:
+        """Note the varying tensors in `tree` as unread."""
+        for item in () if self.paused else leaves(tree):
+            if isinstance(item, Tensor) and (memory := _memory(item)) in self.views:
+                self.unread[memory, _geometry(item)] = item
+
+    def note_reads(self, tree: Any) -> None:
+        for item in leaves(tree) if self.unread else ():
+            if isinstance(item, Tensor) and item.layout == torch.strided:
+                self.unread.pop((_memory(item), _geometry(item)), None)
 
     def read(self, item: Any) -> Any:
         """Return the node of a varying tensor, or a snapshot of a constant one."""
         if not isinstance(item, Tensor):
             return item
         views = self.views.get(_memory(item))
-        if views is None:
+        if views is None or not item.numel():
             if item.layout != torch.strided:
                 return item.detach()
             key = _memory(item), _geometry(item), item.dtype
@@ -49,8 +66,13 @@ class Memory:
         return views[geometry]
 
     def _add(self, op: Any, args: Any, kwargs: Any, result: Tensor) -> Node:
-        self.nodes.append(Node(op, args, kwargs, tuple(result.shape), result.dtype))
-        return self.nodes[-1]
+        strides = result.stride() if result.layout == torch.strided else None
+        return self._append(Node(op, args, kwargs, tuple(result.shape), result.dtype, strides))
+
+    def _append(self, node: Node) -> Node:
+        node.conditions, node.backward = (*self.path, *node.conditions), in_backward_pass()
+        self.nodes.append(node)
+        return node
 
     def _bind(self, tensor: Tensor, node: Node) -> None:
         if tensor.layout != torch.strided:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -14,13 +15,33 @@ class UntraceableError(Exception):
 
 @dataclass(eq=False)
 class Node:
-    """One operation. Its arguments are nodes, constant tensors and plain Python values."""
+    """One operation. Its arguments are nodes, constant tensors and plain Python values.
+
+    Attributes:
+        strides: Those of its result, where that was recorded.
+        conditions: Flags that are all true for a row at which the function gets this far.
+        backward: Whether it is part of a backward pass.
+        support_check: Whether it is a comparison made by a distribution, or by this package.
+    """
 
     op: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     shape: tuple[int, ...] = ()
     dtype: torch.dtype | None = None  # None for a tuple of results
+    strides: tuple[int, ...] | None = None
+    conditions: tuple["Node", ...] = ()
+    backward: bool = False
+    support_check: bool = False
+
+    @cached_property
+    def name(self) -> str:
+        """The operator's name, without its overload."""
+        return getattr(getattr(self.op, "overloadpacket", None), "__name__", "")
+
+    @cached_property
+    def inputs(self) -> list["Node"]:
+        return [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Node)]
 
 
 class Recording(NamedTuple):
@@ -31,6 +52,7 @@ class Recording(NamedTuple):
     branch: str = ""  # Where it first branched, if it did.
 
 
+CACHE_LINE = 64
 _NESTS = (list, tuple, dict)
 
 
@@ -57,6 +79,24 @@ def compact(tensor: Tensor) -> Tensor:
         if stride == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
     return tensor
+
+
+def laid_out(columns: Tensor, node: Node) -> Tensor:
+    """Copy (*shape, rows) to (rows, *shape), with each row in memory as the node's result was.
+
+    Torch's kernels round differently in their vector loops and in the scalar loops that finish
+    them. A gap after each row makes every element meet the same loop as in a call for that row.
+    """
+    rows = columns.movedim(-1, 0)
+    if node.strides is None or not rows.numel():
+        return rows.contiguous()
+    span = 2 + sum((n - 1) * stride for n, stride in zip(node.shape, node.strides, strict=True))
+    if span > 2:  # A matrix product also depends on where in a cache line a row starts.
+        span += -span % (CACHE_LINE // rows.element_size())
+    result = rows.new_empty_strided(rows.shape, (span, *node.strides))
+    target = compact(result)
+    target.copy_(rows[tuple(map(slice, target.shape))])
+    return result
 
 
 def is_random(op: Any) -> bool:

@@ -21,6 +21,10 @@ class DispatchMode(TorchDispatchMode):
         return False  # Skipping it would import it, which takes longer than most runs.
 
 
+def in_backward_pass() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
 def has_batching_rule(op: Any) -> bool:
     """Without one `vmap` loops over the rows, and says so on the terminal at every call."""
     keys = "FuncTorchBatched", "FuncTorchBatchedDecomposition"

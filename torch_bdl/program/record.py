@@ -12,9 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.program.exports import ExportWatch, enclosing_function, users_line
+from torch_bdl.program.exact import COMPARISONS
+from torch_bdl.program.exports import ExportWatch, enclosing_function, in_distribution, users_line
 from torch_bdl.program.memory import Memory
-from torch_bdl.program.nodes import Node, Recording, UntraceableError, is_random, map_leaves
+from torch_bdl.program.nodes import Node, Recording, UntraceableError, is_random, leaves, map_leaves
 from torch_bdl.program.opaque import RowCall, as_row_calls
 from torch_bdl.program.private import DispatchMode
 
@@ -107,7 +108,6 @@ class _Recorder(Memory, DispatchMode):
         self.fail_at = fail_at
         self.factorisations = self.branches = 0
         self.obstacle = self.branch = ""  # the latter says where the function first branched
-        self.path: list[Node] = []  # if it did: whether a row takes the same way
         self.black_box: Any = None  # the `Function` in which the obstacle was met
         self.guards: list[Node] = []
         self.source = self.input(example)
@@ -115,7 +115,7 @@ class _Recorder(Memory, DispatchMode):
     def run(self, function: Any, example: Tensor, opaque: list[Any]) -> tuple[Tensor, ...]:
         # Without MKL-DNN a recurrent layer is made of operations that have batched forms.
         fused = torch.backends.mkldnn.enabled
-        watch = ExportWatch(self.varies, self._refuse, lambda: self.branches)
+        watch = ExportWatch(self, self._refuse, lambda: self.branches)
         try:
             torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
             with as_row_calls(opaque, self._row_call), watch, self:
@@ -129,6 +129,8 @@ class _Recorder(Memory, DispatchMode):
         if op._schema.is_mutable:
             self.snapshots.clear()
         varies = self.varies((args, kwargs)) or (self.random and is_random(op) and not self.paused)
+        if varies:
+            self.note_reads((args, kwargs))
         # A view by strides needs no node: `read` finds its elements by their addresses.
         if self.obstacle or not varies or name in _SHAPE_ONLY or op is aten.as_strided.default:
             return op(*args, **kwargs)
@@ -145,6 +147,8 @@ class _Recorder(Memory, DispatchMode):
         if obstacle := self._find_obstacle(op, args, kwargs):
             self._refuse(obstacle)
             return op(*args, **kwargs)
+        if name.endswith("_") and op._schema.is_mutable and not args[0].numel():
+            return op(*args, **kwargs)
         try:
             return self._recorded(op, args, kwargs)
         except Exception as error:  # which the function may catch, and other rows would not meet
@@ -155,8 +159,12 @@ class _Recorder(Memory, DispatchMode):
         inputs, options = map_leaves(self.read, args), map_leaves(self.read, kwargs)
         if op._schema.is_mutable:
             before = None if self.varies(args[0]) else self._flat(args[0])
+            twin = _out_of_place(op)
+            uncast = twin(*args, **kwargs) if _may_cast(op, args) else None
             result = op(*args, **kwargs)
-            node = self._add(_out_of_place(op), inputs, options, result)
+            node = self._add(twin, inputs, options, result if uncast is None else uncast)
+            if node.dtype != result.dtype:
+                node = self._add(aten._to_copy.default, (node,), {"dtype": result.dtype}, result)
             if torch.Tag.inplace_view in op.tags:
                 self._bind(result, node)
             else:
@@ -164,7 +172,10 @@ class _Recorder(Memory, DispatchMode):
             return result
         result = op(*args, **kwargs)
         if isinstance(result, Tensor):
-            self._bind(result, self._add(op, inputs, options, result))
+            self._bind(result, node := self._add(op, inputs, options, result))
+            node.support_check = node.name in COMPARISONS and in_distribution()
+            if result.dtype in (torch.int32, torch.int64):
+                self.expect_reads(result)  # A call may convert its sizes before it takes them.
         elif isinstance(result, list | tuple):
             self._add_parts(Node(op, inputs, options), result)
         elif result is not None:
@@ -172,7 +183,7 @@ class _Recorder(Memory, DispatchMode):
         return result
 
     def _add_parts(self, whole: Node, parts: Sequence[Any]) -> None:
-        self.nodes.append(whole)
+        self._append(whole)
         for index, part in enumerate(parts):
             if part is not None:
                 self._bind(part, self._add(getitem, (whole, index), {}, part))
@@ -190,7 +201,8 @@ class _Recorder(Memory, DispatchMode):
         finally:
             self.paused = False
         like = tuple((tuple(part.shape), part.dtype) for part in result[:-1])
-        self._add_parts(whole := Node(call, (node, *inputs), {"like": like}), result[:-1])
+        whole = Node(call, (node, *inputs), {"like": like}, conditions=tuple(self.guards))
+        self._add_parts(whole, result[:-1])
         return result, (whole, result[-1])
 
     def _read_unseen(self, item: Any) -> Any:
@@ -247,6 +259,15 @@ class _Recorder(Memory, DispatchMode):
         if op._schema.is_mutable and _out_of_place(op) is None:
             return f"it writes in place with {op}"
         return ""
+
+
+def _may_cast(op: Any, args: Any) -> bool:
+    """Whether an in-place operation may compute in another dtype than the one that it writes."""
+    name = op.overloadpacket.__name__[:-1]
+    if name in COMPARISONS or name.startswith("logical_"):
+        return True
+    dtypes = {leaf.dtype for leaf in leaves(args) if isinstance(leaf, Tensor)}
+    return len(dtypes) > 1 and torch.Tag.pointwise in op.tags and not is_random(op)
 
 
 def _out_of_place(op: Any) -> Any:

@@ -81,9 +81,21 @@ def power(x: Lanes, y: Lanes) -> Lanes:
     return ((x < 0) & (x > -math.inf) & ~_is_whole(y)).choose(math.nan, value)
 
 
+def to_single(x: Lanes) -> Lanes:
+    """Round float64 to the nearest float32."""
+    code = x.code
+    single = f"<{code.width} x float>"
+    rounded = code.emit(f"fptrunc {x.number} to {single}")
+    return code.lanes(code.real, f"fpext {single} {rounded} to {code.real}")
+
+
 def _is_whole(x: Lanes) -> Lanes:
     coarse = 2.0**x.code.numbers.nmant  # From here on, every number is.
     return (abs(x) > coarse) | (abs(x) + coarse - coarse).compare("oeq", abs(x))
+
+
+def _intrinsic(name: str, x: Lanes) -> Lanes:
+    return x.call(name)
 
 
 def _relation(name: str, a: Lanes, b: Lanes) -> Lanes:
@@ -104,6 +116,8 @@ NUMBERS: dict[str, Callable[..., Lanes]] = {
     "pow": power,
     "reciprocal": lambda x: 1 / x,
     "sqrt": lambda x: x.call("sqrt"),
+    **{name: partial(_intrinsic, name) for name in ("floor", "ceil", "trunc")},
+    "round": lambda x: x.call("rint"),
     "rsqrt": lambda x: 1 / x.call("sqrt"),
     "special_xlog1py": partial(xlogy, logarithm=log1p),
     "clamp_min": maximum,

@@ -30,11 +30,12 @@ def compiled(program: Program) -> Program | None:
     source, *rest = program.steps
     if source.dtype not in (torch.float32, torch.float64):
         return None
+    dtype = _working_dtype(rest)
     known: dict[Step, Translation] = {}
     for step in rest:
         # A tuple of tensors cannot pass between the two kinds of code.
         within = all(part.dtype or part in known for part in step.inputs)
-        if within and (way := translation(step, source.dtype)):
+        if within and (way := translation(step, dtype)):
             known[step] = way
     if sum(map(work, known)) > MOST_NUMBERS:
         return None
@@ -62,7 +63,7 @@ def compiled(program: Program) -> Program | None:
         places = {part: carried.get(part) or (twins[part], 0) for part in inputs}
         shown = [s for s in stretch if s in program.outputs or not native.issuperset(readers[s])]
         kept = [s for s in stretch if s not in shown and not own.issuperset(readers[s])]
-        segment = Segment(stretch, known, places, shown, kept, source.dtype)
+        segment = Segment(stretch, known, places, shown, kept, dtype)
         call = Step(segment, (ROWS, *segment.inputs), {}, (), None, sum(map(work, stretch)) // GAIN)
         parts = [Step(getitem, (call, i), {}, *kind) for i, kind in enumerate(segment.outputs)]
         twins.update(zip(shown, parts, strict=False))
@@ -121,7 +122,7 @@ class Segment:
         if rows < width:
             results = [result.narrow(-1, 0, rows) for result in results]
         kinds = zip(results, self.outputs, strict=True)
-        return [result if kind is dtype else result != 0 for result, (_, kind) in kinds]
+        return [result if kind is dtype else result.to(kind) for result, (_, kind) in kinds]
 
     def _laid_out(self, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
         """The machine code checks nothing, so it must be given just what it was built for."""
@@ -152,8 +153,21 @@ def _stretches(
 
 def _pays(steps: Sequence[Step]) -> bool:
     """Whether enough calls are spared, or enough passes over large tensors."""
-    spared = sum(1 + work(step) / 100 if work(step) else 0.5 for step in steps)
-    return spared > ENTRY_STEPS
+    return _spared(steps) > ENTRY_STEPS
+
+
+def _spared(steps: Sequence[Step]) -> float:
+    """Return about how long torch takes over these steps, counted in small steps."""
+    return sum(1 + work(step) / 100 if work(step) else 0.5 for step in steps)
+
+
+def _working_dtype(steps: Sequence[Step]) -> torch.dtype:
+    """Float64 code can do float32 steps too, at half the speed. Float32 code leaves the others."""
+    single, double = (
+        _spared([step for step in steps if step.dtype == dtype])
+        for dtype in (torch.float32, torch.float64)
+    )
+    return torch.float64 if GAIN * double > single else torch.float32
 
 
 def _substituted(step: Step, values: Mapping[Step, Any]) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bdl.program.native.functions import FLAGS, NUMBERS, dot
+from torch_bdl.program.native.functions import FLAGS, NUMBERS, dot, to_single
 from torch_bdl.program.native.tape import Addresses, Function, Tape
 from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Step
@@ -41,9 +41,20 @@ LARGEST_PRODUCT, THIN, TERMS = 2**15, 6, 8
 
 def translation(step: Step, dtype: torch.dtype) -> Translation | None:
     """Return how to compute a step in code whose numbers have this dtype, if that is known."""
-    kinds = {step.dtype, *(source.dtype for source in step.inputs)} - {None, torch.bool, dtype}
-    if kinds or 0 in step.shape or any(0 in source.shape for source in step.inputs):
+    kinds = {step.dtype, *(source.dtype for source in step.inputs)}
+    if kinds - {None, torch.bool, torch.float32, dtype}:
         return None
+    if 0 in step.shape or any(0 in source.shape for source in step.inputs):
+        return None
+    way = _translation(step, dtype if dtype in kinds else torch.float32)
+    if way is None or not (step.dtype == torch.float32 != dtype and work(step)):
+        return way
+    # For + - * /, the float64 result rounded to float32 is exactly the float32 result.
+    return lambda tape, *args, **kwargs: tape.map(to_single, way(tape, *args, **kwargs))
+
+
+def _translation(step: Step, dtype: torch.dtype) -> Translation | None:
+    """As `translation`, for a step that torch computes in this dtype."""
     name, args = _name(step.function), step.args
     if name in _MOVES or (name == "index_put" and not args[3]):
         return partial(_move, step.function)
@@ -103,8 +114,10 @@ def _elementwise(function: Function | None, step: Step, dtype: torch.dtype) -> T
 
     def translate(tape: Tape, *given: Any, **named: Any) -> Addresses:
         operands = *given[: len(args)], *map(named.get, keywords)
+        if dtype == torch.float32:
+            operands = tuple(map(_in_single, operands))
         if function is NUMBERS["add"] and named.get("alpha") in (1, -1):
-            terms = (_operand(tape, term) for term in given)
+            terms = (_operand(tape, term) for term in operands[:2])
             return tape.map(NUMBERS["add" if named["alpha"] == 1 else "sub"], *terms)
         return tape.map(function, *(None if x is None else _operand(tape, x) for x in operands))
 
@@ -123,6 +136,17 @@ def _keywords(function: Function, count: int, names: tuple[str, ...]) -> tuple[s
     later = later[: max((later.index(name) + 1 for name in names), default=0)]
     skipped = (signature.parameters[name].default for name in later if name not in names)
     return tuple(later) if all(default is None for default in skipped) else None
+
+
+def _in_single(item: Any) -> Any:
+    """Round a constant to float32, as torch does before it uses it with float32 tensors."""
+    if isinstance(item, Tensor):
+        return item.float()
+    return (
+        float(torch.tensor(item, dtype=torch.float32, device="cpu"))
+        if isinstance(item, float | int)
+        else item
+    )
 
 
 def _operand(tape: Tape, item: Any) -> Addresses:
