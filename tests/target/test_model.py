@@ -278,8 +278,8 @@ def test_any_number_of_particles_gives_the_same_values(generator):
 
 
 def test_the_potential_reads_no_value_on_the_host(monkeypatch):
-    target = zoo_target("summed_mixture")
     monkeypatch.setattr(gradient_module, "HOSTS", ())
+    target = target_of(ZOO["summed_mixture"].model)
     with FakeTensorMode(allow_non_fake_inputs=True):
         with target.gradient.rows.in_torch():
             assert target(torch.empty(7, 1))[1].shape == (7, 1)

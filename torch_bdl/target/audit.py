@@ -1,54 +1,117 @@
-"""Look for a place where a traced program is not the model, though it was at the start."""
+"""Look for a place where a traced program is not the model, though it was at the start.
+
+Only differences of V between points shape the posterior. So the gap between the program and the
+model at each point is compared with their gap at a typical particle.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_bdl.core.ensemble import normal_like
+from torch_bdl.core.ensemble import normal_like, uniform_like
 
-# A gap in V counts beyond this much, and this share of V.
-GAP, SHARE = 0.02, 1e-3
+# A gap counts beyond this many nats, and this share of the point's height above the particles.
+GAP, SHARE = 0.05, 1e-3
+# Rounding may explain this multiple of V's last digit, and of the errors that are measured.
+ROUNDING = 4
+# Where it may explain more nats than this, the comparison is repeated in float64.
+COARSE = 0.15
 # Relative steps. Rounding changes erratically over these, and a value that was frozen does not.
 NUDGES = (1e-6, -3e-6, 1e-5, -3e-5, 1e-4)
 # Where one of the two overflows this far above the particles' V, it does not matter which.
 REMOTE = 1e4
 
+Potentials = Callable[[Tensor], Tensor]
+"""Points (N, dim) -> V (N,) in float64 on the CPU: +∞ for zero density, NaN if it cannot say."""
+
+
+class Versions(NamedTuple):
+    """The ways of computing V. The `wide` ones compute in float64, and are slow to start."""
+
+    program: Potentials
+    model: Potentials
+    wide_program: Potentials
+    wide_model: Potentials
+
 
 def varied(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Choose points from x (N, dim) and beyond: at the ends of coordinates, and further out."""
-    options = {"generator": generator, "device": x.device}
-    columns = torch.randint(x.shape[1], (count,), **options)  # type: ignore[call-overload]
-    signs = torch.randint(2, (count,), **options) * 2 - 1  # type: ignore[call-overload]
-    points = x[(x[:, columns] * signs).argmax(0)]
-    # A wrong V may have kept the particles away from where it is wrong.
-    far = (torch.arange(count, device=x.device).unsqueeze(1) + (signs[0] > 0)) % 2
-    return points + far * (1 + 2 * x.std(0, correction=0)) * normal_like(points, generator)
+    """Choose `count` points from the particles x (N, dim), and from where there are none.
 
-
-def differ(
-    program: Callable[[Tensor], Tensor],
-    model: Callable[[Tensor], float],
-    points: Tensor,
-    level: float,
-) -> bool:
-    """Whether the two give another V round any of the points (N, dim), and not by rounding.
-
-    Args:
-        model: At one point. NaN where it cannot say.
-        level: The particles' V.
+    A wrong V may have kept the particles away from where it is wrong. So the points are of four
+    kinds: a particle, the particle at one end of a coordinate, that one moved further along the
+    coordinate, and that one moved in all coordinates.
     """
 
-    def gaps(rows: Tensor) -> Tensor:
-        ours = program(rows).double().cpu()
-        theirs = torch.tensor([model(row) for row in rows], dtype=torch.float64, device="cpu")
-        lower = ours.minimum(theirs)
-        gap = (ours - theirs).clamp(-REMOTE - lower.abs(), REMOTE + lower.abs())
-        matters = (lower < level + REMOTE) & (gap.abs() > GAP + SHARE * lower.abs())
-        return gap.where(matters, 0)
+    def choices(options: int) -> Tensor:
+        return torch.randint(options, (count,), generator=generator, device=x.device)
 
-    for point in points[gaps(points).to(points.device) != 0]:
-        nearby = gaps(torch.stack([point + step * (1 + point.abs()) for step in NUDGES]))
-        if nearby.abs().min() > 5 * nearby.std():
+    columns, signs = choices(x.shape[1]), choices(2) * 2 - 1
+    kinds = ((torch.arange(count, device=x.device) + choices(4)[0]) % 4).unsqueeze(1)
+    points = x[choices(len(x))].where(kinds == 0, x[(x[:, columns] * signs).argmax(0)])
+    reach = 1 + 2 * x.std(0, correction=0)
+    along = torch.zeros_like(points).scatter(1, columns.unsqueeze(1), signs.unsqueeze(1).to(x))
+    further = along * reach * 8 ** (2 * uniform_like(points, generator) - 1)
+    anywhere = reach * normal_like(points, generator)
+    return points + further.where(kinds == 2, 0) + anywhere.where(kinds == 3, 0)
+
+
+def differ(versions: Versions, typical: Tensor, points: Tensor, settled: bool) -> bool:
+    """Whether the program and the model differ round any of `points`, and not by rounding.
+
+    Args:
+        typical: A particle (dim,).
+        points: Shape (N, dim).
+        settled: Whether the particles have found their level of V, so that small gaps matter.
+    """
+    rows = torch.cat([typical.unsqueeze(0), points])
+    ours, theirs = versions.program(rows), versions.model(rows)
+    lower = ours.minimum(theirs)
+    heights = (lower - lower[0]).clamp(min=0)
+    allowed = (GAP + SHARE * heights).where(heights < REMOTE, torch.inf)
+    digits = ROUNDING * torch.finfo(points.dtype).eps * lower.abs()
+    gaps = _gaps(ours, theirs)
+    suspects = (gaps - gaps[0]).abs() > allowed + digits
+    unresolved = (digits > COARSE) & (allowed < 2 * COARSE) & settled
+
+    for index in suspects.nonzero().flatten().tolist():
+        nearby = _nudged(rows[[0, index]])
+        own = versions.model(nearby)
+        gap, noise = _contrast(_gaps(versions.program(nearby), own))
+        # The model's own rounding shows how ill-conditioned V is here.
+        rounding = _contrast(_gaps(own, versions.wide_model(nearby)).nan_to_num())
+        explained = digits[index] + ROUNDING * (noise + sum(rounding))
+        if gap > allowed[index] + explained:
+            return True
+        unresolved[index] |= settled and bool(allowed[index] < 2 * COARSE)
+
+    if points.dtype == torch.float64 or not unresolved[1:].any():
+        return False
+
+    def wide_gaps(rows: Tensor) -> Tensor:
+        return _gaps(versions.wide_program(rows), versions.wide_model(rows))
+
+    unresolved[0] = True
+    rows, allowed = rows[unresolved.to(rows.device)], allowed[unresolved]
+    gaps = wide_gaps(rows)
+    for index in ((gaps - gaps[0]).abs() > allowed).nonzero().flatten().tolist():
+        gap, noise = _contrast(wide_gaps(_nudged(rows[[0, index]])))
+        if gap > allowed[index] + ROUNDING * noise:
             return True
     return False
+
+
+def _gaps(first: Tensor, second: Tensor) -> Tensor:
+    return (first - second).clamp(-REMOTE, REMOTE)
+
+
+def _nudged(pair: Tensor) -> Tensor:
+    """Return the neighbours of two points (2, dim), alternating between them."""
+    return torch.cat([pair + step * (1 + pair.abs()) for step in NUDGES])
+
+
+def _contrast(gaps: Tensor) -> tuple[float, float]:
+    """Return the size and the standard deviation of the difference between `_nudged` pairs."""
+    differences = gaps[1::2] - gaps[::2]
+    return float(differences.mean().abs()), float(differences.std())

@@ -112,7 +112,7 @@ class Target(ABC):
         """Compute V as another rank does, or as a stored run did."""
 
     def audit(self, x: Tensor, generator: torch.Generator) -> None:  # noqa: B027
-        """Check V and ∇V in and round the particles x (N, dim), and mend what is wrong."""
+        """Check V and ∇V in and round the particles x (N, dim), and fall back if they are wrong."""
 
     @property
     def notes(self) -> list[str]:
@@ -120,7 +120,7 @@ class Target(ABC):
         return []
 
     def doubts(self, level: float) -> list[str]:
-        """Return warnings of what could not be mended, given the V of the draws."""
+        """Return warnings of the faults that no fallback removed, given the V of the draws."""
         return []
 
     def discrepancy(self, x: Tensor) -> float:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.target.density import Density
+from torch_bdl.target.failures import summary
 from torch_bdl.target.rowwise import is_numerical_fault
 from torch_bdl.target.state import distributions_are_validated, validation
 from torch_bdl.target.supports import counted, valid_parameters
@@ -47,7 +48,7 @@ def _explain(density: Density, x: Tensor) -> str:
         except Exception as error:
             if not is_numerical_fault(error):
                 raise
-            return f"it fails with {str(error).splitlines()[0]!r}"
+            return f"it fails with {summary(error)}"
         sites = {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
         for name, site in sites.items():
             if not all(valid_parameters(site["fn"], counted(site))):

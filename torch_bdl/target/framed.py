@@ -47,8 +47,9 @@ class Framed:
         if maps is not None:
             potential, points = maps.potential, maps.from_base(points)
             example = points[0]
-        options = plain.validate, wide, plain.mended, not plain.rows.setback
-        gradient = BatchedGradient(potential, example, *options)
+        native = plain.rows.setback != DIFFERED
+        gradient = BatchedGradient(potential, example, plain.validate, wide, native)
+        gradient.retries, gradient.ceiling = plain.retries, plain.ceiling
         # Where float64 is needed, the function's own values may be far off at some of the points.
         while not (any if wide else all)(gradient.agrees(point) for point in points.split(1)):
             if not gradient.rows.stay_in_torch(DIFFERED):
@@ -62,6 +63,13 @@ class Framed:
     def backend(self) -> str:
         """As `Target.backend`."""
         return self.gradient.rows.backend
+
+    @property
+    def notes(self) -> list[str]:
+        """The fallbacks that were used in this frame."""
+        changes = ["non-centred coordinates"] * (self.maps is not None)
+        frame = " and ".join(changes + ["float64"] * self.gradient.wide)
+        return [f"In {frame}, {note[0].lower()}{note[1:]}" for note in self.gradient.notes]
 
     def to_base(self, positions: Tensor) -> Tensor:
         positions = positions.to(self.base.dtype)

@@ -9,7 +9,7 @@ from torch.distributions import constraints
 
 from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.gradient import BatchedGradient
-from torch_bdl.target.rowwise import is_numerical_fault
+from torch_bdl.target.rowwise import is_numerical_fault, is_undefined
 from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
 from torch_bdl.target.start import finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, private_rng
@@ -41,12 +41,14 @@ class FunctionTarget(TracedTarget):
         self.initial = torch.cat([site.example.reshape(-1).to(self.dtype) for site in self.sites])
         given = None if initial_particles is None else self.unconstrain(initial_particles)
 
+        self._failure: Exception | None = None
         try:
             with private_rng():
                 self._potential(self.initial.clone().requires_grad_())
         except Exception as error:
             if not is_numerical_fault(error):
                 raise
+            self._failure = None if is_undefined(error) else error
         self.gradient = BatchedGradient(
             self._potential, self.initial, distributions_are_validated()
         )
@@ -88,6 +90,8 @@ class FunctionTarget(TracedTarget):
 
         x = finite_draws(draw, self._counting, count)
         if x is None:
+            if self._failure is not None:  # An error at every point is a bug.
+                raise self._failure
             raise ValueError(
                 "potential_fn has no finite starting point: its value or gradient is NaN or "
                 "infinite at and round initial_params. Pass a point where both are finite."

@@ -4,15 +4,17 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_bdl.target import audit
 from torch_bdl.target.base import refuse_faults
-from torch_bdl.target.mending import StrongZeros
+from torch_bdl.target.nan_safe import StrongZeros
 from torch_bdl.target.rowwise import Rowwise, is_numerical_fault
-from torch_bdl.target.state import private_rng, validation
+from torch_bdl.target.shadow import in_float64
+from torch_bdl.target.state import no_collection, private_rng, validation
 
 # The relative errors that pass as rounding, which a model may do in single precision.
 POTENTIAL_TOLERANCE, GRADIENT_TOLERANCE = 1e-4, 1e-3
@@ -25,23 +27,33 @@ LOOPED_COST = 2_000_000
 # Devices from which a value can be read without waiting.
 HOSTS = ("cpu",)
 # An audit runs the model at so many points, or for so many steps of its program in all.
-AUDITED, AUDITED_STEPS = 8, 2000
+AUDITED, AUDITED_STEPS = 20, 5000
+# No mass lies this many nats above nearly all the starting points, and no search needs to go there.
+HOPELESS = 1000.0
+# A program of this many steps is much slower in torch than as machine code.
+MANY_STEPS = 100
 DIFFERED = "that gave other values than the model itself"
 
 
 class BatchedGradient:
     """The sampler's `Potential`, by a traced program where one can be made.
 
+    Rows at which V is finite and ∇V is not are repeated with the NaN-safe backward pass.
+
     Args:
         potential: x (dim,) -> V ().
         example: A typical point (dim,).
         validate: Whether torch's distributions check their arguments. V is +∞ where they object.
         wide: Whether the program takes and computes in float64, whatever the function does.
-        mended: Whether the backward pass has `StrongZeros`, which costs more.
         native: Whether the program may run as machine code.
 
     Attributes:
-        suspect: V and x at the lowest point yet where V was finite and ∇V was not.
+        retries: Whether rows are repeated. Finding them makes the host wait for a GPU.
+        ceiling: The V above which a row is not worth repeating.
+        evaluated: The number of rows so far.
+        repeated: How many of them were repeated.
+        rescued: How many of those then had a gradient.
+        suspect: V and x at the lowest point yet that was rejected for its gradient alone.
         refused: The last point where the program's V was not finite.
     """
 
@@ -51,16 +63,31 @@ class BatchedGradient:
         example: Tensor,
         validate: bool,
         wide: bool = False,
-        mended: bool = False,
         native: bool = True,
     ) -> None:
         self.potential = potential
         self.validate = validate
-        self.example, self.mended = example, mended
+        self.example, self.wide = example, wide
+        self.retries, self.ceiling = example.device.type in HOSTS, math.inf
+        self.evaluated = self.repeated = self.rescued = 0
+        self._variants: dict[tuple[bool, bool], Rowwise] = {}
         self.refused = self._audited = example.double() if wide else example
         self.suspect = self.refused.new_tensor(math.inf), self.refused
-        with private_rng():
-            self.rows = Rowwise(self._one, example, False, (example[0], example), wide, native)
+        self._sound = self.refused.new_empty(0, len(example)), self.refused.new_empty(0)
+        self.rows = self._traced(False, wide, native)
+
+    def _traced(self, nan_safe: bool, wide: bool, native: bool) -> Rowwise:
+        one, like = partial(self._one, nan_safe=nan_safe), (self.example[0], self.example)
+        with private_rng(), no_collection():
+            return Rowwise(one, self.example, False, like, wide, native)
+
+    def _variant(self, nan_safe: bool, wide: bool) -> Rowwise:
+        """Return another form of `rows` on the same back end. It is traced when first needed."""
+        if (nan_safe, wide) not in self._variants:
+            rows = self._traced(nan_safe, wide, self.rows.setback != DIFFERED)
+            rows.program = rows.program if self.batched else None
+            self._variants[nan_safe, wide] = rows
+        return self._variants[nan_safe, wide]
 
     @property
     def batched(self) -> bool:
@@ -75,12 +102,18 @@ class BatchedGradient:
         return program.cost, program.overhead
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        failures = self.rows.failures.count
         potentials, gradients = self.rows(x)
+        self.evaluated += x.shape[0]
         if not x.shape[0] or (
             x.device.type in HOSTS
             and math.isfinite(gradients.sum().item() + potentials.sum().item())
         ):
             return potentials, gradients
+        if self.retries and len(rows := self._worth_repeating(potentials, gradients)):
+            gradients[rows] = repeated = self._variant(True, self.wide)(x[rows])[1]
+            self.repeated += len(rows)
+            self.rescued += int(repeated.isfinite().all(1).sum())
         sound, gradients = refuse_faults(potentials, gradients)
         finite, inside = potentials.isfinite(), x.isfinite().all(1)
         lowest, row = potentials.where(finite & sound.isinf(), math.inf).min(0, keepdim=True)
@@ -88,67 +121,141 @@ class BatchedGradient:
         self.suspect = lowest[0].minimum(self.suspect[0]), x[row][0].where(better, self.suspect[1])
         found, row = (inside & ~finite).max(0, keepdim=True)
         self.refused = x[row][0].where(found, self.refused)
+        if self.rows.failures.count > failures:
+            self.keep_sound(x, sound)
         return sound, gradients
 
-    def mend(self) -> "BatchedGradient | None":
-        """Return the same with `StrongZeros`, if that gives the suspect a gradient."""
-        if self.mended or self.suspect[0].isinf():
-            return None
-        with suppress(Exception), private_rng():
-            if self._one(self.suspect[1], True)[1].isfinite().all():
-                return self.mended_twin()
-        return None
+    def _worth_repeating(self, potentials: Tensor, gradients: Tensor) -> Tensor:
+        """Return the indices of the rows that lack only a gradient, and are not hopeless."""
+        potentials = potentials.nan_to_num(math.inf, math.inf, math.inf)
+        # A whole batch may lie above the ceiling, as round a poor `initial_params`.
+        limit = (potentials.min() + HOPELESS).clamp(min=self.ceiling)
+        wanted = potentials.isfinite() & (potentials <= limit) & ~gradients.isfinite().all(1)
+        return wanted.nonzero().squeeze(1)
 
-    def mended_twin(self) -> "BatchedGradient":
-        native = not self.rows.setback
-        twin = BatchedGradient(self.potential, self.example, self.validate, False, True, native)
-        twin.rows.setback = twin.rows.setback or self.rows.setback
-        return twin
+    def raise_ceiling(self, starts: Tensor) -> None:
+        """Put the ceiling well above nearly all of these starting points (N, dim)."""
+        potentials = self.rows(starts)[0].double()
+        if len(potentials := potentials[potentials.isfinite()]):
+            ceiling = float(potentials.quantile(0.9)) + HOPELESS + starts.shape[1]
+            self.ceiling = ceiling if math.isinf(self.ceiling) else max(ceiling, self.ceiling)
 
-    def audit(self, x: Tensor, level: float, generator: torch.Generator) -> None:
-        """Compare the program with the function round x (N, dim), where V is near `level`."""
+    def keep_sound(self, x: Tensor, potentials: Tensor) -> None:
+        """Remember the latest points (N, dim) and their V, from which to approach failures."""
+        pairs = zip((x, potentials), self._sound, strict=True)
+        x, potentials = (torch.cat([new.to(old), old])[: 4 * TYPICAL_ROWS] for new, old in pairs)
+        self._sound = x, potentials
+
+    def fails_below(self, level: float) -> bool:
+        """Whether a solver has failed right next to points where V is below `level`."""
+
+        def value(x: Tensor) -> float:
+            with suppress(Exception):
+                potential = self._one(x.to(self.example.dtype))[0]
+                return float(potential.nan_to_num(torch.finfo(potential.dtype).max))
+            return math.inf
+
+        x, potentials = self._sound
+        with private_rng():
+            return self.rows.failures.reach_below(level, x[potentials < level], value)
+
+    def overflows(self, x: Tensor) -> Tensor:
+        """Return whether the missing gradient at each of x (N, dim) exists in float64."""
+        if x.dtype == torch.float64 or not self.batched or not len(x):
+            return x.new_zeros(len(x), dtype=torch.bool)
+        return self._variant(True, True)(x)[1].isfinite().all(1)
+
+    @property
+    def notes(self) -> list[str]:
+        """Name each fallback that was used."""
+        rows, notes = self.rows, []
+        slower = "The gradient ran in torch, which is slower than machine code"
+        if rows.program is None:
+            notes.append(f"The model ran for one particle at a time, because {rows.obstacle}.")
+        elif rows.setback:
+            notes.append(f"{slower} {rows.setback}.")
+        elif (
+            rows.backend == "torch" and self.example.is_cpu and len(rows.program.steps) > MANY_STEPS
+        ):
+            notes.append(f"{slower}, because of its size, its dtypes or its operations.")
+        if rows.program is not None and rows.looped:
+            notes.append(
+                f"The model ran for one particle at a time at {rows.looped:,} of "
+                f"{self.evaluated:,} points, which no batched program could serve."
+            )
+        if self.repeated:
+            notes.append(
+                f"The gradient was not finite at {self.repeated:,} of {self.evaluated:,} points, "
+                f"which were repeated with the NaN-safe backward pass. That gave {self.rescued:,} "
+                "of them a gradient."
+            )
+        if rows.failures.count:
+            notes.append(
+                f"The model raised an error at {rows.failures.count:,} points, which were "
+                f"rejected. The last was {rows.failures.message}."
+            )
+        return notes
+
+    def audit(self, x: Tensor, typical: Tensor, settled: bool, generator: torch.Generator) -> None:
+        """Compare the program with the function round x (N, dim), and fall back if they differ.
+
+        `typical` and `settled` are as for `audit.differ`.
+        """
         if self.rows.program is None:
             return
         points = audit.varied(x, self._affordable, generator)
         if self.refused is not self._audited:
             points, self._audited = torch.cat([points, self.refused.unsqueeze(0)]), self.refused
 
-        def program(rows: Tensor) -> Tensor:
-            return self.rows(rows)[0].nan_to_num(math.inf, math.inf, math.inf)
+        def program(rows: Tensor, wide: bool = False) -> Tensor:
+            potentials = (self._variant(False, True) if wide else self.rows)(rows)[0]
+            return potentials.nan_to_num(math.inf, math.inf, math.inf).double().cpu()
 
+        wide = partial(program, wide=True), partial(self._own, wide=True)
+        versions = audit.Versions(program, self._own, *wide)
         # Out there the model may raise anything, though no particle would ever have gone there.
         with suppress(Exception), private_rng():
-            while self.batched and audit.differ(program, self._plain, points, level):
+            while self.batched and audit.differ(versions, typical, points, settled):
                 self._step_back()
 
     @property
     def _affordable(self) -> int:
         assert self.rows.program is not None
-        return max(1, min(AUDITED, AUDITED_STEPS // len(self.rows.program.steps)))
+        return max(2, min(AUDITED, AUDITED_STEPS // len(self.rows.program.steps)))
 
     def _step_back(self) -> None:
         """Go from machine code to torch, or from there to the loop."""
+        self._variants = {}
         if not self.rows.stay_in_torch(DIFFERED):
             self.give_up("its batched form gave other values than the model itself")
 
     def give_up(self, obstacle: str) -> None:
         self.rows.program, self.rows.obstacle, self.rows.setback = None, obstacle, ""
+        self._variants = {}
 
-    def _plain(self, x: Tensor) -> float:
-        try:
-            with validation(self.validate), torch.enable_grad():
-                value = float(self.potential(x.detach().requires_grad_()).detach())
-        except Exception as error:
-            return math.inf if is_numerical_fault(error) else math.nan
-        return value if math.isfinite(value) else math.inf
+    def _own(self, points: Tensor, wide: bool = False) -> Tensor:
+        """Return the function's own V, as `audit.Potentials`."""
 
-    def _one(self, x: Tensor, mended: bool = False) -> tuple[Tensor, Tensor]:
+        def at(x: Tensor) -> float:
+            x = x.detach().requires_grad_()
+            try:
+                value = float(
+                    (in_float64(self.potential, x) if wide else self.potential(x)).detach()
+                )
+            except Exception as error:
+                return math.inf if is_numerical_fault(error) else math.nan
+            return value if math.isfinite(value) else math.inf
+
+        with validation(self.validate), torch.enable_grad():
+            return torch.tensor([*map(at, points)], dtype=torch.float64, device="cpu")
+
+    def _one(self, x: Tensor, nan_safe: bool = False) -> tuple[Tensor, Tensor]:
         with validation(self.validate), torch.enable_grad():
             x = x.detach().requires_grad_()
             value = self.potential(x)
             if not value.requires_grad:
                 return value, torch.zeros_like(x)
-            with StrongZeros() if mended or self.mended else nullcontext():
+            with StrongZeros() if nan_safe else nullcontext():
                 (gradient,) = torch.autograd.grad(value, x, materialize_grads=True)
         return value.detach(), gradient
 
@@ -176,9 +283,9 @@ class BatchedGradient:
         """Return how much the program's V and the function's own differ, but for a constant."""
         if not self.batched:
             return 0.0
-        points = points[: 1 + self._affordable]
+        points = points[: self._affordable]
         with private_rng():
-            own = torch.tensor([*map(self._plain, points)], dtype=torch.float64, device="cpu")
+            own = self._own(points)
         gaps = self(points)[0].double().cpu() - own.nan_to_num(1e300, 1e300)
         return float(gaps.max() - gaps.min())
 
@@ -188,7 +295,10 @@ class BatchedGradient:
             return self.batched and self._agrees(points, self._exact(points))
 
     def _exact(self, points: Tensor) -> Tensor:
-        return _table(*refuse_faults(*self.rows.loop(points)))
+        potentials, gradients = self.rows.loop(points)
+        if self.retries and len(rows := self._worth_repeating(potentials, gradients)):
+            gradients[rows] = self._variant(True, self.wide).loop(points[rows])[1]
+        return _table(*refuse_faults(potentials, gradients))
 
     def _agrees(self, points: Tensor, expected: Tensor) -> bool:
         """Whether the program's V and ∇V are `expected`, but for rounding."""

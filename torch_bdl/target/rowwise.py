@@ -1,5 +1,6 @@
 """Apply a function of one particle to many: by traced programs if possible, else by a loop."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -8,6 +9,7 @@ from pyro.ops import integrator
 from torch import Tensor
 
 from torch_bdl.program import Program, UntraceableError, compiled, trace, try_out
+from torch_bdl.target.failures import Failures, add_remedy, is_solver_failure
 
 RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 """One row (width,) -> tensors whose shapes do not depend on the row."""
@@ -20,9 +22,17 @@ _FAULTS = ("linear_operator.utils.errors.NotPSDError", "linear_operator.utils.er
 MAX_PATHS = 8
 # Tracing stops early after so many new ways that each served one row of at least so many.
 FRUITLESS, CROWD = 2, 8
+# Far points may have used up both allowances. So one more way is traced, in place of the least
+# used, when this many rows have been looped over, and whenever that number has doubled.
+RETRACE_AFTER = 256
 
 
 def is_numerical_fault(error: Exception) -> bool:
+    """Whether an error is about this point alone, which is then rejected."""
+    return is_undefined(error) or is_solver_failure(error)
+
+
+def is_undefined(error: Exception) -> bool:
     """Whether an error means that the density is undefined at this point, and no more."""
     if isinstance(error, ValueError) and str(error).startswith(_REJECTIONS):
         return True
@@ -48,7 +58,8 @@ class Rowwise:
         program: The traced function, or None if the rows are looped over. If it branches, this is
             the way that it took at `example`.
         obstacle: Why there is no program.
-        setback: Why they run in torch, though machine code was asked for.
+        setback: Why a program runs in torch, though machine code was asked for.
+        failures: The rows at which a solver failed.
         looped: How many rows with a sound result no program has served.
     """
 
@@ -67,6 +78,11 @@ class Rowwise:
         self._compiles = native and example.is_cpu
         self._compiled: dict[Program, Program] = {}
         self._others: list[Program] = []
+        self._served: Counter[Program] = Counter()  # rows, of late
+        self._retrace_at = RETRACE_AFTER
+        self.failures = Failures()
+        self._failure: Exception | None = None  # of the function's latest run
+        self._failing: dict[Program, Exception] = {}  # the ways that end in a solver failure
         self._fruitless = 0
         self.blanks = like and self._blanks(like)
         try:
@@ -83,7 +99,7 @@ class Rowwise:
             return self._by_programs(rows.double() if self.wide else rows)
         # One stray row can make an operation refuse them all. Halving finds it.
         if len(rows) <= 1:
-            return self.loop(rows)
+            return self._left_over(rows)
         return tuple(map(torch.cat, zip(*map(self, rows.chunk(2)), strict=True)))
 
     @property
@@ -121,64 +137,100 @@ class Rowwise:
         assert self.blanks is not None
         if not len(rows):
             return self._widened([blank.new_empty(0, *blank.shape) for blank in self.blanks])
-        results = [
-            self._or_blank(row) if row.isfinite().all() else self.blanks
-            for row in rows.detach().to(self.dtype)
-        ]
+        results = [self._looped_row(row) for row in rows.detach().to(self.dtype)]
         return self._widened([torch.stack(part).detach() for part in zip(*results, strict=True)])
 
+    def _looped_row(self, row: Tensor) -> tuple[Tensor, ...]:
+        assert self.blanks is not None
+        if not row.isfinite().all():
+            return self.blanks
+        try:
+            outputs = self._or_blank(row)
+        except Exception as error:
+            add_remedy(error)
+            raise
+        if self._failure is not None:
+            self.failures.add(row.unsqueeze(0), self._failure)
+        return outputs
+
+    def _left_over(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """Loop over rows that no program serves."""
+        outputs = self.loop(rows)
+        if len(rows):
+            self.looped += int(outputs[0].reshape(len(rows), -1).isfinite().all(1).sum())
+        return outputs
+
     def _by_programs(self, rows: Tensor) -> tuple[Tensor, ...]:
-        program = self.running
-        assert program is not None
-        if not program.branch:
-            return program(rows)
-        *outputs, served = program(rows)
-        left, tried = served.logical_not().nonzero().squeeze(1), 0
+        assert self.program is not None
+        if not self.program.branch:
+            return self._compiled.get(self.program, self.program)(rows)
+        # The most used way comes first, so that most rows run through one program only.
+        first, *ways = sorted([self.program, *self._others], key=lambda way: -self._served[way])
+        *outputs, served = self._by_way(first, rows)
+        left = served.logical_not().nonzero().squeeze(1)
         while len(left):
-            fresh = tried == len(self._others)
-            if fresh and not self._add_path(rows[left]):
-                parts, served = list(self.loop(rows[left])), torch.ones_like(left, dtype=torch.bool)
-                self.looped += int(parts[0].reshape(len(left), -1).isfinite().all(1).sum())
+            fresh = not ways
+            if (way := self._add_path(rows[left]) if fresh else ways.pop(0)) is None:
+                parts = list(self._left_over(rows[left]))
+                served = torch.ones_like(left, dtype=torch.bool)
             else:
-                other = self._others[tried]
-                *parts, served = self._compiled.get(other, other)(rows[left])
+                *parts, served = self._by_way(way, rows[left])
                 self._fruitless += fresh and len(left) >= CROWD and int(served.sum()) <= 1
             for output, part in zip(outputs, parts, strict=True):
                 output[left[served]] = part[served]
-            left, tried = left[~served], tried + 1
+            left = left[~served]
         return tuple(outputs)
 
-    def _add_path(self, rows: Tensor) -> bool:
+    def _by_way(self, way: Program, rows: Tensor) -> tuple[Tensor, ...]:
+        """Return the outputs of one way's program, and last whether each row takes that way."""
+        outputs = self._compiled.get(way, way)(rows)
+        self._served[way] += (count := int(outputs[-1].sum()))
+        if count and way in self._failing:
+            self.failures.add(rows[outputs[-1]], self._failing[way])
+        return outputs
+
+    def _add_path(self, rows: Tensor) -> Program | None:
         rows = rows[rows.isfinite().all(1)].to(self.dtype)
-        if not len(rows) or len(self._others) + 1 >= MAX_PATHS or self._fruitless >= FRUITLESS:
-            return False
+        full, overdue = len(self._others) + 1 >= MAX_PATHS, self.looped >= self._retrace_at
+        if not len(rows) or ((full or self._fruitless >= FRUITLESS) and not overdue):
+            return None
+        if overdue:
+            self._retrace_at = 2 * self.looped
         with suppress(UntraceableError):
             program = self._traced(rows[0], False)[0]
             if program.branch:
+                if full:
+                    unused = min(self._others, key=lambda way: self._served[way])
+                    self._others.remove(unused)
+                    self._compiled.pop(unused, None)
+                    self._served.clear()
                 self._others.append(program)
-                return True
+                return program
         self._fruitless += 1
-        return False
+        return None
 
     def _traced(self, example: Tensor, random: bool) -> tuple[Program, tuple[Tensor, ...]]:
         program, outputs = trace(self._or_blank, example, random, self.wide, not random)
+        if self._failure is not None:
+            self._failing[program] = self._failure
         try:
             if self._compiles and (twin := compiled(program)):
                 try_out(twin, example)
                 self._compiled[program] = twin
                 return program, outputs
         except Exception as error:
-            self.stay_in_torch("")
             self.setback = f"that could not be built ({error!r:.200})"
         try_out(program, example)
         return program, outputs
 
     def _or_blank(self, row: Tensor) -> tuple[Tensor, ...]:
+        self._failure = None
         try:
             return self.function(row)
         except Exception as error:
             if self.blanks is None or not is_numerical_fault(error):
                 raise
+            self._failure = None if is_undefined(error) else error
             return self.blanks
 
     def _widened(self, outputs: list[Tensor]) -> tuple[Tensor, ...]:

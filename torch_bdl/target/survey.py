@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 from torch.distributions.constraints import Constraint
 
-from torch_bdl.target.rowwise import is_numerical_fault
+from torch_bdl.target.rowwise import is_numerical_fault, is_undefined
 from torch_bdl.target.sites import Site
 from torch_bdl.target.state import private_rng, validation
 from torch_bdl.target.supports import Message, counted, layers, location_and_scale, support_of
@@ -143,6 +143,8 @@ class _Surveyor(Messenger):
                 fault = error
             else:
                 return self.survey
+        if not is_undefined(fault):  # An error at every point is a bug, and is shown as it is.
+            raise fault
         raise ValueError(
             f"The model has no finite starting point: it failed at each of {ATTEMPTS} random "
             f"points, with: {fault}"

@@ -1,5 +1,6 @@
 """A target whose potential is written for one particle, and batched by tracing it."""
 
+import math
 import warnings
 from abc import abstractmethod
 
@@ -9,23 +10,28 @@ from torch import Tensor
 from torch_bdl.core.frame import Centring, Frame
 from torch_bdl.sampler.stage import Problem
 from torch_bdl.sampler.warmup.describe.levels import phase_gap
-from torch_bdl.target.base import Target
+from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.framed import Framed, Recentred
 from torch_bdl.target.gradient import DIFFERED, BatchedGradient
-from torch_bdl.target.mending import culprit
+from torch_bdl.target.nan_safe import culprit
 from torch_bdl.target.state import private_rng, validation
 
 # Points at which the batched potential is compared with the one that the user wrote.
 CHECKS = 3
 # Starting points that show which branches the model takes, and whether its gradient has gaps.
 PILOT = 32
-# So great a share of good starts with no gradient may hide a mode that no particle came near.
-OFTEN = 0.02
+# Warn if more than this fraction of starting points have a finite density but a NaN gradient.
+# The sampler rejects those points, so a mode among them would be missed.
+MAX_NAN_GRADIENT_FRACTION = 0.02
+# The bits of `form`, which stored runs hold.
+NAN_SAFE, LOOP, TORCH = 1, 2, 4
 
 
 class TracedTarget(Target):
     gradient: BatchedGradient
-    _often_nan = False
+    _frames: tuple[Framed, ...] = ()
+    _nan_start: Tensor | None = None  # one of many starting points that lack only a gradient
+    _nan_safe_form = _nan_safe_start = _verified = False
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(x)
@@ -38,7 +44,10 @@ class TracedTarget(Target):
         maps = None if frame.centring is None else self._recentred(frame.centring)
         if maps is None and frame.centring is not None:
             return None
-        return Framed.build(self, self.gradient, self._checked, maps, frame.wide)
+        framed = Framed.build(self, self.gradient, self._checked, maps, frame.wide)
+        if framed is not None:
+            self._frames = (*self._frames, framed)
+        return framed
 
     def _recentred(self, centring: Centring) -> Recentred | None:
         return None
@@ -46,7 +55,11 @@ class TracedTarget(Target):
     def probe(self) -> Tensor:
         """These points may magnify rounding, so a stored run must see the same back end."""
         with self.gradient.rows.in_torch():
-            return super().probe()
+            potentials, gradients = self.gradient.rows(self.probe_points())
+        # Stored probes are +∞ at a NaN gradient, unless the start needed the NaN-safe pass.
+        return refuse_faults(potentials, gradients.zero_() if self._nan_safe_start else gradients)[
+            0
+        ]
 
     def discrepancy(self, x: Tensor) -> float:
         return self.gradient.discrepancy(x)
@@ -58,69 +71,82 @@ class TracedTarget(Target):
     @property
     def form(self) -> int:
         differed = self.gradient.rows.setback == DIFFERED
-        return self.gradient.mended + 2 * (not self.batched) + 4 * differed
+        return NAN_SAFE * self._nan_safe_form + LOOP * (not self.batched) + TORCH * differed
 
     def adopt(self, form: int) -> None:
-        old = self.gradient
-        if form & 1 and not old.mended:
-            self.gradient = old.mended_twin()
-        if form & 2 and self.gradient.batched:
-            self.gradient.give_up(old.rows.obstacle or "its batched form was found to be wrong")
-        if form & 4:
-            self.gradient.rows.stay_in_torch(DIFFERED)
-            self.gradient.rows.setback = DIFFERED
+        gradient = self.gradient
+        if form & NAN_SAFE:
+            self._nan_safe_form = gradient.retries = True
+        if form & LOOP and gradient.batched:
+            gradient.give_up(gradient.rows.obstacle or "its batched form was found to be wrong")
+        if form & TORCH:
+            gradient.rows.stay_in_torch(DIFFERED)
+            gradient.rows.setback = DIFFERED
         self._settle()
 
     @property
     def notes(self) -> list[str]:
-        setback = self.gradient.rows.setback
-        slower = "The gradient ran in torch, which is slower than machine code, because"
-        return [f"{slower} {setback}."] if setback else []
+        return [*self.gradient.notes, *(note for frame in self._frames for note in frame.notes)]
+
+    @property
+    def _gradients(self) -> list[BatchedGradient]:
+        return [self.gradient, *(frame.gradient for frame in self._frames)]
 
     def audit(self, x: Tensor, generator: torch.Generator) -> None:
-        potentials = self(x)[0]
-        if not len(potentials := potentials[potentials.isfinite()].double()):
+        potentials, gap = self(x)[0], 3 * phase_gap(self.dim)
+        x, potentials = x[potentials.isfinite()], potentials[potentials.isfinite()]
+        if not len(x):
             return
-        level = float(potentials.quantile(0.9)) + 3 * phase_gap(self.dim)
-        self.gradient.audit(x, level, generator)
-        if self.gradient.suspect[0] < level and (mended := self.gradient.mend()):
-            looping = not self.gradient.batched
-            self.gradient, obstacle = mended, self.gradient.rows.obstacle
-            if looping:
-                mended.give_up(obstacle)
-            mended.verify(self._checked)
+        self.gradient.keep_sound(x, potentials)
+        low, middle, high = potentials.double().quantile(x.new_tensor([0.1, 0.5, 0.9]).double())
+        typical = x[(potentials - low).abs().argmin()]
+        self.gradient.audit(x, typical, bool(middle - low < gap), generator)
+        # A GPU repeats no rows until one near the particles has needed it. Warm-up then restarts.
+        if not self.gradient.retries and any(g.suspect[0] < high + gap for g in self._gradients):
+            self._nan_safe_form = self.gradient.retries = True
+            self.gradient.suspect = x.new_tensor(math.inf), typical
+            self._frames = ()
         self._settle()
 
     def doubts(self, level: float) -> list[str]:
-        potential, point = self.gradient.suspect
-        if not (self._often_nan or potential < level + phase_gap(self.dim)):
-            return []
-        with private_rng(), validation(False):
-            name = culprit(self.gradient.potential, point)
-        return [
-            f"The gradient of {name} is NaN or infinite at points where the density is not. Those "
-            "were refused, so a part of the posterior may be missing. Keep that operation's input "
-            "within its range, as in x.clamp(min=1e-12).sqrt(), or correct its backward()."
-        ]
+        level += phase_gap(self.dim)
+        found = []
+        suspects = [(g, g.suspect[1]) for g in self._gradients if g.suspect[0] < level]
+        if self._nan_start is not None:
+            suspects.append((self.gradient, self._nan_start))
+        for gradient, point in suspects[:1]:
+            with private_rng(), validation(False):
+                name = culprit(gradient.potential, point.to(self.dtype))
+            found.append(
+                f"The gradient of {name} is NaN or infinite at points where the density is not. "
+                "Those were refused, so a part of the posterior may be missing. Keep that "
+                "operation's input within its range, as in x.clamp(min=1e-12).sqrt(), or correct "
+                "its backward()."
+            )
+        if failing := next((g for g in self._gradients if g.fails_below(level)), None):
+            found.append(
+                f"The model raised {failing.rows.failures.message} next to points of high density. "
+                "Those that raised were rejected, so a part of the posterior may be missing. Use a "
+                "solver or tolerances that work there, or exclude that region in the prior."
+            )
+        return found
 
     def _verify(self, given: Tensor | None) -> Tensor:
         """Check `gradient` at some of the `given` particles, or of the start. Return a few."""
         generator = torch.Generator(self.device).manual_seed(0)
-        try:
-            pilot = self._pilot(given, generator)
-        except ValueError:
-            if (mended := self.gradient.mend()) is None:
-                raise
-            self.gradient = mended
-            pilot = self._pilot(given, generator)
-        self._checked, rows = pilot[:CHECKS], self.gradient.rows
-        self.gradient.verify(self._checked)
+        gradient, rows = self.gradient, self.gradient.rows
+        retries, gradient.retries = gradient.retries, True
+        pilot = self._pilot(given, generator)
+        self._checked, self._verified = pilot[:CHECKS], True
+        self._nan_safe_start = gradient.rescued > 0
+        gradient.retries = retries or self._nan_safe_start
+        gradient.verify(self._checked)
         rows.looped = 0
         if rows.program is not None and rows.program.branch:
             self(pilot)
             if rows.looped > len(pilot) / 4:
                 branch = rows.program.branch.rstrip()
-                self.gradient.give_up(f"it takes too many ways through its branches{branch}")
+                gradient.give_up(f"it takes too many ways through its branches{branch}")
         self.audit(pilot, generator)
         return self._checked
 
@@ -134,11 +160,18 @@ class TracedTarget(Target):
 
     def _counting(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The potential at starting points. It notes if many lack nothing but a gradient."""
-        potentials, gradients = self.gradient(x)
-        if not self._often_nan and len(x) >= PILOT and self.gradient.suspect[0].isfinite():
-            lost = self.gradient.rows(x[potentials.isinf()])[0]
-            usual = potentials[potentials.isfinite()].median()
-            self._often_nan = int((lost < usual).sum()) > OFTEN * len(x)
+        gradient = self.gradient
+        # Fixed at set-up, the ceiling is the same on every rank and in a resumed run.
+        if not self._verified and gradient.batched:
+            gradient.raise_ceiling(x)
+        potentials, gradients = gradient(x)
+        watching = gradient.retries and self._nan_start is None and len(x) >= PILOT
+        if watching and gradient.suspect[0].isfinite():
+            lost, many = x[potentials.isinf()], MAX_NAN_GRADIENT_FRACTION * len(x)
+            lost = lost[gradient.rows(lost)[0] < potentials[potentials.isfinite()].median()]
+            # An overflow in a far tail is no fault of the model's.
+            if len(lost) > many and len(lost := lost[~gradient.overflows(lost)]) > many:
+                self._nan_start = lost[0]
         return potentials, gradients
 
     def _settle(self) -> None:
@@ -150,7 +183,6 @@ class TracedTarget(Target):
                 "torch.autograd.Function, which then loops alone.",
                 stacklevel=2,
             )
-        self._often_nan &= bool(self.gradient.suspect[0].isfinite())
         self.batched = self.gradient.batched
         self.threaded = not self.batched  # Nothing is known of a model that cannot be traced.
         self.cost, self.overhead = self.gradient.costs

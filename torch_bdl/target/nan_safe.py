@@ -31,7 +31,7 @@ class StrongZeros(DispatchMode):
             args[:2] if name == "mul" else args[:1] if name == "div" or elementwise else ()
         ):
             if isinstance(factor, Tensor):
-                result = result.masked_fill(result.isnan() & (factor == 0), 0)
+                result = result.masked_fill(result.isnan().logical_and(factor == 0), 0)
         return result
 
 
