@@ -81,7 +81,8 @@ def _is_jump(node: Node) -> bool:
     if node.name in ("isnan", "isinf") or _tests_finiteness(node):
         return False
     if node.op is getitem:
-        return not _may_round(node)
+        # A factorisation's status and pivots are its own affair, and not the model's jumps.
+        return not _may_round(node) and "linalg" not in node.args[0].name
     return (_is_stepped(node) or node.name in REMAINDERS) and any(map(_may_round, node.inputs))
 
 

@@ -29,6 +29,11 @@ _METADATA = {
     *("get_device", "has_names", "untyped_storage", "type", "to", "result_type", "new"),
     *("new_tensor", "grad", "backward", "register_hook", "retain_grad", "_is_view"),
 }
+# These are known to pass every argument to the dispatcher. They are most of a long trace.
+_COMMON = {
+    *("add", "sub", "mul", "div", "neg", "pow", "__rsub__", "__rdiv__", "__pow__", "exp", "log"),
+    *("sqrt", "sum", "logsumexp", "stack", "expand", "unsqueeze", "__getitem__"),
+}
 # Up to this length a running product is written out. Its own gradient has to search for zeros.
 SHORT_PRODUCT = 32
 _LIBRARIES = (
@@ -75,7 +80,8 @@ class ExportWatch(TorchFunctionMode):
             if name in _NUMBERS and self.branches() == before:
                 self.on_export()
             return result
-        if name in _METADATA or name.startswith("is_") or name.endswith(("_as", "_like")):
+        shape_only = name in _METADATA or name.startswith("is_") or name.endswith(("_as", "_like"))
+        if shape_only or name in _COMMON:
             return func(*args, **kwargs)
         return self._accounted(name, func, args, kwargs)
 

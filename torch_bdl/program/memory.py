@@ -32,9 +32,10 @@ class Memory:
         return node
 
     def varies(self, tree: Any) -> bool:
-        tensors = (leaf for leaf in leaves(tree) if isinstance(leaf, Tensor))
-        found = (_memory(tensor) in self.views and tensor.numel() for tensor in tensors)
-        return not self.paused and any(found)
+        for item in () if self.paused else leaves(tree):
+            if isinstance(item, Tensor) and _memory(item) in self.views and item.numel():
+                return True
+        return False
 
     def expect_reads(self, tree: Any) -> None:
         """Note the varying tensors in `tree` as unread."""
@@ -44,7 +45,7 @@ class Memory:
 
     def note_reads(self, tree: Any) -> None:
         for item in leaves(tree) if self.unread else ():
-            if isinstance(item, Tensor) and item.layout == torch.strided:
+            if self.unread and isinstance(item, Tensor) and item.layout == torch.strided:
                 self.unread.pop((_memory(item), _geometry(item)), None)
 
     def read(self, item: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -34,14 +33,9 @@ class Node:
     backward: bool = False
     support_check: bool = False
 
-    @cached_property
-    def name(self) -> str:
-        """The operator's name, without its overload."""
-        return getattr(getattr(self.op, "overloadpacket", None), "__name__", "")
-
-    @cached_property
-    def inputs(self) -> list["Node"]:
-        return [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Node)]
+    def __post_init__(self) -> None:
+        self.name: str = getattr(getattr(self.op, "overloadpacket", None), "__name__", "")
+        self.inputs = [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Node)]
 
 
 class Recording(NamedTuple):

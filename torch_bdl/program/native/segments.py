@@ -26,7 +26,11 @@ GAIN = 4
 
 
 def compiled(program: Program) -> Program | None:
-    """Return the same program with machine code wherever that pays, or None if it is nowhere."""
+    """Return the same program with machine code wherever that pays, or None if it is nowhere.
+
+    Raises:
+        ValueError: If the program is too large, which a user should be told.
+    """
     source, *rest = program.steps
     if source.dtype not in (torch.float32, torch.float64):
         return None
@@ -37,8 +41,10 @@ def compiled(program: Program) -> Program | None:
         within = all(part.dtype or part in known for part in step.inputs)
         if within and (way := translation(step, dtype)):
             known[step] = way
-    if sum(map(work, known)) > MOST_NUMBERS:
-        return None
+    if (numbers := sum(map(work, known))) > MOST_NUMBERS:
+        raise ValueError(
+            f"a particle takes {numbers:,} operations, and at most {MOST_NUMBERS:,} fit"
+        )
     readers = defaultdict(list)
     for step in rest:
         for part in step.inputs:
