@@ -65,7 +65,7 @@ def test_a_missing_predictor_under_a_mask_is_left_out():
     assert_share(sample(model, args=[torch.tensor([1.0, math.nan])])[1]["slope"] > 1, 0.5)
 
 
-def test_a_nan_gradient_that_cannot_be_mended_is_named():
+def test_a_nan_gradient_that_no_fallback_removes_is_named():
     class Careless(torch.autograd.Function):
         @staticmethod
         def forward(context, x):
@@ -199,7 +199,7 @@ def test_a_random_model_has_the_potential_and_gradient_of_plain_autograd(express
     sizes = torch.cat([torch.arange(1, 13) / 3, ones.new_tensor([0, 1e-300, 9, 30, 800, 1e160])])
     points = torch.arange(108.0).double().square().sin().view(18, 6) * sizes.view(-1, 1)
     potentials, gradients = target(points)
-    assert not target.notes
+    assert not target.gradient.rows.setback
     target.gradient.rows.stay_in_torch("")
     torch.testing.assert_close(potentials, target(points)[0], rtol=1e-6, atol=1e-6)
     in_both = (

@@ -38,7 +38,8 @@ DIFFERED = "that gave other values than the model itself"
 class BatchedGradient:
     """The sampler's `Potential`, by a traced program where one can be made.
 
-    Rows at which V is finite and ∇V is not are repeated with the NaN-safe backward pass.
+    Rows at which V is finite and ∇V is not are repeated with the NaN-safe backward pass. That
+    runs in float64, since overflow is the other common cause.
 
     Args:
         potential: x (dim,) -> V ().
@@ -70,7 +71,7 @@ class BatchedGradient:
         self.example, self.wide = example, wide
         self.retries, self.ceiling = example.device.type in HOSTS, math.inf
         self.evaluated = self.repeated = self.rescued = 0
-        self._variants: dict[tuple[bool, bool], Rowwise] = {}
+        self._variants: dict[bool, Rowwise] = {}
         self.refused = self._audited = example.double() if wide else example
         self.suspect = self.refused.new_tensor(math.inf), self.refused
         self._sound = self.refused.new_empty(0, len(example)), self.refused.new_empty(0)
@@ -81,13 +82,14 @@ class BatchedGradient:
         with private_rng(), no_collection():
             return Rowwise(one, self.example, False, like, wide, native)
 
-    def _variant(self, nan_safe: bool, wide: bool) -> Rowwise:
-        """Return another form of `rows` on the same back end. It is traced when first needed."""
-        if (nan_safe, wide) not in self._variants:
+    def _in_float64(self, nan_safe: bool) -> Rowwise:
+        """Return `rows` in float64, on the same back end. It is traced when first needed."""
+        if nan_safe not in self._variants:
+            wide = not self.example.is_mps  # which has no float64
             rows = self._traced(nan_safe, wide, self.rows.setback != DIFFERED)
             rows.program = rows.program if self.batched else None
-            self._variants[nan_safe, wide] = rows
-        return self._variants[nan_safe, wide]
+            self._variants[nan_safe] = rows
+        return self._variants[nan_safe]
 
     @property
     def batched(self) -> bool:
@@ -105,15 +107,14 @@ class BatchedGradient:
         failures = self.rows.failures.count
         potentials, gradients = self.rows(x)
         self.evaluated += x.shape[0]
-        if not x.shape[0] or (
-            x.device.type in HOSTS
-            and math.isfinite(gradients.sum().item() + potentials.sum().item())
-        ):
+        if not x.shape[0] or (x.device.type in HOSTS and _all_finite(potentials, gradients)):
             return potentials, gradients
         if self.retries and len(rows := self._worth_repeating(potentials, gradients)):
-            gradients[rows] = repeated = self._variant(True, self.wide)(x[rows])[1]
+            gradients[rows] = repeated = self._in_float64(True)(x[rows])[1].to(gradients)
             self.repeated += len(rows)
             self.rescued += int(repeated.isfinite().all(1).sum())
+            if _all_finite(potentials, gradients):
+                return potentials, gradients
         sound, gradients = refuse_faults(potentials, gradients)
         finite, inside = potentials.isfinite(), x.isfinite().all(1)
         lowest, row = potentials.where(finite & sound.isinf(), math.inf).min(0, keepdim=True)
@@ -159,12 +160,6 @@ class BatchedGradient:
         with private_rng():
             return self.rows.failures.reach_below(level, x[potentials < level], value)
 
-    def overflows(self, x: Tensor) -> Tensor:
-        """Return whether the missing gradient at each of x (N, dim) exists in float64."""
-        if x.dtype == torch.float64 or not self.batched or not len(x):
-            return x.new_zeros(len(x), dtype=torch.bool)
-        return self._variant(True, True)(x)[1].isfinite().all(1)
-
     @property
     def notes(self) -> list[str]:
         """Name each fallback that was used."""
@@ -208,7 +203,7 @@ class BatchedGradient:
             points, self._audited = torch.cat([points, self.refused.unsqueeze(0)]), self.refused
 
         def program(rows: Tensor, wide: bool = False) -> Tensor:
-            potentials = (self._variant(False, True) if wide else self.rows)(rows)[0]
+            potentials = (self._in_float64(False) if wide else self.rows)(rows)[0]
             return potentials.nan_to_num(math.inf, math.inf, math.inf).double().cpu()
 
         wide = partial(program, wide=True), partial(self._own, wide=True)
@@ -295,15 +290,18 @@ class BatchedGradient:
             return self.batched and self._agrees(points, self._exact(points))
 
     def _exact(self, points: Tensor) -> Tensor:
+        """Return the function's own `_table`, with NaN for a gradient that it lacks."""
         potentials, gradients = self.rows.loop(points)
-        if self.retries and len(rows := self._worth_repeating(potentials, gradients)):
-            gradients[rows] = self._variant(True, self.wide).loop(points[rows])[1]
-        return _table(*refuse_faults(potentials, gradients))
+        finite = potentials.isfinite()
+        gradients = gradients.where(gradients.isfinite().all(1, keepdim=True), math.nan)
+        return _table(potentials.where(finite, math.inf), gradients.where(finite.unsqueeze(1), 0))
 
     def _agrees(self, points: Tensor, expected: Tensor) -> bool:
         """Whether the program's V and ∇V are `expected`, but for rounding."""
-        error = (_table(*self(points)) - expected).abs()
-        potentials, gradients = expected.abs().split([1, points.shape[1]], 1)
+        found = _table(*self(points))
+        error = (found - expected).abs().nan_to_num()
+        error[expected[:, 1].isnan() & (found[:, 0] >= 1e300)] = 0  # rejected for its gradient
+        potentials, gradients = expected.nan_to_num().abs().split([1, points.shape[1]], 1)
         allowed = (
             GRADIENT_TOLERANCE * (1 + gradients.amax(1, keepdim=True)).expand_as(error).clone()
         )
@@ -313,7 +311,7 @@ class BatchedGradient:
             if (error <= allowed).all():
                 return True
             nearby = self._exact(points + step * (1 + points.abs()))
-            allowed = allowed.maximum(MAGNIFICATION * (nearby - expected).abs())
+            allowed = allowed.maximum(MAGNIFICATION * (nearby - expected).abs().nan_to_num())
         return bool((error <= allowed).all())
 
     def compile(self, points: Tensor) -> None:
@@ -338,6 +336,10 @@ class BatchedGradient:
         )
 
 
+def _all_finite(potentials: Tensor, gradients: Tensor) -> bool:
+    return math.isfinite(gradients.sum().item() + potentials.sum().item())
+
+
 def _table(potentials: Tensor, gradients: Tensor) -> Tensor:
-    """Return V and ∇V side by side, shape (N, 1 + dim), with finite numbers only."""
+    """Return V and ∇V side by side, shape (N, 1 + dim), with 1e300 for +∞."""
     return torch.cat([potentials.unsqueeze(1), gradients], 1).double().clamp(max=1e300)

@@ -167,10 +167,9 @@ class TracedTarget(Target):
         potentials, gradients = gradient(x)
         watching = gradient.retries and self._nan_start is None and len(x) >= PILOT
         if watching and gradient.suspect[0].isfinite():
-            lost, many = x[potentials.isinf()], MAX_NAN_GRADIENT_FRACTION * len(x)
+            lost = x[potentials.isinf()]
             lost = lost[gradient.rows(lost)[0] < potentials[potentials.isfinite()].median()]
-            # An overflow in a far tail is no fault of the model's.
-            if len(lost) > many and len(lost := lost[~gradient.overflows(lost)]) > many:
+            if len(lost) > MAX_NAN_GRADIENT_FRACTION * len(x):
                 self._nan_start = lost[0]
         return potentials, gradients
 
