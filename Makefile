@@ -6,7 +6,7 @@ PEERS := .venv-peers/installed
 NEIGHBOURS := .venv-neighbours/installed
 PYTHON_3_12 ?= python3.12
 
-.PHONY: demo test lint wheel-check benchmark neighbours
+.PHONY: demo test lint wheel-check benchmark neighbours scorecard
 
 demo: $(ENV)
 	$(BIN)/python examples/iris.py
@@ -25,6 +25,9 @@ wheel-check: $(ENV)
 
 neighbours: $(NEIGHBOURS)
 	.venv-neighbours/bin/python -m pytest -q tests/neighbours/check_neighbours.py
+
+scorecard: $(ENV)
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.scorecard $(ARGS)
 
 benchmark: $(ENV) $(PEERS)
 	$(BIN)/python -m benchmarks.compare modes $(if $(DATA),ess pyro --data $(DATA)) \

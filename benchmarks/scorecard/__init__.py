@@ -1,0 +1,1 @@
+"""Posteriors with known answers, which show whether a change made the sampler worse."""
