@@ -117,6 +117,55 @@ def test_probabilities_are_named_and_can_be_overridden():
         BayesianNetwork(module, "bernoulli")._target(data, {})
 
 
+def test_a_skip_connection_alone_does_not_make_a_module_trained():
+    x, y = curve()
+    module = Wrapped(lambda self, x: 5 * x[:, :1] + self.net(x), net=nn.Linear(2, 1))
+    data = x, 5 * x[:, :1] + 3 * y
+    module.net.weight.data = torch.tensor([[0.3, -0.4]])
+    assert "taken to be untrained" in said(fit(module, data, effort=0.01))
+    module.net.weight.data = torch.tensor([[2.5, 1.5]])
+    assert "trained weights" in said(fit(module, data, effort=0.01))
+
+
+@pytest.mark.parametrize("wrap", [nn.DataParallel, lambda m: torch.compile(m, backend=refuse)])
+def test_a_wrapper_for_speed_does_not_change_the_fit(wrap):
+    module, (x, y) = mlp(2, 1), curve()
+    plain, wrapped = (fit(m, (x, y), effort=0.01, seed=1) for m in (module, wrap(module)))
+    torch.testing.assert_close(wrapped.predict(x).mean, plain.predict(x).mean)
+
+
+def refuse(*_):
+    raise AssertionError("The module was compiled.")
+
+
+def test_predictions_score_labels_in_the_form_that_was_fitted():
+    x, y = classes()
+    one_hot = F.one_hot(y)
+    predictive = fit(mlp(3, 3), (x, one_hot), "categorical", 0.01).predict(x)
+    torch.testing.assert_close(predictive.log_prob(one_hot), predictive.log_prob(y))
+    predictive = fit(mlp(3, 3), (x, x > 0), "bernoulli", 0.01).predict(x)
+    plain = torch.distributions.Bernoulli(logits=predictive.logits, validate_args=False)
+    for labels in (x > 0, (x > 0).long(), x.sigmoid()):
+        torch.testing.assert_close(predictive.log_prob(labels), plain.log_prob(labels.float()))
+
+
+def test_a_row_without_its_first_axis_is_refused():
+    x, y = curve()
+    with pytest.raises(ValueError, match="rows as their first axis"):
+        fit(mlp(2, 1), (x, y), effort=0.01).predict(x[0])
+
+
+@pytest.mark.parametrize("cause", ["probabilities for logits", "padding_idx"])
+def test_a_checkpoint_of_release_0_2_gets_its_own_model_and_a_warning(cause, monkeypatch):
+    monkeypatch.setattr("torch_bdl.fit.old_checkpoints.written_by_release_0_2", lambda _: True)
+    x = torch.arange(60) % 3
+    module = nn.Sequential(nn.Embedding(3, 1, padding_idx=0), nn.Sigmoid())
+    posterior = fit(module, (x, x > 1), "bernoulli", 0.01)
+    assert any(cause in warning for warning in posterior.report().warnings)
+    assert (posterior.predict(x).probs >= 0.5).all()
+    assert posterior.samples["0.weight"][:, 0].std() > 0
+
+
 def test_a_fit_that_is_too_short_says_so():
     x = torch.randn(300, 4, 1) + torch.arange(4.0).view(4, 1)
     posterior = fit(mlp(1, 1), (x, 2 * x + 0.01 * torch.randn_like(x)), effort=0.03)

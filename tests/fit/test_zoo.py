@@ -61,7 +61,6 @@ def test_a_fit_predicts_as_well_as_adamw_and_can_be_saved(name, tmp_path):
     else:
         with torch.no_grad():
             theirs = torch.stack([use.loss(outputs[[row]], y[[row]]) for row in range(ROWS)])
-        predictive._validate_args = False  # for soft binary labels
         scores = predictive.log_prob(y[:, 0] if y.shape == (ROWS, 1) else y).view(ROWS, -1)
         ours = -scores.sum(1) / (scores != 0).sum(1).clamp(min=1)
     gaps = ours - (1 + MARGIN) * theirs

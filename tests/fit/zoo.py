@@ -126,6 +126,12 @@ def residual_forecaster():
 
 
 @use
+def module_that_restores_the_targets_units():
+    x, y = curve()
+    return Use(Wrapped(lambda self, x: 1000 + 100 * self.net(x), net=mlp(2, 1)), x, 1000 + 100 * y)
+
+
+@use
 def two_heads_in_other_units():
     x, y = curve()
     module = Wrapped(

@@ -12,7 +12,6 @@ from torch_bdl.fit.units import Units
 from torch_bdl.network.likelihoods import Classifier, Regression
 from torch_bdl.network.mixture import Mixture, marginals
 from torch_bdl.network.predict import Prediction, normals
-from torch_bdl.target.state import validation
 
 # The prior sd of log sharpness, which keeps a few held-out rows from saying much. A classifier's
 # draws are often unsure by a factor of 2, and a regression's are seldom off by a tenth.
@@ -50,7 +49,6 @@ def calibrated(
     return Mixture(blocks, prediction.draws)
 
 
-@validation(False)  # Soft labels lie outside the support of a Bernoulli.
 def choose_sharpness(prediction: Prediction) -> float:
     """Return the mean of its posterior, on a log scale, given the prediction's own targets."""
     likelihood, y = prediction.likelihood, prediction.task.targets

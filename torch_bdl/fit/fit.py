@@ -168,7 +168,7 @@ def _prior(setup: Setup, pretrained: bool) -> Prior:
         prior,
         noise_unit=scales.noise_unit,
         noise_start=scales.noise_start,
-        start_spread=scales.start_spread if setup.predicts else 1.0,
+        start_spread=scales.start_spread if setup.trained and setup.predicts else 1.0,
     )
 
 

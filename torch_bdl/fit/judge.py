@@ -14,7 +14,6 @@ from torch_bdl.network.labels import IGNORED_LABEL
 from torch_bdl.network.likelihoods import Classifier, Regression
 from torch_bdl.network.predict import Prediction
 from torch_bdl.report.tables import Table, as_html, as_text
-from torch_bdl.target.state import validation
 
 BINS = 15
 FEWEST_ROWS = 20
@@ -61,7 +60,6 @@ class Verdict:
     scores: Tensor  # the log likelihood of each row
 
 
-@validation(False)  # Soft labels lie outside the support of a Bernoulli.
 def judge(prediction: Prediction, units: Units | None, final: bool) -> Verdict:
     """Calibrate on the prediction's own rows, and score the result in the user's units.
 

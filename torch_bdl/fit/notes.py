@@ -10,10 +10,6 @@ from torch_bdl.network.task import Task
 
 # More of a module's learnt scales than this are given as a range.
 LISTED = 6
-OLD_STANDARDISING = (
-    "This fit goes on from a checkpoint of release 0.2, which scaled the targets and the noise in "
-    "a way that does not suit this module's last layer. Delete the checkpoint, and fit again."
-)
 
 
 def of_layout(layout: BatchLayout, from_dataset: bool) -> Iterator[str]:
@@ -42,7 +38,7 @@ def of_units(
             "targets' own units. To leave them alone, pass rescale_targets=False."
         )
         return
-    reason = "they are near standard already"
+    reason = "they are near the scale of the module's outputs"
     if asked is False:
         reason = "asked"
     elif predicts and not asked:

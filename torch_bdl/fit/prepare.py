@@ -1,6 +1,5 @@
 """All that a fit decides before it samples. Each guess has a keyword, and a note for the report."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,16 +8,23 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torch_bdl.fit import notes, start
+from torch_bdl.fit import notes, old_checkpoints, start
 from torch_bdl.fit.copying import freeze_untrainable, initialise_lazy_layers, own_copy
-from torch_bdl.fit.meaning import Meaning, meaning_of_outputs
+from torch_bdl.fit.meaning import meaning_of_outputs
 from torch_bdl.fit.rows import Split, layout_of, rows_from, split
-from torch_bdl.fit.units import Freedom, Units, freedom_of, size_of, spread_of, units_of
+from torch_bdl.fit.units import (
+    Freedom,
+    Units,
+    freedom_of,
+    has_units_of,
+    size_of,
+    spread_of,
+    units_of,
+)
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import forward, free_weights
 from torch_bdl.network.likelihoods import (
     LEAST_NOISE,
-    Gaussian,
     Heteroscedastic,
     Likelihood,
     Regression,
@@ -28,8 +34,6 @@ from torch_bdl.network.outputs import OutputProbe
 from torch_bdl.network.prior import NOISE_RATE, NOISE_SHAPE
 from torch_bdl.network.target import warn_of_scale
 from torch_bdl.run.options import is_number
-from torch_bdl.run.stored.file import load_whole
-from torch_bdl.target.fingerprint import EXTENSION
 
 # The noise's prior is as if one more row had been seen, with a residual of this many units.
 PRIOR_RESIDUAL = (NOISE_RATE / NOISE_SHAPE) ** 0.5
@@ -71,13 +75,13 @@ class Setup(NamedTuple):
     likelihood: Likelihood
     layout: BatchLayout
     parts: Split  # with the targets in `units`
-    units: Units | None
-    scales: Scales
-    trained: bool  # whether the chains start from the module's weights
-    predicts: bool  # whether those already predict the targets
     began_in_release_0_2: bool
     notes: list[str]
     warnings: list[str]
+    trained: bool = False  # whether the chains start from the module's weights
+    predicts: bool = False  # whether those already predict the targets
+    units: Units | None = None
+    scales: Scales = Scales()
 
 
 def set_up(
@@ -88,13 +92,15 @@ def set_up(
     overrides: Overrides,
     checkpoint: Any,
 ) -> Setup:
+    """Copy the module, read the data, and make each guess that `overrides` leaves open."""
     module, layout = own_copy(original), layout_of(data, overrides.target)
     rows = rows_from(data, "data", module, layout)
     held = None if validation is None else rows_from(validation, "validation", module, layout)
     x, y = rows.sample()
     warn_of_scale(x=x)
     initialise_lazy_layers(module, x)
-    frozen = freeze_untrainable(module, original, x)
+    is_old = old_checkpoints.written_by_release_0_2(checkpoint)
+    frozen = [] if is_old else freeze_untrainable(module, original, x)
 
     probe = OutputProbe.of(partial(forward, module), free_weights(module), x)
     # A frozen last layer shows the channels too.
@@ -102,44 +108,84 @@ def set_up(
     meaning = meaning_of_outputs(
         likelihood, whole, y, overrides.channel_axis, overrides.probabilities
     )
-    if is_old := _written_by_release_0_2(checkpoint):
-        meaning = _as_in_release_0_2(meaning)
-    likelihood = meaning.likelihood
-    needs_training = start.has_untrained_statistics(module)
-    parts = split(module, likelihood, rows, held, cache=not needs_training)
-
-    predicts = trained = False
-    if not needs_training and overrides.trained is not False:
-        predicts = start.predicts(parts.kept, likelihood)
-        trained = bool(overrides.trained) or predicts or start.has_structure(parts.kept)
-    if needs_training and overrides.trained:
-        raise ValueError(
-            "trained is True, but the module has a batch norm that has seen no data. Load its "
-            "buffers too, or leave trained out."
-        )
+    if is_old:
+        meaning = old_checkpoints.as_in_release_0_2(meaning, module, probe)
+    cache = not start.has_untrained_statistics(module)
+    parts = split(module, meaning.likelihood, rows, held, cache)
     said = [*notes.of_layout(layout, is_dataset(data)), *notes.of_frozen(frozen), *meaning.notes]
-    units, scales, warnings = None, Scales(), meaning.warnings
-    if isinstance(likelihood, Regression):
-        rescale, freedom = overrides.rescale_targets, Freedom(True, True)
-        if rescale is None and not predicts:
-            freedom = freedom_of(probe, likelihood)
-        if is_old and not all(freedom):
-            freedom, warnings = Freedom(True, True), [*warnings, notes.OLD_STANDARDISING]
-        if rescale or (rescale is None and not predicts):
-            units = units_of(parts.whole.targets, meaning.channels, freedom)
-        said += notes.of_units(units, freedom, rescale, predicts)
-        if units is not None:
-            parts, predicts = _standardised(parts, units), False
+
+    setup = Setup(module, meaning.likelihood, layout, parts, is_old, said, meaning.warnings)
+    setup = _with_start(setup, overrides.trained)
+    if isinstance(setup.likelihood, Regression):
+        setup = _with_units(setup, probe, meaning.channels, overrides.rescale_targets)
         if not is_old:
-            scales = _scales(parts, likelihood, meaning.channels, predicts)
-        if isinstance(likelihood, Heteroscedastic) and scales.noise_unit is not None:
-            # The module's own noise sd cannot widen at once, so the chains start within it.
-            unit = min(1.0, float(scales.noise_unit.min()))
-            likelihood = replace(likelihood, least_noise=LEAST_NOISE * unit)
-            scales = Scales(start_spread=unit * PRIOR_RESIDUAL)
-    return Setup(
-        module, likelihood, layout, parts, units, scales, trained, predicts, is_old, said, warnings
-    )
+            setup = _with_scales(setup, meaning.channels)
+    return setup
+
+
+def _with_start(setup: Setup, trained: bool | None) -> Setup:
+    """Decide whether the chains start from the module's weights."""
+    if start.has_untrained_statistics(setup.module):
+        if trained:
+            raise ValueError(
+                "trained is True, but the module has a batch norm that has seen no data. Load its "
+                "buffers too, or leave trained out."
+            )
+        return setup
+    if trained is False:
+        return setup
+    task, likelihood = setup.parts.kept, setup.likelihood
+    predicts = start.predicts(task, likelihood)
+    if trained or start.has_structure(task):
+        return setup._replace(trained=True, predicts=predicts)
+    # Adapters on a frozen body start near zero on purpose, and a random start would spoil the body.
+    has_body = any(not weight.requires_grad for weight in setup.module.parameters())
+    if predicts and not (has_body or setup.began_in_release_0_2):
+        trained = not start.predicts_without_weights(task, likelihood)
+        return setup._replace(trained=trained, predicts=True)
+    return setup._replace(trained=predicts, predicts=predicts)
+
+
+def _with_units(
+    setup: Setup, probe: OutputProbe, channels: tuple[int, ...], rescale: bool | None
+) -> Setup:
+    """Standardise a regression's targets, if that is asked for or the module allows it."""
+    assert isinstance(setup.likelihood, Regression)
+    y, is_old = setup.parts.whole.targets, setup.began_in_release_0_2
+    guessing = rescale is None and not setup.predicts
+    if guessing and not is_old:
+        guessing = not has_units_of(y, channels, probe, setup.likelihood)
+    freedom = freedom_of(probe, setup.likelihood) if guessing else Freedom(True, True)
+    if is_old and not all(freedom):
+        freedom = Freedom(True, True)
+        setup = setup._replace(warnings=[*setup.warnings, old_checkpoints.SCALING_WARNING])
+    units = units_of(y, channels, freedom) if rescale or guessing else None
+    said = notes.of_units(units, freedom, rescale, setup.predicts)
+    setup = setup._replace(notes=[*setup.notes, *said])
+    if units is None:
+        return setup
+    return setup._replace(units=units, parts=_standardised(setup.parts, units), predicts=False)
+
+
+def _with_scales(setup: Setup, channels: tuple[int, ...]) -> Setup:
+    """Measure the noise against the targets' spread, or against the residuals if those are less."""
+    likelihood = setup.likelihood
+    assert isinstance(likelihood, Regression)
+    spread = unit = spread_of(setup.parts.whole.targets, channels)
+    if setup.predicts:
+        task = setup.parts.held_out
+        own = {name: weight.unsqueeze(0) for name, weight in task.weights.items()}
+        residuals = likelihood.means(task.table(own, pad=False)[0]) - task.targets
+        size = size_of(residuals, channels).maximum(SMALLEST_RESIDUAL * spread)
+        unit = spread.minimum(size / PRIOR_RESIDUAL)
+    if isinstance(likelihood, Heteroscedastic):
+        # The module's own noise sd cannot widen at once, so the chains start within it.
+        least = min(1.0, float(unit.min()))
+        likelihood = replace(likelihood, least_noise=LEAST_NOISE * least)
+        scales = Scales(start_spread=least * PRIOR_RESIDUAL)
+        return setup._replace(likelihood=likelihood, scales=scales)
+    output_size = min(1.0, float(spread.max())) if setup.predicts else 1.0
+    return setup._replace(scales=Scales(unit, spread, output_size))
 
 
 def _floating(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -148,31 +194,3 @@ def _floating(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def _standardised(parts: Split, units: Units) -> Split:
     return Split(*(t.with_targets(lambda _, y: (y - units.centre) / units.scale) for t in parts))
-
-
-def _scales(
-    parts: Split, likelihood: Regression, channels: tuple[int, ...], predicts: bool
-) -> Scales:
-    """Measure the noise against the targets' spread, or against the residuals if those are less."""
-    spread = unit = spread_of(parts.whole.targets, channels)
-    if predicts:
-        task = parts.held_out
-        own = {name: weight.unsqueeze(0) for name, weight in task.weights.items()}
-        residuals = likelihood.means(task.table(own, pad=False)[0]) - task.targets
-        size = size_of(residuals, channels).maximum(SMALLEST_RESIDUAL * spread)
-        unit = spread.minimum(size / PRIOR_RESIDUAL)
-    return Scales(unit, spread, min(1.0, float(spread.max())) if predicts else 1.0)
-
-
-def _written_by_release_0_2(checkpoint: Any) -> bool:
-    if not checkpoint or not os.path.exists(checkpoint):
-        return False
-    stored = load_whole(checkpoint, f"The checkpoint {str(checkpoint)!r}")
-    return isinstance(stored, Mapping) and EXTENSION not in stored.get("fingerprint", EXTENSION)
-
-
-def _as_in_release_0_2(meaning: Meaning) -> Meaning:
-    """Its checkpoints go on only with the same model, whose channels were on the last axis."""
-    if not isinstance(meaning.likelihood, Gaussian) or meaning.channels == (-1,):
-        return meaning
-    return Meaning(Gaussian(), (-1,), [], [notes.OLD_STANDARDISING])

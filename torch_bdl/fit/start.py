@@ -62,11 +62,7 @@ def _has_structure(weight: Tensor) -> bool:
 @torch.no_grad()
 def predicts(task: Task, likelihood: Likelihood) -> bool:
     """Whether the outputs suit their own rows' targets far better than other rows'."""
-    x, y = task.rows.sample()
-    x, y = rows_of((x, y), slice(None, None, -(-len(y) // TESTED_ROWS)))
-    outputs = torch.cat(
-        [task.network(task.weights, rows_of(x, slice(i, i + 64))) for i in range(0, len(y), 64)]
-    )
+    outputs, y = _outputs_and_targets(task, task.weights)
     if isinstance(likelihood, Regression):
         error = (likelihood.means(outputs) - y).square().mean()
         return bool(error < (1 - EXPLAINED) * y.var(0, correction=0).mean())
@@ -75,6 +71,33 @@ def predicts(task: Task, likelihood: Likelihood) -> bool:
         law = likelihood.by_row(outputs, None)
         gains = law.log_prob(y) - law.log_prob(y[order.to(y.device)])
     return bool(gains.mean() > (SURE * gains.std(correction=0) / math.sqrt(len(y))).clamp(min=GAIN))
+
+
+@torch.no_grad()
+def predicts_without_weights(task: Task, likelihood: Likelihood) -> bool:
+    """Whether a regression does about as well with every sampled weight at zero.
+
+    An untrained x + f(x) predicts targets that are near x, though f has learnt nothing.
+    """
+    if not isinstance(likelihood, Regression):
+        return False
+
+    def error(weights: Mapping[str, Tensor]) -> Tensor:
+        outputs, y = _outputs_and_targets(task, weights)
+        return (likelihood.means(outputs) - y).var(0, correction=0).mean()
+
+    try:
+        without = error({name: torch.zeros_like(w) for name, w in task.weights.items()})
+    except (AssertionError, RuntimeError, ValueError):  # The module refuses such weights.
+        return False
+    return bool(error(task.weights) > (1 - EXPLAINED) * without)
+
+
+def _outputs_and_targets(task: Task, weights: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    x, y = task.rows.sample()
+    x, y = rows_of((x, y), slice(None, None, -(-len(y) // TESTED_ROWS)))
+    blocks = (rows_of(x, slice(first, first + 64)) for first in range(0, len(y), 64))
+    return torch.cat([task.network(weights, block) for block in blocks]), y
 
 
 def has_untrained_statistics(module: nn.Module) -> bool:

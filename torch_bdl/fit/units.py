@@ -72,6 +72,23 @@ def units_of(y: Tensor, channels: Sequence[int], freedom: Freedom) -> Units | No
     return Units(centre.reshape(shape), scale.reshape(shape))
 
 
+def has_units_of(
+    y: Tensor, channels: Sequence[int], probe: OutputProbe, likelihood: Regression
+) -> bool:
+    """Whether the module itself turns standard numbers into the targets' units.
+
+    One that ends in `mean + sd * outputs` gives the mean when all weights are 0, and adds the sd
+    when its last bias is 1.
+    """
+    zeros = {name: torch.zeros_like(weight) for name, weight in probe.weights.items()}
+    ones = {name: zeros[name] + 1 for name in probe.layers[0] if zeros[name].dim() == 1}
+    centre, above = (likelihood.means(probe.run(each)).mean(0) for each in (zeros, zeros | ones))
+    scale = (above - centre).abs()
+    if not (scale > 0).all():
+        return False
+    return units_of((y - centre) / scale, channels, Freedom(True, True)) is None
+
+
 def spread_of(y: Tensor, channels: Sequence[int]) -> Tensor:
     """Return each channel's sd, or exactly 1 where it is near 1."""
     columns, shape = _by_channel(y, channels)

@@ -1,6 +1,7 @@
 """Run a module at weights that are not its own, and leave it as it was."""
 
 import threading
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 from torch.func import functional_call
 
-from torch_bdl.network.inputs import Inputs, arguments, count, mapped, rows_of, tensors
+from torch_bdl.network.inputs import Inputs, arguments, count, mapped, rows_of, tensors, unwrapped
 from torch_bdl.network.layers import apply_layer_rules
 
 Forward = Callable[[Mapping[str, Tensor], Inputs], Tensor]
@@ -47,7 +48,8 @@ def forward(
     args, kwargs = arguments(module, x)
     with MODULE_LOCK, _borrowed(module, training):
         weights = apply_layer_rules(module, weights)
-        if torch.jit.is_tracing():  # as under NUTS's jit_compile, where functional_call refuses
+        # functional_call refuses both. NUTS traces with jit_compile=True.
+        if torch.jit.is_tracing() or isinstance(module, nn.DataParallel):
             _put_in_place(module, weights)
             return outputs_of(module(*args, **kwargs), x)
         return outputs_of(functional_call(module, weights, args, kwargs), x)
@@ -97,7 +99,8 @@ def _flops(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> dict[A
     try:
         from torch.utils.flop_counter import FlopCounterMode
 
-        with FlopCounterMode(display=False) as counter:
+        with warnings.catch_warnings(), FlopCounterMode(display=False) as counter:
+            warnings.filterwarnings("ignore", "Using `torch.compile")  # about the counter's hooks
             network(weights, x)
         return counter.get_flop_counts().get("Global", {})
     except Exception:
@@ -157,7 +160,7 @@ def _put_in_place(module: nn.Module, weights: Mapping[str, Tensor]) -> None:
 
 @contextmanager
 def _borrowed(module: nn.Module, training: Collection[nn.Module]) -> Iterator[None]:
-    """Set each layer's mode, and afterwards undo whatever the call assigned to its attributes.
+    """Set each layer's mode and skip wrappers, then undo all assignments to their attributes.
 
     functional_call alone does not restore the parameters of a layer that is registered twice, or
     a weight that a hook computes, as that of the old weight_norm does.
@@ -172,6 +175,8 @@ def _borrowed(module: nn.Module, training: Collection[nn.Module]) -> Iterator[No
     try:
         for part in parts:
             vars(part)["training"] = part in training
+            if (inner := unwrapped(part)) is not part:
+                vars(part)["forward"] = inner
         if without_cudnn:
             torch.backends.cudnn.enabled = False
         yield

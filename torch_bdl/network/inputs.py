@@ -44,6 +44,8 @@ def as_tensor(value: Any, name: str, device: torch.device) -> Tensor:
         raise TypeError(
             f"{name} holds a {type(value).__name__} that is no table of numbers ({error}). Encode "
             "it as numbers, with the same shape in every row, or leave it out."
+            + " Several inputs go in a tuple, as (x1, x2)."
+            * (name == "x" and type(value) is list)
         ) from error
 
 
@@ -87,10 +89,14 @@ def arguments(module: nn.Module, x: Inputs) -> tuple[tuple[Any, ...], dict[str, 
 
 def takes(module: nn.Module, /, *args: Any, **kwargs: Any) -> bool:
     """Whether the module's `forward` has such arguments."""
-    while isinstance(module, nn.DataParallel):
-        module = module.module
     try:
-        inspect.signature(module.forward).bind(*args, **kwargs)
+        inspect.signature(unwrapped(module).forward).bind(*args, **kwargs)
     except TypeError:
         return False
     return True
+
+
+def unwrapped(module: nn.Module) -> nn.Module:
+    """Return the module inside `DataParallel` or `torch.compile`, which only change its speed."""
+    inner = module._modules.get("module" if isinstance(module, nn.DataParallel) else "_orig_mod")
+    return module if inner is None else unwrapped(inner)

@@ -41,6 +41,8 @@ def apply_layer_rules(module: nn.Module, weights: Mapping[str, Tensor]) -> dict[
 
 def with_padding_rows(module: nn.Module, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return draws {name: (draws, *shape)} that hold the module's own padding rows."""
+    if getattr(module, WITHOUT_RULES, False):
+        return dict(samples)
     embeddings = _sampled_embeddings(module, samples)
     fixed = {name: _with_padding_row(module, layer, samples[name]) for name, layer in embeddings}
     return {**samples, **fixed}

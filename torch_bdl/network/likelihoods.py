@@ -156,7 +156,7 @@ class Bernoulli(Classifier):
         return logsigmoid(torch.stack([-logits, logits], -1))
 
     def from_log_probabilities(self, logs: Tensor) -> Distribution:
-        return torch.distributions.Bernoulli(logits=logs[..., 1] - logs[..., 0])
+        return labels.Bernoulli(logits=logs[..., 1] - logs[..., 0])
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
         return dist.Bernoulli(logits=self._logits(_single_as_vector(outputs)), validate_args=False)

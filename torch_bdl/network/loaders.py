@@ -204,7 +204,7 @@ def _refuse_empty(rows: int) -> None:
 
 
 def _refuse_uneven_sampling(loader: DataLoader[Any]) -> None:
-    """Raise if a pass shows some rows oftener than others, or only a share of them."""
+    """Raise if a pass shows some rows more often than others, or only a share of them."""
     if isinstance(loader.dataset, IterableDataset):
         return
     sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler

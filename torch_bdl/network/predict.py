@@ -97,7 +97,10 @@ def prediction_at(
 
     with MODULE_LOCK:
         weights = free_weights(module)
-        task = Task.of(module, weights, unlabelled_rows(module, x, layout, fits_as_target))
+        rows = unlabelled_rows(module, x, layout, fits_as_target)
+        # Inputs that the module cannot take, such as a row without its first axis, fail here.
+        first_outputs(partial(forward, module), weights, rows.sample()[0])
+        task = Task.of(module, weights, rows)
         _ = task.cost  # Measuring it hooks into every module in the process, so hold the lock.
         return Prediction(task, likelihood, samples)
 

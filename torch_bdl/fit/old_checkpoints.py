@@ -1,0 +1,46 @@
+"""A checkpoint of release 0.2 resumes only with the model that wrote it, so that is rebuilt."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_bdl.fit.meaning import Meaning
+from torch_bdl.network.layers import WITHOUT_RULES
+from torch_bdl.network.likelihoods import Bernoulli, Categorical, Gaussian
+from torch_bdl.network.outputs import TOLERANCE, OutputProbe
+from torch_bdl.run.stored.file import load_whole
+from torch_bdl.target.fingerprint import EXTENSION
+
+WARNING = (
+    "This fit goes on from a checkpoint of release 0.2, which {}. Delete the checkpoint, and fit "
+    "again."
+)
+SCALING_WARNING = WARNING.format(
+    "scaled the targets and the noise in a way that does not suit this module's last layer"
+)
+
+
+def written_by_release_0_2(checkpoint: Any) -> bool:
+    if not checkpoint or not os.path.exists(checkpoint):
+        return False
+    stored = load_whole(checkpoint, f"The checkpoint {str(checkpoint)!r}")
+    return isinstance(stored, Mapping) and EXTENSION not in stored.get("fingerprint", EXTENSION)
+
+
+def as_in_release_0_2(meaning: Meaning, module: nn.Module, probe: OutputProbe) -> Meaning:
+    """Read the outputs as logits, with the channels last, and turn off the module's layer rules."""
+    likelihood, with_rules = meaning.likelihood, probe.outputs
+    if isinstance(likelihood, Gaussian) and meaning.channels != (-1,):
+        meaning = Meaning(Gaussian(), (-1,), [], [SCALING_WARNING])
+    if isinstance(likelihood, Bernoulli | Categorical) and likelihood.probabilities:
+        warning = WARNING.format("took the module's probabilities for logits")
+        meaning = Meaning(replace(likelihood, probabilities=False), meaning.channels, [], [warning])
+    setattr(module, WITHOUT_RULES, True)
+    if not torch.allclose(probe.run({}), with_rules, TOLERANCE, equal_nan=True):
+        warning = WARNING.format("did not keep padding_idx, max_norm or spectral norm in its draws")
+        meaning = meaning._replace(warnings=[*meaning.warnings, warning])
+    return meaning
