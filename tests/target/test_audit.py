@@ -55,13 +55,19 @@ def test_an_error_of_half_a_nat_is_caught(planted, edge, rows, noise, monkeypatc
 
 
 def test_the_draws_are_right_after_the_fallback(monkeypatch):
-    monkeypatch.setitem(functions.FLAGS, "gt", lambda a, b: a.compare("ogt", b + 100))
-    model = stepped(0.5, 100_000)[0]
-    kernel, samples = sample(model, 1600, 60, num_particles=32, max_tree_depth=2)
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("step", 0.5 * (1e4 * (x - 0.5)).sigmoid())
+        mean = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(mean, 1.0).expand([len(y)]).to_event(1), obs=y)
+
+    y = torch.randn(100_000)
+    monkeypatch.setitem(functions.NUMBERS, "sigmoid", lambda x: x * 0)
+    kernel, samples = sample(model, 1280, 30, num_particles=16, max_tree_depth=2)
     assert any("gave other values" in note for note in kernel.report().notes)
     above = math.exp(0.5) * 0.3085
     share = above / (above + 0.6915)
-    assert abs((samples["x"] > 0.5).double().mean() - share) < share_tolerance(share, 1600)
+    assert abs((samples["x"] > 0.5).double().mean() - share) < share_tolerance(share, 1280)
 
 
 def test_rounding_in_an_ill_conditioned_model_causes_no_fallback(generator):

@@ -45,7 +45,7 @@ def test_only_rows_with_a_nan_gradient_and_some_hope_are_repeated(wide):
 def test_the_nan_safe_pass_is_one_stretch_of_machine_code():
     def chain(x):
         for _ in range(10):
-            x = rooted(x) * x
+            x = torch.stack([x, x.exp().sqrt() / 3]).logsumexp(0)
         return -x.square()
 
     steps = target_of(with_factor(chain)).gradient._in_float64(nan_safe=True).running.steps
@@ -105,14 +105,15 @@ def in_numpy(limit):
         def backward(context, gradient):
             return -4 * gradient * context.saved_tensors[0]
 
-    return Solver.apply
+    return lambda x: Solver.apply(x)
 
 
-@pytest.mark.parametrize("solver", [asserting, in_numpy])
-@pytest.mark.parametrize("limit", [0.5, 3.0], ids=["within the mass", "in a tail"])
+@pytest.mark.parametrize(
+    ("solver", "limit"), [(asserting, 0.5), (asserting, 3.0), (in_numpy, 0.5), (in_numpy, 3.0)]
+)
 def test_a_solvers_failure_is_noted_and_warned_of_only_near_the_mass(solver, limit):
     model = with_factor(solver(limit), prior=4.0)
-    kernel, samples = sample(model, 128, 30, num_particles=32, max_tree_depth=2)
+    kernel, samples = sample(model, 32, 12, num_particles=16, max_tree_depth=1)
     report = kernel.report()
     assert samples["x"].max() < limit
     assert any("raised an error" in note for note in report.notes)

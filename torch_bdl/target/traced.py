@@ -20,6 +20,8 @@ from torch_bdl.target.state import private_rng, validation
 CHECKS = 3
 # Starting points that show which branches the model takes, and whether its gradient has gaps.
 PILOT = 32
+# Particles that an audit looks at when the model runs in a loop.
+LOOPED_AUDIT = 8
 # Warn if more than this fraction of starting points have a finite density but a NaN gradient.
 # The sampler rejects those points, so a mode among them would be missed.
 MAX_NAN_GRADIENT_FRACTION = 0.02
@@ -93,6 +95,8 @@ class TracedTarget(Target):
         return [self.gradient, *(frame.gradient for frame in self._frames)]
 
     def audit(self, x: Tensor, generator: torch.Generator) -> None:
+        if not self.gradient.batched:  # Each row is expensive, and only their level is needed.
+            x = x[:: max(1, len(x) // LOOPED_AUDIT)]
         potentials, gap = self(x)[0], 3 * phase_gap(self.dim)
         x, potentials = x[potentials.isfinite()], potentials[potentials.isfinite()]
         if not len(x):
