@@ -5,7 +5,7 @@ from typing import NamedTuple
 VERDICTS = ("ok", "false alarm", "warned", "slow", "crash", "silent")
 """From best to worst."""
 
-# From seed to seed the gradients and the ESS of a case vary by up to about a factor of 2.
+# From seed to seed the gradients and the ESS of a case mostly stay within this factor.
 SCATTER = 3.0
 
 

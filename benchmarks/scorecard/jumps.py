@@ -33,13 +33,13 @@ def weeks() -> Case:
 
     def model() -> None:
         day = pyro.sample("day", dist.Uniform(0.0, 35.0)).ceil()
-        pyro.sample("week", dist.Normal((day / 7).ceil(), 0.4), obs=week)
+        pyro.sample("week", dist.Normal((day / 7).ceil(), 0.8), obs=week)
         power = pyro.sample("power", dist.Uniform(0.0, 4.0)).floor()
-        pyro.sample("dose", dist.Normal((10**power / 100).floor() * 100, 60.0), obs=dose)
+        pyro.sample("dose", dist.Normal((10**power / 100).floor() * 100, 400.0), obs=dose)
 
     days, powers = torch.arange(1, 36), torch.arange(4)
-    by_day = log_normal(week.double(), (days + 6) // 7, 0.4).softmax(0)
-    by_power = log_normal(dose.double(), 10**powers // 100 * 100, 60.0).softmax(0)
+    by_day = log_normal(week.double(), (days + 6) // 7, 0.8).softmax(0)
+    by_power = log_normal(dose.double(), 10**powers // 100 * 100, 400.0).softmax(0)
     return Case(
         model,
         [

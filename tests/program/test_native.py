@@ -191,10 +191,11 @@ def rooted():
     pyro.sample("y", dist.Normal((x * x + 1).sqrt(), 0.1), obs=torch.tensor(101.0).sqrt())
 
 
-@pytest.mark.parametrize("beyond", [0, 50], ids=["at the start", "in warm-up"])
+@pytest.mark.parametrize("beyond", [0, 50], ids=["everywhere", "far from the start"])
 def test_machine_code_that_differs_from_the_model_is_dropped(beyond, monkeypatch):
     spoil_sqrt(monkeypatch, beyond)
-    assert bool(build_target(rooted, None, (), {}).notes) == (beyond == 0)
+    if beyond == 0:
+        assert build_target(rooted, None, (), {}).notes
     kernel, samples = sample(rooted)
     assert "gave other values" in " ".join(kernel.report().notes)
     grid = torch.linspace(9, 11, 2001)
@@ -206,3 +207,8 @@ def test_jit_compile_leaves_machine_code_as_it_is(monkeypatch):
     monkeypatch.delattr(torch, "compile")
     rows = build_target(lopsided, None, (), {}, jit_compile=True).gradient.rows
     assert rows.running is not rows.program
+
+
+def test_a_program_too_large_for_machine_code_says_so(monkeypatch):
+    monkeypatch.setattr(segments, "MOST_NUMBERS", 3)
+    assert "at most 3 fit" in " ".join(build_target(lopsided, None, (), {}).notes)

@@ -81,6 +81,8 @@ def laid_out(columns: Tensor, node: Node) -> Tensor:
     Torch's kernels round differently in their vector loops and in the scalar loops that finish
     them. A gap after each row makes every element meet the same loop as in a call for that row.
     """
+    if not node.shape:
+        return torch.stack((columns, columns), 1).select(1, 0)
     rows = columns.movedim(-1, 0)
     if node.strides is None or not rows.numel():
         return rows.contiguous()
