@@ -64,7 +64,8 @@ def compare(name, split, options):
     if images:
         print(posterior.report())
         ours["AUROC"] = rotated_auroc(lambda x: posterior.uncertainty(x).epistemic, x_test)
-    yield "fit_network", ours, posterior.report().notes[1].split(". ")[-1]
+    chains = next(note for note in posterior.report().notes if "reborn" in note)
+    yield "fit_network", ours, chains.split(". ")[-1]
     if not options.alone:
         outputs, spread, chosen = deep_ensemble(name, task.build, *task.train, seconds)
         theirs = scores(mixture(outputs(x_test), spread), task)

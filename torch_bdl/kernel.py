@@ -3,6 +3,7 @@
 import atexit
 import os
 import pickle
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -290,6 +291,7 @@ class BirthDeathLangevin(MCMCKernel):
         if warmup_steps < 0:
             raise ValueError(f"warmup_steps must be 0 or more, but is {warmup_steps}.")
         self._close()
+        started = time.perf_counter()
         self._run = self._report = self._params = None
         # A network's set-up may run a large frozen body over all the rows.
         with _threads(isinstance(self.model, BayesianNetwork)):
@@ -313,6 +315,7 @@ class BirthDeathLangevin(MCMCKernel):
             self._run.notes = [
                 f"These arguments of NUTS have no effect here: {', '.join(options.unused)}."
             ]
+        self._run.seconds["setup"] = time.perf_counter() - started
         self._loaded, self._warm_up_calls = None, warmup_steps
         self._params = self._first_particle(self._run)
         # Pyro does not tell a kernel of an interrupt that lands in its own code.

@@ -18,7 +18,7 @@ def cell_of(count, permuted, signed, values):
     places = torch.arange(values.shape[1])
     singles, pairs = places[: 2 * count].view(count, 2), places[2 * count :].view(count, count, -1)
     factor = Factor(singles, pairs, torch.tensor([signed, False]), permuted, signed)
-    return Cell.around((factor,), values, torch.zeros_like(places, dtype=torch.bool))
+    return Cell.of((factor,), torch.zeros_like(places, dtype=torch.bool)).around(values)
 
 
 @given(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_bdl.core.records import Record
+from torch_bdl.core.rotation import Rotation
 from torch_bdl.core.symmetry import Cell
 
 
@@ -43,3 +44,4 @@ class Frame(Record):
     wide: bool = False  # whether a model of lower precision is run in float64
     centring: Centring | None = None
     cell: Cell | None = None  # the one copy of a symmetric posterior that the particles keep to
+    rotation: Rotation | None = None  # that is taken out of the coordinates

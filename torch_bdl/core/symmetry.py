@@ -1,17 +1,20 @@
-"""A group of relabellings that leave the posterior alone, and the one copy that is sampled.
+"""A group of relabellings that make copies of a mode, and the one copy that is described.
 
-It acts on the sites' values in the model's own space, laid end to end: shape (draws, entries).
+The group acts on entries, of shape (draws, entries). For an exact symmetry those are the sites'
+values in the model's own space, laid end to end. For a near symmetry they are the sampler's
+coordinates and the logs of any stick-breaking weights, where every relabelling keeps volumes.
 """
 
 import itertools
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_bdl.core.records import Record
+from torch_bdl.core.sticks import Sticks, from_log_weights, with_log_weights
 
 # Turns of matching the draws to the pivot, and the pivot to the draws, as in k-means.
 PIVOT_STEPS = 8
@@ -30,6 +33,10 @@ class Relabelling(NamedTuple):
 
     def __call__(self, values: Tensor) -> Tensor:
         return self.signs * values.gather(1, self.sources)
+
+    def inverse(self) -> "Relabelling":
+        sources = self.sources.argsort(1)
+        return Relabelling(sources, self.signs.gather(1, sources))
 
 
 @dataclass(frozen=True)
@@ -81,15 +88,24 @@ class Cell(Record):
     pivot: Tensor  # (entries,), after `features`
     widths: Tensor  # (entries,)
     positive: Tensor  # which entries are compared by their logs, (entries,)
+    exact: bool = True  # whether V is the same in every copy
+    sticks: tuple[Sticks, ...] = ()  # of a near symmetry
+    shown: Tensor | None = None  # likewise: each entry's place among the sites' values, or −1
 
-    @classmethod
-    def around(cls, factors: tuple[Factor, ...], values: Tensor, positive: Tensor) -> "Cell":
-        """Take the pivot from draws (draws, entries) of one basin, whose labels may switch."""
+    def around(self, values: Tensor, ordered: bool = True) -> "Cell":
+        """Take the pivot from draws (draws, entries) of one basin, whose labels may switch.
+
+        Args:
+            ordered: whether to sort the components, or else keep the labels of the first draw.
+        """
+        factors, positive = self.factors, self.positive
         features = _features(values, positive)
         pivot, widths = features[0], _middle(features)[1]
         for _ in range(PIVOT_STEPS):
-            values = cls(factors, pivot, widths, positive).folding(values)(values)
+            values = replace(self, pivot=pivot, widths=widths).folding(values)(values)
             pivot, widths = _middle(_features(values, positive))
+        if not ordered:
+            return replace(self, pivot=pivot, widths=widths)
         # For the reader, the components rise in what tells them apart best, and are positive in it.
         choices = []
         for factor in factors:
@@ -100,8 +116,45 @@ class Cell(Record):
             order = own[:, (own.std(0, correction=0) / scale.median(0).values).argmax()].argsort()
             order = order if factor.permuted else order.sort().values
             choices.append((order.expand(len(values), -1), negated[order].expand(len(values), -1)))
-        values = cls(factors, pivot, widths, positive)._written(values, choices)(values)
-        return cls(factors, *_middle(_features(values, positive)), positive)
+        pivot, widths = _middle(_features(self._written(values, choices)(values), positive))
+        return replace(self, pivot=pivot, widths=widths)
+
+    @classmethod
+    def of(cls, factors: tuple[Factor, ...], positive: Tensor, **near: Any) -> "Cell":
+        """Return a cell that has no pivot yet: call `around` next."""
+        return cls(factors, torch.zeros_like(positive), torch.ones_like(positive), positive, **near)
+
+    @property
+    def components(self) -> list[Tensor]:
+        """For each factor that permutes, its components' places among the values: (K, own)."""
+        tables = [factor.singles for factor in self.factors if factor.permuted]
+        if self.shown is not None:
+            tables = [self.shown[table][:, (self.shown[table] >= 0).all(0)] for table in tables]
+        return [table for table in tables if table.numel()]
+
+    def folded(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """For a near symmetry, return each position's image in the cell, and its labels.
+
+        The labels have shape (draws, places). Each is the component of the image that the place
+        holds, plus K if it is flipped.
+        """
+        entries = with_log_weights(positions, self.sticks)
+        matches, labels = self._matches(entries), []
+        for order, negated in matches:
+            back = order.argsort(1)
+            labels.append(back + order.shape[1] * negated.gather(1, back))
+        image = from_log_weights(self._written(entries, matches)(entries), self.sticks)
+        return image, torch.cat(labels, 1)
+
+    def unfolding(self, labels: Tensor, like: Tensor) -> Relabelling:
+        """Return what takes images back to where `folded` found them, in the dtype of `like`."""
+        parts = labels.split([len(factor) for factor in self.factors], 1)
+        choices = [(part % part.shape[1], part >= part.shape[1]) for part in parts]
+        return self._written(like.new_empty(len(labels), len(self.pivot)), choices)
+
+    def moved(self, positions: Tensor, relabelling: Relabelling) -> Tensor:
+        """Apply one of a near symmetry's relabellings to each of positions (draws, dim)."""
+        return from_log_weights(relabelling(with_log_weights(positions, self.sticks)), self.sticks)
 
     @property
     def copies(self) -> int:

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from torch_bdl.fit import notes, start
-from torch_bdl.fit.judge import FitReport, judge, still_learning
+from torch_bdl.fit.judge import NOTABLE_IN_TRAINING, FitReport, judge, still_learning
 from torch_bdl.fit.legs import Runner, beside
 from torch_bdl.fit.plan import Plan, plan
 from torch_bdl.fit.posterior import Posterior
@@ -112,7 +112,9 @@ def fit_network(
     verdict, nlls = best.verdict, {t.leg.temperature: t.verdict.figures["nll"] for t in trials}
     prediction = Prediction(parts.held_out, law, draws.samples)
     if parts.refits:
-        verdict = replace(verdict, warnings=[*verdict.warnings, *still_learning(prediction)])
+        verdict = replace(
+            verdict, warnings=[*verdict.warnings, *still_learning(prediction, NOTABLE_IN_TRAINING)]
+        )
     else:
         verdict = judge(prediction, units, True)
     doubts = (

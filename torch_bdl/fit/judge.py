@@ -19,6 +19,8 @@ BINS = 15
 FEWEST_ROWS = 20
 # In nats a row, and in standard errors: a smaller change is not worth a warning.
 NOTABLE, SURE = 0.05, 3.0
+# The same for rows that are trained on, which even a finished run goes on fitting a little better.
+NOTABLE_IN_TRAINING = 0.3
 # A sharpness beyond this, or its inverse, mends more than the draws got right.
 EXTREME = 4.0
 
@@ -133,13 +135,13 @@ def _doubts(predictive: Distribution, y: Tensor, scores: Tensor, sharpness: floa
         )
 
 
-def still_learning(prediction: Prediction) -> Iterator[str]:
+def still_learning(prediction: Prediction, least: float = NOTABLE) -> Iterator[str]:
     """Yield a warning if the later draws predict the rows clearly better than the earlier."""
     scores = prediction.task.log_likelihoods(prediction.likelihood, prediction.samples)
     early, late = (half.logsumexp(0) for half in scores[len(scores) % 2 :].chunk(2))
-    if is_clear(late - early, NOTABLE, SURE):
+    if is_clear(late - early, least, SURE):
         yield (
-            f"The network was still learning: its later draws predict held-out rows better than "
+            f"The network was still learning: its later draws predict the rows better than "
             f"the earlier, by {float((late - early).mean()):.2f} nats a row. Raise effort."
         )
 

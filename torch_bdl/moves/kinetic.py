@@ -112,6 +112,7 @@ def kinetic_move(
     region: Region | None = None,
     temper: Callable[[Ensemble], Ensemble] = lambda ensemble: ensemble,
     log_ratio: Callable[[Tensor], Tensor] | None = None,
+    potential_of: Callable[[Tensor], Potential] | None = None,
 ) -> tuple[Ensemble, Outcome]:
     """Follow ẋ = L p under the force of V, and accept with min(1, exp(−ΔH)), ΔH = ΔV + work.
 
@@ -125,6 +126,7 @@ def kinetic_move(
         region: outside it, the end of a trajectory is refused.
         temper: replaces V and ∇V by those of the law to keep invariant.
         log_ratio: of the proposed positions; added to −ΔH.
+        potential_of: the potential of the particles with these indices, if each has its own.
     """
     epsilon = (_jittered(step_size, generator) if jitter else step_size).unsqueeze(1)
     noise = normal_like(ensemble.positions, generator)
@@ -145,6 +147,7 @@ def kinetic_move(
     counted = error
     if retry and len(rows := first.blown.nonzero().squeeze(1)):
         own, long = metric.take(rows), epsilon[rows]
+        potential = potential if potential_of is None else potential_of(rows)
         second = fly(ensemble.take(rows), noise[rows], own, long / DIVISION, steps * DIVISION)
         back = fly(second.ensemble, -second.momentum, own, long, steps)
         proposal = proposal.with_rows(rows, second.ensemble)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 
 from torch_bdl.moves.clock import IMBALANCE_WARNING, ISOLATION_WARNING
-from torch_bdl.report.estimates import Estimates
+from torch_bdl.report.estimates import Estimates, estimate
 from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.report.ledger import Ledger
 from torch_bdl.sampler.loop import Tally
 from torch_bdl.sampler.sweep import Findings, Tuning
 
@@ -147,10 +148,21 @@ def remarks(facts: Facts) -> Iterator[str]:
         yield f"The least ESS is {ess:,.0f} of {facts.draws:,} draws, for {name}. {OVERSTATED}"
 
 
+def longest_time(ledger: Ledger) -> float:
+    """Return a lower bound on the longest autocorrelation time of the features that are judged."""
+    estimates = estimate(ledger)
+    judged = _judged_features(estimates, ledger.mode_sums.shape[1])
+    return float(estimates.least_time.where(judged, 0).max())
+
+
 def _judged(facts: Facts) -> torch.Tensor:
-    judged = torch.ones_like(facts.estimates.mean, dtype=torch.bool)
-    judged[facts.values] = False
-    judged[facts.values + 1 :] = facts.weights > LIGHT
+    return _judged_features(facts.estimates, facts.values)
+
+
+def _judged_features(estimates: Estimates, values: int) -> torch.Tensor:
+    judged = torch.ones_like(estimates.mean, dtype=torch.bool)
+    judged[values] = False
+    judged[values + 1 :] = estimates.mean[values + 1 :] > LIGHT
     return judged
 
 

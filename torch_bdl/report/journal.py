@@ -1,7 +1,9 @@
 """All that is noted during a run."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_bdl.core.records import Record
@@ -10,7 +12,12 @@ from torch_bdl.report.checks import MAX_IMPRECISION
 from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.ledger import Curve, Ledger, entered
 from torch_bdl.sampler.loop import Tally
-from torch_bdl.sampler.sweep import Sampling
+
+
+class Noted(NamedTuple):
+    values: Tensor  # in the model's own space, (particles, entries)
+    modes: Tensor  # (particles,)
+    mode_count: int
 
 
 @dataclass(frozen=True)
@@ -47,41 +54,35 @@ class Journal(Record):
     def after_hand_out(
         self,
         sweep: int,
-        stage: Sampling,
-        values: Tensor,
-        canonical: Tensor | None,
+        potentials: Tensor,
+        draws: Noted,
+        canonical: Noted | None,
         outputs: Tensor | None,
     ) -> "Journal":
         """Note the particles. Each tensor has one row for each.
 
         Args:
-            values: as they are handed out, in the model's own space.
-            canonical: the same in the copy that is sampled.
+            draws: as they are handed out.
+            canonical: with a symmetry, the same in the copy that is described.
             outputs: what they predict.
         """
-        ensemble, partition = stage.ensemble, stage.findings.partition
-        membership = values.new_zeros(ensemble.size, max(1, stage.mode_count))
-        if partition is None or partition.count == 1:
-            membership += 1
-        else:
-            membership.scatter_(1, partition.assign(ensemble.positions).unsqueeze(1), 1)
 
-        def noted(ledger: Ledger | None, rows: Tensor | None) -> Ledger | None:
-            return (
-                None
-                if rows is None
-                else entered(ledger, sweep, rows, ensemble.potentials, membership)
-            )
+        def noted(ledger: Ledger | None, rows: Noted | None) -> Ledger | None:
+            if rows is None:
+                return None
+            membership = torch.nn.functional.one_hot(rows.modes, rows.mode_count)
+            return entered(ledger, sweep, rows.values, potentials, membership)
 
+        predictions = None if outputs is None else draws._replace(values=outputs)
         return replace(
             self,
-            ledger=noted(self.ledger, values),
+            ledger=noted(self.ledger, draws),
             canonical=noted(self.canonical, canonical),
-            outputs=noted(self.outputs, outputs),
+            outputs=noted(self.outputs, predictions),
         )
 
     def ranking(self) -> Tensor:
         """Return the partition's modes that hold any draw, heaviest first."""
-        assert self.ledger is not None
-        shares = self.ledger.whole().mean.mean(0)[self.ledger.mode_sums.shape[1] + 1 :]
-        return shares.argsort(descending=True, stable=True)[: int((shares > 0).sum())]
+        ledger = self.canonical or self.ledger
+        assert ledger is not None
+        return ledger.ranking()

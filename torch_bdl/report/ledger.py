@@ -77,6 +77,11 @@ class Ledger(Record):
     def whole(self) -> Block:
         return _merged(self.blocks)
 
+    def ranking(self) -> Tensor:
+        """Return the modes that hold any draw, heaviest first."""
+        shares = self.whole().mean.mean(0)[self.mode_sums.shape[1] + 1 :]
+        return shares.argsort(descending=True, stable=True)[: int((shares > 0).sum())]
+
 
 def entered(
     ledger: Ledger | None, sweep: int, values: Tensor, potentials: Tensor, membership: Tensor

@@ -50,7 +50,7 @@ class Report:
     Attributes:
         modes: heaviest first. If with their copies they are over 320, the solutions instead.
         solutions: the modes up to symmetry, heaviest first. Without one, the modes.
-        symmetries: a sentence for each that was proved: which sites, which axis, how many copies.
+        symmetries: a sentence for each, exact or near: which sites, which axis, how many copies.
         ess: {site: tensor of the site's shape}, the effective sample size for the mean.
         r_hat: likewise, split R-hat with particles as chains; NaN below four draws a particle.
         mcse: likewise, the Monte Carlo standard error of the mean.
@@ -64,6 +64,8 @@ class Report:
         divergences: the local moves after warm-up that were refused for a huge energy error.
         warnings: the reasons not to trust the draws, each issued as a `SamplingWarning`.
         notes: facts about the method used, such as that it is approximate.
+        backend: what computed the gradient: "machine code", "torch" or "loop".
+        seconds: the wall time of "setup", "warm-up" and "sampling", in this process.
 
     Example:
         >>> import pyro, pyro.distributions as dist
@@ -89,6 +91,8 @@ class Report:
     notes: list[str] = field(default_factory=list)
     solutions: list[Solution] = field(default_factory=list)
     symmetries: list[str] = field(default_factory=list)
+    backend: str = ""
+    seconds: dict[str, float] = field(default_factory=dict)
     _heading: str = "No draws yet."
     _warm_sweeps: int = 0
     _births: Curve = field(default_factory=Curve)
@@ -117,7 +121,7 @@ class Report:
             parts.append(site_table(self.ess, self.r_hat, self.mcse))
         if self._relabelled:
             parts += [
-                "Random relabelling flatters those. After relabel():",
+                "Switching labels flatters those. After relabel():",
                 site_table(*self._relabelled),
             ]
         if self.log_evidence is not None:
@@ -129,6 +133,8 @@ class Report:
             f"{self.births:,} births, {self.deaths:,} deaths, {self.gradients:,} gradients; "
             f"{self.divergences:,} divergent and {self.non_finite:,} non-finite moves refused."
         )
+        if self.backend:
+            parts[-1] = f"{parts[-1]} Back end: {self.backend}."
         return parts + self.notes
 
     def _solution_tables(self) -> list[str | Table]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch_bdl.report.checks import MAX_UNSEEN, Facts, doubts, remarks
 from torch_bdl.report.estimates import Estimates, estimate
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Ledger
-from torch_bdl.report.report import Report, Solution
+from torch_bdl.report.report import Mode, Report, Solution
 from torch_bdl.report.solutions import Listing
 from torch_bdl.report.tables import entry_name
 from torch_bdl.sampler.loop import Progress
@@ -48,6 +49,9 @@ def write_report(
 
     values, ranking = sum(shape.numel() for shape in shapes.values()), journal.ranking().tolist()
 
+    rotation, symmetric = progress.frame.rotation, journal.canonical is not None
+    listed = journal.ledger.ranking().tolist()
+
     def sites(features: Tensor) -> dict[str, Tensor]:
         return by_site(features[:values].to(dtype), shapes)
 
@@ -55,17 +59,17 @@ def write_report(
         ess = draws / estimates.time
         return sites(ess), sites(estimates.r_hat), sites(estimates.sd / ess.sqrt())
 
-    def name(feature: int) -> str:
+    def name(feature: int, relabelled: bool = symmetric) -> str:
         if feature < values:
-            return entry_name(shapes, feature) + " after relabelling" * (cell is not None)
-        return (
-            f"the weight of {'solution' if cell else 'mode'} {ranking.index(feature - values - 1)}"
-        )
+            return entry_name(shapes, feature) + " after relabelling" * relabelled
+        noun, order = ("solution", ranking) if relabelled else ("mode", listed)
+        return f"the weight of {noun} {order.index(feature - values - 1)}"
 
     # Random relabelling flatters any chain, so the run is judged on the copy that was sampled.
     ledger = journal.canonical or journal.ledger
     estimates = estimate(ledger)
-    ess, r_hat, mcse = mixing(estimate(journal.ledger) if cell else estimates)
+    drawn = estimate(journal.ledger) if symmetric else estimates
+    ess, r_hat, mcse = mixing(drawn)
     errors = estimates.sd * (estimates.time / draws).sqrt()
     weights, weight_errors = estimates.mean[values + 1 :].tolist(), errors[values + 1 :].tolist()
     moments = [_moments(ledger, k, weights[k]) for k in ranking]
@@ -97,17 +101,42 @@ def write_report(
     if cell is not None:
         found = f"{_counted(len(solutions), 'solution')} × {_counted(cell.copies, 'relabelling')}"
     copies, factors = listing.copies, cell.factors if cell else ()
+    modes, warnings = (
+        listing.modes(solutions, shapes) if not cell or cell.exact else [],
+        doubts(facts),
+    )
+    curve = [
+        [row[0], *(row[1 + k] / copies for k in ranking for _ in range(copies))]
+        for row in ledger.weights.points()
+    ]
+    if cell is not None and not cell.exact:  # whose labels must mix too, and weigh the copies
+        shares, errors = (
+            drawn.mean[values + 1 :],
+            (drawn.sd * (drawn.time / draws).sqrt())[values + 1 :],
+        )
+        modes = [
+            Mode(
+                float(shares[k]),
+                float(errors[k]),
+                sites(_moments(journal.ledger, k, float(shares[k]))[0]),
+            )
+            for k in listed
+        ]
+        curve = [[row[0], *(row[1 + k] for k in listed)] for row in journal.ledger.weights.points()]
+        warnings = warnings or doubts(
+            facts._replace(estimates=drawn, name=partial(name, relabelled=False))
+        )
     return replace(
         report,
-        modes=listing.modes(solutions, shapes),
+        modes=modes,
         solutions=solutions,
-        symmetries=[factor.description for factor in factors],
+        symmetries=[each.description for each in (*factors, rotation) if each is not None],
         ess=ess,
         r_hat=r_hat,
         mcse=mcse,
         log_evidence=evidence[0] if evidence else None,
         log_evidence_error=evidence[1] if evidence else None,
-        warnings=doubts(facts),
+        warnings=warnings,
         notes=[
             *stage.findings.notes,
             *_frame_notes(progress.frame),
@@ -116,12 +145,9 @@ def write_report(
         ],
         _heading=f"{draws:,} draws from {stage.ensemble.size:,} particles: "
         + (f"{found}." if stage.findings.partition else "modes were not told apart."),
-        _weights=[
-            [row[0], *(row[1 + k] / copies for k in ranking for _ in range(copies))]
-            for row in ledger.weights.points()
-        ],
-        _relabelled=mixing(estimates) if cell else (),
-        _components=[factor.singles.tolist() for factor in factors if factor.permuted],
+        _weights=curve,
+        _relabelled=mixing(estimates) if symmetric else (),
+        _components=[table.tolist() for table in cell.components] if cell else [],
         _lower_bound=stage.findings.unseen > MAX_UNSEEN,
     )
 
@@ -138,7 +164,7 @@ def _evidence(journal: Journal, cell: Cell | None) -> tuple[float, float] | None
     """The offspring's own mean also sees mass that the particles lack, so it goes first."""
     for source in (journal.importance, journal.bridge):
         if source is not None and (found := source.log_evidence()):
-            return found[0] + math.log(cell.copies if cell else 1), found[1]
+            return found[0] + math.log(cell.copies if cell and cell.exact else 1), found[1]
     return None
 
 

@@ -1,19 +1,21 @@
 """One run: the sampler's sweeps as a stream of draws, with its hooks, journal and checkpoint."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import cycled
 from torch_bdl.core.gaussians import Partition
-from torch_bdl.report.checks import SamplingWarning, collapsed, imprecise
+from torch_bdl.core.rotation import turned_at_random
+from torch_bdl.report.checks import SamplingWarning, collapsed, imprecise, longest_time
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
-from torch_bdl.report.journal import Journal
+from torch_bdl.report.journal import Journal, Noted
 from torch_bdl.report.report import Report
 from torch_bdl.report.solutions import Listing
 from torch_bdl.report.write import write_report
@@ -22,10 +24,10 @@ from torch_bdl.run.identity import same_potentials
 from torch_bdl.run.state import HandOuts, State
 from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import write, write_state
-from torch_bdl.sampler import loop
+from torch_bdl.sampler import loop, spacing
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.sampler.values import by_site, joined, relabelled, values_at
+from torch_bdl.sampler.values import by_site, entries_at, joined, relabelled, values_at
 from torch_bdl.target import Target
 
 # Pyro wants the index of every divergent draw. The list stops here, so that memory stays flat.
@@ -64,6 +66,8 @@ class Run:
         self.handing: Callable[[Tensor], dict[str, Tensor]] = target.to_params
         self.notes: list[str] = []  # for the report, of the arguments
         self.last_sweep: Sweep | None = None
+        self.seconds = {"setup": 0.0, "warm-up": 0.0, "sampling": 0.0}
+        self._last_time = time.perf_counter()
         self._warned: set[str] = set()
         self._identity: dict[str, Any] = {}
         self._batch: Iterator[dict[str, Tensor]] = iter(())
@@ -94,14 +98,16 @@ class Run:
     def positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:
         """Return so many particles, or all, in the model's coordinates: shape (count, dim).
 
-        With a symmetry each is in a copy drawn at random, by the seed and the sweep alone.
+        With an exact symmetry each is in a copy drawn at random, by the seed and the sweep alone.
         """
-        positions, cell = self._canonical(progress, count), progress.frame.cell
-        if cell is None:
-            return positions
+        positions, frame = self._canonical(progress, count), progress.frame
         generator = torch.Generator(positions.device)
         generator.manual_seed(progress.seed + progress.sweeps + 1)
-        return relabelled(positions, cell, self.target, generator)
+        if frame.rotation is not None:
+            return turned_at_random(positions, frame.rotation.columns, generator)
+        if frame.cell is not None and frame.cell.exact:
+            return relabelled(positions, frame.cell, self.target, generator)
+        return positions
 
     def _canonical(self, progress: loop.Progress, count: int | None = None) -> Tensor:
         positions = progress.stage.ensemble.positions
@@ -133,14 +139,32 @@ class Run:
         if self.state.hand_outs.count and target.judged and not runaway:
             doubts += collapsed(target.collapsed_sites(self._canonical(progress)))
         warned, notes = [*doubts, *report.warnings], [*report.notes, *target.notes, *self.notes]
-        return replace(report, log_evidence=evidence, warnings=warned, notes=notes)
+        framed = cast(Target, self.context.target_in(progress.frame))
+        return replace(
+            report,
+            log_evidence=evidence,
+            warnings=warned,
+            notes=notes,
+            backend=framed.backend,
+            seconds=dict(self.seconds),
+        )
 
     def relabel(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
         """Move draws {site: (draws, *shape)} to the copy that is sampled."""
         self.target.locate({site: values[:1] for site, values in sites.items()})  # checks shapes
-        cell, shapes = self.state.progress.frame.cell, self.target.shapes
-        if cell is None:
+        frame, shapes = self.state.progress.frame, self.target.shapes
+        if (cell := frame.cell) is None and frame.rotation is None:
             return sites
+        if cell is None or not cell.exact:
+            positions, framed = self.target.locate(sites), self.context.target_in(frame)
+            if cell is None:
+                images = framed.to_base(framed.from_base(positions))
+            else:
+                images = torch.cat([cell.folded(part)[0] for part in positions.split(self.size)])
+            before, after = self.target.constrain(positions), self.target.constrain(images)
+            # The way through the coordinates rounds, so what it does not move is kept as it is.
+            same = {site: torch.equal(before[site], after[site]) for site in sites}
+            return {s: values if same[s] else after[s].to(values) for s, values in sites.items()}
         chunks = joined(sites, shapes).to(self.target.device).split(self.size)
         moved = by_site(torch.cat([cell.folding(chunk)(chunk) for chunk in chunks]), shapes)
         return {site: moved[site].to(values) for site, values in sites.items()}
@@ -155,8 +179,17 @@ class Run:
             return torch.zeros(len(positions), dtype=torch.long, device=positions.device)
         rows, ranks = (whole.modes.unsqueeze(1) == ranking).nonzero().T
         solutions = Partition(whole.gaussians.take(rows), ranks, whole.count).assign(positions)
-        values = joined(sites, self.target.shapes).to(self.target.device)
-        return Listing(progress.frame.cell, len(ranking)).index(solutions, values)
+        cell, ledger = progress.frame.cell, self.state.journal.ledger
+        if cell is None or cell.exact:
+            values = joined(sites, self.target.shapes).to(self.target.device)
+            return Listing(cell, len(ranking)).index(solutions, values)
+        assert ledger is not None
+        listing, listed = Listing(cell, whole.count), ledger.ranking()
+        entries = entries_at(self.target.locate(sites), cell, self.target)
+        modes = listing.index(ranking[solutions], entries).unsqueeze(1)
+        # A copy that no draw of the run was in is not listed. Its solution's heaviest stands in.
+        scores = 2 * (modes == listed) + (modes // listing.copies == listed // listing.copies)
+        return scores.argmax(1)
 
     def state_dict(self) -> dict[str, Any]:
         if not self._identity:
@@ -190,6 +223,10 @@ class Run:
         draws = torch.stack(kept).cpu() if kept else torch.empty(0)
         return self.state_dict() | {"draws": draws}
 
+    def _count_seconds(self, phase: str) -> None:
+        before, self._last_time = self._last_time, time.perf_counter()
+        self.seconds[phase] += self._last_time - before
+
     def _approach_hand_out(self) -> None:
         """Do the next thing that stands before a hand-out, or else the hand-out."""
         state = self.state
@@ -213,17 +250,35 @@ class Run:
         if self.kept is not None:
             self.kept[hand_outs.count :] = [positions]
         journal = self._noted(state, stage, positions) if self.target.judged else state.journal
-        self.state = State(
-            state.progress, journal, HandOuts(hand_outs.count + 1, None, None, divergent)
-        )
+        progress, count = state.progress, hand_outs.count + 1
+        if count in spacing.REVIEWS and journal.ledger is not None:
+            longest = max(
+                longest_time(each) for each in (journal.ledger, journal.canonical) if each
+            )
+            sweeps = progress.sweeps - journal.warm_sweeps
+            progress = spacing.respaced(
+                progress, longest, count, journal.tally.work / max(1, sweeps), self.context
+            )
+        self.state = State(progress, journal, HandOuts(count, None, None, divergent))
 
     def _noted(self, state: State, stage: Sampling, positions: Tensor) -> Journal:
-        values, canonical = values_at(positions, self.target), None
-        if state.progress.frame.cell is not None:
-            canonical = values_at(self._canonical(state.progress), self.target)
+        cell, partition = state.progress.frame.cell, stage.findings.partition
+        count, images = max(1, stage.mode_count), stage.ensemble.positions
+        if cell is not None and not cell.exact:
+            images = cell.folded(images)[0]
+        modes = torch.zeros_like(stage.ensemble.potentials, dtype=torch.long)
+        modes = modes if partition is None or count == 1 else partition.assign(images)
+        draws, canonical = Noted(values_at(positions, self.target), modes, count), None
+        if cell is not None or state.progress.frame.rotation is not None:
+            images = self.context.target_in(state.progress.frame).to_base(images)
+            canonical = draws._replace(values=values_at(images, self.target))
+        if cell is not None and not cell.exact:  # Each copy is then a mode with its own weight.
+            listing = Listing(cell, count)
+            modes = listing.index(modes, entries_at(positions, cell, self.target))
+            draws = Noted(draws.values, modes, count * listing.copies)
         outputs = self.target.predictions(positions)
         journal = state.journal.after_hand_out(
-            state.progress.sweeps, stage, values, canonical, outputs
+            state.progress.sweeps, stage.ensemble.potentials, draws, canonical, outputs
         )
         if state.hand_outs.count > 0 or self.target.stochastic:
             return journal
@@ -272,6 +327,7 @@ class Run:
             particles,
             counts.held_out,
         )
+        self._count_seconds("sampling" if before.warm else "warm-up")
         for hook in self.hooks:
             hook(self.last_sweep)
         self.save_if_due()

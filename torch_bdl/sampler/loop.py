@@ -35,6 +35,7 @@ class Tally(Record):
     non_finite_offspring: int = 0
     isolated: float = 0.0  # offers to a particle that saw only its own kernel
     redrawn: int = 0  # births of single coordinates
+    work: float = 0.0  # of the gradients, as `Context.work` counts it
 
     def __add__(self, other: "Tally") -> "Tally":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -113,6 +114,7 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
         points = stage.established if isinstance(stage, Survey) else stage.ensemble
         counts = counts._replace(noise=precision.checked(points, context))
     tally = _tally(counts, progress.stage.ensemble.size, context.gradients)
+    tally = replace(tally, work=context.spent - progress.spent)
     total, spent = progress.total + tally, context.spent
     progress = replace(progress, stage=stage, sweeps=sweeps, spent=spent, total=total, frame=frame)
     widened = context.frame is not frame

@@ -13,9 +13,11 @@ from torch_bdl.core.boundaries import Boundaries
 from torch_bdl.core.ensemble import Ensemble, Potential, Region
 from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.core.records import Record
+from torch_bdl.core.symmetry import Cell
 from torch_bdl.core.team import Team
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.values import Sites, positions_of, relabelled, values_at
+from torch_bdl.sampler.unrotated import Unrotated
+from torch_bdl.sampler.values import Sites, entries_at, in_cell, relabelled
 
 # 2⁶⁴ over the golden ratio: consecutive multiples differ in all the bits that a generator reads.
 SEED_STRIDE = 0x9E3779B97F4A7C15
@@ -58,6 +60,8 @@ class Base(Problem, Protocol):
 
     @property
     def form(self) -> int: ...
+
+    def to_params(self, positions: Tensor, /) -> dict[str, Tensor]: ...
 
     def adopt(self, form: int, /) -> None: ...
 
@@ -138,13 +142,21 @@ class Context:
         return None if self.boundaries is None else self.boundaries.period
 
     @property
+    def near_cell(self) -> Cell | None:
+        """The frame's cell, if it is that of a near symmetry."""
+        cell = self.frame.cell
+        return None if cell is None or cell.exact else cell
+
+    @property
     def region(self) -> Region | None:
         """Where a move may end: within the walls, a circle's interval, and the frame's cell."""
         return None if self.boundaries is None and self.frame.cell is None else self.inside
 
     def inside(self, positions: Tensor) -> Tensor:
         inside, cell = self.within_walls(positions), self.frame.cell
-        return inside if cell is None else inside & cell.contains(values_at(positions, self.target))
+        if cell is None:
+            return inside
+        return inside & cell.contains(entries_at(positions, cell, self.target))
 
     def within_walls(self, positions: Tensor) -> Tensor:
         if (walls := self.boundaries) is None:
@@ -162,8 +174,7 @@ class Context:
         """Undo `in_any_copy`."""
         if (cell := self.frame.cell) is None:
             return positions
-        values = values_at(positions, self.target)
-        return positions_of(cell.folding(values)(values), self.target)
+        return in_cell(positions, cell, self.target)
 
     def enter(self, frame: Frame) -> bool:
         """Work in `frame` from now on, if the target can be put in it. Return whether it can."""
@@ -177,7 +188,10 @@ class Context:
 
     def target_in(self, frame: Frame) -> Problem:
         """Return the target in a frame that has been entered before."""
-        return self._targets[frame.wide, frame.centring]
+        target = self._targets[frame.wide, frame.centring]
+        return (
+            target if frame.rotation is None else cast(Problem, Unrotated(target, frame.rotation))
+        )
 
     @staticmethod
     def row_cost(target: Problem) -> int:

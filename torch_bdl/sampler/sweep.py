@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Region
 from torch_bdl.core.gaussians import Gaussians, Partition
+from torch_bdl.core.labels import LabelTable
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.metric import DiagonalMetric, Metric
 from torch_bdl.core.records import Record
@@ -19,6 +20,7 @@ from torch_bdl.moves.kinetic import Newtonian, kinetic_move, mode_kinetic_move
 from torch_bdl.moves.offspring import ModeKernels, OffspringLaw, PartByPart, PlainKernels
 from torch_bdl.moves.outcome import Counts, Outcome, Turnover
 from torch_bdl.moves.redraw import across_copies, redraw_move
+from torch_bdl.moves.relabel import LabelledPotential, labelled_birth_death_move, swap_move
 from torch_bdl.moves.stochastic import stochastic_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
 from torch_bdl.sampler.approximate import NETWORK_DYNAMICS, network_sweep
@@ -51,6 +53,7 @@ class Tuning(Record):
     # From this sweep on trajectories shorten, or a network's 10,000 draws would take many minutes.
     # The schedule is fixed in advance, so every sweep stays exact.
     tapered_from: int | None = None
+    label_tables: tuple[LabelTable, ...] = ()  # of a near symmetry, one for each factor
 
     def steps_at(self, epoch: int) -> int:
         """Return the leapfrog steps of that sweep."""
@@ -94,7 +97,10 @@ class Sampling(Stage):
             )
             tuning = replace(tuning, step_sizes=step_sizes, scales=scales)
             return replace(self, ensemble=ensemble, tuning=tuning), Counts(outcome)
-        ensemble, counts = sweep(self.ensemble, tuning, context)
+        if context.near_cell:
+            ensemble, counts, _ = near_symmetry_sweep(self.ensemble, tuning, context)
+        else:
+            ensemble, counts = sweep(self.ensemble, tuning, context)
         return replace(self, ensemble=ensemble), counts
 
 
@@ -113,13 +119,48 @@ def sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensembl
     return ensemble, Counts(outcome, turnover, redrawn=redrawn)
 
 
+def near_symmetry_sweep(
+    ensemble: Ensemble, tuning: Tuning, context: Context
+) -> tuple[Ensemble, Counts, tuple[Ensemble, Tensor]]:
+    """Swap labels, and then move each particle's image in the cell, where the Gaussians are.
+
+    Returns:
+        The particles, the counts, and the images with their labels.
+    """
+    cell, redrawn = context.near_cell, None
+    assert cell is not None
+    if tuning.marginals:
+        ensemble, redrawn = _redraw(ensemble, tuning, context)
+    for factor in cell.factors:
+        for _ in range(len(factor)):
+            ensemble = swap_move(ensemble, context.potential, cell, factor, context.generator)
+    positions, labels = cell.folded(ensemble.positions)
+    potential = LabelledPotential(context.potential, cell, labels)
+    images, outcome = local_move(
+        potential.folded(positions, ensemble), tuning, context, None, potential
+    )
+    law_of, turnover = partial(_offspring_law, tuning=tuning, context=context), None
+    for _ in range(tuning.generations):
+        images, labels, later = labelled_birth_death_move(
+            images, potential, law_of, tuning.label_tables, context.inside, context.generator
+        )
+        potential = replace(potential, labels=labels)
+        turnover = later if turnover is None else turnover.then(later)
+    return potential.unfolded(images), Counts(outcome, turnover, redrawn), (images, labels)
+
+
 def local_move(
-    ensemble: Ensemble, tuning: Tuning, context: Context, labels: Tensor | None = None
+    ensemble: Ensemble,
+    tuning: Tuning,
+    context: Context,
+    labels: Tensor | None = None,
+    labelled: LabelledPotential | None = None,
 ) -> tuple[Ensemble, Outcome]:
     """Move each particle by itself.
 
     Args:
         labels: (particles,), to tie each to one of the Gaussians instead of drawing which.
+        labelled: the potential, if the particles are images in the cell of a near symmetry.
     """
     if tuning.dynamics == "sgld":
         assert tuning.scales is not None
@@ -136,7 +177,9 @@ def local_move(
         "jitter": tuning.dynamics != "mala",
         "retry": tuning.retry,
         "region": _cell(context),
+        "potential_of": labelled and labelled.take,
     }
+    potential = labelled or context.potential
 
     common = steps, context.boundaries, context.generator
     if gaussians is None:
@@ -147,12 +190,10 @@ def local_move(
         )
         metric: Metric = DiagonalMetric(scales)
     elif labels is None:
-        return mode_kinetic_move(
-            ensemble, context.potential, gaussians, step_sizes, *common, **options
-        )
+        return mode_kinetic_move(ensemble, potential, gaussians, step_sizes, *common, **options)
     else:
         metric, step_sizes = gaussians.metric(labels), step_sizes[labels]
-    return kinetic_move(ensemble, context.potential, metric, step_sizes, *common, **options)
+    return kinetic_move(ensemble, potential, metric, step_sizes, *common, **options)
 
 
 def _unadjusted(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Outcome]:
@@ -181,7 +222,7 @@ def _redraw(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensem
             )
         return mine, torch.stack(births)
 
-    if context.frame.cell is None:
+    if context.frame.cell is None or context.near_cell:
         return move(ensemble)
     copies = context.in_any_copy, context.in_own_copy
     return across_copies(ensemble, context.potential, move, *copies, context.inside)

@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torch_bdl.core.sticks import from_log_weights, with_log_weights
 from torch_bdl.core.symmetry import Cell
 
 
@@ -44,7 +45,23 @@ def positions_of(values: Tensor, target: Sites) -> Tensor:
     return target.locate(by_site(finite, target.shapes))
 
 
+def entries_at(positions: Tensor, cell: Cell, target: Sites) -> Tensor:
+    """Return what the cell's relabellings act on, for positions (points, dim)."""
+    return values_at(positions, target) if cell.exact else with_log_weights(positions, cell.sticks)
+
+
+def positions_at(entries: Tensor, cell: Cell, target: Sites) -> Tensor:
+    """Undo `entries_at`."""
+    return positions_of(entries, target) if cell.exact else from_log_weights(entries, cell.sticks)
+
+
 def relabelled(positions: Tensor, cell: Cell, target: Sites, generator: torch.Generator) -> Tensor:
     """Move each of positions (points, dim) to a copy that is drawn at random."""
-    values = values_at(positions, target)
-    return positions_of(cell.shuffling(values, generator)(values), target)
+    entries = entries_at(positions, cell, target)
+    return positions_at(cell.shuffling(entries, generator)(entries), cell, target)
+
+
+def in_cell(positions: Tensor, cell: Cell, target: Sites) -> Tensor:
+    """Move each of positions (points, dim) to its image in the cell."""
+    entries = entries_at(positions, cell, target)
+    return positions_at(cell.folding(entries)(entries), cell, target)

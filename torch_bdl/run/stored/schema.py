@@ -17,8 +17,11 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.frame import Centring, Frame
 from torch_bdl.core.gaussians import Gaussians, Partition
+from torch_bdl.core.labels import LabelTable
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.records import TYPES, Record, parts
+from torch_bdl.core.rotation import Rotation
+from torch_bdl.core.sticks import Sticks
 from torch_bdl.core.symmetry import Cell, Factor
 from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.journal import Journal
@@ -29,7 +32,7 @@ from torch_bdl.sampler.loop import Progress, Tally
 from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.sampler.sweep import Findings, Sampling, Tuning
 
-VERSION, REVISION = 2, 1
+VERSION, REVISION = 2, 2
 
 
 def _keys(plain: str, **records: type) -> dict[str, type | None]:
@@ -44,10 +47,13 @@ SCHEMA: dict[type, dict[str, type | None]] = {
     Progress: _keys("seed budget sweeps began spent form", total=Tally, frame=Frame),
     Tally: _keys(
         "gradients moves accepted step_sizes divergent non_finite offers births "
-        "non_finite_offspring isolated redrawn"
+        "non_finite_offspring isolated redrawn work"
     ),
-    Frame: _keys("wide", centring=Centring, cell=Cell),
-    Cell: _keys("pivot widths positive", factors=Factor),
+    Frame: _keys("wide", centring=Centring, cell=Cell, rotation=Rotation),
+    Rotation: _keys("columns dim description"),
+    Cell: _keys("pivot widths positive exact shown", factors=Factor, sticks=Sticks),
+    Sticks: _keys("columns offsets"),
+    LabelTable: _keys("weights"),
     Factor: _keys("singles pairs flipped permuted signed description"),
     Centring: _keys("precisions pulls"),
     Sampling: _keys("", ensemble=Ensemble, tuning=Tuning, findings=Findings),
@@ -57,6 +63,7 @@ SCHEMA: dict[type, dict[str, type | None]] = {
         "retry isokinetic redrawn generations tapered_from",
         marginals=Marginal,
         parts=Marginal,
+        label_tables=LabelTable,
         gaussians=Gaussians,
     ),
     Gaussians: _keys("weights means scales axes stretches period"),

@@ -49,11 +49,20 @@ def population(context: Context) -> int:
     return max(PARTICLES, round(16 * PARTICLES * _share(context.base, CHEAP / 10) ** 2))
 
 
+def work_a_draw(context: Context) -> float:
+    """Return the most work between two draws of each particle."""
+    return DRAW_WORK * _usual_particles(context)
+
+
 def steps_a_draw(context: Context) -> int:
-    """Return the most leapfrog steps between two hand-outs."""
+    """Return the most leapfrog steps between two draws of each particle."""
+    step = context.work(_usual_particles(context))
+    return max(FEWEST_PARTICLES, round(work_a_draw(context) / step))
+
+
+def _usual_particles(context: Context) -> int:
     # A user who asks for few particles asks for few draws too, so the overhead is spread as usual.
-    particles = max(context.settings.particles, default_particles(context.base))
-    return max(FEWEST_PARTICLES, round(DRAW_WORK * particles / context.work(particles)))
+    return max(context.settings.particles, default_particles(context.base))
 
 
 def longest_trajectory(context: Context) -> int:

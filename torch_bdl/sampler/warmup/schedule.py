@@ -22,7 +22,13 @@ from torch_bdl.sampler.warmup.describe.fold import pivot_on
 from torch_bdl.sampler.warmup.describe.reframe import look_for_symmetry, reframed
 from torch_bdl.sampler.warmup.describe.survey import Survey
 from torch_bdl.sampler.warmup.search.coverage import Ends, Search
-from torch_bdl.sampler.warmup.search.decide import is_doubtful, is_rugged, narrow_finds, unseen
+from torch_bdl.sampler.warmup.search.decide import (
+    is_doubtful,
+    is_rugged,
+    narrow_finds,
+    unlisted,
+    unseen,
+)
 from torch_bdl.sampler.warmup.search.descent import Descend
 from torch_bdl.sampler.warmup.search.explore import Explore
 from torch_bdl.sampler.warmup.search.hops import COLLAPSED, Hop
@@ -102,7 +108,7 @@ def _after(stage: Stage, context: Context, over: bool) -> Stage:
             if not look_for_symmetry(typical, stage.search, context) and (
                 cell := context.frame.cell
             ):
-                pivot_on(typical, cell.factors, cell.positive, context)
+                pivot_on(typical, cell, context)
             return _explore(stage.found(context), True, search, None, context, EXPLORE_SWEEPS // 2)
         case Survey() if over or _spare(context) <= 0:
             return _balance(stage, context)
@@ -156,8 +162,8 @@ def _further_search(basins: Basins, search: Search, context: Context) -> Stage |
     mixture = frame.cell and any(f.permuted and f.singles.shape[1] > 1 for f in frame.cell.factors)
     if crowded and is_doubtful(basins) and effort.is_plain(context) and not mixture:
         context.enter(replace(frame, cell=None))  # A product weighs copies as it does any wells.
-        if product := Product.tried(search.ends, context):
-            return replace(product, spiked=search.spiked)
+        if product := Product.tried(search.ends, _findings(search), context):
+            return product
         context.enter(frame)
     if _spare(context) >= 2 * EXPLORE_SWEEPS:
         if is_rugged(basins, search):
@@ -180,7 +186,9 @@ def _further_search(basins: Basins, search: Search, context: Context) -> Stage |
 def _after_balance(stage: Balance, context: Context) -> Stage:
     if stage.rounds == 1 and stage.acceptance < USELESS and context.settings.birth_death:
         assert stage.search.ends is not None
-        if stage.findings.unseen > 0.5 and not context.frame.cell:  # neither listed nor weighed
+        missing = unseen(stage.basins.gaussians.weights, stage.basins.sightings)
+        missing = stage.findings.unseen + missing * context.settings.explore
+        if missing > 0.5 and not context.frame.cell:  # neither listed nor weighed
             return _descend(stage.search.ends.lowest(context.settings.particles).ensemble, context)
         if not stage.basins.heavy.all():  # nothing would take particles out of the light ones again
             basins = stage.basins.only(stage.basins.heavy.nonzero().squeeze(1))
@@ -226,12 +234,15 @@ def _descend(start: Ensemble, context: Context) -> Descend:
 
 def _balance(stage: Survey, context: Context, unweighed: float = 0.0) -> Balance:
     basins, search = stage.basins, stage.search
-    doubt = unseen(basins, search, context) + unweighed
+    doubt = unlisted(basins, search, context) + unweighed
     settled = search.complete and (stage.still or stage.rounds >= FEWEST_ROUNDS)
-    findings = Findings(
-        settled=settled, unseen=doubt, spiked=search.spiked, notes=(COLLAPSED,) * search.collapsed
-    )
+    findings = replace(_findings(search), settled=settled, unseen=doubt)
     return Balance.begin(basins, findings, search, context)
+
+
+def _findings(search: Search) -> Findings:
+    notes = (COLLAPSED,) * search.collapsed
+    return Findings(settled=search.complete, spiked=search.spiked, notes=notes)
 
 
 def _spare(context: Context) -> float:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.symmetry import Factor
-from torch_bdl.sampler.values import by_site
+from torch_bdl.sampler.stage import Base
+from torch_bdl.sampler.values import by_site, joined
 
 # A longer axis is taken to index data, not components.
 LONGEST_AXIS = 64
@@ -31,6 +32,15 @@ def entries(shapes: Mapping[str, torch.Size], device: torch.device) -> Table:
         )
         for (name, _), sites in families.items()
     }
+
+
+def coordinates(target: Base) -> Table | None:
+    """The same for the sampler's coordinates, or None if a support moves with other sites."""
+    numbers = torch.arange(target.dim, device=target.device).to(target.dtype).unsqueeze(0)
+    params = target.to_params(numbers)
+    shapes = {site: params[site].shape[1:] for site in target.shapes}
+    in_order = torch.equal(joined(params, shapes).to(numbers), numbers)
+    return entries(shapes, target.device) if in_order else None
 
 
 def permutations(table: Table) -> Iterator[Iterator[Factor]]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.frame import Frame
 from torch_bdl.core.symmetry import Factor, Relabelling
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.values import positions_of, values_at
@@ -22,6 +23,9 @@ from torch_bdl.sampler.warmup.describe import candidates
 PROOFS = 16
 # Roundings of V, and of the position, that a change may amount to.
 ROUNDINGS = 16
+# A change in V that is no more than this alters a copy's weight by less than its Monte Carlo error.
+# A larger one that rounding could explain is looked at again in float64.
+HARMLESS = 2e-3
 
 
 def symmetries(
@@ -52,22 +56,61 @@ def symmetries(
             _screened(tried, points[:1], context), key=lambda f: f.singles.numel()
         ):
             if kept := _proved(factor, points, clouds, parted, context):
-                factors = _with(factors, kept)
+                factors = with_factor(factors, kept)
     for factor in factors:
         positive[factor.singles] = positive[factor.singles].all(0)
-    return tuple(_described(factor) for factor in factors), positive
+    return tuple(described(factor, True) for factor in factors), positive
 
 
-def unchanged(values: Tensor, images: Tensor, context: Context) -> Tensor:
-    """Return whether the model's V is the same at each row of both, but for rounding."""
-    base, both = context.base, torch.cat([values, images])
-    points = Ensemble.at(positions_of(both, base), context.base_potential)
-    forces = ((1 + points.positions.abs()) * points.gradients.abs()).sum(1)
-    rounding = ROUNDINGS * torch.finfo(base.dtype).eps * (points.potentials.abs() + forces)
-    before, after = points.potentials.chunk(2)
-    # An image outside the support has been put somewhere else.
-    placed = torch.isclose(values_at(points.positions, base), both, 1e-3, 1e-5).all(1).chunk(2)[1]
-    return placed & ((after - before).abs() <= rounding.chunk(2)[0]) & before.isfinite()
+def within_rounding(points: Tensor, images: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Return |ΔV| from each position to its image, and whether rounding could explain it."""
+    both = Ensemble.at(torch.cat([points, images]), context.base_potential)
+    forces = ((1 + both.positions.abs()) * both.gradients.abs()).sum(1)
+    rounding = ROUNDINGS * torch.finfo(context.base.dtype).eps * (both.potentials.abs() + forces)
+    before, after = both.potentials.chunk(2)
+    changes = (after - before).abs()
+    return changes, (changes <= rounding.chunk(2)[0]) & before.isfinite()
+
+
+def holds(points: Tensor, images: Tensor, context: Context) -> Tensor:
+    """Return whether V is unchanged under each of some maps, shape (maps,).
+
+    Args:
+        points: positions in the posterior, and then `PROOFS` from the prior: (points, dim).
+        images: those under each map, shape (maps, points, dim).
+    """
+    count, size = len(points) - PROOFS, len(points)
+    points, images = points.repeat(len(images), 1), images.flatten(0, 1)
+    changes, held = within_rounding(points, images, context)
+    typical = torch.arange(len(held), device=held.device) % size < count
+    if len(unsure := (held & typical & (changes > HARMLESS)).nonzero().squeeze(1)):
+        held[unsure] = _harmless_in_float64(points[unsure], images[unsure], context)
+    # A draw of the prior may be too extreme for its dtype.
+    posterior, prior = held.view(-1, size).tensor_split([count], 1)
+    return posterior.all(1) & (prior.sum(1) >= 0.8 * PROOFS)
+
+
+def moves_basin(relabellings: Relabelling, cloud: Tensor) -> Tensor:
+    """Return which relabellings take a basin's points elsewhere. The others make no copy of it."""
+    images = relabellings.signs.unsqueeze(1) * cloud[:, relabellings.sources].transpose(0, 1)
+    shifts = (images.mean(1) - cloud.mean(0)).abs()
+    return (shifts > 1.25 * (cloud.std(0) + images.std(1))).any(1)
+
+
+def _harmless_in_float64(points: Tensor, images: Tensor, context: Context) -> Tensor:
+    """Return whether V is the same at each row of both. Without float64, it is not known to be."""
+    frame = context.frame
+    if not context.enter(Frame(wide=context.base.dtype != torch.float64)):
+        return torch.zeros_like(points[:, 0], dtype=torch.bool)
+    before, after = context.potential(torch.cat([points, images]).double())[0].chunk(2)
+    context.enter(frame)
+    return (after - before).abs() <= HARMLESS
+
+
+def _located(values: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Return the positions of values, and which of them are inside the supports."""
+    positions = positions_of(values, context.base)
+    return positions, torch.isclose(values_at(positions, context.base), values, 1e-3, 1e-5).all(1)
 
 
 def _generators(factor: Factor, like: Tensor) -> Relabelling:
@@ -89,31 +132,24 @@ def _screened(factors: list[Factor], point: Tensor, context: Context) -> Iterabl
     for factor in factors:
         generators = _generators(factor, point)
         images.append(generators(point.expand_as(generators.signs))[[0, -1]])
-    both = torch.cat(images)
-    held = unchanged(point.expand_as(both), both, context).view(-1, 2).any(1).tolist()
-    return [factor for factor, holds in zip(factors, held, strict=True) if holds]
+    (start, _), (ends, placed) = _located(point, context), _located(torch.cat(images), context)
+    held = (within_rounding(start.expand_as(ends), ends, context)[1] & placed).view(-1, 2).any(1)
+    return [factor for factor, passed in zip(factors, held.tolist(), strict=True) if passed]
 
 
 def _proved(
     factor: Factor, points: Tensor, clouds: list[Tensor], parted: bool, context: Context
 ) -> Factor | None:
     """Return as much of the factor as holds and matters."""
-    sources, signs = _generators(factor, points[:1])
-
-    def moves(cloud: Tensor) -> Tensor:
-        """What leaves a basin where it is, as in an i.i.d. prior, makes no copies of it."""
-        images = signs.unsqueeze(1) * cloud[:, sources].transpose(0, 1)
-        shifts = (images.mean(1) - cloud.mean(0)).abs()
-        return (shifts > 1.25 * (cloud.std(0) + images.std(1))).any(1)
-
-    apart = torch.stack([moves(c) for c in (clouds[:1] if factor.permuted else clouds)]).all(0)
+    sources, signs = generators = _generators(factor, points[:1])
+    clouds = clouds[:1] if factor.permuted else clouds
+    apart = torch.stack([moves_basin(generators, cloud) for cloud in clouds]).all(0)
     if not (apart.any() or (parted and factor.permuted and factor.singles.shape[1] > 1)):
         return None
-    images = signs.unsqueeze(1) * points[:, sources].transpose(0, 1)
-    held = unchanged(points.repeat(len(images), 1), images.flatten(0, 1), context)
-    # A draw of the prior may be too extreme for its dtype.
-    posterior, prior = held.view(len(images), -1).tensor_split([len(points) - PROOFS], 1)
-    held = posterior.all(1) & (prior.sum(1) >= 0.8 * PROOFS)
+    images = (signs.unsqueeze(1) * points[:, sources].transpose(0, 1)).flatten(0, 1)
+    ends, placed = _located(images, context)
+    held = holds(_located(points, context)[0], ends.view(len(signs), len(points), -1), context)
+    held &= placed.view(len(signs), -1)[:, :-PROOFS].all(1)
     if factor.permuted:
         return factor if held.all() else None
     kept = held & apart
@@ -122,7 +158,7 @@ def _proved(
     return replace(factor, singles=factor.singles[kept], pairs=factor.pairs[kept][:, kept])
 
 
-def _with(factors: list[Factor], new: Factor) -> list[Factor]:
+def with_factor(factors: list[Factor], new: Factor) -> list[Factor]:
     """Add a factor that shares no entry with those before, or the flips of permuted components."""
     for index, old in enumerate(factors):
         places = [torch.cat([f.singles.flatten(), f.pairs.flatten()]) for f in (old, new)]
@@ -139,9 +175,10 @@ def _with(factors: list[Factor], new: Factor) -> list[Factor]:
     return [*factors, new]
 
 
-def _described(factor: Factor) -> Factor:
+def described(factor: Factor, exact: bool) -> Factor:
     count = len(factor)
     what = f"{count} components can be permuted in"
     if not factor.permuted:
         what = "The sign can be flipped in" if count == 1 else f"{count} signs can be flipped in"
-    return replace(factor, description=f"{what} {factor.description}: {factor.copies:,} copies.")
+    copies = f"{factor.copies:,} copies" + ("" if exact else ", each with its own weight")
+    return replace(factor, description=f"{what} {factor.description}: {copies}.")

@@ -78,6 +78,7 @@ class Search(Record):
     spiked: bool = False  # whether a spike of seemingly unbounded density was left out
     typical: Tensor | None = None  # (points, dim), recent positions in the heaviest basin
     recentrings: int = 0
+    tried_rotation: bool = False
     pivots: int = 0  # how often a symmetry was looked for, or its cell moved
     # Optimising finds spikes that no sampler would. So from the first hop on, the search keeps
     # near to where explorers roamed: the least and the most of each coordinate, (2, dim).

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.sampler.stage import Context
@@ -31,18 +32,22 @@ def is_rugged(basins: Basins, search: Search) -> bool:
     return not search.hopped and bool(trapped) and (search.lonely > 0.2 or is_doubtful(basins))
 
 
-def unseen(basins: Basins, search: Search, context: Context) -> float:
-    """Return the weight that may be missing, once the basins have been surveyed.
+def unlisted(basins: Basins, search: Search, context: Context) -> float:
+    """Return the weight that may be in modes that the search had no room for, or saw no end of."""
+    # If most of the basins that there was room for proved false or light, so would the others.
+    lost = basins.lost * (2 * len(basins) > capacity(context))
+    if not (context.settings.explore and basins.ages.any()):
+        return lost
+    return max(lost, search.lonely * is_rugged(basins, search))
+
+
+def unseen(weights: Tensor, sightings: Tensor) -> float:
+    """Return the weight of the modes that no start reached, from those of the modes that some did.
 
     Good and Turing: those seen once weigh about as much as those never seen. Those seen a few
     times count in part, since a handful may by chance hold no single.
     """
-    # If most of the basins that there was room for proved false or light, so would the others.
-    doubt = basins.lost * (2 * len(basins) > capacity(context))
-    if not (context.settings.explore and basins.ages.any()):
-        return doubt
-    doubt += float(basins.gaussians.weights @ 0.5 ** (basins.sightings - 1).clamp(min=0))
-    return max(doubt, search.lonely * is_rugged(basins, search))
+    return float(weights @ 0.5 ** (sightings.to(weights.dtype) - 1).clamp(min=0))
 
 
 def narrow_finds(basins: Basins, search: Search, context: Context) -> Ends | None:

@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.warmup.describe.basins import Basins
-from torch_bdl.sampler.warmup.describe.fold import folded
+from torch_bdl.sampler.warmup.describe.fold import folded, leave_cell_if_it_hides_a_mode
 from torch_bdl.sampler.warmup.describe.sort import basins_of
 from torch_bdl.sampler.warmup.search.coverage import Ends, Search
 from torch_bdl.sampler.warmup.search.explorers import Explorers
@@ -55,8 +55,8 @@ class Explore(Stage):
         collapsed = self.search.collapsed or not kept.all()
         search = replace(self.search, ends=new.joined(self.search.ends), collapsed=collapsed)
         assert search.ends is not None
-        ends = search.ends if self.known is None else new
-        basins = basins_of(folded(ends, context), context, self.known)
+        known = None if leave_cell_if_it_hides_a_mode(search.ends, context) else self.known
+        basins = basins_of(folded(search.ends if known is None else new, context), context, known)
         if self.search.ends is None:
             commonest = float(basins.hits.max() / basins.hits.sum())
             search = replace(search, lonely=basins.lonely, commonest=commonest)

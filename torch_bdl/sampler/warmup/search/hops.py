@@ -15,11 +15,10 @@ from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.describe.basins import NEGLIGIBLE
+from torch_bdl.sampler.warmup.describe.spikes import DESCENT_STEPS, at_floor, descended
 from torch_bdl.sampler.warmup.search.coverage import Ends, Search
 from torch_bdl.sampler.warmup.search.variations import KINDS, possible, varied
 
-# Steps of a descent, in which each coordinate's step can grow ten-thousandfold.
-DESCENT_STEPS = 30
 # So many lineages at the lowest point leave a doubt of under 1%, even if one proves to be apart.
 AGREEING = 9
 COLLAPSED = (
@@ -116,22 +115,6 @@ class Hop(Stage):
         return context.at(best.ensemble.positions + best.scales * noise).positions
 
 
-def descended(start: Ensemble, scales: Tensor, context: Context) -> Ensemble:
-    """Return the lowest point on each descent by Rprop, which needs no metric: only ∇V's signs."""
-    best = now = start
-    steps, last = scales.clone(), torch.zeros_like(scales)
-    for _ in range(DESCENT_STEPS):
-        signs = now.gradients.sign()
-        turned = signs * last
-        steps *= torch.where(turned < 0, 0.5, 1 + 0.4 * turned)
-        last = signs.where(turned >= 0, 0)
-        trial = context.at(torch.addcmul(now.positions, steps, last, value=-1))
-        landed = trial.potentials.isfinite()
-        now, steps = now.replaced(landed, trial), steps.where(landed.unsqueeze(1), steps / 4)
-        best = best.replaced(now.potentials < best.potentials, now)
-    return best
-
-
 def _polished(
     points: Ensemble, scales: Tensor, search: Search, context: Context
 ) -> tuple[Ensemble, Tensor]:
@@ -140,11 +123,7 @@ def _polished(
     One that has none is in a spike, as when a mixture's component shrinks onto tied data.
     """
     points = descended(points, scales, context)
-    sizes = 4 * torch.finfo(torch.float32).eps * (1 + points.positions.abs())
-    nudged = context.at(points.positions + sizes * normal_like(sizes, context.generator))
-    rounding = 8 * torch.finfo(sizes.dtype).eps * points.potentials.abs()
-    within = search.reaches(points.positions)
-    return points, within & ((nudged.potentials - points.potentials).abs() < 0.05 + rounding)
+    return points, search.reaches(points.positions) & at_floor(points, context)
 
 
 def _slack(points: Ensemble) -> float:

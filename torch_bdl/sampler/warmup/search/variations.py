@@ -20,9 +20,10 @@ DRAWS = 3
 def components(context: Context) -> Tensor | None:
     """Return each component's entries (K, own): as proved, or else as the shapes suggest."""
     cell = context.frame.cell
-    proved = [factor for factor in (cell.factors if cell else ()) if factor.permuted]
+    if cell is not None and cell.components:
+        return cell.components[0]
     table = candidates.entries(context.target.shapes, context.target.device)
-    guess = next(chain(proved, *candidates.permutations(table)), None)
+    guess = next(chain(*candidates.permutations(table)), None)
     return None if guess is None else guess.singles
 
 

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, uniform_like
 from torch_bdl.core.gaussians import choose
+from torch_bdl.core.labels import LabelTable, by_table
 from torch_bdl.moves.offspring import best_bandwidth
 from torch_bdl.moves.outcome import Counts
+from torch_bdl.moves.relabel import swap_move
 from torch_bdl.sampler.stage import Context, Stage
-from torch_bdl.sampler.sweep import Findings, Tuning, sweep
+from torch_bdl.sampler.sweep import Findings, Tuning, near_symmetry_sweep, sweep
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.describe.basins import Basins
 from torch_bdl.sampler.warmup.describe.fit import refit, shared_out
@@ -61,6 +63,9 @@ class Balance(Stage):
     bent: bool = False  # whether a Gaussian has been split
     stiff: bool = False  # whether there are places that the step is too long for
     still: bool = False  # whether the last round changed nothing that matters
+    # With a near symmetry, `history` holds the particles' images in the cell. These are labels.
+    labellings: tuple[Tensor, ...] = ()
+    label_tables: tuple[LabelTable, ...] = ()
 
     @classmethod
     def begin(
@@ -81,7 +86,11 @@ class Balance(Stage):
             counts = max(effort.FEWEST_PARTICLES, settings.particles // 2), 0
         labels = torch.cat([_systematic(gaussians.weights, count, context) for count in counts])
         ensemble = basins.ensemble.take(members_of(basins.labels, labels, context.generator))
-        return cls(ensemble, basins.tuner.with_fit(gaussians), findings, search, basins)
+        stage = cls(ensemble, basins.tuner.with_fit(gaussians), findings, search, basins)
+        if (cell := context.near_cell) is None:
+            return stage
+        tables = tuple(LabelTable.uniform(factor, ensemble.positions) for factor in cell.factors)
+        return replace(stage, ensemble=_in_all_labellings(ensemble, context), label_tables=tables)
 
     @property
     def mode_count(self) -> int:
@@ -107,13 +116,21 @@ class Balance(Stage):
             birth_death=settings.birth_death and "metropolis",
             bandwidth=bandwidth or self.bandwidth,
             marginals=marginals,
-            redrawn=max(1, len(marginals)) if context.frame.cell else 1,
+            label_tables=self.label_tables,
+            redrawn=max(1, len(marginals)),
             retry=self.stiff and tuning.dynamics == "kinetic" and settings.step_size is None,
         )
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         tuning, tuner = self.tuning(context), self.tuner
-        ensemble, (outcome, turnover, redrawn, *_) = sweep(self.ensemble, tuning, context)
+        labellings, before = self.labellings, self.ensemble
+        if context.near_cell:
+            ensemble, counts, (images, labels) = near_symmetry_sweep(before, tuning, context)
+            labellings, before = (*labellings, labels[:FITTED]), images
+        else:
+            images, counts = sweep(before, tuning, context)
+            ensemble = images
+        outcome, turnover, redrawn, *_ = counts
         blown = self.blown
         if (
             outcome is not None
@@ -121,13 +138,17 @@ class Balance(Stage):
             and context.settings.leapfrog_step is None
         ):
             blown += int(outcome.blown.sum())
-            tuner = tuner.adapted(
-                tuner.gaussians.nearest(self.ensemble.positions), outcome, context
-            )
+            tuner = tuner.adapted(tuner.gaussians.nearest(before.positions), outcome, context)
         births = self.births + (0 if turnover is None else float(turnover.births))
-        history = (*self.history, ensemble.take(slice(FITTED)))
+        history = (*self.history, images.take(slice(FITTED)))
         stage = replace(
-            self, ensemble=ensemble, tuner=tuner, history=history, births=births, blown=blown
+            self,
+            ensemble=ensemble,
+            tuner=tuner,
+            history=history,
+            births=births,
+            blown=blown,
+            labellings=labellings,
         )
         if self.redraws is not None and redrawn is not None:
             stage = replace(stage, redraws=self.redraws.after(redrawn))
@@ -143,7 +164,13 @@ class Balance(Stage):
         leading |= context.settings.dynamics is None
         labels = tuner.gaussians.nearest(self.history[-1].positions)
         history, deaths = without_laggards(self.history, labels, context.generator)
-        ensemble = Ensemble.join([history[-1], self.ensemble.take(slice(FITTED, None))])
+        ensemble, tables = history[-1], self.label_tables
+        if cell := context.near_cell:
+            unfolding = cell.unfolding(self.labellings[-1], ensemble.positions)
+            ensemble = context.at(cell.moved(ensemble.positions, unfolding))
+            seen = torch.cat(self.labellings[ROUND // 4 :])
+            tables = tuple(table.fitted(own) for table, own in by_table(seen, tables))
+        ensemble = Ensemble.join([ensemble, self.ensemble.take(slice(FITTED, None))])
         apart = len(self.basins) > 1 and acceptance < USELESS
         memory = sweeps_to_forget(history, tuner.gaussians.means[labels] if apart else 0.0)
         if self.tuning(context).dynamics == "kinetic" and acceptance < LEADING:
@@ -163,9 +190,14 @@ class Balance(Stage):
         stiff = (
             self.stiff or bent or (self.blown > STIFF * ROUND * ensemble.size and acceptance < GOOD)
         )
-        redraws = self.redraws and self.redraws.earning(history, ROUND * ensemble.size, context)
-        if self.rounds == 0 and memory > 2 and context.settings.birth_death == "metropolis":
-            redraws = Redraws.of_slowest(history, context)
+        more = memory > 2 and context.settings.birth_death == "metropolis"
+        more &= self.rounds < SPLIT_ROUNDS
+        redraws = self.redraws or Redraws.none(ensemble)
+        untried, redraws = (
+            ~redraws.tried,
+            redraws.revised(history, ROUND * ensemble.size, more, context),
+        )
+        moving |= bool((untried & redraws.tried).any())
         size = max(ensemble.size, context.settings.particles * leading)
         if bent:
             wanted = PER_BENT_GAUSSIAN * max(8, 1 / float(tuner.gaussians.weights.square().sum()))
@@ -177,6 +209,8 @@ class Balance(Stage):
             ensemble=ensemble.cycled(size),
             tuner=tuner,
             history=(),
+            labellings=(),
+            label_tables=tables,
             last=tuple(settled_part(history)),
             births=0.0,
             blown=0,
@@ -194,6 +228,19 @@ class Balance(Stage):
             and size <= 1.5 * ensemble.size,
         )
         return stage, deaths
+
+
+def _in_all_labellings(ensemble: Ensemble, context: Context) -> Ensemble:
+    """Start from random labellings: swaps alone might not lead from one heavy copy to another."""
+    cell = context.near_cell
+    assert cell is not None
+    shuffled = context.at(context.in_any_copy(ensemble.positions))
+    odd = torch.arange(ensemble.size, device=ensemble.positions.device) % 2 == 1
+    ensemble = ensemble.replaced(odd & shuffled.potentials.isfinite(), shuffled)
+    for factor in cell.factors:
+        for _ in range(len(factor) * min(len(factor), ROUND)):
+            ensemble = swap_move(ensemble, context.potential, cell, factor, context.generator)
+    return ensemble
 
 
 def _refitted(tuner: Tuner, history: tuple[Ensemble, ...], context: Context) -> tuple[Tuner, bool]:

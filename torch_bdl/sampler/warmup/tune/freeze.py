@@ -3,11 +3,17 @@
 import math
 from dataclasses import replace
 
+import torch
+
 from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.gaussians import Partition
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import UNADJUSTED, Sampling, Tuning
 from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.describe.basins import Basins
+from torch_bdl.sampler.warmup.describe.groups import connected, sum_by
 from torch_bdl.sampler.warmup.describe.modes import partition
+from torch_bdl.sampler.warmup.search.decide import unseen
 from torch_bdl.sampler.warmup.tune.balance import LEADING, USELESS, Balance
 from torch_bdl.sampler.warmup.tune.mixing import CORRELATION
 from torch_bdl.sampler.warmup.tune.tuner import ROUND
@@ -26,13 +32,15 @@ def frozen(stage: Balance, context: Context) -> Sampling:
         gaussians, Ensemble.join(stage.history or stage.last or [stage.ensemble]), context
     )
     settled = stage.findings.settled and stage.forgetting >= 1
-    findings = replace(stage.findings, partition=modes, settled=settled)
+    missing = stage.findings.unseen + _unseen(stage.basins, modes) * settings.explore
+    findings = replace(stage.findings, partition=modes, settled=settled, unseen=missing)
 
     tuning = _paced(tuning, stage, context)
     # An offspring costs one gradient, and a draw by the local move alone costs so many.
     earning = stage.acceptance * stage.memory * (tuning.leapfrog_steps + 1) >= 0.5
     needed = settings.dynamics is None or (modes.count > 1 and stage.acceptance > USELESS)
-    needed |= context.frame.cell is not None  # the evidence is what chooses a mixture's size
+    # The evidence is what chooses the number of components or factors.
+    needed |= context.frame.cell is not None or context.frame.rotation is not None
     if settings.birth_death == "metropolis" and not (earning or needed):
         note = (
             f"Birth-death is skipped: in warm-up it accepted {stage.acceptance:.2%} of the "
@@ -44,8 +52,23 @@ def frozen(stage: Balance, context: Context) -> Sampling:
     heavy = gaussians.take(gaussians.weights >= gaussians.weights.max() / 100)
     tuning = as_asked(tuning, heavy.narrowest(), context)
     # Where warm-up had fewer particles than the user's, the rest are where those were earlier.
-    ensemble = Ensemble.join([stage.ensemble, *stage.last[:1]])
+    ensemble = Ensemble.join([stage.ensemble, *stage.last[: 0 if context.near_cell else 1]])
     return Sampling(ensemble.cycled(settings.particles), tuning, findings)
+
+
+def _unseen(basins: Basins, modes: Partition) -> float:
+    """Judge the search by the final modes, since many of the survey's basins prove to be one."""
+    if not basins.ages.any():  # There was no time for a survey, and the run warns of that.
+        return 0.0
+    found, fitted, count = basins.gaussians, modes.gaussians, modes.count
+    nodes = torch.arange(count + len(found), device=modes.modes.device)
+    joined = torch.zeros(len(nodes), len(nodes), dtype=torch.bool, device=nodes.device)
+    joined[modes.modes, count + found.nearest(fitted.means)] = True
+    joined[nodes[count:], modes.assign(found.means)] = True
+    groups = connected(joined)
+    size = int(groups.max()) + 1
+    weights = sum_by(fitted.weights, groups[modes.modes], size)
+    return unseen(weights, sum_by(basins.sightings, groups[count:], size))
 
 
 def _paced(tuning: Tuning, stage: Balance, context: Context) -> Tuning:

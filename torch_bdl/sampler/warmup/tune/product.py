@@ -21,6 +21,7 @@ from torch_bdl.sampler.sweep import Findings, Sampling, Tuning, sweep
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.describe.groups import connected
 from torch_bdl.sampler.warmup.search.coverage import Ends
+from torch_bdl.sampler.warmup.search.decide import unseen
 from torch_bdl.sampler.warmup.tune.balance import MEMORIES
 from torch_bdl.sampler.warmup.tune.freeze import spaced
 from torch_bdl.sampler.warmup.tune.laggards import without_laggards
@@ -29,6 +30,8 @@ from torch_bdl.sampler.warmup.tune.tuner import ROUND, Tuner, settled_part
 
 # The most coordinates in one part. A kernel density is no use in more.
 WIDEST_PART = 4
+# Two points within so many sds of each other are in one well.
+WELL_REACH = 4.0
 
 
 @dataclass(frozen=True)
@@ -37,14 +40,15 @@ class Product(Stage):
     tuner: Tuner  # one diagonal Gaussian, as wide as a well
     parts: tuple[Marginal, ...]  # all the coordinates
     choosing: int  # how many of the first parts have several wells
+    explored: Tensor  # where the independent explorers ended, (explorers, dim)
+    findings: Findings  # of the search
     history: tuple[Ensemble, ...] = ()  # of this round
     rounds: int = 0
     memory: float = 1.0  # sweeps that forget a draw
     forgetting: float = 0.0  # progress towards equilibrium; 1 is enough
-    spiked: bool = False  # as in `Findings`
 
     @classmethod
-    def tried(cls, ends: Ends, context: Context) -> "Product | None":
+    def tried(cls, ends: Ends, findings: Findings, context: Context) -> "Product | None":
         """Return the stage if offspring move these explorers' choosing parts between wells."""
         points = ends.lowest(3 * ends.ensemble.size // 4).ensemble
         scales = _widths(points)
@@ -65,7 +69,8 @@ class Product(Stage):
         rows = torch.randperm(points.size, device=scales.device, generator=context.generator)
         ensemble = points.take(rows).cycled(size)
         gaussian = Gaussians.from_scales(points.positions[:1], scales.unsqueeze(0), context.period)
-        return cls(ensemble, Tuner.begin(gaussian), parts, count)
+        explored = ends.ensemble.positions[ends.credit[:, 0] > 0]
+        return cls(ensemble, Tuner.begin(gaussian), parts, count, explored, findings)
 
     @property
     def between_rounds(self) -> bool:
@@ -98,10 +103,11 @@ class Product(Stage):
             replace(tuner, gaussians=fit, most=effort.longest_trajectory(context)),
             tuple(Marginal.of(points.positions, part.columns) for part in self.parts),
             self.choosing,
+            self.explored,
+            self.findings,
             rounds=self.rounds + 1,
             memory=memory,
             forgetting=self.forgetting + ROUND / memory / MEMORIES,
-            spiked=self.spiked,
         ), counts
 
     def frozen(self, context: Context) -> Sampling:
@@ -109,11 +115,24 @@ class Product(Stage):
             f"The modes are too many to list: {self.choosing} parts of the posterior each choose "
             "among their own wells. Birth-death weighs those part by part."
         )
-        findings = Findings(
-            settled=self.rounds >= 2 and self.forgetting >= 1, spiked=self.spiked, notes=(note,)
+        findings = replace(
+            self.findings,
+            settled=self.findings.settled and self.rounds >= 2 and self.forgetting >= 1,
+            unseen=sum(self._unseen(part.columns) for part in self.parts[: self.choosing]),
+            notes=(*self.findings.notes, note),
         )
         tuning = spaced(self.tuning(context), math.ceil(self.memory), context)
         return Sampling(self.ensemble.take(slice(context.settings.particles)), tuning, findings)
+
+    def _unseen(self, columns: Tensor) -> float:
+        """Judge a part's wells by how many explorers ended in the well of each particle."""
+        widths = self.tuner.gaussians.scales[0, columns]
+        particles, explored = (
+            x[:, columns] / widths for x in (self.ensemble.positions, self.explored)
+        )
+        reach = WELL_REACH * math.sqrt(len(columns))
+        sightings = (torch.cdist(particles, explored) < reach).sum(1)
+        return unseen(torch.full_like(particles[:, 0], 1 / len(particles)), sightings)
 
 
 def _widths(points: Ensemble) -> Tensor:

@@ -10,47 +10,53 @@ from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.records import Record
 from torch_bdl.sampler.stage import Context
-from torch_bdl.sampler.warmup.tune.mixing import SLOWEST
 
 # The acceptance from which a coordinate's own offspring beat a leapfrog step. One that is tied to
 # others, so that it can move only with them, stays below it.
 EARNING = 0.3
+# A coordinate is slow if its correlation from sweep to sweep is above this, and if it moves at most
+# so many times as far as the slowest.
+SLOW_CORRELATION, SLOW_RATIO = 0.5, 2.0
+# The most coordinates that are tried in one round, and the most that are kept.
+MOST_TRIED, MOST_KEPT = 8, 32
 
 
 @dataclass(frozen=True)
 class Redraws(Record):
     marginals: tuple[Marginal, ...]
     births: Tensor  # in each coordinate, in this round
+    tried: Tensor  # which coordinates have had their turn, (dim,)
 
     @classmethod
-    def of_slowest(cls, history: Sequence[Ensemble], context: Context) -> "Redraws":
-        """Try the coordinates that the round moved least."""
-        positions = torch.stack([past.positions for past in history])
-        jumps = positions.diff(dim=0).square().mean((0, 1)) / positions.var((0, 1))
-        jumps, columns = jumps.nan_to_num(2.0).topk(min(SLOWEST, len(jumps)), largest=False)
-        columns = columns[jumps <= 1.5 * jumps[0]]
-        return cls._of(history, columns, context)
-
-    @classmethod
-    def _of(cls, history: Sequence[Ensemble], columns: Tensor, context: Context) -> "Redraws":
-        positions = context.in_any_copy(Ensemble.join(history).positions)
-        return cls(
-            tuple(Marginal.of(positions, column) for column in columns.split(1)), columns * 0
-        )
+    def none(cls, ensemble: Ensemble) -> "Redraws":
+        tried = torch.zeros_like(ensemble.positions[0], dtype=torch.bool)
+        return cls((), tried[:0].long(), tried)
 
     def after(self, births: Tensor) -> "Redraws":
         return replace(self, births=self.births + births)
 
-    def earning(
-        self, history: Sequence[Ensemble], offers: int, context: Context
-    ) -> "Redraws | None":
-        """End a round of so many offers: refit the coordinates that earned them, if any did."""
-        share = 1 / len(self.births)
-        if cell := context.frame.cell:  # all are offered in each sweep, and one component will do
-            share = 1 / max(map(len, cell.factors))
-        earned = self.births >= EARNING * offers * share
-        if not earned[0]:  # the slowest sets the spacing of the draws, whatever the others do
-            return None
-        return self._of(
-            history, torch.cat([each.columns for each in self.marginals])[earned], context
-        )
+    def revised(
+        self, history: Sequence[Ensemble], offers: int, more: bool, context: Context
+    ) -> "Redraws":
+        """End a round of so many offers. Refit the coordinates that earned them, and try `more`.
+
+        Only the slowest coordinates set the spacing of the draws, so no others are tried.
+        """
+        positions = torch.stack([past.positions for past in history])
+        jumps = positions.diff(dim=0).square().mean((0, 1)) / positions.var((0, 1))
+        jumps = jumps.nan_to_num(2.0)
+        slow = (jumps < 2 * (1 - SLOW_CORRELATION)) & (jumps <= SLOW_RATIO * jumps.min())
+
+        # With a symmetry a coordinate belongs to each component in turn, and one of them will do.
+        cell = context.frame.cell
+        needed = EARNING * offers / (max(map(len, cell.factors)) if cell else 1)
+        columns = torch.cat([self.births[:0], *(each.columns for each in self.marginals)])
+        columns, tried = columns[self.births >= needed], self.tried
+        given_up = tried.index_fill(0, columns, False)
+        if more and not given_up[jumps.argmin()]:
+            order = jumps.argsort()
+            new = order[(slow & ~tried)[order]][: min(MOST_TRIED, MOST_KEPT - len(columns))]
+            columns, tried = torch.cat([columns, new]), tried.index_fill(0, new, True)
+        points = context.in_any_copy(positions.flatten(0, 1))
+        marginals = tuple(Marginal.of(points, column.view(1)) for column in columns)
+        return Redraws(marginals, torch.zeros_like(columns), tried)

@@ -1,0 +1,53 @@
+"""Weights that are made by stick-breaking, as a simplex's are and a Dirichlet process's.
+
+To permute K such weights is no permutation of their K − 1 coordinates. So the logs of the weights
+are appended to the coordinates, permuted there, and turned back. That keeps volumes: the Jacobian
+from the coordinates to the weights is the product of the weights, in any order.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
+
+from torch_bdl.core.records import Record
+
+
+@dataclass(frozen=True)
+class Sticks(Record):
+    """Break k takes the fraction sigmoid(x_k − offset_k) of what is left of a stick."""
+
+    columns: Tensor  # the coordinates x, (sticks, K − 1)
+    offsets: Tensor  # (K − 1,)
+
+    @property
+    def size(self) -> int:
+        """The number of weights in all the sticks."""
+        return self.columns.numel() + len(self.columns)
+
+    def log_weights(self, positions: Tensor) -> Tensor:
+        """Map positions (points, dim) to shape (points, sticks, K)."""
+        logits = positions[:, self.columns] - self.offsets.to(positions.dtype)
+        return pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(2), (1, 0))
+
+    def coordinates(self, log_weights: Tensor) -> Tensor:
+        """Undo `log_weights`, to shape (points, sticks, K − 1)."""
+        remainders = log_weights[..., 1:].flip(2).logcumsumexp(2).flip(2)
+        return log_weights[..., :-1] - remainders + self.offsets.to(log_weights.dtype)
+
+
+def with_log_weights(positions: Tensor, sticks: Sequence[Sticks]) -> Tensor:
+    """Append the log weights to positions (points, dim)."""
+    return torch.cat([positions, *(each.log_weights(positions).flatten(1) for each in sticks)], 1)
+
+
+def from_log_weights(entries: Tensor, sticks: Sequence[Sticks]) -> Tensor:
+    """Undo `with_log_weights`. The appended weights decide their coordinates."""
+    sizes = [each.size for each in sticks]
+    positions, *appended = entries.split([entries.shape[1] - sum(sizes), *sizes], 1)
+    for each, logs in zip(sticks, appended, strict=True):
+        coordinates = each.coordinates(logs.unflatten(1, (len(each.columns), -1)))
+        positions = positions.index_copy(1, each.columns.flatten(), coordinates.flatten(1))
+    return positions

@@ -1,0 +1,137 @@
+"""The moves of a near symmetry. Each relabelling is a proposal, with a Metropolis test.
+
+A point x is (c, g): a point c in the symmetry's cell, and the labelling g that takes c to x. Every
+relabelling keeps volumes, so the density of (c, g) is exp(−V(x)).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_bdl.core.ensemble import Ensemble, Potential, Region, uniform_like
+from torch_bdl.core.labels import LabelTable, by_table
+from torch_bdl.core.sticks import from_log_weights, with_log_weights
+from torch_bdl.core.symmetry import Cell, Factor, Relabelling
+from torch_bdl.moves import birth_death
+from torch_bdl.moves.offspring import OffspringLaw
+from torch_bdl.moves.outcome import Turnover
+
+
+def swap_move(
+    ensemble: Ensemble, potential: Potential, cell: Cell, factor: Factor, generator: torch.Generator
+) -> Ensemble:
+    """Swap two components of x, perhaps flip one's sign, and accept with min(1, exp(−ΔV)).
+
+    The two may be the same, or two components would only ever alternate.
+    """
+    entries = with_log_weights(ensemble.positions, cell.sticks)
+    first, second, coin = torch.randint(
+        2 * len(factor), (3, ensemble.size, 1), device=entries.device, generator=generator
+    )
+    first, second = first // 2, (second if factor.permuted else first) // 2
+    places = torch.arange(len(factor), device=entries.device)
+    order = torch.where(places == first, second, torch.where(places == second, first, places))
+    negated = (places == first) & (coin % 2 == 1)
+    swapped = factor.write(Relabelling.identity(entries), order, negated)(entries)
+    proposal = Ensemble.at(from_log_weights(swapped, cell.sticks), potential)
+    log_ratio = birth_death.log_acceptance(ensemble.potentials, proposal.potentials)
+    return ensemble.replaced(uniform_like(log_ratio, generator).log() < log_ratio, proposal)
+
+
+@dataclass(frozen=True)
+class LabelledPotential:
+    """V(g · c) and its gradient in c, where each particle has its own g."""
+
+    potential: Potential
+    cell: Cell
+    labels: Tensor  # g, (particles, places)
+    _cache: list[Relabelling] = field(default_factory=list, init=False)
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        actual, pull_back = _with_chain_rule(self.cell, self._unfolding(positions), positions)
+        potentials, gradients = self.potential(actual)
+        return potentials, pull_back(gradients)
+
+    def folded(self, images: Tensor, actual: Ensemble) -> Ensemble:
+        """Return the ensemble at the images c, from that at the points g · c."""
+        pull_back = _with_chain_rule(self.cell, self._unfolding(images), images)[1]
+        return Ensemble(images, actual.potentials, pull_back(actual.gradients))
+
+    def unfolded(self, images: Ensemble) -> Ensemble:
+        """Undo `folded`."""
+        unfolding = self._unfolding(images.positions)
+        actual = self.cell.moved(images.positions, unfolding)
+        pull_back = _with_chain_rule(self.cell, unfolding.inverse(), actual)[1]
+        return Ensemble(actual, images.potentials, pull_back(images.gradients))
+
+    def _unfolding(self, like: Tensor) -> Relabelling:
+        if not self._cache:
+            self._cache.append(self.cell.unfolding(self.labels, like))
+        return self._cache[0]
+
+    def take(self, rows: Tensor) -> "LabelledPotential":
+        return LabelledPotential(self.potential, self.cell, self.labels[rows])
+
+
+def _with_chain_rule(
+    cell: Cell, relabelling: Relabelling, positions: Tensor
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Return the relabelled positions, and the map from a gradient there to one at `positions`."""
+    with torch.enable_grad():
+        positions = positions.detach().requires_grad_()
+        moved = cell.moved(positions, relabelling)
+    return moved.detach(), lambda g: torch.autograd.grad(moved, positions, g)[0].nan_to_num(0, 0, 0)
+
+
+def labelled_birth_death_move(
+    ensemble: Ensemble,
+    potential: LabelledPotential,
+    law_of: Callable[[Tensor], OffspringLaw],
+    tables: Sequence[LabelTable],
+    region: Region,
+    generator: torch.Generator,
+) -> tuple[Ensemble, Tensor, Turnover]:
+    """Birth-death of (c, g): an offspring has c from its law, and g from the tables.
+
+    Returns:
+        The ensemble of the points c, their labels, and the counts.
+    """
+    dim, places = ensemble.dim, potential.labels.shape[1]
+
+    # The labels are passed through the move as further coordinates.
+    def joint_potential(points: Tensor) -> tuple[Tensor, Tensor]:
+        own = LabelledPotential(potential.potential, potential.cell, points[:, dim:].long())
+        potentials, gradients = own(points[:, :dim])
+        return potentials, pad(gradients, (0, places))
+
+    points = torch.cat([ensemble.positions, potential.labels.to(ensemble.positions.dtype)], 1)
+    (points, potentials, gradients), turnover = birth_death.birth_death_move(
+        Ensemble(points, ensemble.potentials, pad(ensemble.gradients, (0, places))),
+        joint_potential,
+        lambda parents: _WithLabels(law_of(parents[:, :dim]), tables, dim),
+        None,
+        generator,
+        lambda points: region(points[:, :dim]),
+    )
+    moved = Ensemble(points[:, :dim], potentials, gradients[:, :dim])
+    return moved, points[:, dim:].long(), turnover
+
+
+@dataclass(frozen=True)
+class _WithLabels:
+    law: OffspringLaw
+    tables: Sequence[LabelTable]
+    dim: int
+
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        positions, valid = self.law.draw(count, generator)
+        labels = [table.draw(count, generator).to(positions.dtype) for table in self.tables]
+        return torch.cat([positions, *labels], 1), valid
+
+    def log_density(self, points: Tensor) -> Tensor:
+        pairs = by_table(points[:, self.dim :].long(), self.tables)
+        terms = (table.log_density(labels) for table, labels in pairs)
+        return sum(terms, start=self.law.log_density(points[:, : self.dim]))

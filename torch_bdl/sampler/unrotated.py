@@ -1,0 +1,43 @@
+"""A target with its rotation taken out, in the reduced coordinates of a `Rotation`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.frame import Hierarchy
+from torch_bdl.core.rotation import Rotation
+
+
+class Unrotated:
+    """A `Problem`. What does not depend on the coordinates is that of the `inner` one."""
+
+    def __init__(self, inner: Any, rotation: Rotation) -> None:
+        self.inner, self.rotation, self.dim = inner, rotation, len(rotation.kept)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.inner, name)
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        potentials, gradients = self.inner(self.rotation.expanded(positions))
+        return self.rotation.with_jacobian(positions, potentials, gradients)
+
+    def to_base(self, positions: Tensor) -> Tensor:
+        return self.inner.to_base(self.rotation.expanded(positions))
+
+    def from_base(self, positions: Tensor) -> Tensor:
+        return self.rotation.reduced(self.inner.from_base(positions))
+
+    def constrain(self, positions: Tensor) -> dict[str, Tensor]:
+        return self.inner.constrain(self.rotation.expanded(positions))
+
+    def locate(self, sites: Mapping[str, Tensor]) -> Tensor:
+        return self.rotation.reduced(self.inner.locate(sites))
+
+    def draw_start(self, count: int, generator: torch.Generator) -> Tensor:
+        return self.rotation.reduced(self.inner.draw_start(count, generator))
+
+    def hierarchy(self, positions: Tensor) -> Hierarchy | None:
+        """The members of a hierarchy may be among the coordinates that rotate."""
+        return None

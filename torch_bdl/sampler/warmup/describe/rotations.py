@@ -1,0 +1,61 @@
+"""Find a rotation that leaves V alone. It bends the posterior into a ring that no Gaussian fits."""
+
+import math
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.rotation import Rotation, turned_at_random
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup.describe import candidates
+from torch_bdl.sampler.warmup.describe.symmetries import PROOFS, holds, within_rounding
+
+# For each length of axis, the sets of sites that are tried.
+TRIED = 16
+
+
+def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
+    """Return the rotation of the fewest coordinates that holds, given a basin's positions."""
+    base, frame = context.base, context.frame
+    if context.boundaries is not None or frame.centring is not None or frame.rotation is not None:
+        return None
+    if (table := candidates.coordinates(base)) is None:
+        return None
+    typical = context.target.to_base(typical)
+    factors = [
+        factor
+        for family in candidates.flips(table)
+        for factor in islice(family, TRIED)
+        if 2 <= len(factor) <= factor.singles.shape[1] and _is_ring(typical[:, factor.singles])
+    ]
+    if not factors:
+        return None
+    point = typical[:1]
+    images = torch.cat([turned_at_random(point, f.singles.T, context.generator) for f in factors])
+    passed = within_rounding(point.expand_as(images), images, context)[1].tolist()
+    factors = [factor for factor, holds_here in zip(factors, passed, strict=True) if holds_here]
+    posterior = typical[:: max(1, len(typical) // PROOFS)][:PROOFS]
+    for factor in sorted(factors, key=lambda factor: factor.singles.numel()):
+        points = torch.cat([posterior, base.draw_start(PROOFS, context.generator)])
+        images = turned_at_random(points, factor.singles.T, context.generator)
+        if holds(points, images.unsqueeze(0), context).all():
+            words = f"{len(factor)} components can be rotated in {factor.description}."
+            return Rotation(_independent_rows_first(factor.singles.T, point[0]), base.dim, words)
+    return None
+
+
+def _is_ring(matrices: Tensor) -> bool:
+    """Whether the matrices' size varies far less than under a Gaussian, which is easy to sample."""
+    sizes = matrices.flatten(1).norm(dim=1)
+    return bool(sizes.std() < 0.6 * sizes.mean() / math.sqrt(2 * matrices[0].numel()))
+
+
+def _independent_rows_first(columns: Tensor, point: Tensor) -> Tensor:
+    """Order the rows as a pivoted QR would, so that the triangle's diagonal is far from zero."""
+    matrix, first = point[columns], []
+    for _ in range(columns.shape[1]):
+        first.append(int(matrix.norm(dim=1).argmax()))
+        direction = torch.nn.functional.normalize(matrix[first[-1]], dim=0)
+        matrix = matrix - (matrix @ direction).outer(direction)
+    return columns[list(dict.fromkeys([*first, *range(len(columns))]))]
