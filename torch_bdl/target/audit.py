@@ -14,12 +14,15 @@ from torch_bdl.core.ensemble import normal_like, uniform_like
 
 # A gap counts beyond this many nats, and this share of the point's height above the particles.
 GAP, SHARE = 0.05, 1e-3
-# Rounding may explain this multiple of V's last digit, and of the errors that are measured.
-ROUNDING = 4
+# Rounding may explain these multiples of eps |V|, and of the errors that are measured.
+# A long sum in machine code is off by up to 5 eps |V|.
+DIGITS, ROUNDING = 10, 4
 # Where it may explain more nats than this, the comparison is repeated in float64.
-COARSE = 0.15
+COARSE = 0.2
 # Relative steps. Rounding changes erratically over these, and a value that was frozen does not.
 NUDGES = (1e-6, -3e-6, 1e-5, -3e-5, 1e-4)
+# So many points with a gap are examined, the lowest first. Each costs ten runs of the model.
+FOLLOWED = 2
 # Where one of the two overflows this far above the particles' V, it does not matter which.
 REMOTE = 1e4
 
@@ -70,21 +73,24 @@ def differ(versions: Versions, typical: Tensor, points: Tensor, settled: bool) -
     lower = ours.minimum(theirs)
     heights = (lower - lower[0]).clamp(min=0)
     allowed = (GAP + SHARE * heights).where(heights < REMOTE, torch.inf)
-    digits = ROUNDING * torch.finfo(points.dtype).eps * lower.abs()
+    digits = DIGITS * torch.finfo(points.dtype).eps * lower.abs()
     gaps = _gaps(ours, theirs)
     suspects = (gaps - gaps[0]).abs() > allowed + digits
     unresolved = (digits > COARSE) & (allowed < 2 * COARSE) & settled
 
-    for index in suspects.nonzero().flatten().tolist():
+    lowest_first = heights.argsort()
+    for index in lowest_first[suspects[lowest_first]][:FOLLOWED].tolist():
         nearby = _nudged(rows[[0, index]])
         own = versions.model(nearby)
         gap, noise = _contrast(_gaps(versions.program(nearby), own))
-        # The model's own rounding shows how ill-conditioned V is here.
-        rounding = _contrast(_gaps(own, versions.wide_model(nearby)).nan_to_num())
-        explained = digits[index] + ROUNDING * (noise + sum(rounding))
-        if gap > allowed[index] + explained:
-            return True
-        unresolved[index] |= settled and bool(allowed[index] < 2 * COARSE)
+        excess = gap - allowed[index] - digits[index] - ROUNDING * noise
+        if excess > 0:
+            # The model's own rounding shows how ill-conditioned V is here.
+            errors = _gaps(own[:2], versions.wide_model(nearby[:2])).nan_to_num()
+            if excess > ROUNDING * (errors[1] - errors[0]).abs():
+                return True
+        # Noise may hide an error, or pass for one.
+        unresolved[index] |= settled and gap > COARSE and bool(allowed[index] < 2 * COARSE)
 
     if points.dtype == torch.float64 or not unresolved[1:].any():
         return False
@@ -95,7 +101,7 @@ def differ(versions: Versions, typical: Tensor, points: Tensor, settled: bool) -
     unresolved[0] = True
     rows, allowed = rows[unresolved.to(rows.device)], allowed[unresolved]
     gaps = wide_gaps(rows)
-    for index in ((gaps - gaps[0]).abs() > allowed).nonzero().flatten().tolist():
+    for index in ((gaps - gaps[0]).abs() > allowed).nonzero().flatten()[:FOLLOWED].tolist():
         gap, noise = _contrast(wide_gaps(_nudged(rows[[0, index]])))
         if gap > allowed[index] + ROUNDING * noise:
             return True

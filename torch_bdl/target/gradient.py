@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_bdl.target import audit
 from torch_bdl.target.base import refuse_faults
-from torch_bdl.target.nan_safe import StrongZeros
+from torch_bdl.target.nan_safe import StrongZeros, culprit
 from torch_bdl.target.rowwise import Rowwise, is_numerical_fault
 from torch_bdl.target.shadow import in_float64
 from torch_bdl.target.state import no_collection, private_rng, validation
@@ -27,7 +27,7 @@ LOOPED_COST = 2_000_000
 # Devices from which a value can be read without waiting.
 HOSTS = ("cpu",)
 # An audit runs the model at so many points, or for so many steps of its program in all.
-AUDITED, AUDITED_STEPS = 20, 5000
+AUDITED, AUDITED_STEPS = 16, 4000
 # No mass lies this many nats above nearly all the starting points, and no search needs to go there.
 HOPELESS = 1000.0
 # A program of this many steps is much slower in torch than as machine code.
@@ -110,9 +110,13 @@ class BatchedGradient:
         if not x.shape[0] or (x.device.type in HOSTS and _all_finite(potentials, gradients)):
             return potentials, gradients
         if self.retries and len(rows := self._worth_repeating(potentials, gradients)):
-            gradients[rows] = repeated = self._in_float64(True)(x[rows])[1].to(gradients)
+            wide, repeated = (part.to(gradients) for part in self._in_float64(True)(x[rows]))
+            rescued = repeated.isfinite().all(1)
+            # The others are rejected. Rounding must not make them look as if they had mass.
+            highest = potentials[rows].maximum(wide)
+            potentials[rows], gradients[rows] = potentials[rows].where(rescued, highest), repeated
             self.repeated += len(rows)
-            self.rescued += int(repeated.isfinite().all(1).sum())
+            self.rescued += int(rescued.sum())
             if _all_finite(potentials, gradients):
                 return potentials, gradients
         sound, gradients = refuse_faults(potentials, gradients)
@@ -146,6 +150,14 @@ class BatchedGradient:
         pairs = zip((x, potentials), self._sound, strict=True)
         x, potentials = (torch.cat([new.to(old), old])[: 4 * TYPICAL_ROWS] for new, old in pairs)
         self._sound = x, potentials
+
+    def culprit(self, x: Tensor, level: float = math.inf) -> str:
+        """Name the operation with no gradient at x (dim,), if its own V is below `level`."""
+        x = x.to(self.example.dtype)
+        with suppress(Exception), private_rng(), validation(False):
+            if self._own(x.unsqueeze(0), wide=True) < level:
+                return culprit(self.potential, x)
+        return ""
 
     def fails_below(self, level: float) -> bool:
         """Whether a solver has failed right next to points where V is below `level`."""
@@ -198,7 +210,8 @@ class BatchedGradient:
         """
         if self.rows.program is None:
             return
-        points = audit.varied(x, self._affordable, generator)
+        count = self._affordable if settled else max(1, self._affordable // 3)
+        points = audit.varied(x, count, generator)
         if self.refused is not self._audited:
             points, self._audited = torch.cat([points, self.refused.unsqueeze(0)]), self.refused
 

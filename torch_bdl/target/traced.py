@@ -13,8 +13,6 @@ from torch_bdl.sampler.warmup.describe.levels import phase_gap
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.framed import Framed, Recentred
 from torch_bdl.target.gradient import DIFFERED, BatchedGradient
-from torch_bdl.target.nan_safe import culprit
-from torch_bdl.target.state import private_rng, validation
 
 # Points at which the batched potential is compared with the one that the user wrote.
 CHECKS = 3
@@ -115,12 +113,10 @@ class TracedTarget(Target):
     def doubts(self, level: float) -> list[str]:
         level += phase_gap(self.dim)
         found = []
-        suspects = [(g, g.suspect[1]) for g in self._gradients if g.suspect[0] < level]
+        names = [g.culprit(g.suspect[1], level) for g in self._gradients if g.suspect[0] < level]
         if self._nan_start is not None:
-            suspects.append((self.gradient, self._nan_start))
-        for gradient, point in suspects[:1]:
-            with private_rng(), validation(False):
-                name = culprit(gradient.potential, point.to(self.dtype))
+            names.append(self.gradient.culprit(self._nan_start))
+        if name := next(filter(None, names), ""):
             found.append(
                 f"The gradient of {name} is NaN or infinite at points where the density is not. "
                 "Those were refused, so a part of the posterior may be missing. Keep that "
