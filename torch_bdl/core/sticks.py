@@ -37,6 +37,24 @@ class Sticks(Record):
         remainders = log_weights[..., 1:].flip(2).logcumsumexp(2).flip(2)
         return log_weights[..., :-1] - remainders + self.offsets.to(log_weights.dtype)
 
+    def weight_gradients(self, positions: Tensor, gradients: Tensor) -> Tensor:
+        """The chain rule through `coordinates`: gradients (points, dim) to (points, sticks, K)."""
+        logits = positions[:, self.columns] - self.offsets.to(positions.dtype)
+        slopes = gradients[:, self.columns]
+        # Weight j is a share of what break k < j leaves. Those shares shrink break by break.
+        taken, left = logits.sigmoid().unbind(2), (-logits).sigmoid().unbind(2)
+        carried, result = slopes[..., 0], [slopes[..., 0]]
+        for k, slope in enumerate(slopes.unbind(2)[1:], 1):
+            result.append(torch.addcmul(slope, taken[k], carried, value=-1))
+            carried = torch.addcmul(slope, left[k], carried)
+        return torch.stack([*result, -carried], 2)
+
+    def coordinate_gradients(self, positions: Tensor, gradients: Tensor) -> Tensor:
+        """The chain rule through `log_weights`: gradients (points, sticks, K) to (…, K − 1)."""
+        logits = positions[:, self.columns] - self.offsets.to(positions.dtype)
+        later = gradients[..., 1:].flip(2).cumsum(2).flip(2)
+        return gradients[..., :-1] * (-logits).sigmoid() - later * logits.sigmoid()
+
 
 def with_log_weights(positions: Tensor, sticks: Sequence[Sticks]) -> Tensor:
     """Append the log weights to positions (points, dim)."""

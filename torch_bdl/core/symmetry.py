@@ -89,6 +89,7 @@ class Cell(Record):
     widths: Tensor  # (entries,)
     positive: Tensor  # which entries are compared by their logs, (entries,)
     exact: bool = True  # whether V is the same in every copy
+    confines: bool = True  # whether the local move keeps to the cell
     sticks: tuple[Sticks, ...] = ()  # of a near symmetry
     shown: Tensor | None = None  # likewise: each entry's place among the sites' values, or −1
 
@@ -155,6 +156,23 @@ class Cell(Record):
     def moved(self, positions: Tensor, relabelling: Relabelling) -> Tensor:
         """Apply one of a near symmetry's relabellings to each of positions (draws, dim)."""
         return from_log_weights(relabelling(with_log_weights(positions, self.sticks)), self.sticks)
+
+    def pulled_back(
+        self, gradients: Tensor, positions: Tensor, images: Tensor, relabelling: Relabelling
+    ) -> Tensor:
+        """The chain rule through `moved`, from gradients at the `images` of `positions`."""
+        appended = [each.weight_gradients(images, gradients).flatten(1) for each in self.sticks]
+        entries = relabelling.signs * torch.cat([gradients, *appended], 1)
+        entries = torch.empty_like(entries).scatter_(1, relabelling.sources, entries)
+        gradients, *appended = entries.split(
+            [positions.shape[1], *(s.size for s in self.sticks)], 1
+        )
+        for each, slopes in zip(self.sticks, appended, strict=True):
+            slopes = each.coordinate_gradients(
+                positions, slopes.unflatten(1, (len(each.columns), -1))
+            )
+            gradients = gradients.index_copy(1, each.columns.flatten(), slopes.flatten(1))
+        return gradients
 
     @property
     def copies(self) -> int:

@@ -51,21 +51,23 @@ class LabelledPotential:
     _cache: list[Relabelling] = field(default_factory=list, init=False)
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        actual, pull_back = _with_chain_rule(self.cell, self._unfolding(positions), positions)
-        potentials, gradients = self.potential(actual)
-        return potentials, pull_back(gradients)
+        actual = self.cell.moved(positions, self._unfolding(positions))
+        return self.folded(positions, Ensemble.at(actual, self.potential))[1:]
 
     def folded(self, images: Tensor, actual: Ensemble) -> Ensemble:
         """Return the ensemble at the images c, from that at the points g · c."""
-        pull_back = _with_chain_rule(self.cell, self._unfolding(images), images)[1]
-        return Ensemble(images, actual.potentials, pull_back(actual.gradients))
+        unfolding = self._unfolding(images)
+        gradients = self.cell.pulled_back(actual.gradients, images, actual.positions, unfolding)
+        return Ensemble(images, actual.potentials, gradients.nan_to_num(0, 0, 0))
 
     def unfolded(self, images: Ensemble) -> Ensemble:
         """Undo `folded`."""
         unfolding = self._unfolding(images.positions)
         actual = self.cell.moved(images.positions, unfolding)
-        pull_back = _with_chain_rule(self.cell, unfolding.inverse(), actual)[1]
-        return Ensemble(actual, images.potentials, pull_back(images.gradients))
+        gradients = self.cell.pulled_back(
+            images.gradients, actual, images.positions, unfolding.inverse()
+        )
+        return Ensemble(actual, images.potentials, gradients)
 
     def _unfolding(self, like: Tensor) -> Relabelling:
         if not self._cache:
@@ -74,16 +76,6 @@ class LabelledPotential:
 
     def take(self, rows: Tensor) -> "LabelledPotential":
         return LabelledPotential(self.potential, self.cell, self.labels[rows])
-
-
-def _with_chain_rule(
-    cell: Cell, relabelling: Relabelling, positions: Tensor
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """Return the relabelled positions, and the map from a gradient there to one at `positions`."""
-    with torch.enable_grad():
-        positions = positions.detach().requires_grad_()
-        moved = cell.moved(positions, relabelling)
-    return moved.detach(), lambda g: torch.autograd.grad(moved, positions, g)[0].nan_to_num(0, 0, 0)
 
 
 def labelled_birth_death_move(

@@ -27,7 +27,7 @@ from torch_bdl.run.stored.schema import write, write_state
 from torch_bdl.sampler import loop, spacing
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.sampler.values import by_site, entries_at, joined, relabelled, values_at
+from torch_bdl.sampler.values import by_site, entries_at, in_cell, joined, relabelled, values_at
 from torch_bdl.target import Target
 
 # Pyro wants the index of every divergent draw. The list stops here, so that memory stays flat.
@@ -264,8 +264,8 @@ class Run:
     def _noted(self, state: State, stage: Sampling, positions: Tensor) -> Journal:
         cell, partition = state.progress.frame.cell, stage.findings.partition
         count, images = max(1, stage.mode_count), stage.ensemble.positions
-        if cell is not None and not cell.exact:
-            images = cell.folded(images)[0]
+        if cell is not None and not (cell.exact and cell.confines):
+            images = in_cell(images, cell, self.context.target_in(state.progress.frame))
         modes = torch.zeros_like(stage.ensemble.potentials, dtype=torch.long)
         modes = modes if partition is None or count == 1 else partition.assign(images)
         draws, canonical = Noted(values_at(positions, self.target), modes, count), None

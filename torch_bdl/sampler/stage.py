@@ -200,7 +200,14 @@ class Context:
 
     def work(self, particles: int) -> int:
         """Return the work of one leapfrog step of so many particles."""
-        return STEP_OVERHEAD + self.target.overhead + particles * self.row_cost(self.target)
+        cell = self.near_cell
+        relabelling = 0 if cell is None else STEP_OVERHEAD * (1 + 3 * len(cell.sticks))
+        return (
+            STEP_OVERHEAD
+            + relabelling
+            + self.target.overhead
+            + particles * self.row_cost(self.target)
+        )
 
     def begin(self, seed: int, epoch: int, budget: int, remaining: int, spent: float = 0) -> None:
         """Start a sweep, whose randomness depends on `seed` and `epoch` alone."""

@@ -252,4 +252,5 @@ def _offspring_law(parents: Tensor, tuning: Tuning, context: Context) -> Offspri
 
 def _cell(context: Context) -> Region | None:
     """The region, for the moves that see to the walls themselves."""
-    return None if context.frame.cell is None else context.region
+    cell = context.frame.cell
+    return context.region if cell is not None and cell.confines else None

@@ -51,7 +51,7 @@ SCHEMA: dict[type, dict[str, type | None]] = {
     ),
     Frame: _keys("wide", centring=Centring, cell=Cell, rotation=Rotation),
     Rotation: _keys("columns dim description"),
-    Cell: _keys("pivot widths positive exact shown", factors=Factor, sticks=Sticks),
+    Cell: _keys("pivot widths positive exact confines shown", factors=Factor, sticks=Sticks),
     Sticks: _keys("columns offsets"),
     LabelTable: _keys("weights"),
     Factor: _keys("singles pairs flipped permuted signed description"),

@@ -38,6 +38,7 @@ from torch_bdl.sampler.warmup.tune.chains import Chains
 from torch_bdl.sampler.warmup.tune.classic import Iterate
 from torch_bdl.sampler.warmup.tune.freeze import frozen
 from torch_bdl.sampler.warmup.tune.minibatch import Minibatches
+from torch_bdl.sampler.warmup.tune.pooled import Pooled
 from torch_bdl.sampler.warmup.tune.product import Product
 from torch_bdl.sampler.warmup.tune.training import Training
 from torch_bdl.sampler.warmup.tune.tuner import QUARTER, ROUND
@@ -116,8 +117,8 @@ def _after(stage: Stage, context: Context, over: bool) -> Stage:
             return _after_survey(stage, context)
         case Balance() if over or (stage.between_rounds and stage.rounds):
             return frozen(stage, context) if over else _after_balance(stage, context)
-        case Product() if over or (stage.between_rounds and stage.rounds):
-            done = stage.rounds >= 3 and stage.forgetting >= 1
+        case Product() | Pooled() if over or (stage.between_rounds and stage.rounds):
+            done = stage.rounds >= 3 + isinstance(stage, Pooled) and stage.forgetting >= 1
             if over or done or _tired(stage.rounds, 3, context):
                 return stage.frozen(context)
         case Descend() if over or stage.done:
@@ -176,9 +177,8 @@ def _further_search(basins: Basins, search: Search, context: Context) -> Stage |
     if len(basins) > search.probed and (finds := narrow_finds(basins, search, context)):
         search = replace(search, probed=len(basins))
         if _spare(context) < EXPLORE_SWEEPS + ROUND:  # there is no time to weigh them
-            return _balance(
-                Survey(basins.ensemble, basins, search, still=True), context, 1 / (1 + len(basins))
-            )
+            search = replace(search, unweighed=finds.ensemble.positions)
+            return _balance(Survey(basins.ensemble, basins, search, still=True), context)
         return _explore(finds, True, search, basins, context, EXPLORE_SWEEPS // 2)
     return None
 
@@ -190,12 +190,24 @@ def _after_balance(stage: Balance, context: Context) -> Stage:
         missing = stage.findings.unseen + missing * context.settings.explore
         if missing > 0.5 and not context.frame.cell:  # neither listed nor weighed
             return _descend(stage.search.ends.lowest(context.settings.particles).ensemble, context)
-        if not stage.basins.heavy.all():  # nothing would take particles out of the light ones again
-            basins = stage.basins.only(stage.basins.heavy.nonzero().squeeze(1))
+        basins = stage.reweighed_basins()
+        if not basins.heavy.all():  # nothing would take particles out of the light ones again
+            basins = basins.only(basins.heavy.nonzero().squeeze(1))
             return Balance.begin(basins, stage.findings, stage.search, context)
     done = stage.still and stage.forgetting >= 1
+    if _gaussians_hinder(stage, context) and (done or stage.rounds >= FEWEST_ROUNDS // 2):
+        return Pooled.begin(stage, context)
     hopeless = stage.rounds >= FEWEST_ROUNDS // 2 and stage.memory > context.budget
     return frozen(stage, context) if done or hopeless or _tired(stage.rounds, 3, context) else stage
+
+
+def _gaussians_hinder(stage: Balance, context: Context) -> bool:
+    """Whether offspring fail, while several Gaussians or a cell confine a slow local move."""
+    settings = context.settings
+    free = effort.is_plain(context) and settings.dynamics == "kinetic" and not settings.step_size
+    confined = len(stage.tuner.gaussians) > 1 or context.frame.cell is not None
+    ready = free and not context.near_cell and context.remaining >= 4 * ROUND
+    return ready and confined and stage.acceptance < USELESS and stage.memory > 2
 
 
 def _hops_first(search: Search, context: Context) -> bool:
@@ -232,9 +244,9 @@ def _descend(start: Ensemble, context: Context) -> Descend:
     return Descend.begin(start, sweeps, context)
 
 
-def _balance(stage: Survey, context: Context, unweighed: float = 0.0) -> Balance:
+def _balance(stage: Survey, context: Context) -> Balance:
     basins, search = stage.basins, stage.search
-    doubt = unlisted(basins, search, context) + unweighed
+    doubt = unlisted(basins, search, context)
     settled = search.complete and (stage.still or stage.rounds >= FEWEST_ROUNDS)
     findings = replace(_findings(search), settled=settled, unseen=doubt)
     return Balance.begin(basins, findings, search, context)

@@ -74,6 +74,7 @@ class Search(Record):
     hopped: bool = False
     collapsed: bool = False  # whether a hop ended in a spike, and was refused
     probed: int = 0  # the basins that were known when narrow ones were last looked for
+    unweighed: Tensor | None = None  # (points, dim), narrow finds that there was no time to survey
     complete: bool = True  # False: shortened to fit the warm-up
     spiked: bool = False  # whether a spike of seemingly unbounded density was left out
     typical: Tensor | None = None  # (points, dim), recent positions in the heaviest basin

@@ -18,7 +18,7 @@ from torch_bdl.sampler.sweep import Findings, Tuning, near_symmetry_sweep, sweep
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.describe.basins import Basins
 from torch_bdl.sampler.warmup.describe.fit import refit, shared_out
-from torch_bdl.sampler.warmup.describe.groups import members_of
+from torch_bdl.sampler.warmup.describe.groups import members_of, sum_by
 from torch_bdl.sampler.warmup.describe.split import split
 from torch_bdl.sampler.warmup.search.coverage import Search
 from torch_bdl.sampler.warmup.tune.laggards import logged, without_laggards
@@ -99,6 +99,18 @@ class Balance(Stage):
     @property
     def between_rounds(self) -> bool:
         return not self.history
+
+    def reweighed_basins(self) -> Basins:
+        """After a first round with no births, average the survey's log masses with the round's."""
+        gaussians, points = self.tuner.gaussians, Ensemble.join(self.last)
+        labels = gaussians.nearest(points.positions)
+        counts = torch.bincount(labels, minlength=len(gaussians))
+        energies = sum_by(points.potentials - points.potentials.min(), labels, len(counts)) / counts
+        surveyed = self.basins.gaussians
+        now = (gaussians.log_volumes - energies).nan_to_num(-torch.inf).log_softmax(0)
+        logs = ((surveyed.weights.log() + now) / 2).where(counts > 0, surveyed.weights.log())
+        weights = logs.softmax(0).clamp(min=1e-12)
+        return replace(self.basins, tuner=self.basins.tuner.with_fit(surveyed.weighted(weights)))
 
     def tuning(self, context: Context) -> Tuning:
         """Return the exact moves nearest to the user's choices, with the sizes that they fixed."""

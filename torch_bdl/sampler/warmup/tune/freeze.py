@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.core.gaussians import Partition
+from torch_bdl.core.gaussians import Partition, log_sum
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import UNADJUSTED, Sampling, Tuning
 from torch_bdl.sampler.warmup import effort
@@ -24,6 +24,10 @@ TIME_STEP = 0.05
 CLOCK_BANDWIDTH = 0.5
 # Sweeps between hand-outs at most, which bounds the time of a hopeless run.
 MAX_THINNING = 32
+SKIPPED = (
+    "Birth-death is skipped: in warm-up it accepted {:.2%} of the offspring, which does not pay "
+    "for their gradients."
+)
 
 
 def frozen(stage: Balance, context: Context) -> Sampling:
@@ -32,7 +36,7 @@ def frozen(stage: Balance, context: Context) -> Sampling:
         gaussians, Ensemble.join(stage.history or stage.last or [stage.ensemble]), context
     )
     settled = stage.findings.settled and stage.forgetting >= 1
-    missing = stage.findings.unseen + _unseen(stage.basins, modes) * settings.explore
+    missing = missing_weight(stage, modes, context)
     findings = replace(stage.findings, partition=modes, settled=settled, unseen=missing)
 
     tuning = _paced(tuning, stage, context)
@@ -42,11 +46,7 @@ def frozen(stage: Balance, context: Context) -> Sampling:
     # The evidence is what chooses the number of components or factors.
     needed |= context.frame.cell is not None or context.frame.rotation is not None
     if settings.birth_death == "metropolis" and not (earning or needed):
-        note = (
-            f"Birth-death is skipped: in warm-up it accepted {stage.acceptance:.2%} of the "
-            "offspring, which does not pay for their gradients."
-        )
-        findings = replace(findings, notes=(*findings.notes, note))
+        findings = replace(findings, notes=(*findings.notes, SKIPPED.format(stage.acceptance)))
         tuning = replace(tuning, birth_death=None)
 
     heavy = gaussians.take(gaussians.weights >= gaussians.weights.max() / 100)
@@ -56,9 +56,26 @@ def frozen(stage: Balance, context: Context) -> Sampling:
     return Sampling(ensemble.cycled(settings.particles), tuning, findings)
 
 
-def _unseen(basins: Basins, modes: Partition) -> float:
+def missing_weight(stage: Balance, modes: Partition, context: Context) -> float:
+    """Return the weight that may be in modes which the search did not find, or did not weigh."""
+    missing = stage.findings.unseen + _unseen(stage.basins, modes, context)
+    if stage.search.unweighed is None:
+        return missing
+    # A find is part of a known mode if its importance weight is like those of the particles.
+    finds, particles = (
+        context.at(context.in_own_copy(x))
+        for x in (stage.search.unweighed, stage.ensemble.positions)
+    )
+    found, usual = (
+        -each.potentials - log_sum(modes.gaussians.log_joint(each.positions))
+        for each in (finds, particles)
+    )
+    return missing + bool(found.max() > usual.max()) / (1 + modes.count)
+
+
+def _unseen(basins: Basins, modes: Partition, context: Context) -> float:
     """Judge the search by the final modes, since many of the survey's basins prove to be one."""
-    if not basins.ages.any():  # There was no time for a survey, and the run warns of that.
+    if not (context.settings.explore and basins.ages.any()):  # There was no search, or no survey.
         return 0.0
     found, fitted, count = basins.gaussians, modes.gaussians, modes.count
     nodes = torch.arange(count + len(found), device=modes.modes.device)
