@@ -22,7 +22,8 @@ MAX_TIME = 1.75
 # Split R-hat is about 1 + (time − 1) / length even at equilibrium, so short chains get more room.
 # The loose limit is for networks, and for an ample ESS.
 MAX_R_HAT, LOOSE_R_HAT, R_HAT_ROOM = 1.05, 1.2, 4.0
-# Modes lighter than this are visited too seldom for a check of their own.
+# Modes lighter than this are visited too seldom for a check of their own. Nor is a mode checked
+# if all the others together are that light.
 LIGHT = 0.02
 # Missing weight below this is within the Monte Carlo error of an ordinary run.
 MAX_UNSEEN = 0.01
@@ -162,7 +163,8 @@ def _judged(facts: Facts) -> torch.Tensor:
 def _judged_features(estimates: Estimates, values: int) -> torch.Tensor:
     judged = torch.ones_like(estimates.mean, dtype=torch.bool)
     judged[values] = False
-    judged[values + 1 :] = estimates.mean[values + 1 :] > LIGHT
+    weights = estimates.mean[values + 1 :]
+    judged[values + 1 :] = weights.minimum(1 - weights) > LIGHT
     return judged
 
 

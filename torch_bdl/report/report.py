@@ -99,6 +99,7 @@ class Report:
     _weights: list[list[float]] = field(default_factory=list)  # [sweep, weight, …], as `modes`
     _relabelled: tuple[dict[str, Tensor], ...] = ()  # ESS, R-hat and error after relabelling
     _components: list[list[list[int]]] = field(default_factory=list)  # by factor, their entries
+    _unequal_copies: bool = False  # whether the symmetry is a near one
     _lower_bound: bool = False  # whether the evidence is one
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -144,6 +145,10 @@ class Report:
         parts: list[str | Table] = []
         if len(rows) > 1 or not self._components:
             parts.append(mode_table(rows, sds, "solution" if self.symmetries else "mode"))
+        if self._unequal_copies and len(self.modes) > len(self.solutions):
+            parts.append(
+                mode_table([(m.weight, m.weight_error, m.mean) for m in self.modes], sds, "mode")
+            )
         for rank, solution in enumerate(self.solutions[:3]):
             for entries in self._components if solution.weight > 0.05 or not rank else ():
                 parts.append(f"Components of solution {rank}, as posterior mean ± sd:")

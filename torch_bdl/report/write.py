@@ -148,6 +148,7 @@ def write_report(
         _weights=curve,
         _relabelled=mixing(estimates) if symmetric else (),
         _components=[table.tolist() for table in cell.components] if cell else [],
+        _unequal_copies=cell is not None and not cell.exact,
         _lower_bound=stage.findings.unseen > MAX_UNSEEN,
     )
 

@@ -21,7 +21,10 @@ def same_posterior(stored: Mapping[str, Any], fingerprint: str, probe: Tensor) -
     if stored["fingerprint"] not in known or stored["probe"].shape != probe.shape:
         return False
     tolerance = 32 * torch.finfo(probe.dtype).eps
-    return torch.allclose(stored["probe"].cpu(), probe.cpu(), rtol=tolerance, atol=8 * tolerance)
+    # An earlier release gave +∞ at some points for their gradient alone.
+    before, now = stored["probe"].cpu(), probe.cpu()
+    before = before.where(before.isfinite(), now)
+    return torch.allclose(before, now, rtol=tolerance, atol=8 * tolerance)
 
 
 def same_potentials(potential: Potential, positions: Tensor, potentials: Tensor) -> bool:

@@ -11,10 +11,10 @@ from torch_bdl.sampler.stage import SECOND, Context
 from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.sampler.warmup import effort
 
-# The numbers of draws a particle after which the spacing is looked at, and how it may then grow.
-REVIEWS, MAX_GROWTH = (3, 8, 20), 5.0
-# Above this mean correlation between a particle's draws, 10,000 draws end with an ESS below 2,000.
-MAX_CORRELATION = 0.1
+# The numbers of draws a particle after which the spacing is looked at, and by what it then grows.
+REVIEWS, GROWTH = (3, 6, 12, 20), 4
+# A chain with this correlation from draw to draw has an ESS of 30% of its draws, which is enough.
+MAX_CORRELATION = 0.55
 # The work of a sweep's birth-death, and of each redraw, beside their gradients.
 MOVE_WORK = 0.0008 * SECOND
 
@@ -30,12 +30,12 @@ def respaced(
     """
     stage = progress.stage
     assert isinstance(stage, Sampling)
-    tuning, correlation = stage.tuning, (time - 1) / (draws - 1)
+    tuning = stage.tuning
+    allowed = 1 + 2 * sum((1 - lag / draws) * MAX_CORRELATION**lag for lag in range(1, draws))
     # Independent chains, which have scales of their own, may never mix however long they run.
-    if correlation <= MAX_CORRELATION or not effort.is_plain(context) or tuning.scales is not None:
+    if time <= allowed or not effort.is_plain(context) or tuning.scales is not None:
         return progress
     moves = 1 + tuning.generations + tuning.redrawn * bool(tuning.marginals)
     affordable = effort.work_a_draw(context) / (work + MOVE_WORK * moves)
-    wanted = tuning.thinning * min(MAX_GROWTH, 2 * correlation / MAX_CORRELATION)
-    thinning = max(tuning.thinning, int(min(wanted, affordable)))
+    thinning = max(tuning.thinning, int(min(GROWTH * tuning.thinning, affordable)))
     return replace(progress, stage=replace(stage, tuning=replace(tuning, thinning=thinning)))

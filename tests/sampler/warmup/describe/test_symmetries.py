@@ -122,11 +122,11 @@ def test_a_run_on_one_copy_resumes_exactly(tmp_path):
     assert torch.equal(rest.get_samples()["mean"], whole["mean"])
 
 
-def test_unequal_priors_are_no_symmetry_and_get_their_weights():
+def test_unequal_priors_are_a_near_symmetry_and_get_their_weights():
     centres = torch.tensor([-3.0, 0.0, 3.0])
     kernel, samples = sample(lambda: same_family(centres), 5120)
     rising, falling = targets.ordering_shares(samples["mean"])[[0, -1]]
-    assert kernel.report().symmetries == []
+    assert "its own weight" in kernel.report().symmetries[0]
     assert rising > 2 * falling > 0
 
 

@@ -23,8 +23,11 @@ from torch_bdl.sampler.warmup.describe.symmetries import described, moves_basin,
 POINTS, SWAPS = 8, 15
 # A copy is of comparable height if its V is at most this much higher: a weight of 1 in 1,000.
 COMPARABLE = 7.0
-# The sd of that change over a mode's points. Above this the copy has another shape.
-MAX_SCATTER = 3.0
+# The sd of that change over a mode's points, above which the copy has another shape: for components
+# of several entries, and for a single entry or a sign, which two modes may share by chance.
+MAX_SCATTER, MAX_PLAIN_SCATTER = 3.0, 1.0
+# The share of the swaps that must lead to another basin. Among independent wells half do.
+MOSTLY = 0.6
 # The most rounds of swaps that look for the labelling of lowest V.
 IMPROVEMENTS = 100
 
@@ -37,17 +40,20 @@ class Layout(NamedTuple):
     shown: Tensor  # as on `Cell`
 
 
-def near_cell(typical: Tensor, parted: bool, context: Context) -> Cell | None:
+def near_cell(
+    typical: Tensor, others: Sequence[Tensor], parted: bool, context: Context
+) -> Cell | None:
     """Return the cell round a basin's best labelling, or None if it has no near symmetry.
 
     Args:
         typical: positions in the heaviest basin, shape (points, dim).
-        parted: as for `symmetries`.
+        others, parted: as for `symmetries`.
     """
     if context.boundaries is not None or context.frame.centring is not None:
         return None
     found = [
-        (_factors(each, typical, parted, context), each) for each in _layouts(typical, context)
+        (_factors(each, [typical, *others], parted, context), each)
+        for each in _layouts(typical, context)
     ]
     found = [pair for pair in found if pair[0][0]]
     if not found:
@@ -75,13 +81,13 @@ def centred_on_best_labelling(cell: Cell, typical: Tensor, context: Context) -> 
 
 
 def _factors(
-    layout: Layout, typical: Tensor, parted: bool, context: Context
+    layout: Layout, basins: list[Tensor], parted: bool, context: Context
 ) -> tuple[tuple[Factor, ...], tuple[float, float]]:
     """Return the factors that this layout has, and a key that is lowest for the best layout."""
-    entries, scored = with_log_weights(typical, layout.sticks), []
+    clouds, scored = [with_log_weights(each, layout.sticks) for each in basins], []
     for family in (*candidates.permutations(layout.table), *candidates.flips(layout.table)):
         for factor in islice(family, effort.explorers(context) // 16):
-            if scatter := _scatter(factor, entries, layout.sticks, parted, context):
+            if scatter := _scatter(factor, clouds, layout.sticks, parted, context):
                 scored.append((not factor.permuted, scatter, factor))
     # Of two that overlap, the right one changes V by the prior alone, which varies the least.
     factors: list[Factor] = []
@@ -94,21 +100,26 @@ def _factors(
 
 
 def _scatter(
-    factor: Factor, entries: Tensor, sticks: Sequence[Sticks], parted: bool, context: Context
+    factor: Factor, clouds: list[Tensor], sticks: Sequence[Sticks], parted: bool, context: Context
 ) -> float | None:
     """Return how much a swap's change in V varies over the mode, or None if none makes a copy."""
+    entries, *others = clouds
     swaps = _swaps(factor, entries, SWAPS, context.generator)
     apart = moves_basin(swaps, entries)
+    # A mixture's components have several entries, and their labels may switch within a basin.
     if parted and factor.permuted and factor.singles.shape[1] > 1:
         apart |= True
-    if not apart.any():
+    elif apart.double().mean() < MOSTLY or not all(moves_basin(swaps, e).any() for e in others):
+        return None
+    # The sign of a single number makes two modes, or a product of wells: those need no symmetry.
+    settled = entries.mean(0).abs() > 2 * entries.std(0)
+    if not factor.permuted and settled[factor.singles].sum(1).min() < 2:
         return None
     changes = _changes(swaps, _spread(entries), sticks, context).nan_to_num(1e6, 1e6, -1e6)
-    copies = apart & (changes.mean(1) < COMPARABLE) & (changes.std(1) < MAX_SCATTER)
+    most = MAX_SCATTER if factor.singles.shape[1] > 1 and factor.permuted else MAX_PLAIN_SCATTER
+    copies = apart & (changes.mean(1) < COMPARABLE) & (changes.std(1) < most)
     # Two components that happen to be alike make no symmetry of all the rest.
-    if not copies.any() or (factor.permuted and changes.std(1).median() > MAX_SCATTER):
-        return None
-    if not (factor.permuted or copies.all()):
+    if changes.std(1).median() > most or not (copies.any() if factor.permuted else copies.all()):
         return None
     return float(changes.std(1).mean()) + 1e-9
 

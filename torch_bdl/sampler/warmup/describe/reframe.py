@@ -73,7 +73,7 @@ def look_for_symmetry(
     factors, positive = symmetries(typical, others, parted, context)
     if factors:
         pivot_on(typical, Cell.of(factors, positive), context)
-    elif cell := near_cell(typical, parted, context):
+    elif cell := near_cell(typical, others, parted, context):
         context.enter(replace(context.frame, cell=cell))
         assert search.ends is not None
         leave_cell_if_it_hides_a_mode(search.ends, context)

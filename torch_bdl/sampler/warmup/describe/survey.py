@@ -14,7 +14,7 @@ from torch_bdl.sampler.warmup.describe.barriers import find_basins
 from torch_bdl.sampler.warmup.describe.basins import NEGLIGIBLE, STALLED_STEP, Basins
 from torch_bdl.sampler.warmup.describe.exchange import exchanging
 from torch_bdl.sampler.warmup.describe.groups import lowest_by, mean_by, members_of, refined
-from torch_bdl.sampler.warmup.describe.spikes import at_floor, descended
+from torch_bdl.sampler.warmup.describe.spikes import lead_into_spikes
 from torch_bdl.sampler.warmup.search.coverage import Search
 from torch_bdl.sampler.warmup.tune.laggards import deep, logged, without_laggards
 from torch_bdl.sampler.warmup.tune.tuner import ROUND, settled_part
@@ -23,9 +23,8 @@ from torch_bdl.sampler.warmup.tune.tuner import ROUND, settled_part
 HOPE_ROUNDS = 4
 # Only what less than this share of the explorers reached is ever given up as a spike.
 RARE = 0.1
-# The steps of a descent that looks for a basin's floor. One that has none must then stay still for
-# so many rounds to be trusted, as a funnel does and a spike does not.
-SPIKE_STEPS, PROOF_ROUNDS = 150, 4
+# The most basins in a round that are descended, to see whether they are spikes.
+MOST_DESCENTS = 8
 
 
 @dataclass(frozen=True)
@@ -99,10 +98,11 @@ class Survey(Stage):
         strayed &= basins.hits < RARE * basins.hits.sum()
         # The members of a near symmetry's basin may be in a light labelling of a heavy mode.
         margin = NEGLIGIBLE * (2 if context.near_cell else 1)
-        floorless = _without_floor(basins, context)
+        suspects, proven = _spikes(basins, history, context)
         alive, spikes, still = _judged(
-            basins, history, change, growth, self.rounds, strayed, floorless, margin
+            basins, history, change, growth, self.rounds, strayed, suspects, margin
         )
+        spikes |= proven
         spiked, spikes = bool((spikes & ~strayed).any()), spikes | strayed
         heaviest = basins.labels == basins.gaussians.weights.where(~spikes, 0).argmax()
         rows = heaviest.nonzero().squeeze(1)
@@ -118,17 +118,28 @@ class Survey(Stage):
         return replace(stage, rounds=self.rounds + 1, still=still), deaths
 
 
-def _without_floor(basins: Basins, context: Context) -> Tensor:
-    """Descend in the basins that few explorers reached, and that would outweigh all the others."""
-    members, log_masses = basins.ensemble, basins.log_masses([basins.ensemble])
-    rare = basins.hits < (RARE * basins.hits.sum()).minimum(basins.hits.max())
-    suspects = (rare & (log_masses > log_masses[~rare].max() + NEGLIGIBLE)).nonzero().squeeze(1)
-    floorless = torch.zeros_like(rare)
-    if len(suspects):
-        lowest = members.take(lowest_by(members.potentials, basins.labels)[suspects])
-        ends = descended(lowest, basins.gaussians.deviations[suspects], context, SPIKE_STEPS)
-        floorless[suspects] = ~at_floor(ends, context)
-    return floorless
+def _spikes(
+    basins: Basins, history: tuple[Ensemble, ...], context: Context
+) -> tuple[Tensor, Tensor]:
+    """Return which basins may be spikes, and which of those have shown it.
+
+    A descent from a proper mode can end in a spike too, so the members must be following it.
+    """
+    members, labels, log_masses = basins.ensemble, basins.labels, basins.log_masses(history[-1:])
+    fall = mean_by(history[0].potentials - members.potentials, labels)
+    sinking = fall > 3 * (members.dim / torch.bincount(labels)).sqrt()
+    sinking |= basins.tuner.step_sizes < STALLED_STEP
+    suspects, doubtful = torch.zeros_like(sinking), sinking | (basins.ages < 2)
+    doubtful &= (basins.ages > 1) | (basins.hits < basins.hits.max())
+    if doubtful.all():
+        doubtful &= basins.hits < basins.hits.max()
+    leads = (log_masses - log_masses[~doubtful].max()).where(doubtful, 0)
+    leads, rows = leads.topk(min(MOST_DESCENTS, len(leads)))
+    if len(rows := rows[leads > NEGLIGIBLE]):
+        lowest = members.take(lowest_by(members.potentials, labels)[rows])
+        suspects[rows] = lead_into_spikes(lowest, basins.gaussians.deviations[rows], context)
+    heaviest = log_masses > log_masses[~suspects].max() + NEGLIGIBLE
+    return suspects, suspects & sinking & heaviest & (basins.ages > 1)
 
 
 def _judged(
@@ -138,7 +149,7 @@ def _judged(
     growth: Tensor,
     rounds: int,
     strayed: Tensor,
-    floorless: Tensor,
+    suspects: Tensor,
     margin: float,
 ) -> tuple[Tensor, Tensor, bool]:
     """Return which basins may matter, which are spikes, and whether those that matter are still.
@@ -148,7 +159,7 @@ def _judged(
         growth: in its log volume.
         rounds: how many went before.
         strayed: those that have left the search's reach, and count for nothing.
-        floorless: those in which a descent found no floor, as in a spike or a funnel.
+        suspects: those that may be spikes, so that no other is given up in their favour.
         margin: how far below the heaviest basin in log mass another is given up.
     """
     labels, dim, steps = basins.labels, basins.ensemble.dim, basins.tuner.step_sizes
@@ -167,10 +178,7 @@ def _judged(
     # Others are given up only in favour of a basin that has a floor and can be sampled, and whose
     # fit is its own. That of the basin which most explorers reached is trusted a round sooner.
     sound = (steps > STALLED_STEP) & (fall < noise) & (basins.hits == basins.hits.max()) | ~moving
-    # The members of a spike can scatter so widely that they seem to be still.
-    sinking = (fall > 3 * (dim / torch.bincount(labels)).sqrt()) | (steps < STALLED_STEP)
-    moving |= floorless & (sinking | (basins.ages < PROOF_ROUNDS))
-    sound &= ~(floorless & moving)
+    moving, sound = moving | suspects, sound & ~suspects
     alive, spikes = torch.ones_like(sound), torch.zeros_like(sound)
     if sound.any():
         best = log_masses.where(sound, -torch.inf).argmax()
@@ -181,8 +189,7 @@ def _judged(
         stalled = (steps < STALLED_STEP) & (depths < depths[best])
         alive |= stalled & (basins.ages <= 2)
         # In a spike the mass grows as the scale shrinks, and in a funnel's neck it does not.
-        spikes = (stalled & (basins.ages > 2)) | (floorless & sinking & (basins.ages > 1))
-        spikes &= log_masses > log_masses[best] + NEGLIGIBLE
+        spikes = stalled & (basins.ages > 2) & (log_masses > log_masses[best] + NEGLIGIBLE)
         spikes &= basins.hits[spikes].sum() < RARE * basins.hits.sum()
 
     # Overlapping modes part and join for ever, so with each round more may be moving.

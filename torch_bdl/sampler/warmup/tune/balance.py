@@ -203,8 +203,11 @@ class Balance(Stage):
             self.stiff or bent or (self.blown > STIFF * ROUND * ensemble.size and acceptance < GOOD)
         )
         more = memory > 2 and context.settings.birth_death == "metropolis"
-        more &= self.rounds < SPLIT_ROUNDS
         redraws = self.redraws or Redraws.none(ensemble)
+        # More coordinates are tried only while that goes on shortening the autocorrelation time.
+        more &= self.rounds < SPLIT_ROUNDS and (
+            not redraws.tried.any() or memory < 0.8 * self.memory
+        )
         untried, redraws = (
             ~redraws.tried,
             redraws.revised(history, ROUND * ensemble.size, more, context),
