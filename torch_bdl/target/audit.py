@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_bdl.core.ensemble import normal_like, uniform_like
 
 # A gap counts beyond this many nats, and this share of the point's height above the particles.
-GAP, SHARE = 0.05, 1e-3
+GAP, SHARE = 0.05, 0.01
 # Rounding may explain these multiples of eps |V|, and of the errors that are measured.
 # A long sum in machine code is off by up to 5 eps |V|.
 DIGITS, ROUNDING = 10, 4
