@@ -63,8 +63,8 @@ class BirthDeathLangevin(MCMCKernel):
         checkpoint: a file to save the run to at intervals, and to resume from if it exists.
         process_group: a `torch.distributed` group whose ranks share the particles.
         seed: by default, drawn from the stream that `pyro.set_rng_seed` sets.
-        symmetry: whether to look for relabellings and sign flips that leave the posterior alone,
-            and sample one copy of it. The draws are of the whole posterior either way.
+        symmetry: whether to look for relabellings, sign flips and rotations that make copies of
+            a mode, and describe only one copy. The draws are of the whole posterior either way.
         init_strategy: one of Pyro's `init_to_*`. A quarter of the particles start near its point.
         target_accept_prob: what the local move's step aims at; 0.85 by default.
         max_plate_nesting: found from the model by default.

@@ -25,7 +25,8 @@ POINTS, SWAPS = 8, 15
 COMPARABLE = 7.0
 # The sd of that change over a mode's points, above which the copy has another shape: for components
 # of several entries, and for a single entry or a sign, which two modes may share by chance.
-MAX_SCATTER, MAX_PLAIN_SCATTER = 3.0, 1.0
+# An empty component's prior scatters it by up to 5. A swap that changes the likelihood gives 100.
+MAX_SCATTER, MAX_PLAIN_SCATTER = 10.0, 1.0
 # The share of the swaps that must lead to another basin. Among independent wells half do.
 MOSTLY = 0.6
 # The most rounds of swaps that look for the labelling of lowest V.

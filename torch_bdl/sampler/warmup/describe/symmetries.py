@@ -55,7 +55,10 @@ def symmetries(
         for factor in sorted(
             _screened(tried, points[:1], context), key=lambda f: f.singles.numel()
         ):
-            if kept := _proved(factor, points, clouds, parted, context):
+            # A permuted component, such as a network's unit, can switch its sign like its label.
+            theirs = any(torch.isin(factor.singles, old.singles).all() for old in factors)
+            switching = parted and factor.singles.shape[1] > 1 and (factor.permuted or theirs)
+            if kept := _proved(factor, points, clouds, switching, context):
                 factors = with_factor(factors, kept)
     for factor in factors:
         positive[factor.singles] = positive[factor.singles].all(0)
@@ -138,13 +141,13 @@ def _screened(factors: list[Factor], point: Tensor, context: Context) -> Iterabl
 
 
 def _proved(
-    factor: Factor, points: Tensor, clouds: list[Tensor], parted: bool, context: Context
+    factor: Factor, points: Tensor, clouds: list[Tensor], switching: bool, context: Context
 ) -> Factor | None:
-    """Return as much of the factor as holds and matters."""
+    """Return as much of the factor as holds and matters. If `switching`, all of it matters."""
     sources, signs = generators = _generators(factor, points[:1])
     clouds = clouds[:1] if factor.permuted else clouds
     apart = torch.stack([moves_basin(generators, cloud) for cloud in clouds]).all(0)
-    if not (apart.any() or (parted and factor.permuted and factor.singles.shape[1] > 1)):
+    if not (apart := apart | switching).any():
         return None
     images = (signs.unsqueeze(1) * points[:, sources].transpose(0, 1)).flatten(0, 1)
     ends, placed = _located(images, context)

@@ -8,12 +8,12 @@ import torch
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Partition, log_sum
 from torch_bdl.sampler.stage import Context
-from torch_bdl.sampler.sweep import UNADJUSTED, Sampling, Tuning
+from torch_bdl.sampler.sweep import UNADJUSTED, Sampling, Tuning, near_symmetry_sweep, sweep
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.describe.basins import Basins
 from torch_bdl.sampler.warmup.describe.groups import connected, sum_by
 from torch_bdl.sampler.warmup.describe.modes import partition
-from torch_bdl.sampler.warmup.search.decide import unseen
+from torch_bdl.sampler.warmup.search.decide import UNSEEN_LIMIT, unseen
 from torch_bdl.sampler.warmup.tune.balance import LEADING, USELESS, Balance
 from torch_bdl.sampler.warmup.tune.mixing import CORRELATION
 from torch_bdl.sampler.warmup.tune.tuner import ROUND
@@ -36,7 +36,7 @@ def frozen(stage: Balance, context: Context) -> Sampling:
         gaussians, Ensemble.join(stage.history or stage.last or [stage.ensemble]), context
     )
     settled = stage.findings.settled and stage.forgetting >= 1
-    missing = missing_weight(stage, modes, context)
+    missing = missing_weight(stage, modes, context, may_move=True)
     findings = replace(stage.findings, partition=modes, settled=settled, unseen=missing)
 
     tuning = _paced(tuning, stage, context)
@@ -56,9 +56,18 @@ def frozen(stage: Balance, context: Context) -> Sampling:
     return Sampling(ensemble.cycled(settings.particles), tuning, findings)
 
 
-def missing_weight(stage: Balance, modes: Partition, context: Context) -> float:
-    """Return the weight that may be in modes which the search did not find, or did not weigh."""
-    missing = stage.findings.unseen + _unseen(stage.basins, modes, context)
+def missing_weight(
+    stage: Balance, modes: Partition, context: Context, may_move: bool = False
+) -> float:
+    """Return the weight that may be in modes which the search did not find, or did not weigh.
+
+    Args:
+        may_move: whether to run the particles on, to see which modes they pass between.
+    """
+    missing = _unseen(stage.basins, modes, context)
+    if may_move and missing > UNSEEN_LIMIT and stage.rounds:
+        missing = _unseen(stage.basins, _joined_by_particles(stage, modes, context), context)
+    missing += stage.findings.unseen
     if stage.search.unweighed is None:
         return missing
     # A find is part of a known mode if its importance weight is like those of the particles.
@@ -71,6 +80,22 @@ def missing_weight(stage: Balance, modes: Partition, context: Context) -> float:
         for each in (finds, particles)
     )
     return missing + bool(found.max() > usual.max()) / (1 + modes.count)
+
+
+def _joined_by_particles(stage: Balance, modes: Partition, context: Context) -> Partition:
+    """Join the modes that particles pass between with no births. No start need find such a mode."""
+    tuning = replace(stage.tuning(context), birth_death=None, generations=0)
+    ensemble, places = stage.ensemble.take(slice(effort.PARTICLES)), []
+    for _ in range(2 * ROUND):
+        places.append(modes.assign(context.in_own_copy(ensemble.positions)))
+        ensemble = (near_symmetry_sweep if context.near_cell else sweep)(ensemble, tuning, context)[
+            0
+        ]
+    visits = torch.stack(places)
+    counts = visits.new_zeros(modes.count, modes.count)
+    counts.index_put_((visits[:-1], visits[1:]), torch.ones_like(visits[1:]), accumulate=True)
+    groups = connected((counts > 0) & (counts.T > 0))
+    return Partition(modes.gaussians, groups[modes.modes], int(groups.max()) + 1)
 
 
 def _unseen(basins: Basins, modes: Partition, context: Context) -> float:
