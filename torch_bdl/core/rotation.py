@@ -22,6 +22,7 @@ class Rotation(Record):
 
     columns: Tensor  # the coordinates that form X, (rows, K)
     dim: int  # of all the coordinates
+    components: Tensor  # the places of each column of X among the sites' values, (K, rows)
     description: str
 
     @cached_property

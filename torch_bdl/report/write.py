@@ -100,6 +100,7 @@ def write_report(
     found = _counted(len(solutions), "mode")
     if cell is not None:
         found = f"{_counted(len(solutions), 'solution')} × {_counted(cell.copies, 'relabelling')}"
+    components = cell.components if cell else [rotation.components] if rotation else []
     copies, factors = listing.copies, cell.factors if cell else ()
     modes, warnings = (
         listing.modes(solutions, shapes) if not cell or cell.exact else [],
@@ -147,7 +148,7 @@ def write_report(
         + (f"{found}." if stage.findings.partition else "modes were not told apart."),
         _weights=curve,
         _relabelled=mixing(estimates) if symmetric else (),
-        _components=[table.tolist() for table in cell.components] if cell else [],
+        _components=[table.tolist() for table in components if table.numel()],
         _unequal_copies=cell is not None and not cell.exact,
         _lower_bound=stage.findings.unseen > MAX_UNSEEN,
     )

@@ -50,7 +50,7 @@ SCHEMA: dict[type, dict[str, type | None]] = {
         "non_finite_offspring isolated redrawn work"
     ),
     Frame: _keys("wide", centring=Centring, cell=Cell, rotation=Rotation),
-    Rotation: _keys("columns dim description"),
+    Rotation: _keys("columns dim components description"),
     Cell: _keys("pivot widths positive exact confines shown", factors=Factor, sticks=Sticks),
     Sticks: _keys("columns offsets"),
     LabelTable: _keys("weights"),

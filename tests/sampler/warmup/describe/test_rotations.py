@@ -7,7 +7,7 @@ from scipy import stats
 
 from tests.moves.invariance import LEVEL
 from tests.running import SIGMAS, finish, sample
-from torch_bdl import BirthDeathLangevin
+from torch_bdl import BirthDeathLangevin, plots
 
 DEGREES = 60
 
@@ -37,6 +37,7 @@ def test_a_rotation_is_taken_out_and_put_back_in_each_draw():
     torch.testing.assert_close(
         aligned @ aligned.mT, samples["x"] @ samples["x"].mT, rtol=0, atol=0.01
     )
+    assert len(plots.components(kernel, samples)) == 3
     assert aligned.abs().amax(0).min() == 0
 
 

@@ -43,6 +43,16 @@ def coordinates(target: Base) -> Table | None:
     return entries(shapes, target.device) if in_order else None
 
 
+def value_places(table: Table, target: Base) -> Tensor:
+    """Return each coordinate's place among the values, or −1 if its site has another shape."""
+    values = entries(target.shapes, target.device)
+    found = torch.full((target.dim,), -1, device=target.device)
+    for site, places in table.items():
+        if site in values and values[site].shape == places.shape:
+            found[places] = values[site]
+    return found
+
+
 def permutations(table: Table) -> Iterator[Iterator[Factor]]:
     """For each length of axis, yield the ways to permute it in some sites, the likeliest first."""
     for length in _lengths(table):

@@ -17,7 +17,12 @@ from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.values import values_at
 from torch_bdl.sampler.warmup import effort
 from torch_bdl.sampler.warmup.describe import candidates
-from torch_bdl.sampler.warmup.describe.symmetries import described, moves_basin, with_factor
+from torch_bdl.sampler.warmup.describe.symmetries import (
+    described,
+    distances_moved,
+    moves_basin,
+    with_factor,
+)
 
 # The points of a mode at which a relabelling is tried, and the most swaps that are tried at each.
 POINTS, SWAPS = 8, 15
@@ -108,9 +113,9 @@ def _scatter(
     swaps = _swaps(factor, entries, SWAPS, context.generator)
     apart = moves_basin(swaps, entries)
     # A mixture's components have several entries, and their labels may switch within a basin.
-    if parted and factor.permuted and factor.singles.shape[1] > 1:
-        apart |= True
-    elif apart.double().mean() < MOSTLY or not all(moves_basin(swaps, e).any() for e in others):
+    switching = parted and factor.permuted and factor.singles.shape[1] > 1
+    clear = apart.double().mean() >= MOSTLY and all(moves_basin(swaps, e).any() for e in others)
+    if not (apart.any() and (switching or clear)):
         return None
     # The sign of a single number makes two modes, or a product of wells: those need no symmetry.
     settled = entries.mean(0).abs() > 2 * entries.std(0)
@@ -119,6 +124,8 @@ def _scatter(
     changes = _changes(swaps, _spread(entries), sticks, context).nan_to_num(1e6, 1e6, -1e6)
     most = MAX_SCATTER if factor.singles.shape[1] > 1 and factor.permuted else MAX_PLAIN_SCATTER
     copies = apart & (changes.mean(1) < COMPARABLE) & (changes.std(1) < most)
+    # On the slope of the same mode, d sds away, the change would scatter by d at least.
+    copies &= changes.std(1) < distances_moved(swaps, entries) / 4
     # Two components that happen to be alike make no symmetry of all the rest.
     if changes.std(1).median() > most or not (copies.any() if factor.permuted else copies.all()):
         return None
@@ -153,21 +160,19 @@ def _spread(entries: Tensor) -> Tensor:
 
 def _layouts(typical: Tensor, context: Context) -> Iterator[Layout]:
     """Yield the layout in which only simplexes hold weights, then those for sites of fractions."""
-    base, device, dim = context.base, typical.device, typical.shape[1]
+    base, device = context.base, typical.device
     if (table := candidates.coordinates(base)) is None:
         return
     values = candidates.entries(base.shapes, device)
     point = typical[:1].to(base.dtype)
     seen = values_at(point, base)[0].to(point.dtype)
-    shown = torch.full((dim,), -1, device=device)
-    plain, fractions = Layout(dict(table), (), shown), []
-    for site, places in table.items():
-        if site not in values or not places.numel():
-            continue
-        if values[site].shape == places.shape:
-            shown[places] = values[site]
-            if places.dim() and torch.allclose(seen[values[site]], point[0, places].sigmoid()):
-                fractions.append(site)
+    plain = Layout(dict(table), (), shown := candidates.value_places(table, base))
+    fractions = [
+        site
+        for site, places in table.items()
+        if places.dim() and places.numel() and (shown[places] >= 0).all()
+        if torch.allclose(seen[shown[places]], point[0, places].sigmoid())
+    ]
     for site, places in table.items():
         if places.dim() and site in values and places.numel():
             breaks = places.shape[-1]

@@ -41,7 +41,9 @@ def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
         images = turned_at_random(points, factor.singles.T, context.generator)
         if holds(points, images.unsqueeze(0), context).all():
             words = f"{len(factor)} components can be rotated in {factor.description}."
-            return Rotation(_independent_rows_first(factor.singles.T, point[0]), base.dim, words)
+            columns = _independent_rows_first(factor.singles.T, point[0])
+            shown = candidates.value_places(table, base)[factor.singles]
+            return Rotation(columns, base.dim, shown[:, (shown >= 0).all(0)], words)
     return None
 
 

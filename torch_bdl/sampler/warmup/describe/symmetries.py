@@ -26,6 +26,8 @@ ROUNDINGS = 16
 # A change in V that is no more than this alters a copy's weight by less than its Monte Carlo error.
 # A larger one that rounding could explain is looked at again in float64.
 HARMLESS = 2e-3
+# An image that is this many sds away is in another basin.
+APART = 2.5
 
 
 def symmetries(
@@ -93,11 +95,16 @@ def holds(points: Tensor, images: Tensor, context: Context) -> Tensor:
     return posterior.all(1) & (prior.sum(1) >= 0.8 * PROOFS)
 
 
-def moves_basin(relabellings: Relabelling, cloud: Tensor) -> Tensor:
-    """Return which relabellings take a basin's points elsewhere. The others make no copy of it."""
+def distances_moved(relabellings: Relabelling, cloud: Tensor) -> Tensor:
+    """Return how far each relabelling takes a basin, in sds of the entry that moves most."""
     images = relabellings.signs.unsqueeze(1) * cloud[:, relabellings.sources].transpose(0, 1)
     shifts = (images.mean(1) - cloud.mean(0)).abs()
-    return (shifts > 1.25 * (cloud.std(0) + images.std(1))).any(1)
+    return (2 * shifts / (cloud.std(0) + images.std(1))).nan_to_num().amax(1)
+
+
+def moves_basin(relabellings: Relabelling, cloud: Tensor) -> Tensor:
+    """Return which relabellings take a basin's points elsewhere. The others make no copy of it."""
+    return distances_moved(relabellings, cloud) > APART
 
 
 def _harmless_in_float64(points: Tensor, images: Tensor, context: Context) -> Tensor:
