@@ -1,7 +1,7 @@
 """Make the report of a run from its journal."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -47,10 +47,9 @@ def write_report(
     if journal.ledger is None or not isinstance(stage, Sampling):
         return report
 
-    values, ranking = sum(shape.numel() for shape in shapes.values()), journal.ranking().tolist()
-
-    rotation, symmetric = progress.frame.rotation, journal.canonical is not None
-    listed = journal.ledger.ranking().tolist()
+    values, rotation = sum(shape.numel() for shape in shapes.values()), progress.frame.rotation
+    ranking, listed = journal.ranking().tolist(), journal.ledger.ranking().tolist()
+    symmetric, near = journal.canonical is not None, cell is not None and not cell.exact
 
     def sites(features: Tensor) -> dict[str, Tensor]:
         return by_site(features[:values].to(dtype), shapes)
@@ -70,14 +69,10 @@ def write_report(
     estimates = estimate(ledger)
     drawn = estimate(journal.ledger) if symmetric else estimates
     ess, r_hat, mcse = mixing(drawn)
-    errors = estimates.sd * (estimates.time / draws).sqrt()
-    weights, weight_errors = estimates.mean[values + 1 :].tolist(), errors[values + 1 :].tolist()
-    moments = [_moments(ledger, k, weights[k]) for k in ranking]
     solutions = [
-        Solution(weights[k], weight_errors[k], cell.copies if cell else 1, sites(mean), sites(sd))
-        for k, (mean, sd) in zip(ranking, moments, strict=True)
+        Solution(weight, error, cell.copies if cell else 1, sites(mean), sites(sd))
+        for weight, error, mean, sd in _weighed_modes(ledger, estimates, draws)
     ]
-    listing = Listing(cell, len(solutions))
     evidence = _evidence(journal, cell) if normalised else None
     # The clocks' isolation is judged over the whole run, as Algorithm 1 may end with its warm-up.
     tally = total if stage.tuning.birth_death == "clock" else journal.tally
@@ -101,32 +96,16 @@ def write_report(
     if cell is not None:
         found = f"{_counted(len(solutions), 'solution')} × {_counted(cell.copies, 'relabelling')}"
     components = cell.components if cell else [rotation.components] if rotation else []
-    copies, factors = listing.copies, cell.factors if cell else ()
-    modes, warnings = (
-        listing.modes(solutions, shapes) if not cell or cell.exact else [],
-        doubts(facts),
-    )
-    curve = [
-        [row[0], *(row[1 + k] / copies for k in ranking for _ in range(copies))]
-        for row in ledger.weights.points()
-    ]
-    if cell is not None and not cell.exact:  # whose labels must mix too, and weigh the copies
-        shares, errors = (
-            drawn.mean[values + 1 :],
-            (drawn.sd * (drawn.time / draws).sqrt())[values + 1 :],
-        )
-        modes = [
-            Mode(
-                float(shares[k]),
-                float(errors[k]),
-                sites(_moments(journal.ledger, k, float(shares[k]))[0]),
-            )
-            for k in listed
-        ]
-        curve = [[row[0], *(row[1 + k] for k in listed)] for row in journal.ledger.weights.points()]
-        warnings = warnings or doubts(
-            facts._replace(estimates=drawn, name=partial(name, relabelled=False))
-        )
+    factors, warnings = cell.factors if cell else (), doubts(facts)
+    if near:  # The draws weigh each copy, so the labels must mix too.
+        weighed = _weighed_modes(journal.ledger, drawn, draws)
+        modes = [Mode(weight, error, sites(mean)) for weight, error, mean, _ in weighed]
+        curve = _weight_curve(journal.ledger, 1)
+        of_labels = facts._replace(estimates=drawn, name=partial(name, relabelled=False))
+        warnings = warnings or doubts(of_labels)
+    else:
+        listing = Listing(cell, len(solutions))
+        modes, curve = listing.modes(solutions, shapes), _weight_curve(ledger, listing.copies)
     return replace(
         report,
         modes=modes,
@@ -149,9 +128,28 @@ def write_report(
         _weights=curve,
         _relabelled=mixing(estimates) if symmetric else (),
         _components=[table.tolist() for table in components if table.numel()],
-        _unequal_copies=cell is not None and not cell.exact,
+        _unequal_copies=near,
         _lower_bound=stage.findings.unseen > MAX_UNSEEN,
     )
+
+
+def _weighed_modes(
+    ledger: Ledger, estimates: Estimates, draws: int
+) -> Iterator[tuple[float, float, Tensor, Tensor]]:
+    """Yield each mode's weight, its error, and the mean and sd of its draws, heaviest first."""
+    errors, first = estimates.sd * (estimates.time / draws).sqrt(), ledger.mode_sums.shape[1] + 1
+    for mode in ledger.ranking().tolist():
+        weight = float(estimates.mean[first + mode])
+        yield weight, float(errors[first + mode]), *_moments(ledger, mode, weight)
+
+
+def _weight_curve(ledger: Ledger, copies: int) -> list[list[float]]:
+    """Return [sweep, weight, …] over the run. Each mode's weight is shared among so many copies."""
+    ranking = ledger.ranking().tolist()
+    return [
+        [row[0], *(row[1 + mode] / copies for mode in ranking for _ in range(copies))]
+        for row in ledger.weights.points()
+    ]
 
 
 def _moments(ledger: Ledger, mode: int, weight: float) -> tuple[Tensor, Tensor]:

@@ -112,7 +112,9 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
     if not progress.warm and is_checked(before.stage, stage, context):
         # Any precision gives out in a spike, so a rare basin waits until it has been weighed.
         points = stage.established if isinstance(stage, Survey) else stage.ensemble
-        counts = counts._replace(noise=precision.checked(points, context))
+        precision.widen_if_rounding_made_a_mode(stage.ensemble, context)
+        if context.frame is frame:
+            counts = counts._replace(noise=precision.checked(points, context))
     tally = _tally(counts, progress.stage.ensemble.size, context.gradients)
     tally = replace(tally, work=context.spent - progress.spent)
     total, spent = progress.total + tally, context.spent

@@ -127,6 +127,10 @@ class Target(ABC):
         """Return how much V differs from the model's own at x (N, dim), but for a constant."""
         return 0.0
 
+    def rounding_error(self, point: Tensor) -> float:
+        """Return V at a point (1, dim) less its value in float64, or 0 if that is not known."""
+        return 0.0
+
     def predictions(self, x: Tensor) -> Tensor | None:
         """Return values (N, outputs) by which to judge the chains, if the sites will not do."""
         return None

@@ -155,7 +155,7 @@ class BatchedGradient:
         """Name the operation with no gradient at x (dim,), if its own V is below `level`."""
         x = x.to(self.example.dtype)
         with suppress(Exception), private_rng(), validation(False):
-            if self._own(x.unsqueeze(0), wide=True) < level:
+            if self.own_potentials(x.unsqueeze(0), wide=True) < level:
                 return culprit(self.potential, x)
         return ""
 
@@ -219,8 +219,8 @@ class BatchedGradient:
             potentials = (self._in_float64(False) if wide else self.rows)(rows)[0]
             return potentials.nan_to_num(math.inf, math.inf, math.inf).double().cpu()
 
-        wide = partial(program, wide=True), partial(self._own, wide=True)
-        versions = audit.Versions(program, self._own, *wide)
+        wide = partial(program, wide=True), partial(self.own_potentials, wide=True)
+        versions = audit.Versions(program, self.own_potentials, *wide)
         # Out there the model may raise anything, though no particle would ever have gone there.
         with suppress(Exception), private_rng():
             while self.batched and audit.differ(versions, typical, points, settled):
@@ -241,7 +241,7 @@ class BatchedGradient:
         self.rows.program, self.rows.obstacle, self.rows.setback = None, obstacle, ""
         self._variants = {}
 
-    def _own(self, points: Tensor, wide: bool = False) -> Tensor:
+    def own_potentials(self, points: Tensor, wide: bool = False) -> Tensor:
         """Return the function's own V, as `audit.Potentials`."""
 
         def at(x: Tensor) -> float:
@@ -293,7 +293,7 @@ class BatchedGradient:
             return 0.0
         points = points[: self._affordable]
         with private_rng():
-            own = self._own(points)
+            own = self.own_potentials(points)
         gaps = self(points)[0].double().cpu() - own.nan_to_num(1e300, 1e300)
         return float(gaps.max() - gaps.min())
 

@@ -13,6 +13,7 @@ from torch_bdl.sampler.warmup.describe.levels import phase_gap
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.framed import Framed, Recentred
 from torch_bdl.target.gradient import DIFFERED, BatchedGradient
+from torch_bdl.target.state import private_rng
 
 # Points at which the batched potential is compared with the one that the user wrote.
 CHECKS = 3
@@ -60,6 +61,11 @@ class TracedTarget(Target):
         return refuse_faults(potentials, gradients.zero_() if self._nan_safe_start else gradients)[
             0
         ]
+
+    def rounding_error(self, point: Tensor) -> float:
+        with private_rng():
+            exact = self.gradient.own_potentials(point, wide=True)
+        return float((self(point)[0].double().cpu() - exact).nan_to_num(0, 0, 0))
 
     def discrepancy(self, x: Tensor) -> float:
         return self.gradient.discrepancy(x)

@@ -71,3 +71,15 @@ def test_a_model_that_cannot_be_traced_is_warned_of_in_warm_up():
         with pytest.raises(SamplingWarning, match="only good to"):
             MCMC(kernel, 100, 500, disable_progbar=True).run(True)
     assert "sample" not in {sweep.phase for sweep in sweeps}
+
+
+def test_a_mode_that_only_rounding_makes_is_not_sampled():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        big = (x.clamp(max=4.0) * 8).exp()
+        # Zero in exact arithmetic. From x = 2.1 on, float32 makes it thousands of nats.
+        pyro.factor("cancels", ((big + 3) - big - 3).square() * 500)
+
+    kernel, samples = sample(model)
+    assert abs(samples["x"].mean()) < SIGMAS * (2 / 2560) ** 0.5
+    assert "float64" in " ".join(kernel.report().notes)

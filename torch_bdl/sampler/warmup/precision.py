@@ -7,6 +7,7 @@ import torch
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.describe.basins import NEGLIGIBLE
 from torch_bdl.sampler.warmup.describe.levels import phase_gap
 
 # Noise in V that is worth the slower gradient. It costs a tenth of the acceptance, and is the
@@ -37,3 +38,18 @@ def checked(ensemble: Ensemble, context: Context) -> float:
             context.enter(frame)
         return 0.0
     return max(float(jumps.quantile(0.9)), grain)
+
+
+def widen_if_rounding_made_a_mode(ensemble: Ensemble, context: Context) -> None:
+    """Widen the frame if the lowest point is far below the others only because of rounding.
+
+    Large terms that cancel, as in a negative binomial of huge size, can leave V thousands of nats
+    too low. A spike or a narrow mode is as deep in float64.
+    """
+    frame, lowest = context.frame, ensemble.take(ensemble.potentials.argmin().unsqueeze(0))
+    depth = float(ensemble.potentials.quantile(0.75) - lowest.potentials)
+    if context.target.dtype == torch.float64 or depth < NEGLIGIBLE + 3 * phase_gap(ensemble.dim):
+        return
+    point = context.target.to_base(lowest.positions)
+    if context.base.rounding_error(point) < -depth / 2:
+        context.enter(replace(frame, wide=True))

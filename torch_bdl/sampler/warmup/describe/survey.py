@@ -104,7 +104,9 @@ class Survey(Stage):
         )
         spikes |= proven
         spiked, spikes = bool((spikes & ~strayed).any()), spikes | strayed
-        heaviest = basins.labels == basins.gaussians.weights.where(~spikes, 0).argmax()
+        # Members that cannot move, as on the way into a spike, show nothing of a mode's shape.
+        usable = ~suspects & (basins.tuner.step_sizes >= STALLED_STEP)
+        heaviest = basins.labels == (basins.gaussians.weights + usable).where(~spikes, 0).argmax()
         rows = heaviest.nonzero().squeeze(1)
         search = replace(
             self.search,

@@ -53,7 +53,7 @@ class Balance(Stage):
     history: tuple[Ensemble, ...] = ()  # of this round
     last: tuple[Ensemble, ...] = ()  # the settled part of the round before
     births: float = 0.0  # in this round
-    blown: int = 0  # trajectories, likewise
+    blown: Tensor | None = None  # how many of each particle's trajectories, likewise
     rounds: int = 0
     acceptance: float = 1.0  # of offspring, in the last round
     memory: float = 1.0  # sweeps that forget a draw
@@ -143,13 +143,13 @@ class Balance(Stage):
             images, counts = sweep(before, tuning, context)
             ensemble = images
         outcome, turnover, redrawn, *_ = counts
-        blown = self.blown
+        blown = torch.zeros_like(ensemble.potentials) if self.blown is None else self.blown
         if (
             outcome is not None
             and outcome.blown is not None
             and context.settings.leapfrog_step is None
         ):
-            blown += int(outcome.blown.sum())
+            blown = blown + outcome.blown
             tuner = tuner.adapted(tuner.gaussians.nearest(before.positions), outcome, context)
         births = self.births + (0 if turnover is None else float(turnover.births))
         history = (*self.history, images.take(slice(FITTED)))
@@ -171,11 +171,14 @@ class Balance(Stage):
 
     def _reviewed(self, context: Context) -> tuple["Balance", Tensor]:
         """End a round: refit, split and retune."""
+        assert self.blown is not None
         tuner, acceptance = self.tuner, self.births / (ROUND * self.ensemble.size)
         leading = acceptance > LEADING or len(tuner.gaussians) > 1
         leading |= context.settings.dynamics is None
         labels = tuner.gaussians.nearest(self.history[-1].positions)
-        history, deaths = without_laggards(self.history, labels, context.generator)
+        history, deaths = without_laggards(
+            self.history, labels, context.generator, self.blown[:FITTED]
+        )
         ensemble, tables = history[-1], self.label_tables
         if cell := context.near_cell:
             unfolding = cell.unfolding(self.labellings[-1], ensemble.positions)
@@ -200,7 +203,9 @@ class Balance(Stage):
                 tuner, moving, bent = tuner.take(parents).with_fit(gaussians), True, True
 
         stiff = (
-            self.stiff or bent or (self.blown > STIFF * ROUND * ensemble.size and acceptance < GOOD)
+            self.stiff
+            or bent
+            or (float(self.blown.sum()) > STIFF * ROUND * ensemble.size and acceptance < GOOD)
         )
         more = memory > 2 and context.settings.birth_death == "metropolis"
         redraws = self.redraws or Redraws.none(ensemble)
@@ -228,7 +233,7 @@ class Balance(Stage):
             label_tables=tables,
             last=tuple(settled_part(history)),
             births=0.0,
-            blown=0,
+            blown=None,
             rounds=self.rounds + 1,
             acceptance=acceptance,
             memory=memory if leading or not self.rounds else math.sqrt(memory * self.memory),

@@ -16,16 +16,24 @@ from torch_bdl.sampler.warmup.describe.levels import levels
 
 
 def without_laggards(
-    history: Sequence[Ensemble], labels: Tensor, generator: torch.Generator
+    history: Sequence[Ensemble],
+    labels: Tensor,
+    generator: torch.Generator,
+    blown: Tensor | None = None,
 ) -> tuple[tuple[Ensemble, ...], Tensor]:
     """Return the round as if each laggard had been another of its basin, and how many there were.
 
     A laggard stayed above its basin's level of V, or hardly moved while the basin did. One that is
     stuck far below that level is none: it may have found a narrower mode.
+
+    Args:
+        blown: how many of each particle's trajectories blew up. Those count as no move, even if a
+            retry in shorter steps went on to make one.
     """
     labels = refined(labels)
     moves = torch.stack([ensemble.potentials for ensemble in history]).diff(dim=0) != 0
     shares = moves.double().mean(0)
+    shares = shares if blown is None else shares.minimum(1 - blown / len(history))
     stuck = (shares < mean_by(shares, labels)[labels] / 4) & ~deep(history, labels)
     dying = stuck | (_heights(history, labels).amin(0) > 1)
     dying &= mean_by(dying.double(), labels)[labels] < 0.75  # some must be left to copy
