@@ -21,7 +21,7 @@ from torch_bdl.sampler.warmup.describe.fit import refit, shared_out
 from torch_bdl.sampler.warmup.describe.groups import members_of, sum_by
 from torch_bdl.sampler.warmup.describe.split import split
 from torch_bdl.sampler.warmup.search.coverage import Search
-from torch_bdl.sampler.warmup.tune.laggards import logged, without_laggards
+from torch_bdl.sampler.warmup.tune.laggards import logged, without_laggards, without_strays
 from torch_bdl.sampler.warmup.tune.mixing import sweeps_to_forget
 from torch_bdl.sampler.warmup.tune.redraws import Redraws
 from torch_bdl.sampler.warmup.tune.tuner import ROUND, Tuner, settled_part
@@ -179,6 +179,8 @@ class Balance(Stage):
         history, deaths = without_laggards(
             self.history, labels, context.generator, self.blown[:FITTED]
         )
+        if acceptance < USELESS and len(tuner.gaussians) == 1 and not context.near_cell:
+            history = without_strays(history, context.generator)
         ensemble, tables = history[-1], self.label_tables
         if cell := context.near_cell:
             unfolding = cell.unfolding(self.labellings[-1], ensemble.positions)

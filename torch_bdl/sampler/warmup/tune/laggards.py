@@ -14,6 +14,10 @@ from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.warmup.describe.groups import mean_by, members_of, refined
 from torch_bdl.sampler.warmup.describe.levels import levels
 
+# At most this share of the particles are strays in a round. Each is so many times as far out as all
+# but 3 times that share: 3.8 sds for a Gaussian.
+MAX_STRAYS, STRAY_DISTANCE = 1 / 60, 1.9
+
 
 def without_laggards(
     history: Sequence[Ensemble],
@@ -40,6 +44,27 @@ def without_laggards(
     rows, living = torch.arange(len(labels), device=labels.device), (~dying).nonzero().squeeze(1)
     rows[dying] = living[members_of(labels[living], labels[dying], generator)]
     return tuple(ensemble.take(rows) for ensemble in history), dying.sum()
+
+
+def without_strays(history: Sequence[Ensemble], generator: torch.Generator) -> tuple[Ensemble, ...]:
+    """The same for the few particles of a single basin that spent the whole round far in a tail.
+
+    The search starts far out. With no births to replace it, a particle that it left there can take
+    most of the run to return, and meanwhile distorts the sds.
+    """
+    means = torch.stack([ensemble.positions for ensemble in history]).mean(0)
+    offsets = means - means.median(0).values
+    # The tails' own reach sets the scale, so that a skewed coordinate has no strays.
+    reach = offsets.abs().quantile(1 - 3 * MAX_STRAYS, 0)
+    distances = (offsets.abs() / reach).nan_to_num().amax(1)
+    distances, rows = distances.topk(int(MAX_STRAYS * len(means)))
+    sunk = deep(history, torch.zeros_like(means[:, 0], dtype=torch.long))
+    strays = rows[(distances > STRAY_DISTANCE) & ~sunk[rows]]
+    own = torch.arange(len(means), device=means.device)
+    living = own[~torch.isin(own, strays)]
+    order = torch.randperm(len(living), device=own.device, generator=generator)
+    rows = own.index_copy(0, strays, living[order[: len(strays)]])
+    return tuple(ensemble.take(rows) for ensemble in history)
 
 
 def deep(history: Sequence[Ensemble], labels: Tensor) -> Tensor:
