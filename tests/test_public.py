@@ -76,8 +76,8 @@ def test_results_have_the_fields_released():
     sweeps = []
     kernel, _ = sample(lopsided, 1, 1, hooks=[sweeps.append])
     assert public(field.name for field in dataclasses.fields(Report)) == (
-        "backend births deaths divergences ess gradients log_evidence log_evidence_error mcse modes "
-        "non_finite notes r_hat seconds solutions symmetries warnings"
+        "backend births deaths divergences ess gradients log_evidence log_evidence_error mcse "
+        "modes non_finite notes r_hat seconds solutions symmetries warnings"
     )
     assert public(dir(kernel.report().modes[0])) == "mean weight weight_error"
     assert public(dir(kernel.report().solutions[0])) == "copies mean weight weight_error"
