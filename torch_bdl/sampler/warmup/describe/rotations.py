@@ -1,11 +1,11 @@
 """Find a rotation that leaves V alone. It bends the posterior into a ring that no Gaussian fits."""
 
-import math
 from itertools import islice
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.rotation import Rotation, turned_at_random
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.warmup.describe import candidates
@@ -13,6 +13,8 @@ from torch_bdl.sampler.warmup.describe.symmetries import PROOFS, holds, within_r
 
 # For each length of axis, the sets of sites that are tried.
 TRIED = 16
+# For independent normal entries, |X| |∇V| is about their number. On a ring it is many times that.
+STEEP = 2.0
 
 
 def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
@@ -22,12 +24,13 @@ def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
         return None
     if (table := candidates.coordinates(base)) is None:
         return None
-    typical = context.target.to_base(typical)
+    typical = context.target.to_base(typical[:: max(1, len(typical) // PROOFS)][:PROOFS])
+    posterior = Ensemble.at(typical, context.base_potential)
     factors = [
         factor
         for family in candidates.flips(table)
         for factor in islice(family, TRIED)
-        if 2 <= len(factor) <= factor.singles.shape[1] and _is_ring(typical[:, factor.singles])
+        if 2 <= len(factor) <= factor.singles.shape[1] and _is_ring(posterior, factor.singles)
     ]
     if not factors:
         return None
@@ -35,9 +38,8 @@ def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
     images = torch.cat([turned_at_random(point, f.singles.T, context.generator) for f in factors])
     passed = within_rounding(point.expand_as(images), images, context)[1].tolist()
     factors = [factor for factor, holds_here in zip(factors, passed, strict=True) if holds_here]
-    posterior = typical[:: max(1, len(typical) // PROOFS)][:PROOFS]
     for factor in sorted(factors, key=lambda factor: factor.singles.numel()):
-        points = torch.cat([posterior, base.draw_start(PROOFS, context.generator)])
+        points = torch.cat([typical, base.draw_start(PROOFS, context.generator)])
         images = turned_at_random(points, factor.singles.T, context.generator)
         if holds(points, images.unsqueeze(0), context).all():
             words = f"{len(factor)} components can be rotated in {factor.description}."
@@ -47,10 +49,12 @@ def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
     return None
 
 
-def _is_ring(matrices: Tensor) -> bool:
-    """Whether the matrices' size varies far less than under a Gaussian, which is easy to sample."""
-    sizes = matrices.flatten(1).norm(dim=1)
-    return bool(sizes.std() < 0.6 * sizes.mean() / math.sqrt(2 * matrices[0].numel()))
+def _is_ring(points: Ensemble, columns: Tensor) -> bool:
+    """Whether V is steep for the matrices' size. Otherwise they are easy to sample as they are."""
+    sizes, slopes = (
+        x[:, columns].flatten(1).norm(dim=1) for x in (points.positions, points.gradients)
+    )
+    return bool((sizes * slopes).median() > STEEP * columns.numel())
 
 
 def _independent_rows_first(columns: Tensor, point: Tensor) -> Tensor:
