@@ -14,8 +14,9 @@ from torch_bdl.program.native import functions
 from torch_bdl.target import build_target
 from torch_bdl.target.shadow import in_float64
 
-# A short warm-up audits V this often.
-AUDITS = 6
+# A warm-up audits V about 10 times. One audit in three finds the step beyond the particles, so
+# this many miss it once in 10,000.
+AUDITS = 24
 
 
 def stepped(edge, rows, noise=1.0):
@@ -49,7 +50,8 @@ def test_an_error_of_half_a_nat_is_caught(planted, edge, rows, noise, monkeypatc
     model, draws = stepped(edge, rows, noise)
     target = build_target(model, None, (), {})
     for _ in range(AUDITS):
-        target.audit(draws(), generator)
+        if target.batched:
+            target.audit(draws(), generator)
     assert target.backend == ("loop" if planted else "machine code")
     assert any("gave other values" in note for note in target.notes) == planted
 

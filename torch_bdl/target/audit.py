@@ -50,8 +50,12 @@ def varied(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
     def choices(options: int) -> Tensor:
         return torch.randint(options, (count,), generator=generator, device=x.device)
 
-    columns, signs = choices(x.shape[1]), choices(2) * 2 - 1
-    kinds = ((torch.arange(count, device=x.device) + choices(4)[0]) % 4).unsqueeze(1)
+    # The points of one kind go to different ends of coordinates, as far as there are enough.
+    rows = torch.arange(count, device=x.device)
+    ends = torch.randperm(2 * x.shape[1], generator=generator, device=x.device)
+    ends = ends[(rows // 4 + rows % 4 * -(-count // 4)) % len(ends)]
+    columns, signs = ends // 2, ends % 2 * 2 - 1
+    kinds = ((rows + choices(4)[0]) % 4).unsqueeze(1)
     points = x[choices(len(x))].where(kinds == 0, x[(x[:, columns] * signs).argmax(0)])
     reach = 1 + 2 * x.std(0, correction=0)
     along = torch.zeros_like(points).scatter(1, columns.unsqueeze(1), signs.unsqueeze(1).to(x))
