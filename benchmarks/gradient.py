@@ -9,7 +9,7 @@ import torch
 from benchmarks.applied import data_of
 from benchmarks.run_pyro import model_of
 from torch_bdl.program import compiled, trace
-from torch_bdl.target import build_target
+from torch_bdl.target import BoundModel, ModelTarget, TargetOptions
 from torch_bdl.target.state import no_collection
 
 MODELS = (
@@ -31,7 +31,7 @@ def seconds(call):
 
 
 def speed(name, folder):
-    target = build_target(model_of(name, data_of(name, folder)), None, (), {})
+    target = ModelTarget(BoundModel(model_of(name, data_of(name, folder))), TargetOptions())
     x, rows = target.draw_start(256, torch.Generator().manual_seed(0)), target.gradient.rows
     times = {rows.program: [], rows.running: []}
     for _ in range(TURNS):  # in turns, so that both see the same load

@@ -10,7 +10,7 @@ from pyro.infer import MCMC
 
 from torch_bdl import BirthDeathLangevin, SamplingWarning
 from torch_bdl.sampler.stage import Context, Settings
-from torch_bdl.target import build_target
+from torch_bdl.target import BoundModel, FunctionTarget, ModelTarget, TargetOptions
 
 # Tolerances are this many standard errors: a correct sampler fails one check in 150,000.
 SIGMAS = 4.5
@@ -31,8 +31,20 @@ def sample(model, num_samples=2560, warmup_steps=500, args=(), **options):
     return kernel, finish(kernel, num_samples, warmup_steps, args).get_samples()
 
 
+def model_target(model, *args, **options):
+    return ModelTarget(BoundModel(model, args), TargetOptions(**options))
+
+
+def function_target(potential_fn, **options):
+    return FunctionTarget(potential_fn, TargetOptions(**options))
+
+
+def network_target(model, *args, **kwargs):
+    return model._target(TargetOptions(), *args, **kwargs)
+
+
 def context_of(model, seed, particles=256):
-    context = Context(build_target(model, None, (), {}), Settings(particles))
+    context = Context(model_target(model), Settings(particles))
     context.begin(seed, 0, 500, 500)
     return context
 

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 from benchmarks import targets
-from tests.running import lopsided, sample
+from tests.running import lopsided, model_target, sample
 from torch_bdl.core.threads import in_threads, own_threads, thread_count
-from torch_bdl.target import build_target
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +34,7 @@ def test_an_error_in_any_thread_is_raised():
 
 
 def test_machine_code_gives_the_same_bits_on_any_number_of_threads(generator):
-    target = build_target(targets.mixture_posterior(3, 1000), None, (), {})
+    target = model_target(targets.mixture_posterior(3, 1000))
     x = target.draw_start(250, generator)
     with own_threads():
         shared = target(x)

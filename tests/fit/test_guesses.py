@@ -11,6 +11,7 @@ from torch.utils.data import TensorDataset
 
 from tests.fit.test_fit import fit, said
 from tests.fit.zoo import Items, Wrapped, classes, curve, mlp
+from tests.running import network_target
 from torch_bdl import BayesianNetwork, SamplingWarning
 from torch_bdl.fit.units import freedom_of
 from torch_bdl.network.forward import forward, free_weights
@@ -114,7 +115,7 @@ def test_probabilities_are_named_and_can_be_overridden():
     as_logits = fit(module, data, "bernoulli", 0.01, probabilities=False)
     assert (as_logits.predict(data[0]).probs >= 0.5).all()
     with pytest.raises(ValueError, match="returns probabilities"):
-        BayesianNetwork(module, "bernoulli")._target(data, {})
+        network_target(BayesianNetwork(module, "bernoulli"), *data)
 
 
 def test_a_skip_connection_alone_does_not_make_a_module_trained():

@@ -17,8 +17,8 @@ from sbi.inference.posteriors import MCMCPosterior
 from torch.utils.data import DataLoader
 from torchdiffeq import odeint
 
-from tests.running import SIGMAS, sample, share_tolerance
-from tests.target.test_model import assert_equals_pyro, target_of
+from tests.running import SIGMAS, model_target, sample, share_tolerance
+from tests.target.test_model import assert_equals_pyro
 from tests.test_nuts_keywords import test_arviz_gets_the_data_and_a_log_likelihood_for_loo as loo
 from torch_bdl import BirthDeathLangevin, fit_network
 
@@ -72,7 +72,7 @@ def test_gpytorch(generator):
     process.mean.register_prior("level", priors.NormalPrior(0.0, 1.0), "constant")
     process.kernel.register_prior("height", priors.UniformPrior(0.5, 2.0), "outputscale")
     process.likelihood.register_prior("noise_prior", priors.UniformPrior(0.01, 0.3), "noise")
-    target = target_of(model)
+    target = model_target(model)
     assert_equals_pyro(target, model, target.draw_start(8, generator), tolerance=1e-3)
 
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils import data as loading
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
-from tests.running import finish
+from tests.running import finish, network_target
 from torch_bdl import BayesianNetwork, BirthDeathLangevin
 from torch_bdl.network import loaders, predict
 
@@ -65,7 +65,7 @@ FORMS = {
 def test_every_form_gives_the_potential_and_the_predictions_of_tensors(form, generator):
     build, data = FORMS[form]
     plain, model = BayesianNetwork(nn.Linear(3, 1)), BayesianNetwork(build(3, 1))
-    expected, target = plain._target((X, Y), {}), model._target(data(), {})
+    expected, target = network_target(plain, X, Y), network_target(model, *data())
     positions = expected.draw_start(3, generator)
     torch.testing.assert_close(target(positions), expected(positions), rtol=1e-4, atol=1e-3)
     samples = expected.constrain(positions)
@@ -75,7 +75,7 @@ def test_every_form_gives_the_potential_and_the_predictions_of_tensors(form, gen
 
 
 def test_a_pass_of_minibatches_adds_up_to_the_whole(generator):
-    target = BayesianNetwork(nn.Linear(3, 1))._target((DataLoader(Rows(), 8),), {})
+    target = network_target(BayesianNetwork(nn.Linear(3, 1)), DataLoader(Rows(), 8))
     positions, estimate = target.draw_start(2, generator), target.estimates(5, generator)
     mean = sum(estimate(positions)[1] for _ in range(5)) / 5
     torch.testing.assert_close(mean, target(positions)[1], rtol=1e-4, atol=1e-3)
@@ -86,7 +86,7 @@ def test_a_loaders_sampler_chooses_the_rows(generator):
         BayesianNetwork(nn.Linear(3, 1)),
         DataLoader(Rows(), 4, sampler=loading.SubsetRandomSampler(range(10))),
     )
-    target, expected = model._target((loader,), {}), model._target((X[:10], Y[:10]), {})
+    target, expected = network_target(model, loader), network_target(model, X[:10], Y[:10])
     positions = expected.draw_start(2, generator)
     torch.testing.assert_close(target(positions), expected(positions), rtol=1e-4, atol=1e-3)
 
@@ -118,7 +118,7 @@ def test_a_loader_is_read_a_batch_at_a_time_and_never_kept():
 )
 def test_data_that_cannot_be_used_are_refused_with_a_remedy(data, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        BayesianNetwork(nn.Linear(3, 1))._target(data, {})
+        network_target(BayesianNetwork(nn.Linear(3, 1)), *data)
 
 
 class Balancing(loading.Sampler):
@@ -132,16 +132,16 @@ def test_uneven_sampling_is_refused_inside_a_batch_sampler(sampler, keyword):
     options = {keyword: loading.BatchSampler(sampler, 8, False)}
     loader = DataLoader(Rows(), **options, **({"batch_size": None} if keyword == "sampler" else {}))
     with pytest.raises(ValueError, match="other data"):
-        BayesianNetwork(nn.Linear(3, 1))._target((loader,), {})
+        network_target(BayesianNetwork(nn.Linear(3, 1)), loader)
 
 
 def test_a_stream_that_every_worker_repeats_is_refused():
     with pytest.raises(ValueError, match="get_worker_info"):
-        BayesianNetwork(nn.Linear(3, 1))._target((DataLoader(Stream(), 8, num_workers=2),), {})
+        network_target(BayesianNetwork(nn.Linear(3, 1)), DataLoader(Stream(), 8, num_workers=2))
 
 
 def test_a_streams_short_last_batch_weighs_no_more_than_its_rows(generator):
-    target = BayesianNetwork(nn.Linear(3, 1))._target((DataLoader(Stream(), 13),), {})
+    target = network_target(BayesianNetwork(nn.Linear(3, 1)), DataLoader(Stream(), 13))
     positions, estimate = target.draw_start(2, generator), target.estimates(4, generator)
     mean = sum(estimate(positions)[1] for _ in range(4)) / 4
     torch.testing.assert_close(mean, target(positions)[1], rtol=1e-4, atol=1e-3)
@@ -153,7 +153,7 @@ def test_a_shuffling_stream_is_predicted_in_one_order(monkeypatch, generator):
             return iter(X[torch.randperm(len(X))])
 
     model = BayesianNetwork(nn.Linear(3, 1))
-    target = model._target((X, Y), {})
+    target = network_target(model, X, Y)
     samples = target.constrain(target.draw_start(4, generator))
     monkeypatch.setattr(predict, "PASS_ELEMENTS", len(X))  # one pass for each draw
     means = (model.predict(samples, x).mean.sort().values for x in (Shuffling(), X))
@@ -169,7 +169,7 @@ def test_an_optional_argument_is_told_from_the_targets(generator):
             return super().forward(x * mask)
 
     model, mask = BayesianNetwork(Masked(3, 1)), (X > 0).float()
-    target = model._target((X, Y), {})
+    target = network_target(model, X, Y)
     samples = target.constrain(target.draw_start(2, generator))
     found = model.predict(samples, TensorDataset(X, mask))
     torch.testing.assert_close(found.mean, model.predict(samples, X * mask).mean)

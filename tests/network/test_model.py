@@ -13,9 +13,9 @@ from scipy import stats
 from torch import nn
 from torch.distributions import Normal, Poisson
 
-from tests.running import SIGMAS, sample
+from tests.running import SIGMAS, network_target, sample
 from torch_bdl import BayesianNetwork, BirthDeathLangevin
-from torch_bdl.network import target as network_target
+from torch_bdl.network import target as target_module
 
 
 def mlp(inputs=3, outputs=1, *middle):
@@ -104,7 +104,7 @@ def test_the_fast_potential_is_pyros_and_the_module_is_left_as_it_was(case, opti
     module, x, y = build().double(), torch.randn(12, 3), targets(12)
     before, parameters = copy.deepcopy(module.state_dict()), list(module.parameters())
     model = BayesianNetwork(module, likelihood, **options)
-    target = model._target((x, y), {})
+    target = network_target(model, x, y)
     positions = target.draw_start(3, generator)
 
     for position, *ours in zip(positions, *target(positions), strict=True):
@@ -131,12 +131,12 @@ def test_a_subclass_that_adds_to_the_model_is_sampled_as_it_is_written():
 
 def test_frozen_and_tied_parameters_get_no_site_of_their_own():
     x, y = torch.randn(6, 3), torch.randn(6)
-    assert list(BayesianNetwork(frozen())._target((x, y), {}).shapes) == [
+    assert list(network_target(BayesianNetwork(frozen()), x, y).shapes) == [
         "2.weight",
         "2.bias",
         "noise_scale",
     ]
-    assert "4.weight" not in BayesianNetwork(tied())._target((x, y), {}).shapes
+    assert "4.weight" not in network_target(BayesianNetwork(tied()), x, y).shapes
 
 
 def test_the_learnt_prior_is_a_multivariate_t():
@@ -174,7 +174,7 @@ def test_only_inner_matrices_are_narrowed_by_their_fan_in():
 def test_a_column_of_targets_means_the_same_as_a_vector(case, generator):
     build, likelihood, targets = CASES[case]
     model, x, y = BayesianNetwork(build(), likelihood), torch.randn(8, 3), targets(8)
-    vector, column = (model._target((x,), {"y": each}) for each in (y, y.unsqueeze(1)))
+    vector, column = (network_target(model, x, y=each) for each in (y, y.unsqueeze(1)))
     positions = vector.draw_start(2, generator)
     torch.testing.assert_close(vector(positions), column(positions))
 
@@ -191,15 +191,17 @@ def test_no_other_shape_of_targets_is_broadcast(shape, outputs):
 
 def test_blocks_of_rows_add_up_to_the_whole(monkeypatch, generator):
     model, data = BayesianNetwork(mlp().double()), (torch.randn(23, 3), torch.randn(23))
-    whole = model._target(data, {})
-    monkeypatch.setattr(network_target, "BLOCK_ELEMENTS", 800)
-    blocks, positions = model._target(data, {}), whole.draw_start(2, generator)
+    whole = network_target(model, *data)
+    monkeypatch.setattr(target_module, "BLOCK_ELEMENTS", 800)
+    blocks, positions = network_target(model, *data), whole.draw_start(2, generator)
     assert blocks.block_rows < 12
     torch.testing.assert_close(blocks(positions), whole(positions))
 
 
 def test_minibatch_gradients_are_unbiased(generator):
-    target = BayesianNetwork(mlp(), batch_size=5)._target((torch.randn(40, 3), torch.randn(40)), {})
+    target = network_target(
+        BayesianNetwork(mlp(), batch_size=5), torch.randn(40, 3), torch.randn(40)
+    )
     positions = target.draw_start(1, generator)
     estimates = torch.cat([target.estimate(positions, generator)[1] for _ in range(400)])
     errors = (estimates.mean(0) - target(positions)[1]) / estimates.std(0) * math.sqrt(400)
@@ -256,9 +258,9 @@ def test_data_that_do_not_fit_the_model_are_refused(module, likelihood, y, messa
     with torch.no_grad():  # so that the outputs owe something to the inputs, whatever the seed
         module[-1].weight.fill_(1)
     with pytest.raises((TypeError, ValueError), match=message):
-        BayesianNetwork(module, likelihood)._target((torch.randn(6, 3), y), {})
+        network_target(BayesianNetwork(module, likelihood), torch.randn(6, 3), y)
 
 
 def test_targets_far_from_standardised_draw_a_warning():
     with pytest.warns(UserWarning, match="Standardise y"):
-        BayesianNetwork(mlp())._target((torch.randn(6, 3), 500 + torch.randn(6)), {})
+        network_target(BayesianNetwork(mlp()), torch.randn(6, 3), 500 + torch.randn(6))

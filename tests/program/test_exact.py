@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from torch.nn import functional
 from torch.nn.utils.rnn import pack_padded_sequence
 
+from tests.running import model_target
 from torch_bdl.program import UntraceableError, compiled, trace
 from torch_bdl.program.native.segments import Segment
-from torch_bdl.target import build_target
 from torch_bdl.target.rowwise import Rowwise
 
 TABLE = torch.tensor([0.5, 1.5, 4.0, 2.0])
@@ -194,7 +194,7 @@ def regression(y, effects):
     ("dtype", "effects"), [(torch.float32, 2), (torch.float32, 0), (torch.float64, 2)], ids=str
 )
 def test_a_smooth_model_is_one_piece_of_machine_code(dtype, effects):
-    target = build_target(regression, None, (torch.linspace(0, 1, 50, dtype=dtype), effects), {})
+    target = model_target(regression, torch.linspace(0, 1, 50, dtype=dtype), effects)
     steps = target.gradient.rows.running.steps
     assert [type(step.function) for step in steps].count(Segment) == 1
     assert len(steps) == 4

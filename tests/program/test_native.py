@@ -13,11 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn import functional
 
-from tests.running import SIGMAS, assert_lopsided, lopsided, sample
+from tests.running import SIGMAS, assert_lopsided, lopsided, model_target, sample
 from torch_bdl.program import compiled, trace
 from torch_bdl.program.native import functions, fuse, machine, segments
 from torch_bdl.program.native.tape import Tape
-from torch_bdl.target import build_target
 from torch_bdl.target.rowwise import Rowwise
 
 aten = torch.ops.aten
@@ -195,7 +194,7 @@ def rooted():
 def test_machine_code_that_differs_from_the_model_is_dropped(beyond, monkeypatch):
     spoil_sqrt(monkeypatch, beyond)
     if beyond == 0:
-        assert build_target(rooted, None, (), {}).notes
+        assert model_target(rooted).notes
     kernel, samples = sample(rooted)
     assert "gave other values" in " ".join(kernel.report().notes)
     grid = torch.linspace(9, 11, 2001)
@@ -205,10 +204,10 @@ def test_machine_code_that_differs_from_the_model_is_dropped(beyond, monkeypatch
 
 def test_jit_compile_leaves_machine_code_as_it_is(monkeypatch):
     monkeypatch.delattr(torch, "compile")
-    rows = build_target(lopsided, None, (), {}, jit_compile=True).gradient.rows
+    rows = model_target(lopsided, jit_compile=True).gradient.rows
     assert rows.running is not rows.program
 
 
 def test_a_program_too_large_for_machine_code_says_so(monkeypatch):
     monkeypatch.setattr(segments, "MOST_NUMBERS", 3)
-    assert "at most 3 fit" in " ".join(build_target(lopsided, None, (), {}).notes)
+    assert "at most 3 fit" in " ".join(model_target(lopsided).notes)

@@ -8,9 +8,8 @@ import pytest
 import torch
 
 from benchmarks import large
-from tests.running import SIGMAS, sample, share_tolerance
+from tests.running import SIGMAS, model_target, sample, share_tolerance
 from torch_bdl.sampler.warmup import effort
-from torch_bdl.target import build_target
 
 DIM = 1025
 
@@ -68,5 +67,5 @@ def test_too_short_a_warm_up_gives_draws_and_a_warning(warmup):
 
 
 def test_a_dear_gradient_gets_fewer_particles():
-    targets = [build_target(large.logistic(rows).model, None, (), {}) for rows in (100, 100_000)]
+    targets = [model_target(large.logistic(rows).model) for rows in (100, 100_000)]
     assert [effort.default_particles(target) for target in targets] == [256, 32]

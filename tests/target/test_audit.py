@@ -7,11 +7,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from tests.running import sample, share_tolerance
+from tests.running import model_target, sample, share_tolerance
 from torch_bdl.program import rules_elementwise
 from torch_bdl.program.lower import RULES
 from torch_bdl.program.native import functions
-from torch_bdl.target import build_target
 from torch_bdl.target.shadow import in_float64
 
 # A warm-up audits V about 10 times. One audit in three finds the step beyond the particles, so
@@ -48,7 +47,7 @@ def test_an_error_of_half_a_nat_is_caught(planted, edge, rows, noise, monkeypatc
             RULES, "gt", lambda low, node, *_: rules_elementwise._zero(low, node, None)
         )
     model, draws = stepped(edge, rows, noise)
-    target = build_target(model, None, (), {})
+    target = model_target(model)
     for _ in range(AUDITS):
         if target.batched:
             target.audit(draws(), generator)
@@ -79,7 +78,7 @@ def test_rounding_in_an_ill_conditioned_model_causes_no_fallback(generator):
         rate = pyro.sample("log_rate", dist.Normal(14.0, 1.0)).exp()
         pyro.sample("y", dist.Poisson(rate).expand([300]).to_event(1), obs=counts)
 
-    target = build_target(model, None, (), {})
+    target = model_target(model)
     for _ in range(AUDITS):
         target.audit(counts.mean().log() + 6e-5 * torch.randn(256, 1), generator)
     assert target.backend == "machine code"

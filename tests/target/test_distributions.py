@@ -9,8 +9,8 @@ import pytest
 import torch
 from torch.distributions import transforms
 
-from tests.running import sample, share_tolerance
-from tests.target.test_model import assert_equals_pyro, target_of
+from tests.running import model_target, sample, share_tolerance
+from tests.target.test_model import assert_equals_pyro
 
 V, EYE = torch.tensor([0.2, 0.3, 0.5]), torch.eye(3)
 
@@ -206,7 +206,7 @@ def pyros_points(model, generator):
         pyro.infer.mcmc.util.initialize_model(model, max_plate_nesting=1)
     except Exception:
         return None
-    target = target_of(model)
+    target = model_target(model)
     return target, target.draw_start(3, generator).clamp(-1.5, 1.5)
 
 

@@ -7,15 +7,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from tests.running import sample
+from tests.running import model_target, sample
 from torch_bdl.core.frame import Frame
-from torch_bdl.target import build_target
 from torch_bdl.target import gradient as gradient_module
 from torch_bdl.target.rowwise import MAX_PATHS, RETRACE_AFTER, Rowwise
-
-
-def target_of(model):
-    return build_target(model, None, (), {})
 
 
 def with_factor(log_factor, prior=1.0):
@@ -29,7 +24,7 @@ def rooted(x):
 
 @pytest.mark.parametrize("wide", [False, True])
 def test_only_rows_with_a_nan_gradient_and_some_hope_are_repeated(wide):
-    base = target_of(with_factor(rooted))
+    base = model_target(with_factor(rooted))
     target = base.in_frame(Frame(wide))
     assert target(torch.tensor([[2.0], [1e3]], dtype=target.dtype))[0][1] == math.inf
     assert not base.notes
@@ -48,12 +43,12 @@ def test_the_nan_safe_pass_is_one_stretch_of_machine_code():
             x = torch.stack([x, x.exp().sqrt() / 3]).logsumexp(0)
         return -x.square()
 
-    steps = target_of(with_factor(chain)).gradient._in_float64(nan_safe=True).running.steps
+    steps = model_target(with_factor(chain)).gradient._in_float64(nan_safe=True).running.steps
     assert len(steps) < 10
 
 
 def test_a_gradient_that_overflows_in_float32_raises_no_alarm():
-    target = target_of(lambda: pyro.sample("x", dist.LogNormal(0.0, 40.0)))
+    target = model_target(lambda: pyro.sample("x", dist.LogNormal(0.0, 40.0)))
     x = torch.tensor([[0.0], [-99.0]])
     assert not target.gradient.rows(x)[1].isfinite().all()
     potentials, gradients = target(x)
@@ -63,7 +58,7 @@ def test_a_gradient_that_overflows_in_float32_raises_no_alarm():
 
 def test_a_gpu_repeats_rows_once_one_near_the_particles_needs_it(monkeypatch, generator):
     monkeypatch.setattr(gradient_module, "HOSTS", ())
-    target, x = target_of(with_factor(rooted)), torch.tensor([[5.0], [5.9], [6.1]])
+    target, x = model_target(with_factor(rooted)), torch.tensor([[5.0], [5.9], [6.1]])
     assert target(x)[0][2] == math.inf
     target.audit(x, generator)
     assert target.form == 1
@@ -71,7 +66,7 @@ def test_a_gpu_repeats_rows_once_one_near_the_particles_needs_it(monkeypatch, ge
 
 
 def test_a_stored_form_is_kept():
-    target = target_of(with_factor(rooted))
+    target = model_target(with_factor(rooted))
     target.adopt(1)
     assert (target.form, target.backend) == (1, "machine code")
 
@@ -127,5 +122,5 @@ def test_an_error_that_ends_the_run_keeps_its_type_and_names_the_remedy():
         return -x.square()
 
     with pytest.raises(TypeError, match=r"^mine\n.*register_exception_handler") as caught:
-        target_of(with_factor(log_factor))(torch.tensor([[0.0], [60.0]]))
+        model_target(with_factor(log_factor))(torch.tensor([[0.0], [60.0]]))
     assert str(caught.value).count("pyro.factor") == 1

@@ -6,8 +6,8 @@ import pytest
 import torch
 from pyro.infer.mcmc.util import initialize_model
 
+from tests.running import function_target, model_target
 from tests.target.zoo import ZOO
-from torch_bdl.target import build_target
 
 
 def bowl(params):
@@ -18,7 +18,7 @@ START = {"b": torch.tensor(20.0), "a": torch.zeros(2)}
 
 
 def test_the_gradient_is_that_of_the_function():
-    target = build_target(None, bowl, (), {}, initial_params=START)
+    target = function_target(bowl, initial_params=START)
     x = target.unconstrain({"a": torch.tensor([[2.0, 0.0]]), "b": torch.tensor([2.0])})
     potentials, gradients = target(x)
     assert (potentials.tolist(), gradients.tolist()) == ([18], [[2, -2, 32]])
@@ -28,14 +28,14 @@ def test_the_gradient_is_that_of_the_function():
 @pytest.mark.parametrize("name", ["simplex", "summed_mixture", "hidden_markov"])
 def test_pyros_own_potential_fn_is_batched(name, generator):
     params, potential_fn, _, _ = initialize_model(ZOO[name].model)
-    target = build_target(None, potential_fn, (), {}, initial_params=params)
+    target = function_target(potential_fn, initial_params=params)
     x = torch.randn(4, target.dim, generator=generator)
     assert target.batched
-    torch.testing.assert_close(target(x), build_target(ZOO[name].model, None, (), {})(x))
+    torch.testing.assert_close(target(x), model_target(ZOO[name].model)(x))
 
 
 def test_starts_spread_round_initial_params_over_several_scales(generator):
-    target = build_target(None, bowl, (), {}, initial_params=START)
+    target = function_target(bowl, initial_params=START)
     distances = (target.constrain(target.draw_start(2000, generator))["b"] - 20).abs()
     assert 1 < distances.median() < 3
     assert distances.max() > 15
@@ -43,7 +43,7 @@ def test_starts_spread_round_initial_params_over_several_scales(generator):
 
 def test_initial_particles_give_the_sites():
     particles = {"a": torch.zeros(5, 2).double(), "b": torch.ones(5).double()}
-    target = build_target(None, bowl, (), {}, initial_particles=particles)
+    target = function_target(bowl, initial_particles=particles)
     assert (target.shapes, target.dtype) == ({"a": (2,), "b": ()}, torch.float64)
 
 
@@ -59,4 +59,4 @@ def test_initial_particles_give_the_sites():
 )
 def test_bad_input_is_named(function, options, message):
     with pytest.raises(ValueError, match=message):
-        build_target(None, function, (), {}, **options)
+        function_target(function, **options)

@@ -12,8 +12,8 @@ import torch
 from pyro.ops import integrator
 from torch import nn
 
-from tests.running import sample, share_tolerance
-from tests.target.test_model import assert_equals_pyro, target_of
+from tests.running import model_target, network_target, sample, share_tolerance
+from tests.target.test_model import assert_equals_pyro
 from torch_bdl import BayesianNetwork
 from torch_bdl.target.rowwise import is_numerical_fault
 
@@ -65,7 +65,7 @@ def test_a_function_in_numpy_loops_alone(generator):
         mean = BlackBox.apply(2 * BlackBox.apply(x, torch.tensor(2.0), 1)[1:], torch.tensor(3.0), 2)
         pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=torch.ones(2))
 
-    target = target_of(model)
+    target = model_target(model)
     x, before = target.draw_start(5, generator), len(runs)
     assert target(torch.cat([x, x * torch.nan]))[0].isfinite().tolist() == [True] * 5 + [False] * 5
     assert len(runs) == before
@@ -85,7 +85,7 @@ def test_a_factorisation_that_is_tried_again_with_jitter_is_batched(generator):
             "y", dist.MultivariateNormal(torch.zeros(2), scale_tril=root), obs=torch.ones(2)
         )
 
-    assert_equals_pyro(target_of(model), model, torch.tensor([[0.3], [1.5], [-2.0]]))
+    assert_equals_pyro(model_target(model), model, torch.tensor([[0.3], [1.5], [-2.0]]))
 
 
 def test_a_model_that_must_loop_is_told_where():
@@ -96,7 +96,7 @@ def test_a_model_that_must_loop_is_told_where():
     with pytest.warns(
         UserWarning, match=f"{Path(__file__).name}, line {model.__code__.co_firstlineno + 2}"
     ):
-        target_of(model)
+        model_target(model)
 
 
 def test_a_loop_whose_length_is_latent_is_not_traced_without_end():
@@ -107,7 +107,7 @@ def test_a_loop_whose_length_is_latent_is_not_traced_without_end():
         pyro.factor("f", x)
 
     with pytest.warns(UserWarning, match="branches"):
-        target_of(model)
+        model_target(model)
 
 
 @pytest.mark.parametrize(
@@ -119,11 +119,11 @@ def test_an_operation_that_vmap_lacks_prints_nothing(layer, generator, capfd):
             "f", layer(pyro.sample("x", dist.Normal(torch.zeros(2), 2.0).to_event(1))).sum()
         )
 
-    target = target_of(model)
+    target = model_target(model)
     assert_equals_pyro(target, model, target.draw_start(4, generator))
     module = nn.Sequential(nn.Linear(2, 2), layer, nn.LazyLinear(1))
     module(torch.ones(1, 2))
-    network = BayesianNetwork(module)._target((torch.randn(5, 2), torch.randn(5)), {})
+    network = network_target(BayesianNetwork(module), torch.randn(5, 2), torch.randn(5))
     network(network.draw_start(3, generator))
     assert capfd.readouterr().err == ""
 

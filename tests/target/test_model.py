@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -11,23 +12,20 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.nn import PyroModule, PyroSample
 from torch._subclasses import FakeTensorMode
 
+from tests.running import model_target
 from tests.target.zoo import ZOO, Y, observe
 from torch_bdl.program import Program
-from torch_bdl.target import build_target
+from torch_bdl.target import BoundModel, ModelTarget, TargetOptions
 from torch_bdl.target import gradient as gradient_module
 from torch_bdl.target.state import validation
 
 
-def target_of(model, *args, **options):
-    return build_target(model, None, args, {}, **options)
-
-
 def zoo_target(name, **options):
     if ZOO[name].batched:
-        target = target_of(ZOO[name].model, **options)
+        target = model_target(ZOO[name].model, **options)
     else:
         with pytest.warns(UserWarning, match="cannot be batched"):
-            target = target_of(ZOO[name].model, **options)
+            target = model_target(ZOO[name].model, **options)
     assert target.batched == ZOO[name].batched
     return target
 
@@ -103,7 +101,7 @@ def test_common_likelihoods_are_batched_and_equal_pyros(name, generator):
         a, b = pyro.sample("a", dist.Normal(0.0, 1.0)), pyro.sample("b", dist.Gamma(4.0, 4.0))
         observe(*LIKELIHOODS[name](a, b))
 
-    target = target_of(model)
+    target = model_target(model)
     assert target.batched
     assert_equals_pyro(target, model, target.draw_start(3, generator))
 
@@ -116,7 +114,7 @@ def test_a_recurrent_layer_equals_pyros(layer, generator):
     def model():
         observe(dist.Normal(net(Y[:, None, None])[0].sum((1, 2)), 1.0))
 
-    target = target_of(model)
+    target = model_target(model)
     assert target.batched
     assert_equals_pyro(target, model, target.draw_start(3, generator))
 
@@ -126,7 +124,7 @@ def test_a_support_that_seldom_moves_is_followed():
         far = pyro.sample("a", dist.Normal(0.0, 10.0)) > 20
         pyro.sample("x", dist.Uniform(0.0, torch.where(far, 4.0, 2.0)))
 
-    values = target_of(model).constrain(torch.tensor([[0.0, 0.0], [30.0, 0.0]]))
+    values = model_target(model).constrain(torch.tensor([[0.0, 0.0], [30.0, 0.0]]))
     assert values["x"].tolist() == [1, 2]
 
 
@@ -163,7 +161,7 @@ def test_double_data_with_single_priors_follows_pyro(generator):
         slope = pyro.sample("slope", dist.Normal(torch.zeros(2), 1.0).to_event(1))
         observe(dist.Normal(torch.ones(5, 2) @ slope, pyro.sample("s", dist.HalfNormal(1.0))), y)
 
-    target = target_of(model, Y.double())
+    target = model_target(model, Y.double())
     x = target.draw_start(3, generator)
     assert (target.batched, x.dtype) == (True, torch.float64)
     assert target.constrain(x)["s"].dtype == torch.float32
@@ -175,7 +173,7 @@ def test_an_improper_site_takes_the_dtype_of_the_data(generator):
         slope = pyro.sample("slope", dist.ImproperUniform(dist.constraints.real, (), (1,)))
         observe(dist.Normal(Y.double()[:, None] @ slope, 1.0), Y.double())
 
-    target = target_of(model)
+    target = model_target(model)
     assert target.constrain(target.draw_start(2, generator))["slope"].dtype == torch.float64
 
 
@@ -216,7 +214,7 @@ def bound_inside_a_factor():
 )
 @pytest.mark.parametrize("looped", [False, True])
 def test_a_fault_refuses_that_particle_alone(model, sound, faulty, looped):
-    target = target_of(model)
+    target = model_target(model)
     assert target.batched
     if looped:
         target.gradient.rows.program = None
@@ -233,7 +231,7 @@ def test_a_parameter_under_a_mask_may_be_out_of_range():
         observe(dist.Bernoulli(rates / 3).mask(Y > 1), torch.ones(5))
 
     with validation(False):  # as under MCMC
-        target = target_of(model)
+        target = model_target(model)
     assert target(torch.tensor([[-1.0], [-1.2]]))[0].isfinite().tolist() == [True, False]
 
 
@@ -246,7 +244,7 @@ def test_an_impossible_state_does_not_spoil_the_sum_over_states():
             z = pyro.sample(f"z{t}", dist.Categorical(logits=moves[z]))
             pyro.sample(f"y{t}", dist.Normal(m * z, 1.0), obs=Y[t])
 
-    assert_equals_pyro(target_of(model), model, torch.tensor([[0.5], [-1.0]]))
+    assert_equals_pyro(model_target(model), model, torch.tensor([[0.5], [-1.0]]))
 
 
 def test_an_ill_conditioned_model_stays_batched():
@@ -257,14 +255,14 @@ def test_an_ill_conditioned_model_stays_batched():
         kernel = (-((inputs[:, None] - inputs) ** 2) / length).exp() + 1e-5 * torch.eye(20)
         pyro.sample("y", dist.MultivariateNormal(0 * inputs, kernel), obs=(9 * inputs).sin())
 
-    assert target_of(model).batched
+    assert model_target(model).batched
 
 
 def test_a_wrong_program_is_not_trusted(monkeypatch):
     run = Program.__call__
     monkeypatch.setattr(Program, "__call__", lambda *a: tuple(1.01 * part for part in run(*a)))
     with pytest.warns(UserWarning, match="gave other values"):
-        assert not target_of(ZOO["positive"].model).batched
+        assert not model_target(ZOO["positive"].model).batched
 
 
 def test_any_number_of_particles_gives_the_same_values(generator):
@@ -279,7 +277,7 @@ def test_any_number_of_particles_gives_the_same_values(generator):
 
 def test_the_potential_reads_no_value_on_the_host(monkeypatch):
     monkeypatch.setattr(gradient_module, "HOSTS", ())
-    target = target_of(ZOO["summed_mixture"].model)
+    target = model_target(ZOO["summed_mixture"].model)
     with FakeTensorMode(allow_non_fake_inputs=True):
         with target.gradient.rows.in_torch():
             assert target(torch.empty(7, 1))[1].shape == (7, 1)
@@ -289,11 +287,11 @@ def test_the_potential_reads_no_value_on_the_host(monkeypatch):
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 def test_data_on_a_gpu_is_sampled_there():
-    target = target_of(with_data, Y.cuda())
+    target = model_target(with_data, Y.cuda())
     x = target.draw_start(8, torch.Generator("cuda").manual_seed(0))
     assert x.is_cuda
     torch.testing.assert_close(
-        [part.cpu() for part in target(x)], list(target_of(with_data, Y)(x.cpu()))
+        [part.cpu() for part in target(x)], list(model_target(with_data, Y)(x.cpu()))
     )
 
 
@@ -303,17 +301,24 @@ def with_data(y, spread=1.0):
 
 def test_each_build_sees_the_data_as_it_is_now():
     y = Y.clone()
-    before = target_of(with_data, y)
+    before = model_target(with_data, y)
     fingerprint = before.fingerprint
-    assert target_of(with_data, y.clone()).fingerprint == fingerprint
+    assert model_target(with_data, y.clone()).fingerprint == fingerprint
     y += 1
-    after = build_target(with_data, None, (), {"y": y})
+    after = ModelTarget(BoundModel(with_data, (), {"y": y}), TargetOptions())
     assert after(torch.zeros(1, 1))[1].item() == pytest.approx(-y.sum())
-    assert target_of(with_data, y).fingerprint != fingerprint
+    assert model_target(with_data, y).fingerprint != fingerprint
+
+
+def test_the_arguments_inside_a_partial_are_not_in_the_fingerprint():
+    assert (
+        model_target(partial(with_data, Y)).fingerprint
+        == model_target(lambda: with_data(Y)).fingerprint
+    )
 
 
 def test_the_probe_tells_priors_apart():
-    first, again, other = (target_of(lambda s=s: with_data(Y, s)) for s in (1.0, 1.0, 2.0))
+    first, again, other = (model_target(lambda s=s: with_data(Y, s)) for s in (1.0, 1.0, 2.0))
     assert first.fingerprint == other.fingerprint
     assert torch.equal(first.probe(), again.probe())
     assert not torch.allclose(first.probe(), other.probe())
@@ -330,7 +335,7 @@ def test_global_state_is_left_alone(validate, generator):
         target = zoo_target("dependent_support")
         target.constrain(target.draw_start(10, generator))
         with pytest.raises(ValueError, match="NaN"):
-            target_of(with_data, Y * math.nan)
+            model_target(with_data, Y * math.nan)
         assert flags() == before
     assert torch.equal(torch.get_rng_state(), rng)
 

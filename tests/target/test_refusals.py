@@ -7,8 +7,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from tests.running import function_target, model_target
 from tests.target.zoo import GAPS, ZOO, Y, observe
-from torch_bdl.target import build_target
 
 
 def latent():
@@ -75,7 +75,7 @@ REFUSALS = {
 def test_a_model_that_cannot_be_sampled_is_refused(name, generator):
     model, message = REFUSALS[name]
     with pytest.raises(ValueError, match=message):
-        build_target(model, None, (), {}).draw_start(32, generator)
+        model_target(model).draw_start(32, generator)
 
 
 @pytest.mark.parametrize("kind", [ValueError, RuntimeError, KeyError, ZeroDivisionError])
@@ -86,9 +86,9 @@ def test_the_users_exception_reaches_them_as_it_is(kind):
         latent()
         raise error
 
-    for arguments in ((model, None), (None, model)):
+    for build in (model_target, function_target):
         with pytest.raises(kind) as caught:
-            build_target(*arguments, (), {}, initial_params={"m": torch.zeros(())})
+            build(model, initial_params={"m": torch.zeros(())})
         assert caught.value is error
 
 
@@ -111,13 +111,13 @@ def test_the_users_exception_reaches_them_as_it_is(kind):
 )
 def test_bad_initial_particles_are_named(name, particles, message):
     with pytest.raises(ValueError, match=f"initial_particles.*{message}"):
-        build_target(ZOO[name].model, None, (), {}, initial_particles=particles)
+        model_target(ZOO[name].model, initial_particles=particles)
 
 
 @pytest.mark.parametrize("params", [{"w": torch.ones(3)}, {"v": torch.ones(2)}])
 def test_bad_initial_params_are_named(params):
     with pytest.raises(ValueError, match=r"initial_params.*'w'"):
-        build_target(ZOO["simplex"].model, None, (), {}, initial_params=params)
+        model_target(ZOO["simplex"].model, initial_params=params)
 
 
 @pytest.mark.parametrize(
@@ -134,4 +134,4 @@ def test_bad_initial_params_are_named(params):
 )
 def test_bad_boundaries_are_named(name, boundaries, message):
     with pytest.raises(ValueError, match=f"boundaries.*{message}"):
-        build_target(ZOO[name].model, None, (), {}, boundaries=boundaries)
+        model_target(ZOO[name].model, boundaries=boundaries)

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 from pyro import poutine
 from torch.nn import functional
 
-from tests.running import SIGMAS, sample, share_tolerance
+from tests.running import SIGMAS, model_target, sample, share_tolerance
 from torch_bdl.program import rules_elementwise
 from torch_bdl.program.lower import RULES
-from torch_bdl.target import build_target
 
 TWO = torch.tensor(2.0)
 
@@ -122,7 +121,7 @@ def test_a_prior_that_draws_with_numpy_scatters_the_start_and_leaves_numpy_alone
             return self.loc + self.scale * np.random.randn()
 
     before = np.random.get_state()[1].copy()
-    target = build_target(lambda: pyro.sample("x", Drawn(0.0, 5.0)), None, (), {})
+    target = model_target(lambda: pyro.sample("x", Drawn(0.0, 5.0)))
     assert abs(target.draw_start(200, generator).std() - 5) < SIGMAS * 5 / math.sqrt(400)
     assert (np.random.get_state()[1] == before).all()
 
@@ -195,7 +194,7 @@ def test_a_random_model_has_the_potential_and_gradient_of_plain_autograd(express
         a = pyro.sample("a", dist.Normal(0 * ones, 1.0).to_event(1))
         pyro.factor("y", log_joint(a, pyro.sample("b", prior(2 * ones, ones).to_event(1))))
 
-    target = build_target(model, None, (), {})
+    target = model_target(model)
     sizes = torch.cat([torch.arange(1, 13) / 3, ones.new_tensor([0, 1e-300, 9, 30, 800, 1e160])])
     points = torch.arange(108.0).double().square().sin().view(18, 6) * sizes.view(-1, 1)
     potentials, gradients = target(points)

@@ -5,14 +5,14 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from tests.running import model_target
 from tests.target.zoo import ZOO, Y, observe
-from torch_bdl.target import build_target
 
 COUNT = 4000
 
 
 def start(model, generator, **options):
-    target = build_target(model, None, (), {}, **options)
+    target = model_target(model, **options)
     x = target.draw_start(COUNT, generator)
     assert x.shape == (COUNT, target.dim)
     assert target(x)[0].isfinite().all()
@@ -70,7 +70,7 @@ def test_a_quarter_starts_near_initial_params(generator):
 
 
 def test_the_generator_alone_decides_the_start():
-    target = build_target(ZOO["hidden_markov"].model, None, (), {})
+    target = model_target(ZOO["hidden_markov"].model)
     starts = []
     for seed in (1, 1, 2):
         torch.rand(3)
@@ -82,7 +82,7 @@ def test_the_generator_alone_decides_the_start():
 @pytest.mark.parametrize("name", ["simplex", "correlation", "hidden_markov", "mixture_prior"])
 def test_the_model_is_not_run_for_each_start(name, generator):
     runs = []
-    target = build_target(lambda: runs.append(ZOO[name].model()), None, (), {})
+    target = model_target(lambda: runs.append(ZOO[name].model()))
     runs.clear()
     assert len(target.draw_start(100, generator).unique(dim=0)) == 100
     assert not runs

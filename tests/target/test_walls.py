@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from torch_bdl.target import build_target
+from tests.running import model_target
 
 PRIORS = {
     "real": dist.Normal(0.0, 1.0),
@@ -25,21 +25,21 @@ def model():
 
 def potential_with(changes):
     x = torch.tensor([[changes.get(column, value) for column, value in enumerate(INSIDE)]])
-    return build_target(model, None, (), {}, boundaries="reflect")(x)[0].item()
+    return model_target(model, boundaries="reflect")(x)[0].item()
 
 
 def test_the_walls_are_those_of_the_supports():
     treatments = {"half": "reflect", "angle": "periodic", "weights": "reflect", "real": "reflect"}
-    walls = build_target(model, None, (), {}, boundaries=treatments).boundaries
+    walls = model_target(model, boundaries=treatments).boundaries
     assert walls.lower.tolist() == [-math.inf, 0, -1, 0, 0, 0, 0]
     assert walls.upper.tolist() == [math.inf, math.inf, 3, 1, 1, 1, 1]
     assert walls.periodic.nonzero().tolist() == [[2]]
     assert walls.simplexes == ((3, 5), (5, 7))
-    assert build_target(model, None, (), {}).boundaries is None
+    assert model_target(model).boundaries is None
 
 
 def test_the_potential_has_no_jacobian(generator):
-    target = build_target(model, None, (), {}, boundaries="reflect")
+    target = model_target(model, boundaries="reflect")
     x = target.draw_start(5, generator)
     values = target.constrain(x)
     expected = -sum(prior.log_prob(values[name]) for name, prior in PRIORS.items())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -31,7 +32,7 @@ from torch_bdl.network.prior import (
 from torch_bdl.network.target import Job, NetworkTarget, warn_of_scale
 from torch_bdl.network.task import Task
 from torch_bdl.run.options import is_number
-from torch_bdl.target import Target
+from torch_bdl.target import TargetOptions
 from torch_bdl.target.state import private_rng
 
 
@@ -136,40 +137,37 @@ class BayesianNetwork:
         """Whether `_target` describes this model."""
         return type(self).__call__ is BayesianNetwork.__call__
 
-    def _target(
-        self,
-        args: tuple[Any, ...],
-        kwargs: Mapping[str, Any],
-        init_strategy: Any = None,
-        **options: Any,
-    ) -> Target:
+    def _target(self, options: TargetOptions, /, x: Any = None, y: Any = None) -> NetworkTarget:
         """The posterior as `BirthDeathLangevin` wants it, without a pass through Pyro."""
-
-        def data(x: Any = None, y: Any = None) -> tuple[Job, int | None]:
-            if isinstance(x, Job):
-                return x, None
-            rows = labelled_rows(self.module, x, y, BatchLayout())
-            if self._prior_scale == "learnt" or max(prior.scales.values()) == 1:
-                inputs, y = rows.sample()
-                warn_of_scale(x=inputs, y=y if isinstance(self._likelihood, Regression) else None)
-            task = Task.checked(self.module, free_weights(self.module), rows, self._likelihood)
-            refuse_probabilities(task, self._likelihood)
-            return Job(task), rows.batch_size or getattr(x, "batch_size", None)
-
         prior, temperature = self._prior(), self._temperature
-        job, loaded = data(*args, **kwargs)
-        if init_strategy is not None and options.get("initial_params") is None:
-            x = rows_of(job.task.given.sample()[0], slice(2))
-            strategy = lambda site: None if site["name"] == OBSERVED_SITE else init_strategy(site)  # noqa: E731
-            with poutine.block(), private_rng(0):
-                sites = poutine.trace(InitMessenger(strategy)(self)).get_trace(x).nodes
-            values = {name: sites[name]["value"] for name in job.task.weights}
-            noise = {NOISE_SITE: sites[NOISE_SITE]["value"].log()} if NOISE_SITE in sites else {}
-            options["initial_params"] = values | noise
-        batch_size, prior = self._batch_size or loaded, prior.cooled(temperature)
+        job, loader_batch_size = (x, None) if isinstance(x, Job) else self._read_data(x, y, prior)
+        if options.init_strategy is not None and options.initial_params is None:
+            initial_params = self._follow_strategy(options.init_strategy, job.task)
+            options = replace(options, initial_params=initial_params)
+        batch_size, prior = self._batch_size or loader_batch_size, prior.cooled(temperature)
         return NetworkTarget(
-            self.module, self._likelihood, prior, temperature, batch_size, job, **options
+            self.module, self._likelihood, prior, temperature, batch_size, job, options
         )
+
+    def _read_data(self, x: Any, y: Any, prior: Prior) -> tuple[Job, int | None]:
+        """Check the data. Return them as a job, with their batch size if they are a loader."""
+        rows = labelled_rows(self.module, x, y, BatchLayout())
+        if self._prior_scale == "learnt" or max(prior.scales.values()) == 1:
+            inputs, y = rows.sample()
+            warn_of_scale(x=inputs, y=y if isinstance(self._likelihood, Regression) else None)
+        task = Task.checked(self.module, free_weights(self.module), rows, self._likelihood)
+        refuse_probabilities(task, self._likelihood)
+        return Job(task), rows.batch_size or getattr(x, "batch_size", None)
+
+    def _follow_strategy(self, init_strategy: Callable[..., Any], task: Task) -> dict[str, Tensor]:
+        """Return the unconstrained point that one of Pyro's `init_to_*` functions chooses."""
+        x = rows_of(task.given.sample()[0], slice(2))
+        strategy = lambda site: None if site["name"] == OBSERVED_SITE else init_strategy(site)  # noqa: E731
+        with poutine.block(), private_rng(0):
+            sites = poutine.trace(InitMessenger(strategy)(self)).get_trace(x).nodes
+        values = {name: sites[name]["value"] for name in task.weights}
+        noise = {NOISE_SITE: sites[NOISE_SITE]["value"].log()} if NOISE_SITE in sites else {}
+        return values | noise
 
     def _prior(self) -> Prior:
         names, given = list(free_weights(self.module)), self._prior_scale

@@ -22,6 +22,7 @@ from torch_bdl.network.task import Task, one_by_one
 from torch_bdl.sampler.stage import SECOND, STEP_COST
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.fingerprint import EXTENSION, digest
+from torch_bdl.target.inputs import TargetOptions
 from torch_bdl.target.sites import Site, assign_treatments, check_params, check_particles, split
 from torch_bdl.target.start import finite_draws
 
@@ -69,11 +70,7 @@ class NetworkTarget(Target):
         temperature: float,
         batch_size: int | None,
         job: Job,
-        *,
-        boundaries: str | Mapping[str, str] = "transform",
-        initial_params: Mapping[str, Tensor] | None = None,
-        initial_particles: Mapping[str, Tensor] | None = None,
-        jit_compile: bool = False,
+        options: TargetOptions,
     ) -> None:
         self.module, self.likelihood, self.prior, self.job = module, likelihood, prior, job
         self.task, self.rows, self.temperature = job.task, job.task.rows, temperature
@@ -89,7 +86,7 @@ class NetworkTarget(Target):
             self.sites.append(
                 Site(NOISE_SITE, shape, outputs.new_zeros(shape), constraints.positive)
             )
-        assign_treatments(self.sites, boundaries)
+        assign_treatments(self.sites, options.boundaries)
         if any(site.walled for site in self.sites):
             raise ValueError("A BayesianNetwork has no walls. Leave `boundaries` at its default.")
 
@@ -110,12 +107,12 @@ class NetworkTarget(Target):
         self.work = self.batch_size * cost.work  # a better estimate, for any architecture
         self.threaded = self.work >= THREADED_WORK
         self.initial = None
-        if initial_params is not None:
-            values = check_params(initial_params, self.sites).values()
+        if options.initial_params is not None:
+            values = check_params(options.initial_params, self.sites).values()
             self.initial = torch.cat([value.reshape(-1) for value in values])
         block = min(self.block_rows, self.batch_size)
         batched = block * cost.work < (CONVOLUTION_LOOP_WORK if cost.convolves else LOOP_WORK)
-        self.gradient = LossGradient(self._loss, jit_compile, batched)
+        self.gradient = LossGradient(self._loss, options.jit_compile, batched)
         self.batched = batched and self.gradient.agrees_with_loop(
             self._scattered(2, torch.Generator(self.device).manual_seed(0)),
             *rows_of(self.rows.sample(), slice(block)),

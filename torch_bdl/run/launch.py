@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch_bdl.core.team import Team
 from torch_bdl.report.hooks import TensorBoardHook
 from torch_bdl.run.identity import same_posterior, same_potentials
 from torch_bdl.run.options import Options
+from torch_bdl.run.params import ToParams
 from torch_bdl.run.run import UNLIKE_RANKS, Run
 from torch_bdl.run.state import State
 from torch_bdl.run.stored.file import CheckpointFile
@@ -25,40 +26,34 @@ LOADED = "The checkpoint given to load_state_dict()"
 REMEDY = "It was left as it is. Run what wrote it, or name a new file to start afresh."
 
 
-def launch(
-    target: Target,
-    options: Options,
-    budget: int,
-    chain: int | None,
-    loaded: Mapping[str, Any] | None,
-) -> Run:
-    """Return the run, ready for its next sweep or draw.
+class Request(NamedTuple):
+    """What differs between one call of `setup` and the next, besides the target."""
 
-    Args:
-        budget: the number of warm-up sweeps allowed.
-        chain: which of several chains this is, or None for the only one.
-        loaded: what `load_state_dict` was given.
-    """
-    team, file = Team(options.process_group, target.device), None
+    warmup_steps: int  # the number of warm-up sweeps allowed
+    chain: int | None  # which of several chains this is, or None for the only one
+    loaded: Mapping[str, Any] | None  # what `load_state_dict` was given
+    to_params: ToParams
+    start_time: float  # `time.perf_counter()` when `setup` was called
+
+
+def launch(target: Target, options: Options, request: Request) -> Run:
+    """Return the run, complete and ready for its next sweep or draw."""
+    file = None
     if options.checkpoint is not None:
-        file = CheckpointFile(_for(chain, options.checkpoint))
+        file = CheckpointFile(_chain_path(options.checkpoint, request.chain))
     try:
-        return _launch(target, options, budget, chain, loaded, team, file)
+        return _start_or_resume(target, options, request, file)
     except BaseException:
         if file is not None:
             file.release()
         raise
 
 
-def _launch(
-    target: Target,
-    options: Options,
-    budget: int,
-    chain: int | None,
-    loaded: Mapping[str, Any] | None,
-    team: Team,
-    file: CheckpointFile | None,
+def _start_or_resume(
+    target: Target, options: Options, request: Request, file: CheckpointFile | None
 ) -> Run:
+    budget, chain, loaded = request.warmup_steps, request.chain, request.loaded
+    team = Team(options.process_group, target.device)
     if team.size > 1:
         _check_ranks(target, team)
     given = _initial_positions(target, options, team)
@@ -99,7 +94,18 @@ def _launch(
     if options.log_dir is not None and team.rank == 0:
         directory = Path(options.log_dir, "" if chain is None else f"chain{chain}")
         hooks.insert(0, TensorBoardHook(directory, state.progress.sweeps))
-    run = Run(target, context, state, drawn, kept, hooks, file if team.rank == 0 else None)
+    run = Run(
+        target,
+        context,
+        state,
+        drawn=drawn,
+        kept=kept,
+        hooks=hooks,
+        file=file if team.rank == 0 else None,
+        to_params=request.to_params,
+        notes=options.notes,
+        start_time=request.start_time,
+    )
     run.save_if_due()  # at once, so that a path that cannot be written fails before any long work
     return run
 
@@ -133,7 +139,7 @@ def _check_particles(stored: Mapping[str, Any], state: State, context: Context, 
         raise ValueError(f"{name} is from another model: the density has changed. {REMEDY}")
 
 
-def _for(chain: int | None, checkpoint: Any) -> Path:
+def _chain_path(checkpoint: Any, chain: int | None) -> Path:
     path = Path(checkpoint)
     return path if chain is None else path.with_name(f"{path.stem}.chain{chain}{path.suffix}")
 

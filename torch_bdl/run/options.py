@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from typing import Any, ParamSpec
 
 import torch
-from torch import Tensor
 from torch.distributions import Transform
 
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import Problem, Settings
 from torch_bdl.sampler.warmup.effort import NETWORK_PARTICLES, default_particles
+from torch_bdl.target import TargetOptions
 
 DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", "mclmc", "sghmc", None)
 BIRTH_DEATH = ("metropolis", "clock", None)
@@ -27,8 +27,8 @@ BYTES_PER_COORDINATE = 300
 P = ParamSpec("P")
 
 
-@dataclass(frozen=True)
-class Options:
+@dataclass(frozen=True, kw_only=True)
+class Options(TargetOptions):
     """As documented on `BirthDeathLangevin`. `adapt` is False for Algorithm 1."""
 
     num_particles: int | None
@@ -36,21 +36,15 @@ class Options:
     bandwidth: float | None
     dynamics: str | None
     birth_death: str | None
-    boundaries: str | Mapping[str, str]
-    initial_particles: Mapping[str, Tensor] | None
     explore: bool | None
     log_dir: str | os.PathLike[str] | None
     hooks: Sequence[Callable[[Sweep], object]]
-    jit_compile: bool
     checkpoint: str | os.PathLike[str] | None
     process_group: Any
     seed: int | None
     adapt: bool = True
     symmetry: bool = True
-    init_strategy: Callable[..., Any] | None = None
     target_accept_prob: float | None = None
-    max_plate_nesting: int | None = None
-    transforms: Mapping[str, Transform] | None = None
     max_tree_depth: int | None = None
     unused: tuple[str, ...] = ()  # those of NUTS's keywords that were given and mean nothing here
 
@@ -130,6 +124,12 @@ class Options:
     def _need(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:
             raise ValueError(f"{name} must be {wanted}, but is {repr(getattr(self, name))[:80]}.")
+
+    @property
+    def notes(self) -> list[str]:
+        """What the report is to say of the options."""
+        names = ", ".join(self.unused)
+        return [f"These arguments of NUTS have no effect here: {names}."] if names else []
 
     def settings(self, target: Problem, given: int | None) -> Settings:
         """Settle what was left open, given the number of initial particles if there are any."""

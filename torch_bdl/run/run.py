@@ -21,6 +21,7 @@ from torch_bdl.report.solutions import Listing
 from torch_bdl.report.write import write_report
 from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.identity import same_potentials
+from torch_bdl.run.params import ToParams
 from torch_bdl.run.state import HandOuts, State
 from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import write, write_state
@@ -47,6 +48,9 @@ class Run:
         drawn: how many draws of this state the user already has.
         kept: with a checkpoint file, the positions of every hand-out. Those of a resumed run are
             handed out again.
+        to_params: maps positions to the draws that `MCMC` gets.
+        notes: what the report is to say of the options.
+        start_time: `time.perf_counter()` when set-up began.
     """
 
     def __init__(
@@ -54,20 +58,23 @@ class Run:
         target: Target,
         context: Context,
         state: State,
+        *,
         drawn: int,
         kept: list[Tensor] | None,
         hooks: Sequence[Callable[[Sweep], object]],
         file: CheckpointFile | None,
+        to_params: ToParams,
+        notes: Sequence[str],
+        start_time: float,
     ) -> None:
         self.target, self.context, self.state = target, context, state
         self.drawn = self.first_draw = drawn
         self.kept, self.hooks, self.file = kept, hooks, file
         self.size = context.settings.particles
-        self.handing: Callable[[Tensor], dict[str, Tensor]] = target.to_params
-        self.notes: list[str] = []  # for the report, of the arguments
+        self.to_params, self.notes = to_params, notes
         self.last_sweep: Sweep | None = None
-        self.seconds = {"setup": 0.0, "warm-up": 0.0, "sampling": 0.0}
         self._last_time = time.perf_counter()
+        self.seconds = {"setup": self._last_time - start_time, "warm-up": 0.0, "sampling": 0.0}
         self._warned: set[str] = set()
         self._identity: dict[str, Any] = {}
         self._batch: Iterator[dict[str, Tensor]] = iter(())
@@ -90,10 +97,15 @@ class Run:
             while hand_out == self.state.hand_outs.count:
                 self._approach_hand_out()
             positions = self.kept[hand_out] if self.kept else self.positions(self.state.progress)
-            sites = self.handing(positions[row:].clone())
+            sites = self.to_params(positions[row:].clone())
             rows = zip(*(values.unbind() for values in sites.values()), strict=True)
             self._batch = iter([dict(zip(sites, values, strict=True)) for values in rows])
         return params
+
+    def first_particle(self) -> dict[str, Tensor]:
+        """Return the first particle as `MCMC` wants it, without counting it as a draw."""
+        params = self.to_params(self.positions(self.state.progress, 1))
+        return {site: values[0] for site, values in params.items()}
 
     def positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:
         """Return so many particles, or all, in the model's coordinates: shape (count, dim).

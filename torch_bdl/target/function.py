@@ -9,10 +9,11 @@ from torch.distributions import constraints
 
 from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.gradient import BatchedGradient
+from torch_bdl.target.inputs import TargetOptions
 from torch_bdl.target.rowwise import is_numerical_fault, is_undefined
 from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
 from torch_bdl.target.start import finite_draws, scatter
-from torch_bdl.target.state import distributions_are_validated, private_rng
+from torch_bdl.target.state import distributions_are_validated, no_collection, private_rng
 from torch_bdl.target.traced import TracedTarget
 
 # With no prior to draw from, particles start round `initial_params` at scales in this range.
@@ -22,17 +23,13 @@ SPREAD = (1.0, 10.0)
 class FunctionTarget(TracedTarget):
     """The density exp(-potential_fn(params)), whose sites are those of the starting point."""
 
+    @no_collection()
     def __init__(
-        self,
-        potential_fn: Callable[[dict[str, Tensor]], Tensor],
-        boundaries: str | Mapping[str, str],
-        initial_params: Mapping[str, Tensor] | None,
-        initial_particles: Mapping[str, Tensor] | None,
-        jit_compile: bool,
+        self, potential_fn: Callable[[dict[str, Tensor]], Tensor], options: TargetOptions
     ) -> None:
-        self.potential_fn = potential_fn
-        self.sites = _sites(initial_params, initial_particles)
-        assign_treatments(self.sites, boundaries)
+        self.potential_fn, initial_particles = potential_fn, options.initial_particles
+        self.sites = _sites(options.initial_params, initial_particles)
+        assign_treatments(self.sites, options.boundaries)
         self.dim = sum(site.size for site in self.sites)
         self.dtype = reduce(torch.promote_types, [site.dtype for site in self.sites])
         self.device = self.sites[0].device
@@ -53,7 +50,7 @@ class FunctionTarget(TracedTarget):
             self._potential, self.initial, distributions_are_validated()
         )
         points = self._verify(given)
-        if jit_compile:
+        if options.jit_compile:
             self.gradient.compile(points)
 
     def _explain_unusable(self, given: Tensor) -> str:

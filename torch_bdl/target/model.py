@@ -1,12 +1,10 @@
 """The posterior of a Pyro model."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform
 
 from torch_bdl.core.frame import Centring, Hierarchy
 from torch_bdl.target.adapted import Adapt
@@ -16,11 +14,12 @@ from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.framed import Recentred
 from torch_bdl.target.gradient import BatchedGradient
 from torch_bdl.target.initial import ATTEMPTS, from_strategy, warn_if_constrained
+from torch_bdl.target.inputs import BoundModel, TargetOptions
 from torch_bdl.target.pooling import Pooling
 from torch_bdl.target.sites import UNCONSTRAINED, boundaries_of, check_params
 from torch_bdl.target.space import Space
 from torch_bdl.target.start import PriorStart, finite_draws, scatter
-from torch_bdl.target.state import distributions_are_validated, private_rng
+from torch_bdl.target.state import distributions_are_validated, no_collection, private_rng
 from torch_bdl.target.survey import survey_model
 from torch_bdl.target.traced import TracedTarget
 
@@ -29,25 +28,14 @@ NEAR_SHARE, NEAR = 0.25, (1e-3, 0.3)
 
 
 class ModelTarget(TracedTarget):
-    """The posterior of `model(*args, **kwargs)`, with its discrete sites summed out."""
+    """The posterior of a model given its data, with its discrete sites summed out."""
 
-    def __init__(
-        self,
-        model: Callable[..., Any],
-        args: tuple[Any, ...],
-        kwargs: Mapping[str, Any],
-        boundaries: str | Mapping[str, str],
-        initial_params: Mapping[str, Tensor] | None,
-        initial_particles: Mapping[str, Tensor] | None,
-        jit_compile: bool,
-        transforms: Mapping[str, Transform] | None = None,
-        init_strategy: Callable[..., Any] | None = None,
-        max_plate_nesting: int | None = None,
-    ) -> None:
-        self.arguments, self.strategy = (args, dict(kwargs)), init_strategy
-        self.model = Adapt(transforms or {})(partial(model, *args, **kwargs))
+    @no_collection()
+    def __init__(self, model: BoundModel, options: TargetOptions) -> None:
+        self.arguments, self.strategy = (model.args, model.kwargs), options.init_strategy
+        self.model = Adapt(options.transforms or {})(model)
         self.survey = survey = survey_model(self.model)
-        survey.plate_depth = max(survey.plate_depth, max_plate_nesting or 0)
+        survey.plate_depth = max(survey.plate_depth, options.max_plate_nesting or 0)
         self.log_excess = survey.log_excess
         self.sites = sites = survey.sites
         self.dim = sum(site.size for site in sites)
@@ -56,13 +44,14 @@ class ModelTarget(TracedTarget):
                 "The model has no continuous latent site, so there is nothing to move. Add one; "
                 "for discrete sites alone, use pyro.infer.infer_discrete."
             )
-        self.space = Space(self.model, survey, boundaries)
+        self.space = Space(self.model, survey, options.boundaries)
         self.transforms = self.space.transforms
         self.dtype, self.device, self.normalised = survey.dtype, survey.device, survey.normalised
         self.shapes = {site.name: site.shape for site in sites}
         self.boundaries = boundaries_of(sites, self.dtype, self.device)
         self.density = Density(self.model, survey)
         self.initial = None
+        initial_params, initial_particles = options.initial_params, options.initial_particles
         if initial_params is not None:
             initial_params = check_params(initial_params, sites)
             self.initial, self.strategy = self.space.join(initial_params), None
@@ -71,7 +60,7 @@ class ModelTarget(TracedTarget):
         points = self._build_gradient(given)
         if initial_params is not None:
             warn_if_constrained(initial_params, self.space, self)
-        if jit_compile:
+        if options.jit_compile:
             self.gradient.compile(points)
 
     def _build_gradient(self, given: Tensor | None) -> Tensor:

@@ -6,11 +6,10 @@ import pytest
 import torch
 
 from benchmarks import large
-from tests.running import SIGMAS, finish, sample
+from tests.running import SIGMAS, finish, model_target, sample
 from torch_bdl import BirthDeathLangevin
 from torch_bdl.core.frame import Centring, Frame, Hierarchy, conditional
 from torch_bdl.sampler.warmup.describe.centring import fitted
-from torch_bdl.target import build_target
 
 PRIORS = {
     "normal": dist.Normal,
@@ -31,7 +30,7 @@ def test_the_new_coordinates_carry_the_same_density_with_their_jacobian(prior, d
             shift = pyro.sample("shift", dist.Bernoulli(0.3)) if discrete else 0
             pyro.sample("y", dist.Normal(theta + shift, 1.0), obs=torch.ones(3).double())
 
-    base = build_target(model, None, (), {})
+    base = model_target(model)
     framed = base.in_frame(
         Frame(centring=Centring(torch.rand(3).double(), torch.randn(3).double()))
     )

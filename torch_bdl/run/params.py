@@ -1,4 +1,4 @@
-"""The form in which `MCMC` must be handed a draw, for it to end with the sites' own values."""
+"""The space in which `MCMC` must get its draws, so that its transforms give the sites' values."""
 
 from collections.abc import Callable, Mapping
 
@@ -8,11 +8,12 @@ from torch.distributions import Transform
 from torch_bdl.run.caller import Caller
 from torch_bdl.target import Target
 
+ToParams = Callable[[Tensor], dict[str, Tensor]]
+"""Map positions (N, dim) to {site: (N, *shape)}, in the space of the `params` of `MCMC`."""
 
-def handing(
-    target: Target, caller: Caller, own: Mapping[str, Transform]
-) -> Callable[[Tensor], dict[str, Tensor]]:
-    """Return a map from positions (N, dim). `own` are the transforms that the kernel offers."""
+
+def choose_to_params(target: Target, caller: Caller, own: Mapping[str, Transform]) -> ToParams:
+    """Return the map for a model's draws. `own` are the transforms that the kernel offers."""
     theirs = caller.transforms
     if theirs is None and caller.apart:
         # The first process's transforms may be from other data, so it is given none.
