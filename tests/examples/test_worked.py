@@ -10,8 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 from tests.running import share_tolerance
-from torch_bdl.sampler.warmup import effort
-from torch_bdl.sampler.warmup.search import descent
+from torch_bdl.network.dynamics import chains, descent
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -23,7 +22,7 @@ def run_briefly(monkeypatch, tmp_path, capsys):
     def run(name, *options):
         matplotlib.use("Agg")
         monkeypatch.setattr(descent, "STEPS", 1000)
-        monkeypatch.setattr(effort, "MAX_STEPS", 32)
+        monkeypatch.setattr(chains, "MAX_STEPS", 32)
         monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path), *options])
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         assert imread(tmp_path / f"{name}.png").std() > 0

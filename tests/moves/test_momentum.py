@@ -3,7 +3,7 @@ import torch
 
 from torch_bdl.core.ensemble import Ensemble, normal_like
 from torch_bdl.moves.momentum import momentum_move
-from torch_bdl.sampler.warmup.tune.training import MOMENTUM_STEP
+from torch_bdl.network.dynamics.training import MOMENTUM_STEP
 
 
 @pytest.mark.parametrize(("noise", "most"), [(0.0, 0.03), (2.0, 0.1), (10.0, MOMENTUM_STEP / 2)])

@@ -111,7 +111,7 @@ def test_the_fast_potential_is_pyros_and_the_module_is_left_as_it_was(case, opti
         torch.testing.assert_close(tuple(ours), pyro_potential(model, target, position, x, y))
     assert target.batched == (case != "branching")
     assert model.predict(target.constrain(positions), x).log_prob(y.double()).shape == (12,)
-    assert not target.large_network or target.predictions(positions).shape == (3, 12)
+    assert not target.countless_modes or target.predictions(positions).shape == (3, 12)
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
     assert all(
         a is b and a.grad is None for a, b in zip(module.parameters(), parameters, strict=True)

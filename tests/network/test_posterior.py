@@ -8,9 +8,7 @@ from torch import nn
 from torch.distributions import Normal
 
 from torch_bdl import BayesianNetwork, BirthDeathLangevin
-from torch_bdl.sampler.warmup import effort
-from torch_bdl.sampler.warmup.search import descent
-from torch_bdl.sampler.warmup.tune import minibatch
+from torch_bdl.network.dynamics import chains, descent
 
 # These runs are too short for the report's liking.
 pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")
@@ -26,7 +24,7 @@ def run(model, x, y, draws, warmup, **options):
 @pytest.fixture
 def brief(monkeypatch):
     monkeypatch.setattr(descent, "STEPS", 400)
-    monkeypatch.setattr(effort, "MAX_STEPS", 32)
+    monkeypatch.setattr(chains, "MAX_STEPS", 32)
 
 
 def linear_errors(weights, rows, draws, batch_size=None, temperature=1.0, **options):
@@ -116,7 +114,6 @@ def test_a_network_with_more_weights_than_rows_does_not_fit_the_noise(brief):
 @pytest.mark.parametrize("batch_size", [None, 10])
 def test_a_run_resumed_from_its_state_makes_the_same_draws(batch_size, brief, monkeypatch):
     monkeypatch.setattr(descent, "STEPS", 20)
-    monkeypatch.setattr(minibatch, "SWEEP_STEPS", 4)
     model = BayesianNetwork(nn.Linear(20, 1), batch_size=batch_size)
     x, y, states = torch.randn(30, 20), torch.randn(30), []
     kernel = BirthDeathLangevin(model)

@@ -31,9 +31,8 @@ from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior, learnt_prior
 from torch_bdl.network.task import Task
 from torch_bdl.report.checks import SamplingWarning
-from torch_bdl.run.options import is_number
+from torch_bdl.run.options import NETWORK_DYNAMICS, is_number
 from torch_bdl.run.stored.file import load_whole, save_whole
-from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
 from torch_bdl.target.state import private_rng
 
 # The share of the sweeps that may blow up and be taken back without a warning.

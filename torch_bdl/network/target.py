@@ -2,16 +2,20 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torch_bdl.core.ensemble import Potential, normal_like
+from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
 from torch_bdl.moves.momentum import spread
+from torch_bdl.moves.outcome import Counts
 from torch_bdl.network.data import Batch
+from torch_bdl.network.dynamics.descent import Descend
+from torch_bdl.network.dynamics.sweep import sampling_sweep
+from torch_bdl.network.dynamics.training import Training
 from torch_bdl.network.forward import BLOCK_ELEMENTS
 from torch_bdl.network.gradient import LossGradient
 from torch_bdl.network.inputs import Inputs, count, rows_of
@@ -19,7 +23,9 @@ from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.limits import check_draws_fit, warn_of_days
 from torch_bdl.network.prior import NOISE_SITE, Prior, noise_potential
 from torch_bdl.network.task import Task, one_by_one
-from torch_bdl.sampler.stage import SECOND, STEP_COST
+from torch_bdl.run.options import NETWORK_DYNAMICS
+from torch_bdl.sampler.stage import SECOND, STEP_COST, Context, Stage
+from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.fingerprint import EXTENSION, digest
 from torch_bdl.target.inputs import TargetOptions
@@ -30,8 +36,8 @@ from torch_bdl.target.start import finite_draws
 FEW_WEIGHTS = 12
 # Training rows whose predictions the report follows: enough for a steady median R-hat.
 WATCHED_ROWS = 16
-# Blocks of rows are sized for this many particles.
-PARTICLES_IN_MIND = 8
+# The default number of independent chains. Blocks of rows are sized for this many particles.
+CHAINS = 8
 # The spread given to a parameter that the module starts at a constant, in prior sd.
 LEAST_SPREAD = 0.02
 # Data this many times larger than standardised data are out of the default priors' reach.
@@ -59,7 +65,7 @@ class Job(NamedTuple):
 class NetworkTarget(Target):
     """The coordinates are the free weights, then the log of the noise sd if it is inferred.
 
-    It is a `Network`, in the sampler's terms.
+    It is a `Network`, in the terms of `dynamics/`.
     """
 
     def __init__(
@@ -78,7 +84,7 @@ class NetworkTarget(Target):
         self.judged = job.judged
         self.has_held_out = job.held_out is not None
         cost, outputs = self.task.cost, self.task.outputs
-        self.block_rows = max(2, BLOCK_ELEMENTS // (PARTICLES_IN_MIND * cost.activations))
+        self.block_rows = max(2, BLOCK_ELEMENTS // (CHAINS * cost.activations))
 
         weights = self.task.weights
         self.sites = [Site(name, w.shape, w, constraints.real) for name, w in weights.items()]
@@ -102,7 +108,7 @@ class NetworkTarget(Target):
         self.batch_size = min(batch_size or rows, rows)
         self.stochastic = self.batch_size < rows
         self.normalised = not self.stochastic and temperature == 1
-        self.large_network = self.dim > FEW_WEIGHTS
+        self.countless_modes = self.dim > FEW_WEIGHTS
         self.cost = self.batch_size * self.dim
         self.work = self.batch_size * cost.work  # a better estimate, for any architecture
         self.threaded = self.work >= THREADED_WORK
@@ -121,6 +127,23 @@ class NetworkTarget(Target):
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._potential(x, self.rows.blocks(self.block_rows), *[len(self.rows)] * 2)
 
+    def _runs_chains(self, dynamics: str | None) -> bool:
+        """Whether the particles are independent chains. If not, it is sampled as any model is."""
+        return self.countless_modes or self.stochastic or dynamics in NETWORK_DYNAMICS
+
+    def own_particles(self, dynamics: str | None) -> int | None:
+        return CHAINS if self._runs_chains(dynamics) else None
+
+    def own_warm_up(self, given: Ensemble | None, context: Context) -> Stage | None:
+        settings = context.settings
+        if not self._runs_chains(settings.dynamics):
+            return None
+        begin = Training.begin if settings.dynamics in NETWORK_DYNAMICS else Descend.begin
+        return begin(given or context.drawn(settings.particles), context)
+
+    def own_sweep(self, stage: Sampling, context: Context) -> tuple[Stage, Counts] | None:
+        return sampling_sweep(stage, context)
+
     def estimate(self, positions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return unbiased estimates of V and ∇V, from one minibatch drawn with replacement."""
         rows = torch.randint(
@@ -130,6 +153,8 @@ class NetworkTarget(Target):
 
     def estimates(self, calls: int, generator: torch.Generator) -> Potential:
         """The same for so many calls, going through the rows in a shuffled order."""
+        if not calls:
+            return partial(self.estimate, generator=generator)
         total, needed = len(self.rows), calls * self.batch_size
         orders = [
             torch.randperm(total, generator=generator, device=self.device)
@@ -194,7 +219,7 @@ class NetworkTarget(Target):
     def check_request(self, draws: int, particles: int | None) -> None:
         """Raise if so many draws would not fit, and warn if they would take days."""
         check_draws_fit(draws, self.dim, self.dtype, self.device)
-        steps = FEWEST_WARM_UP_STEPS * (particles or PARTICLES_IN_MIND) + FEWEST_STEPS * draws
+        steps = FEWEST_WARM_UP_STEPS * (particles or CHAINS) + FEWEST_STEPS * draws
         remedy = "use fit_network, ask for fewer draws, give a batch_size"
         warn_of_days(steps * (self.work + STEP_COST * self.dim), self.device, remedy)
 
@@ -205,7 +230,7 @@ class NetworkTarget(Target):
     @torch.no_grad()
     def predictions(self, positions: Tensor) -> Tensor | None:
         """Return the first output at a few training rows: the chains never agree on the weights."""
-        if not self.large_network:
+        if not self.countless_modes:
             return None
         x = self.rows.sample()[0]
         x = rows_of(x, slice(None, None, -(-count(x) // WATCHED_ROWS)))
@@ -251,7 +276,7 @@ class NetworkTarget(Target):
             fan_ins = self._by_coordinate([site.shape[1:].numel() for site in self.sites])
             width = self.prior.start_spread * self.prior_sd.minimum(fan_ins.rsqrt())
             return torch.cat(centres) + width * noise
-        if not self.large_network:
+        if not self.countless_modes:
             return self.prior_sd * noise
         pairs = [_centre_and_spread(site.example) for site in self.sites]
         centre, spread = map(self._by_coordinate, zip(*pairs, strict=True))

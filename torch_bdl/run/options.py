@@ -13,12 +13,12 @@ import torch
 from torch.distributions import Transform
 
 from torch_bdl.report.hooks import Sweep
-from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
-from torch_bdl.sampler.stage import Problem, Settings
-from torch_bdl.sampler.warmup.effort import NETWORK_PARTICLES, default_particles
+from torch_bdl.sampler.stage import Base, Settings
+from torch_bdl.sampler.warmup.effort import default_particles
 from torch_bdl.target import TargetOptions
 
-DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", "mclmc", "sghmc", None)
+NETWORK_DYNAMICS = ("mclmc", "sghmc")
+DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", *NETWORK_DYNAMICS, None)
 BIRTH_DEATH = ("metropolis", "clock", None)
 BOUNDARIES = ("transform", "reflect", "periodic")
 # Held for each coordinate of each particle: the moves' temporaries and the report's running sums.
@@ -109,7 +109,7 @@ class Options(TargetOptions):
         self._need("bandwidth", self.bandwidth is not None or self.birth_death is None, reason)
         self._need("explore", not self.explore, "left out, as classic does not explore")
 
-    def _check_network(self, target: Problem) -> None:
+    def _check_network(self, target: Base) -> None:
         if not (self.adapt and hasattr(target, "block_sizes")):
             raise ValueError(
                 f"dynamics={self.dynamics!r} is made for a BayesianNetwork, and tunes itself. For "
@@ -131,17 +131,16 @@ class Options(TargetOptions):
         names = ", ".join(self.unused)
         return [f"These arguments of NUTS have no effect here: {names}."] if names else []
 
-    def settings(self, target: Problem, given: int | None) -> Settings:
+    def settings(self, target: Base, given: int | None) -> Settings:
         """Settle what was left open, given the number of initial particles if there are any."""
         if given is not None and (given < 2 or self.num_particles not in (None, given)):
             raise ValueError(
                 f"initial_particles holds {given} particles and num_particles is "
                 f"{self.num_particles}. Give at least 2, and leave num_particles out."
             )
-        usual = default_particles(target)
+        usual = target.own_particles(self.dynamics) or default_particles(target)
         if self.dynamics in NETWORK_DYNAMICS:
             self._check_network(target)
-            usual = NETWORK_PARTICLES
         particles = int(given or self.num_particles or usual)
         needed = particles * (target.dim + 2) * BYTES_PER_COORDINATE
         memory = memory_of(target.device)

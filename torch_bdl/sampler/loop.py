@@ -5,15 +5,16 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_bdl.core.ensemble import cycled
+from torch_bdl.core.ensemble import Ensemble, cycled
 from torch_bdl.core.frame import Frame
 from torch_bdl.core.records import Record
 from torch_bdl.moves.outcome import Counts
+from torch_bdl.sampler.classic import Iterate
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.sampler.warmup import precision
+from torch_bdl.sampler.warmup import precision, schedule
 from torch_bdl.sampler.warmup.describe.survey import Survey
-from torch_bdl.sampler.warmup.schedule import first_stage, is_checked, next_stage
+from torch_bdl.sampler.warmup.schedule import is_checked, next_stage
 from torch_bdl.sampler.warmup.search.explore import Explore
 
 # The sweeps of warm-up after which V is audited, besides the last of each stage.
@@ -59,6 +60,26 @@ class Progress(Record):
     @property
     def warm(self) -> bool:
         return isinstance(self.stage, Sampling)
+
+
+def first_stage(given: Tensor | None, context: Context) -> Stage:
+    """Begin a warm-up, from particles of shape (particles, dim) if there are any."""
+    ensemble = None if given is None else _checked(given, context)
+    if not context.settings.adapt:
+        return Iterate.begin(ensemble or context.drawn(context.settings.particles), context)
+    return context.base.own_warm_up(ensemble, context) or schedule.first_stage(ensemble, context)
+
+
+def _checked(given: Tensor, context: Context) -> Ensemble:
+    ensemble = Ensemble.at(given, context.estimate)
+    faults = ensemble.potentials.isinf().nonzero().squeeze(1).tolist()
+    if faults:
+        raise ValueError(
+            f"The potential or its gradient is not finite at {len(faults)} of the "
+            f"initial_particles, first at row {faults[0]}. Move them to where the model has "
+            "a positive density, or leave initial_particles out."
+        )
+    return ensemble
 
 
 def start(context: Context, seed: int, budget: int, given: Tensor | None) -> Progress:
@@ -109,7 +130,7 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
     stage, counts = progress.stage.advance(context)
     stage = next_stage(stage, context)
     frame = context.frame
-    if not progress.warm and is_checked(before.stage, stage, context):
+    if not progress.warm and is_checked(before.stage, stage):
         # Any precision gives out in a spike, so a rare basin waits until it has been weighed.
         points = stage.established if isinstance(stage, Survey) else stage.ensemble
         precision.widen_if_rounding_made_a_mode(stage.ensemble, context)

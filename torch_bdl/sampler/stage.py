@@ -36,8 +36,6 @@ class Problem(Sites, Protocol):
     dtype: torch.dtype
     device: torch.device
     batched: bool
-    stochastic: bool
-    large_network: bool
     cost: int
     overhead: int
     boundaries: Boundaries | None
@@ -58,6 +56,9 @@ class Problem(Sites, Protocol):
 class Base(Problem, Protocol):
     """What the target adds as the model gives it, before it is put in any frame."""
 
+    stochastic: bool
+    countless_modes: bool
+
     @property
     def form(self) -> int: ...
 
@@ -69,25 +70,13 @@ class Base(Problem, Protocol):
 
     def audit(self, positions: Tensor, generator: torch.Generator, /) -> None: ...
 
+    def estimates(self, calls: int, generator: torch.Generator, /) -> Potential: ...
 
-class Network(Protocol):
-    """What a network's target adds."""
+    def own_particles(self, dynamics: str | None, /) -> int | None: ...
 
-    block_sizes: list[int]  # of its parameters, in the order of the coordinates
-    temperature: float
-    sweep_steps: int
-    step_factor: float
-    has_held_out: bool
+    def own_warm_up(self, given: Ensemble | None, context: "Context", /) -> "Stage | None": ...
 
-    def estimate(self, positions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]: ...
-
-    def estimates(self, calls: int, generator: torch.Generator) -> Potential: ...
-
-    def precisions(self, positions: Tensor, by_block: bool) -> Tensor:
-        """Return those of the prior, a floor on E ∇V²: (particles, blocks) or (particles, dim)."""
-
-    def held_out(self, positions: Tensor) -> Tensor:
-        """Return the log likelihood of each held-out row, shape (particles, rows)."""
+    def own_sweep(self, stage: Any, context: "Context", /) -> "tuple[Stage, Counts] | None": ...
 
 
 @dataclass(frozen=True)
@@ -231,10 +220,10 @@ class Context:
 
     def estimates(self, calls: int) -> Potential:
         """As `estimate`, for so many calls whose minibatches overlap as little as they can."""
-        if not self.target.stochastic:
+        if not self.base.stochastic:
             return self.potential
         task = None, calls, self.generator.get_state() if self.team.size > 1 else None
-        return partial(self._shared, self._minibatches(calls), task)
+        return partial(self._shared, self.base.estimates(calls, self.generator), task)
 
     def led(self, work: Callable[[], Result]) -> Result:
         """Do work that calls these potentials: on the first rank, with the others' help."""
@@ -257,15 +246,9 @@ class Context:
         self.adopt(form)
         if minibatches:
             self.generator.set_state(minibatches[1])
-            return self._minibatches(minibatches[0])
+            return self.base.estimates(minibatches[0], self.generator)
         self.enter(frame or Frame())
         return self.target
-
-    def _minibatches(self, calls: int) -> Potential:
-        network = cast(Network, self.target)
-        if calls:
-            return network.estimates(calls, self.generator)
-        return partial(network.estimate, generator=self.generator)
 
     def _shared(
         self, potential: Potential, task: tuple[Any, ...], positions: Tensor
@@ -305,5 +288,9 @@ class Stage(Record):
         return self.ensemble.positions
 
     def advance(self, context: Context) -> tuple["Stage", Counts]:
-        """Do one sweep."""
+        """Do one sweep. Return the stage that does the next one."""
+        raise NotImplementedError
+
+    def finish(self, context: Context) -> "Stage":
+        """End warm-up at once, even before this stage's first sweep, and return `Sampling`."""
         raise NotImplementedError

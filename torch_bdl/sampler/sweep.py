@@ -21,14 +21,10 @@ from torch_bdl.moves.offspring import ModeKernels, OffspringLaw, PartByPart, Pla
 from torch_bdl.moves.outcome import Counts, Outcome, Turnover
 from torch_bdl.moves.redraw import across_copies, redraw_move
 from torch_bdl.moves.relabel import LabelledPotential, labelled_birth_death_move, swap_move
-from torch_bdl.moves.stochastic import stochastic_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
-from torch_bdl.sampler.approximate import NETWORK_DYNAMICS, network_sweep
 from torch_bdl.sampler.stage import Context, Stage
 
 UNADJUSTED = ("ula", "tamed_ula")
-# Tapered trajectories keep their length for this many hand-outs, and never fall below these steps.
-FULL_HAND_OUTS, TAPERED_STEPS = 50, 32
 
 
 @dataclass(frozen=True)
@@ -50,18 +46,8 @@ class Tuning(Record):
     redrawn: int = 1  # how many of those in a sweep
     parts: tuple[Marginal, ...] = ()  # if any, whole offspring are drawn from these
     generations: int = 1  # of whole offspring in a sweep
-    # From this sweep on trajectories shorten, or a network's 10,000 draws would take many minutes.
-    # The schedule is fixed in advance, so every sweep stays exact.
-    tapered_from: int | None = None
+    tapered_from: int | None = None  # the sweep from which a target's own sweeps shorten
     label_tables: tuple[LabelTable, ...] = ()  # of a near symmetry, one for each factor
-
-    def steps_at(self, epoch: int) -> int:
-        """Return the leapfrog steps of that sweep."""
-        full = self.leapfrog_steps
-        if self.tapered_from is None:
-            return full
-        share = FULL_HAND_OUTS * self.thinning / max(1, epoch - self.tapered_from)
-        return min(full, max(TAPERED_STEPS, int(full * share)))
 
 
 @dataclass(frozen=True)
@@ -89,18 +75,12 @@ class Sampling(Stage):
         return 0 if self.findings.partition is None else self.findings.partition.count
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        tuning = self.tuning
-        if tuning.dynamics in NETWORK_DYNAMICS:
-            assert tuning.scales is not None
-            ensemble, outcome, step_sizes, scales = network_sweep(
-                tuning.dynamics, self.ensemble, tuning.step_sizes, tuning.scales, context
-            )
-            tuning = replace(tuning, step_sizes=step_sizes, scales=scales)
-            return replace(self, ensemble=ensemble, tuning=tuning), Counts(outcome)
+        if swept := context.base.own_sweep(self, context):
+            return swept
         if context.near_cell:
-            ensemble, counts, _ = near_symmetry_sweep(self.ensemble, tuning, context)
+            ensemble, counts, _ = near_symmetry_sweep(self.ensemble, self.tuning, context)
         else:
-            ensemble, counts = sweep(self.ensemble, tuning, context)
+            ensemble, counts = sweep(self.ensemble, self.tuning, context)
         return replace(self, ensemble=ensemble), counts
 
 
@@ -162,15 +142,10 @@ def local_move(
         labels: (particles,), to tie each to one of the Gaussians instead of drawing which.
         labelled: the potential, if the particles are images in the cell of a near symmetry.
     """
-    if tuning.dynamics == "sgld":
-        assert tuning.scales is not None
-        sizes = tuning.scales, tuning.time_step, tuning.leapfrog_steps
-        return stochastic_move(ensemble, context.estimate, *sizes, context.generator)
     if tuning.dynamics in UNADJUSTED:
         return _unadjusted(ensemble, tuning, context)
 
     gaussians = tuning.gaussians
-    steps = tuning.steps_at(context.epoch)
     step_sizes = tuning.step_sizes
     options: dict[str, Any] = {
         "law": Isokinetic if tuning.isokinetic else Newtonian,
@@ -181,7 +156,7 @@ def local_move(
     }
     potential = labelled or context.potential
 
-    common = steps, context.boundaries, context.generator
+    common = tuning.leapfrog_steps, context.boundaries, context.generator
     if gaussians is None:
         scales = (
             ensemble.positions.new_ones(ensemble.size, 1)

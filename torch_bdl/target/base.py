@@ -8,8 +8,11 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.core.ensemble import Ensemble, Potential
 from torch_bdl.core.frame import Frame, Hierarchy
-from torch_bdl.sampler.stage import Problem
+from torch_bdl.moves.outcome import Counts
+from torch_bdl.sampler.stage import Context, Problem, Stage
+from torch_bdl.sampler.sweep import Sampling
 
 # Part of the checkpoint format, as are the points themselves.
 PROBE_POINTS = 4
@@ -27,7 +30,7 @@ class Target(ABC):
         batched: False when V is computed by a loop over particles.
         normalised: Whether the integral of exp(-V) is the evidence.
         stochastic: Whether V is a noisy estimate.
-        large_network: Whether it is a network whose modes are too many to tell apart.
+        countless_modes: Whether its modes are known to be too many to tell apart.
         judged: Whether the report is to follow the draws.
         threaded: Whether its operations are so large that torch's own threads pay.
         log_excess: By how much the log of that integral exceeds the log evidence.
@@ -46,7 +49,7 @@ class Target(ABC):
     batched: bool = True
     normalised: bool = True
     stochastic: bool = False
-    large_network: bool = False
+    countless_modes: bool = False
     judged: bool = True
     threaded: bool = False
     log_excess: float = 0.0
@@ -82,6 +85,22 @@ class Target(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """A digest of the sites and the data that is the same on every machine."""
+
+    def estimates(self, calls: int, generator: torch.Generator) -> Potential:
+        """Return unbiased estimates of V and ∇V for so many calls, or with 0 for any number."""
+        return self
+
+    def own_particles(self, dynamics: str | None) -> int | None:
+        """Return the default number of particles, or None to leave it to the sampler."""
+        return None
+
+    def own_warm_up(self, given: Ensemble | None, context: Context) -> Stage | None:
+        """Return the first stage of warm-up, or None for the sampler's search for modes."""
+        return None
+
+    def own_sweep(self, stage: Sampling, context: Context) -> tuple[Stage, Counts] | None:
+        """Do a sweep after warm-up, or return None to leave it to the sampler."""
+        return None
 
     def in_frame(self, frame: Frame) -> Problem | None:
         """Return the same posterior in other coordinates or precision, if that can be done."""

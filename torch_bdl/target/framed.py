@@ -22,7 +22,7 @@ class Recentred(NamedTuple):
 class Framed:
     """The sampler's `Problem`. Its V has the same integral as the base's."""
 
-    batched, stochastic, large_network = True, False, False
+    batched = True
 
     def __init__(
         self, base: Target, gradient: BatchedGradient, maps: Recentred | None, wide: bool

@@ -7,9 +7,9 @@ import math
 
 from torch_bdl.sampler.stage import SECOND, Context, Problem
 
-# Enough to fill the vector units, and to put several particles in a mode of weight 2%; the fewest
-# that R-hat and birth-death work with; and for a network, whose chains each train by themselves.
-PARTICLES, FEWEST_PARTICLES, NETWORK_PARTICLES = 256, 32, 8
+# Enough to fill the vector units, and to put several particles in a mode of weight 2%; and the
+# fewest that R-hat and birth-death work with.
+PARTICLES, FEWEST_PARTICLES = 256, 32
 # The cost of one particle's step up to which a model gets all the particles. Beyond it they fall
 # with its root, as do the explorers from a tenth of it on.
 CHEAP = 5e4
@@ -19,11 +19,6 @@ DRAW_WORK = 0.004 * SECOND
 MAX_STEPS = 256
 
 
-def needs_chains(target: Problem) -> bool:
-    """Whether the modes are known beforehand to be past telling apart."""
-    return target.stochastic or target.large_network
-
-
 def is_plain(context: Context) -> bool:
     """Whether sampling will use exact moves, with birth-death among them."""
     settings = context.settings
@@ -31,8 +26,6 @@ def is_plain(context: Context) -> bool:
 
 
 def default_particles(target: Problem) -> int:
-    if needs_chains(target):
-        return NETWORK_PARTICLES
     affordable = PARTICLES * _share(target, CHEAP)
     return max(FEWEST_PARTICLES, 2 ** math.floor(math.log2(affordable)))
 
@@ -62,15 +55,12 @@ def steps_a_draw(context: Context) -> int:
 
 def _usual_particles(context: Context) -> int:
     # A user who asks for few particles asks for few draws too, so the overhead is spread as usual.
-    return max(context.settings.particles, default_particles(context.base))
+    usual = context.base.own_particles(context.settings.dynamics) or default_particles(context.base)
+    return max(context.settings.particles, usual)
 
 
 def longest_trajectory(context: Context) -> int:
-    if not context.base.large_network:
-        return min(MAX_STEPS, steps_a_draw(context))
-    # A network is asked for few draws, and its trajectories taper if it is asked for more.
-    shared = min(1.0, FEWEST_PARTICLES / context.settings.particles)
-    return max(FEWEST_PARTICLES, round(MAX_STEPS * shared * _share(context.base, 2 * CHEAP)))
+    return min(MAX_STEPS, steps_a_draw(context))
 
 
 def _share(target: Problem, cheap: float) -> float:

@@ -2,18 +2,12 @@
 
 - explore, survey, balance, sample. A survey may change the frame, or have the search go on.
 - explore, survey, product, sample: where parts each choose a well.
-- descend, adapt, sample: networks, and whatever else has countless modes.
-- train, sample: the dynamics that are made for networks.
-- iterate, sample: Algorithm 1.
 """
 
 import math
 from dataclasses import replace
 
-from torch import Tensor
-
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.sampler.approximate import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import SECOND, Context, Stage
 from torch_bdl.sampler.sweep import Findings, Sampling
 from torch_bdl.sampler.warmup import effort
@@ -27,24 +21,18 @@ from torch_bdl.sampler.warmup.search.decide import (
     is_rugged,
     narrow_finds,
     unlisted,
-    unseen,
 )
-from torch_bdl.sampler.warmup.search.descent import Descend
 from torch_bdl.sampler.warmup.search.explore import Explore
 from torch_bdl.sampler.warmup.search.hops import COLLAPSED, Hop
 from torch_bdl.sampler.warmup.search.variations import components
 from torch_bdl.sampler.warmup.tune.balance import USELESS, Balance
-from torch_bdl.sampler.warmup.tune.chains import Chains
-from torch_bdl.sampler.warmup.tune.classic import Iterate
 from torch_bdl.sampler.warmup.tune.freeze import frozen
-from torch_bdl.sampler.warmup.tune.minibatch import Minibatches
 from torch_bdl.sampler.warmup.tune.pooled import Pooled
 from torch_bdl.sampler.warmup.tune.product import Product
-from torch_bdl.sampler.warmup.tune.training import Training
 from torch_bdl.sampler.warmup.tune.tuner import QUARTER, ROUND
 
 # Sweeps for explorers to reach a basin from the prior. Given particles get a quarter as many, to
-# learn their scales; a network's descent half; and chains three times as many.
+# learn their scales.
 EXPLORE_SWEEPS = 40
 # No stage before the last takes more than this share of the sweeps left, and the last has as much
 # of them all.
@@ -54,15 +42,9 @@ SHARE = 0.35
 PATIENCE, FEWEST_ROUNDS = 10 * SECOND, 6
 
 
-def first_stage(given: Tensor | None, context: Context) -> Stage:
-    """Begin a warm-up, from particles of shape (particles, dim) if there are any."""
-    settings, ensemble = context.settings, None if given is None else _checked(given, context)
-    if not settings.adapt:
-        return Iterate.begin(ensemble or context.drawn(settings.particles), context)
-    if settings.dynamics in NETWORK_DYNAMICS:
-        return Training.begin(ensemble or context.drawn(settings.particles), context)
-    if effort.needs_chains(context.target):
-        return _descend(ensemble or context.drawn(settings.particles), context)
+def first_stage(ensemble: Ensemble | None, context: Context) -> Stage:
+    """Begin the search, from the given particles if there are any."""
+    settings = context.settings
     if not settings.explore:
         given_ends = Ends.of(ensemble or context.drawn(settings.particles), (0, 1))
         return _explore(given_ends, True, Search(), None, context, EXPLORE_SWEEPS // 4)
@@ -84,10 +66,8 @@ def next_stage(stage: Stage, context: Context) -> Stage:
     return _after(following, context, False) if isinstance(stage, Explore) else following
 
 
-def is_checked(before: Stage, after: Stage, context: Context) -> bool:
+def is_checked(before: Stage, after: Stage) -> bool:
     """Whether to look for rounding in V now: where explorers have ended, and after each round."""
-    if effort.needs_chains(context.target) or not context.settings.adapt:
-        return False
     return (isinstance(after, Survey | Balance) and after.between_rounds) or (
         isinstance(before, Balance) and isinstance(after, Sampling) and before.rounds > 0
     )
@@ -121,17 +101,8 @@ def _after(stage: Stage, context: Context, over: bool) -> Stage:
             done = stage.rounds >= 3 + isinstance(stage, Pooled) and stage.forgetting >= 1
             if over or done or _tired(stage.rounds, 3, context):
                 return stage.frozen(context)
-        case Descend() if over or stage.done:
-            if context.target.stochastic:
-                return Minibatches(stage.ensemble, stage.squares, stage.done)
-            length = max(3 * EXPLORE_SWEEPS, min(context.remaining // 4, 25 * EXPLORE_SWEEPS))
-            return Chains.begin(stage.ensemble, stage.scales, min(length, context.remaining))
-        case Chains() if over or stage.sweeps >= stage.length:
-            return stage.frozen(context)
-        case Minibatches() if over or stage.sweeps >= ROUND:
-            return stage.frozen(context)
-        case Iterate() | Training() if over:
-            return stage.frozen(context)
+        case _ if over:
+            return stage.finish(context)
     return stage
 
 
@@ -185,11 +156,6 @@ def _further_search(basins: Basins, search: Search, context: Context) -> Stage |
 
 def _after_balance(stage: Balance, context: Context) -> Stage:
     if stage.rounds == 1 and stage.acceptance < USELESS and context.settings.birth_death:
-        assert stage.search.ends is not None
-        missing = unseen(stage.basins.gaussians.weights, stage.basins.sightings)
-        missing = stage.findings.unseen + missing * context.settings.explore
-        if missing > 0.5 and not context.frame.cell:  # neither listed nor weighed
-            return _descend(stage.search.ends.lowest(context.settings.particles).ensemble, context)
         basins = stage.reweighed_basins()
         if not basins.heavy.all():  # nothing would take particles out of the light ones again
             basins = basins.only(basins.heavy.nonzero().squeeze(1))
@@ -239,11 +205,6 @@ def _allowed(length: int, context: Context) -> int:
     return min(length, max(1, int(SHARE * context.remaining)))
 
 
-def _descend(start: Ensemble, context: Context) -> Descend:
-    sweeps = max(1, min(EXPLORE_SWEEPS // 2, int(SHARE / 2 * context.remaining)))
-    return Descend.begin(start, sweeps, context)
-
-
 def _balance(stage: Survey, context: Context) -> Balance:
     basins, search = stage.basins, stage.search
     doubt = unlisted(basins, search, context)
@@ -268,15 +229,3 @@ def _patience(context: Context) -> float:
 
 def _tired(rounds: int, multiple: int, context: Context) -> bool:
     return rounds >= FEWEST_ROUNDS and context.spent > multiple * _patience(context)
-
-
-def _checked(given: Tensor, context: Context) -> Ensemble:
-    ensemble = Ensemble.at(given, context.estimate)
-    faults = ensemble.potentials.isinf().nonzero().squeeze(1).tolist()
-    if faults:
-        raise ValueError(
-            f"The potential or its gradient is not finite at {len(faults)} of the "
-            f"initial_particles, first at row {faults[0]}. Move them to where the model has "
-            "a positive density, or leave initial_particles out."
-        )
-    return ensemble

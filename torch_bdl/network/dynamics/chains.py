@@ -1,4 +1,4 @@
-"""Where modes are countless, each particle is a chain, with a diagonal Gaussian of its own."""
+"""The warm-up of exact chains on full batches. Each learns its own step and diagonal metric."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,20 +10,20 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.moves.outcome import Counts
+from torch_bdl.network.dynamics.sweep import MIN_STEPS
 from torch_bdl.sampler.stage import Context, Stage
-from torch_bdl.sampler.sweep import TAPERED_STEPS, Findings, Sampling, local_move
-from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.sweep import Findings, Sampling, local_move
 from torch_bdl.sampler.warmup.tune.freeze import as_asked, spaced
 from torch_bdl.sampler.warmup.tune.mixing import sweeps_to_forget
 from torch_bdl.sampler.warmup.tune.tuner import MAX_STEP, ROUND, Tuner
 
-# A chain drifts on into stiffer places after its step is frozen, and would diverge.
-MARGIN = 0.75
-SEPARATED = (
-    "The chains stay in separate regions, which may be modes. There are too many of those for "
-    "birth-death to weigh, so their shares of the draws reflect only where the chains started. "
-    "Use each chain's draws on their own, or reduce the model by integrating sites out."
-)
+# The step size is frozen at this fraction, as a chain drifts on into stiffer places.
+STEP_MARGIN = 0.75
+# Tuning takes a quarter of the sweeps left, within these bounds.
+MIN_SWEEPS, MAX_SWEEPS = 120, 1000
+# The leapfrog steps in a trajectory. They are fewer for more particles than this, and fall with
+# the root of one step's cost beyond this.
+MAX_STEPS, FULL_PARTICLES, FULL_COST = 256, 32, 1e5
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,15 @@ class Chains(Stage):
     length: int  # sweeps
     sweeps: int = 0
     history: tuple[Ensemble, ...] = ()  # of this round
-    memory: float = math.inf  # sweeps that forget a draw
+    spacing: float = math.inf  # sweeps between two nearly independent draws
 
     @classmethod
-    def begin(cls, ensemble: Ensemble, scales: Tensor, length: int) -> "Chains":
+    def begin(cls, ensemble: Ensemble, scales: Tensor, context: Context) -> "Chains":
         tuner = Tuner.begin(Gaussians.from_scales(ensemble.positions, scales))
         # Too short a step is the quicker to correct.
-        tuner = replace(tuner, step_sizes=tuner.step_sizes / 4, most=TAPERED_STEPS)
-        return cls(ensemble, tuner, length)
+        tuner = replace(tuner, step_sizes=tuner.step_sizes / 4, most=MIN_STEPS)
+        length = max(MIN_SWEEPS, min(context.remaining // 4, MAX_SWEEPS))
+        return cls(ensemble, tuner, min(length, context.remaining))
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         labels = torch.arange(self.ensemble.size, device=self.ensemble.positions.device)
@@ -50,31 +51,28 @@ class Chains(Stage):
             self, ensemble=ensemble, tuner=tuner, sweeps=self.sweeps + 1, history=history
         )
         if len(history) == ROUND:
-            stage = replace(stage, history=(), memory=sweeps_to_forget(history))
+            stage = replace(stage, history=(), spacing=sweeps_to_forget(history))
             if stage.sweeps + 2 * ROUND <= self.length:  # the last rounds tune the steps alone
-                # A network that never forgets its weights has no best length but the longest.
-                if context.target.large_network and stage.memory > 4 * ROUND:
-                    most = effort.longest_trajectory(context)
+                most = _longest_trajectory(context)
+                if stage.spacing > 4 * ROUND:  # The weights hardly mix, so the longest is the best.
                     tuner = replace(tuner, most=most, duration=most * MAX_STEP)
                 else:
-                    tuner = tuner.lengthened(history, labels, context)
+                    most = min(most, max(tuner.most, 2 * tuner.steps))
+                    tuner = replace(tuner.lengthened(history, labels, context), most=most)
                 stage = replace(stage, tuner=_rescaled(tuner, history))
-        return stage, Counts(outcome)
+        return stage if stage.sweeps < self.length else stage.finish(context), Counts(outcome)
 
-    def frozen(self, context: Context) -> Sampling:
-        settings, tuner, network = context.settings, self.tuner, context.target.large_network
-        scales, step_sizes = tuner.gaussians.scales, MARGIN * tuner.step_sizes
+    def finish(self, context: Context) -> Sampling:
+        settings, tuner = context.settings, self.tuner
+        scales, step_sizes = tuner.gaussians.scales, STEP_MARGIN * tuner.step_sizes
         if settings.leapfrog_step is not None:
             step_sizes = torch.full_like(step_sizes, settings.leapfrog_step)
         tuning = replace(
             tuner.tuning(context), gaussians=None, scales=scales, step_sizes=step_sizes
         )
-        tuning = spaced(tuning, math.ceil(min(self.memory, 1e9)), context)
-        if network:  # which never forgets its weights
-            most = max(1, effort.longest_trajectory(context) // tuning.leapfrog_steps)
-            tuning = replace(
-                tuning, thinning=min(most, tuning.thinning), tapered_from=context.epoch
-            )
+        affordable = _longest_trajectory(context) // tuning.leapfrog_steps
+        tuning = spaced(tuning, math.ceil(min(self.spacing, affordable)), context)
+        tuning = replace(tuning, tapered_from=context.epoch)
         if settings.dynamics == "mala":
             thinning = tuning.thinning * tuning.leapfrog_steps
             tuning = replace(tuning, dynamics="mala", leapfrog_steps=1, thinning=thinning)
@@ -84,13 +82,16 @@ class Chains(Stage):
             f"in {self.ensemble.dim} dimensions, so each is an independent chain. If they lie in "
             "different modes, their shares are not those modes' weights."
         )
-        findings = Findings(
-            settled=self.sweeps >= 5 * ROUND,
-            warnings=() if network else (SEPARATED,),
-            notes=(note,) if settings.birth_death == "metropolis" else (),
-        )
+        notes = (note,) if settings.birth_death == "metropolis" else ()
+        findings = Findings(settled=self.sweeps >= 5 * ROUND, notes=notes)
         narrowest = float((tuner.step_sizes.unsqueeze(1) * scales).min())
         return Sampling(self.ensemble, as_asked(tuning, narrowest, context), findings)
+
+
+def _longest_trajectory(context: Context) -> int:
+    shared = min(1.0, FULL_PARTICLES / context.settings.particles)
+    cheap = min(1.0, math.sqrt(FULL_COST / context.row_cost(context.base)))
+    return max(MIN_STEPS, round(MAX_STEPS * shared * cheap))
 
 
 def _rescaled(tuner: Tuner, history: tuple[Ensemble, ...]) -> Tuner:

@@ -37,13 +37,13 @@ class Iterate(Stage):
         ensemble, counts = sweep(self.ensemble, self.tuning, context)
         return replace(self, ensemble=ensemble), counts
 
-    def frozen(self, context: Context) -> Sampling:
+    def finish(self, context: Context) -> Sampling:
         return Sampling(self.ensemble, self.tuning, Findings(describe(self.ensemble, context)))
 
 
 def describe(ensemble: Ensemble, context: Context) -> Partition | None:
     """Find the modes that the particles are in. Only the report reads them."""
-    if context.target.large_network:
+    if context.base.countless_modes:
         return None
     basins = basins_of(Ends.of(ensemble, (1, 0)), context).affordable(context)
     return partition(basins.gaussians.weighted(basins.hits), ensemble, context)

@@ -1,0 +1,92 @@
+"""A start by optimisation that stops at the typical set, not at the peak.
+
+It is Adam with the noise that makes it a Langevin sampler at temperature 1. Without the noise a
+network fits its training rows exactly.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble, normal_like
+from torch_bdl.moves.outcome import Counts
+from torch_bdl.network.dynamics.chains import Chains
+from torch_bdl.network.dynamics.training import Training
+from torch_bdl.sampler.stage import Context, Stage
+
+# Adam's 1 − β₁ and 1 − β₂.
+FRICTION, SQUARES_DECAY = 0.1, 0.01
+# The first learning rate. It falls along a cosine to the same fraction of itself.
+LEARNING_RATE = 0.02
+# Adam's ε. It keeps the noise of one step within a few times the learning rate.
+EPSILON = FRICTION**2 / 5 / LEARNING_RATE
+# Steps for up to this many particles. More particles share them, down to an eighth each.
+STEPS, UNSHARED_PARTICLES = 2000, 32
+# The steps are spread over at most this many sweeps, and this fraction of those left.
+MAX_SWEEPS, MAX_FRACTION = 20, 0.175
+
+
+@dataclass(frozen=True)
+class Descend(Stage):
+    phase: ClassVar[str] = "explore"
+    velocities: Tensor  # (particles, dim)
+    squares: Tensor  # (particles, dim), the running mean of ∇V²
+    length: int  # steps in all
+    stride: int  # steps in a sweep
+    steps: int = 0  # done
+
+    @classmethod
+    def begin(cls, start: Ensemble, context: Context) -> Stage:
+        settings = context.settings
+        if settings.dynamics is None:
+            raise ValueError(
+                f"Birth-death alone cannot move particles in these {start.dim} dimensions. "
+                "Leave `dynamics` at its default."
+            )
+        start = start.take(slice(settings.particles))
+        length = round(STEPS * min(1.0, max(1 / 8, UNSHARED_PARTICLES / start.size)))
+        # With minibatches the descent does the training, so a longer warm-up buys more.
+        if context.base.stochastic:
+            length = max(length, min(10 * context.remaining, 25 * STEPS))
+        sweeps = max(1, min(MAX_SWEEPS, int(MAX_FRACTION * context.remaining)))
+        zeros, squares = torch.zeros_like(start.gradients), _squared(start.gradients)
+        stage = cls(start, zeros, squares, length, -(-length // sweeps))
+        return stage if settings.explore else stage._next_stage(context)
+
+    def advance(self, context: Context) -> tuple[Stage, Counts]:
+        """Repeat u ← (1 − γ) u − γ D ∇V + γ √(2D) ξ and x ← x + u, with D = rate / √(E ∇V²)."""
+        ensemble, velocities, squares = self.ensemble, self.velocities, self.squares
+        last = min(self.steps + self.stride, self.length)
+        for step in range(self.steps, last):
+            squares = squares.lerp(_squared(ensemble.gradients), max(SQUARES_DECAY, 1 / (step + 1)))
+            cosine = math.cos(math.pi * step / self.length / 2) ** 2
+            rate = LEARNING_RATE * (LEARNING_RATE + (1 - LEARNING_RATE) * cosine)
+            root = (rate / squares.sqrt().add_(EPSILON)).sqrt_()
+            noise = normal_like(root, context.generator).mul_(math.sqrt(2))
+            push = noise.addcmul_(root, ensemble.gradients, value=-1).mul_(root)
+            velocities = velocities.lerp(push, FRICTION)
+            proposal = Ensemble.at(ensemble.positions + velocities, context.estimate)
+            landed = proposal.potentials.isfinite()
+            ensemble = ensemble.replaced(landed, proposal)
+            velocities = velocities.mul_(landed.unsqueeze(1))
+        stage = replace(self, ensemble=ensemble, velocities=velocities, squares=squares, steps=last)
+        return stage if last < self.length else stage._next_stage(context), Counts()
+
+    def finish(self, context: Context) -> Stage:
+        return self._next_stage(context).finish(context)
+
+    def _next_stage(self, context: Context) -> Stage:
+        if context.base.stochastic:
+            return Training.begin_langevin(self.ensemble, self.squares, context)
+        # At equilibrium 1 / √(E ∇V²) is each coordinate's sd given the others.
+        scales = 1 / (self.squares.sqrt() + EPSILON)
+        if not self.steps:  # One gradient says little of a single coordinate.
+            scales = scales.median(1, keepdim=True).values.expand_as(scales).contiguous()
+        return Chains.begin(self.ensemble, scales, context)
+
+
+def _squared(gradients: Tensor) -> Tensor:
+    return gradients.square().clamp_(max=torch.finfo(gradients.dtype).max / 4)

@@ -1,0 +1,117 @@
+"""One sweep of a network's chains.
+
+"sghmc" and "mclmc" go on tuning after warm-up. Their draws are approximate anyway, and a chain
+drifts into stiffer places for as long as it runs.
+"""
+
+from dataclasses import replace
+
+import torch
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.moves.microcanonical import microcanonical_move
+from torch_bdl.moves.momentum import momentum_move
+from torch_bdl.moves.outcome import Counts, Outcome
+from torch_bdl.moves.stochastic import stochastic_move
+from torch_bdl.network.dynamics.network import network_of
+from torch_bdl.run.options import NETWORK_DYNAMICS
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.sweep import Sampling, Tuning, sweep
+
+# A sweep that raises V by this many times |V| + dim has diverged.
+DIVERGENCE = 10.0
+# Exact trajectories keep their length for this many batches of draws. Then they shorten, or 10,000
+# draws would take many minutes. The schedule is fixed in advance, so every sweep stays exact.
+FULL_LENGTH_BATCHES = 50
+# No trajectory is cut to fewer leapfrog steps than this.
+MIN_STEPS = 32
+
+Swept = tuple[Ensemble, Tuning, Outcome]
+
+
+def sampling_sweep(stage: Sampling, context: Context) -> tuple[Sampling, Counts] | None:
+    """Do a sweep after warm-up. Return None if the sampler's usual one serves."""
+    ensemble, tuning = stage.ensemble, stage.tuning
+    if tuning.dynamics in NETWORK_DYNAMICS:
+        ensemble, tuning, outcome = tuning_sweep(ensemble, tuning, context)
+        counts = Counts(outcome)
+    elif tuning.dynamics == "sgld":
+        assert tuning.scales is not None
+        sizes = tuning.scales, tuning.time_step, tuning.leapfrog_steps
+        ensemble, outcome = stochastic_move(ensemble, context.estimate, *sizes, context.generator)
+        counts = Counts(outcome)
+    elif tuning.tapered_from is not None:
+        shortened = replace(tuning, leapfrog_steps=tapered_steps(tuning, context.epoch))
+        ensemble, counts = sweep(ensemble, shortened, context)
+    else:
+        return None
+    return replace(stage, ensemble=ensemble, tuning=tuning), counts
+
+
+def tapered_steps(tuning: Tuning, epoch: int) -> int:
+    """Return the leapfrog steps of the sweep with that number."""
+    assert tuning.tapered_from is not None
+    share = FULL_LENGTH_BATCHES * tuning.thinning / max(1, epoch - tuning.tapered_from)
+    return min(tuning.leapfrog_steps, max(MIN_STEPS, int(tuning.leapfrog_steps * share)))
+
+
+def tuning_sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
+    """Do a sweep of an approximate dynamics, and update its step sizes and scales from it.
+
+    The scales are about 1 / sd(∇V): by block for "sghmc", and by coordinate for the others.
+    """
+    move = {"sgld": _langevin, "sghmc": _momentum, "mclmc": _microcanonical}[str(tuning.dynamics)]
+    ensemble, tuned, outcome = move(ensemble, tuning, context)
+    if context.settings.step_size is not None and tuning.dynamics == context.settings.dynamics:
+        tuned = replace(tuned, step_sizes=tuning.step_sizes)
+    return ensemble, tuned, outcome
+
+
+def _langevin(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
+    scales, steps = tuning.scales, tuning.leapfrog_steps
+    assert scales is not None
+    floor = network_of(context).precisions(ensemble.positions, by_block=False)
+    # One minibatch says little, so the scales follow a running mean over about a sweep.
+    for _ in range(steps // 2):
+        ensemble, outcome = stochastic_move(
+            ensemble, context.estimate, scales, tuning.time_step, 2, context.generator
+        )
+        scales = scales.pow(-2).lerp(ensemble.gradients.square() + floor, 2 / steps).rsqrt()
+    return ensemble, replace(tuning, scales=scales), outcome
+
+
+def _momentum(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
+    network, scales, step_sizes = network_of(context), tuning.scales, tuning.step_sizes
+    assert scales is not None
+    moved, squares = momentum_move(
+        ensemble,
+        context.estimates(network.sweep_steps),
+        network.block_sizes,
+        scales.pow(-2),
+        network.precisions(ensemble.positions, by_block=True),
+        step_sizes,
+        network.temperature,
+        network.sweep_steps,
+        context.generator,
+    )
+    before = ensemble.potentials
+    stable = moved.potentials - before < DIVERGENCE * (before.abs() + ensemble.dim)
+    outcome = Outcome(stable.to(before.dtype), torch.zeros_like(stable), ~stable, step_sizes)
+    scales = squares.clamp(min=1e-20).rsqrt().where(stable.unsqueeze(1), scales)
+    tuning = replace(tuning, step_sizes=step_sizes.where(stable, step_sizes / 2), scales=scales)
+    return ensemble.replaced(stable, moved), tuning, outcome
+
+
+def _microcanonical(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
+    network, scales, step_sizes = network_of(context), tuning.scales, tuning.step_sizes
+    assert scales is not None
+    moved, course = microcanonical_move(
+        ensemble, context.potential, scales, step_sizes, network.sweep_steps, context.generator
+    )
+    stuck = course.kept < 0.5
+    outcome = Outcome(course.kept, torch.zeros_like(stuck), stuck, step_sizes)
+    # The error goes as ε⁶ where V is smooth, so this corrects most of it and does not overshoot.
+    step_sizes = step_sizes * course.errors.pow(-1 / 8).clamp(0.4, 2.0)
+    squares = course.variances + network.precisions(moved.positions, by_block=False)
+    scales = scales.pow(-2).lerp(squares, 0.3).rsqrt()
+    return moved, replace(tuning, step_sizes=step_sizes, scales=scales), outcome

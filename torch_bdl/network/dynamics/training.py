@@ -1,0 +1,150 @@
+"""The warm-up of the approximate dynamics: run and tune them, and replace chains that lag behind.
+
+Birth-death cannot weigh a network's modes, but it can choose a step size. The chains begin with
+different ones, and a chain that predicts held-out rows clearly worse than the rest is replaced.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.moves.momentum import mean_squares, spread
+from torch_bdl.moves.outcome import Counts, Turnover
+from torch_bdl.network.dynamics.network import network_of
+from torch_bdl.network.dynamics.sweep import tuning_sweep
+from torch_bdl.sampler.stage import Context, Stage
+from torch_bdl.sampler.sweep import Findings, Sampling, Tuning
+
+# Δt of "sgld", in the metric of the gradient's noise. It raises the temperature by about 5%.
+LANGEVIN_STEP = 0.1
+# "sgld" starts from trained weights, and needs only this many sweeps to learn its scales.
+LANGEVIN_SWEEPS = 8
+# The others train as they go, and the report calls fewer sweeps than this too short.
+MIN_SWEEPS = 20
+# h of "sghmc". Twice as much kills ReLU units, and half as much leaves the chains too alike.
+MOMENTUM_STEP = 0.4
+# Longer steps train faster, so h starts at this multiple and decays linearly over warm-up.
+FIRST_STEP_FACTOR = 3.0
+# The same with minibatches, decaying exponentially over the first half. Their noise is large far
+# from a fit and would force tiny steps. With this factor only the move's own limit applies.
+FIRST_MINIBATCH_STEP_FACTOR = 1000.0
+# With birth-death, the chains' step sizes range from h down to this fraction of it.
+MIN_STEP_FRACTION = 0.6
+# The first ε of "mclmc", which can double in a sweep.
+MICROCANONICAL_STEP = 0.03
+# "mclmc" trains with "sghmc" for this fraction of warm-up.
+PRETRAINING_FRACTION = 0.3
+# A chain is scored by its predictions over this many sweeps, as one draw is too noisy.
+SCORING_WINDOW = 3
+# A chain lags if its held-out log likelihood is this far below the median, in nats a row and in
+# standard errors. Less would favour small steps, which look better at first and mix worse.
+MIN_GAP, MIN_Z_SCORE = 0.1, 3.0
+# One row's gap is clipped to this many nats, so that an outlier cannot decide.
+MAX_ROW_GAP = 3.0
+
+
+@dataclass(frozen=True)
+class Training(Stage):
+    phase: ClassVar[str] = "adapt"
+    tuning: Tuning
+    scores: tuple[Tensor, ...] = ()  # held-out log likelihoods (particles, rows), in this window
+    sweeps: int = 0
+
+    @classmethod
+    def begin(cls, start: Ensemble, context: Context) -> "Training":
+        """Begin "sghmc" or "mclmc"."""
+        settings, network = context.settings, network_of(context)
+        change = context.estimate(start.positions)[1] - start.gradients
+        squares = mean_squares(change, network.block_sizes) / 2
+        if not (context.base.stochastic or settings.explore):
+            squares = mean_squares(start.gradients, network.block_sizes)
+        scales = (squares + network.precisions(start.positions, by_block=True)).rsqrt()
+        step_sizes = torch.full_like(start.potentials, MOMENTUM_STEP * network.step_factor)
+        if settings.dynamics == "sghmc" and settings.step_size is not None:
+            step_sizes.fill_(settings.step_size)
+        elif settings.birth_death and settings.explore and network.has_held_out:
+            ranks = torch.arange(start.size, device=step_sizes.device) / (start.size - 1)
+            step_sizes *= MIN_STEP_FRACTION**ranks
+        stage = cls(start, Tuning("sghmc", None, step_sizes, network.sweep_steps, scales=scales))
+        return stage if settings.explore else stage._end_pretraining(context)
+
+    @classmethod
+    def begin_langevin(cls, start: Ensemble, squares: Tensor, context: Context) -> "Training":
+        """Begin "sgld", from the mean squares (particles, dim) of the minibatches' gradients."""
+        network, step = network_of(context), context.settings.step_size or LANGEVIN_STEP
+        scales = (squares + network.precisions(start.positions, by_block=False)).rsqrt()
+        tuning = Tuning("sgld", None, torch.full_like(start.potentials, step), network.sweep_steps)
+        return cls(start, replace(tuning, scales=scales, time_step=step))
+
+    def advance(self, context: Context) -> tuple[Stage, Counts]:
+        settings, network, factor = context.settings, network_of(context), self._factor(context)
+        tuning = replace(self.tuning, step_sizes=factor * self.tuning.step_sizes)
+        ensemble, tuning, outcome = tuning_sweep(self.ensemble, tuning, context)
+        tuning = replace(tuning, step_sizes=tuning.step_sizes / factor)
+        stage, counts = Training(ensemble, tuning, self.scores, self.sweeps + 1), Counts(outcome)
+        if network.has_held_out:
+            scores = network.held_out(ensemble.positions)
+            pooled = scores.logsumexp(0).mean() - math.log(len(scores))
+            counts = counts._replace(held_out=-float(pooled))
+            if settings.birth_death and settings.explore:
+                stage, births = stage._replace_laggards(scores, context)
+                counts = counts._replace(turnover=Turnover(births))
+        if tuning.dynamics == "sgld" and stage.sweeps >= LANGEVIN_SWEEPS:
+            return stage.finish(context), counts
+        trained = stage.sweeps >= PRETRAINING_FRACTION * context.budget
+        return stage._end_pretraining(context) if trained else stage, counts
+
+    def finish(self, context: Context) -> Sampling:
+        tuning = self._end_pretraining(context).tuning
+        settled = self.sweeps >= (LANGEVIN_SWEEPS if tuning.dynamics == "sgld" else MIN_SWEEPS)
+        note = "Birth-death cannot weigh a network's modes, so each particle is a chain of its own."
+        notes = (note,) if context.settings.birth_death else ()
+        return Sampling(self.ensemble, tuning, Findings(settled=settled, notes=notes))
+
+    def _factor(self, context: Context) -> float:
+        """Return the factor on this sweep's step sizes, which decays to 1."""
+        settings, left = context.settings, context.remaining / context.budget
+        if self.tuning.dynamics != "sghmc" or not settings.explore or settings.step_size:
+            return 1.0
+        noisy = FIRST_MINIBATCH_STEP_FACTOR ** (2 * left - 1) * context.base.stochastic
+        return max(1 + (FIRST_STEP_FACTOR - 1) * left, noisy)
+
+    def _end_pretraining(self, context: Context) -> "Training":
+        """Switch from "sghmc" to "mclmc", if that is what the user asked for."""
+        settings, tuning = context.settings, self.tuning
+        if (tuning.dynamics, settings.dynamics) != ("sghmc", "mclmc"):
+            return self
+        assert tuning.scales is not None
+        scales = spread(tuning.scales, network_of(context).block_sizes)
+        step_sizes = torch.full_like(tuning.step_sizes, settings.step_size or MICROCANONICAL_STEP)
+        tuning = replace(tuning, dynamics="mclmc", step_sizes=step_sizes, scales=scales)
+        return replace(self, tuning=tuning)
+
+    def _replace_laggards(self, scores: Tensor, context: Context) -> tuple["Training", Tensor]:
+        """Add scores to the window. Once it is full, copy a survivor over each laggard."""
+        window, tuning = (*self.scores, scores), self.tuning
+        if len(window) < SCORING_WINDOW:
+            return replace(self, scores=window), tuning.step_sizes.new_zeros(())
+        dead = laggards(torch.stack(window).logsumexp(0))
+        own = torch.arange(len(dead), device=dead.device)
+        survivors = own[~dead]
+        parents = survivors[dead.cumsum(0) % len(survivors)].where(dead, own)
+        step_sizes = tuning.step_sizes[parents]
+        if context.settings.step_size is None:  # Where a smaller step won, try a still smaller one.
+            step_sizes = step_sizes * (step_sizes / tuning.step_sizes).sqrt().clamp(max=1)
+        assert tuning.scales is not None
+        tuning = replace(tuning, step_sizes=step_sizes, scales=tuning.scales[parents])
+        return Training(self.ensemble.take(parents), tuning, (), self.sweeps), dead.sum()
+
+
+def laggards(scores: Tensor) -> Tensor:
+    """Return which particles are clearly behind, from log likelihoods (particles, rows)."""
+    scores = scores.nan_to_num(-1e6).clamp(min=-1e6)
+    gaps = scores[scores.mean(1).argsort()[len(scores) // 2]] - scores
+    gaps = gaps.clamp(-MAX_ROW_GAP, MAX_ROW_GAP)
+    errors = gaps.std(1, correction=0) / math.sqrt(gaps.shape[1])
+    return gaps.mean(1) > (MIN_Z_SCORE * errors).clamp(min=MIN_GAP)
