@@ -135,7 +135,7 @@ def _check_particles(stored: Mapping[str, Any], state: State, context: Context, 
     if "potentials" in stored:  # of format 1, whose warm-up has begun again
         target, positions = context.base, stored["particles"].to(target.device)
         potentials = stored["potentials"].to(target.device)
-    if not target.stochastic and not same_potentials(target, positions, potentials):
+    if not context.base.stochastic and not same_potentials(target, positions, potentials):
         raise ValueError(f"{name} is from another model: the density has changed. {REMEDY}")
 
 
