@@ -63,10 +63,7 @@ class Job(NamedTuple):
 
 
 class NetworkTarget(Target):
-    """The coordinates are the free weights, then the log of the noise sd if it is inferred.
-
-    It is a `Network`, in the terms of `dynamics/`.
-    """
+    """The coordinates are the free weights, then the log of the noise sd if it is inferred."""
 
     def __init__(
         self,
@@ -208,6 +205,7 @@ class NetworkTarget(Target):
         return potentials, gradients, precisions
 
     def precisions(self, positions: Tensor, by_block: bool) -> Tensor:
+        """Return those of the prior, a floor on E ∇V²: (particles, blocks) or (particles, dim)."""
         precisions = torch.stack(self._prior(positions)[2], 1)
         return precisions if by_block else spread(precisions, self.block_sizes)
 
@@ -224,6 +222,7 @@ class NetworkTarget(Target):
         warn_of_days(steps * (self.work + STEP_COST * self.dim), self.device, remedy)
 
     def held_out(self, positions: Tensor) -> Tensor:
+        """Return the log likelihood of each held-out row, shape (particles, rows)."""
         assert self.job.held_out is not None
         return self.job.held_out.log_likelihoods(self.likelihood, self.constrain(positions))
 

@@ -5,6 +5,7 @@ drifts into stiffer places for as long as it runs.
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import torch
 
@@ -13,10 +14,12 @@ from torch_bdl.moves.microcanonical import microcanonical_move
 from torch_bdl.moves.momentum import momentum_move
 from torch_bdl.moves.outcome import Counts, Outcome
 from torch_bdl.moves.stochastic import stochastic_move
-from torch_bdl.network.dynamics.network import network_of
 from torch_bdl.run.options import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling, Tuning, sweep
+
+if TYPE_CHECKING:
+    from torch_bdl.network.target import NetworkTarget
 
 # A sweep that raises V by this many times |V| + dim has diverged.
 DIVERGENCE = 10.0
@@ -27,6 +30,10 @@ FULL_LENGTH_BATCHES = 50
 MIN_STEPS = 32
 
 Swept = tuple[Ensemble, Tuning, Outcome]
+
+
+def network_of(context: Context) -> "NetworkTarget":
+    return cast("NetworkTarget", context.base)
 
 
 def sampling_sweep(stage: Sampling, context: Context) -> tuple[Sampling, Counts] | None:

@@ -14,8 +14,7 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.momentum import mean_squares, spread
 from torch_bdl.moves.outcome import Counts, Turnover
-from torch_bdl.network.dynamics.network import network_of
-from torch_bdl.network.dynamics.sweep import tuning_sweep
+from torch_bdl.network.dynamics.sweep import network_of, tuning_sweep
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Findings, Sampling, Tuning
 
