@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torch_bdl.sampler.warmup.numbers import WARMUP
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
@@ -19,6 +21,12 @@ def seed():
     pyro.set_rng_seed(value)
     pyro.clear_param_store()
     return value
+
+
+@pytest.fixture
+def set_number(monkeypatch):
+    """Change one of warm-up's tuning numbers for this test."""
+    return lambda name, value: monkeypatch.setitem(vars(WARMUP), name, value)
 
 
 @pytest.fixture

@@ -11,7 +11,6 @@ from pyro.infer import MCMC
 from benchmarks import targets
 from tests.running import finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
-from torch_bdl.sampler.warmup.tune import freeze
 
 
 def doubts(*args, **options):
@@ -123,8 +122,8 @@ def test_a_vast_but_proper_posterior_is_not_called_improper():
     assert "improper" not in doubts(lambda: pyro.sample("mass", dist.Normal(6e15, 1e15)), 512)
 
 
-def test_slow_mixing_with_an_ess_in_the_thousands_is_a_note(monkeypatch):
-    monkeypatch.setattr(freeze, "MAX_THINNING", 1)
+def test_slow_mixing_with_an_ess_in_the_thousands_is_a_note(set_number):
+    set_number("most_thinning", 1)
     model = lambda: pyro.sample("x", dist.Normal(0.0, 1.0))  # noqa: E731
     report = sample(model, 12_800, dynamics="mala", step_size=0.4, birth_death=None)[0].report()
     assert 1000 < report.ess["x"] < 6400

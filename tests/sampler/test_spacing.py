@@ -7,7 +7,7 @@ import torch
 from tests.running import finish, sample
 from torch_bdl import BirthDeathLangevin
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.sampler.warmup import schedule
+from torch_bdl.sampler.warmup.tune import balance
 
 
 def normal():
@@ -15,14 +15,14 @@ def normal():
 
 
 def test_draws_that_prove_correlated_are_spaced_more_widely(monkeypatch, tmp_path):
-    def too_short(stage, context):
-        done = frozen(stage, context)
+    def too_short(*arguments):
+        done = frozen(*arguments)
         steps = torch.full_like(done.tuning.step_sizes, 0.1)
         tuning = dataclasses.replace(done.tuning, birth_death=None, step_sizes=steps, thinning=1)
         return Sampling(done.ensemble, tuning, done.findings)
 
-    frozen = schedule.frozen
-    monkeypatch.setattr(schedule, "frozen", too_short)
+    frozen = balance.frozen
+    monkeypatch.setattr(balance, "frozen", too_short)
     kernel, samples = sample(normal, 30 * 64, num_particles=64, seed=1)
     early, late = samples["x"].view(30, -1)[:3], samples["x"].view(30, -1)[21:]
     assert early.diff(dim=0).square().mean() < 0.2

@@ -10,7 +10,8 @@ from torch_bdl.report.estimates import Estimates, estimate
 from torch_bdl.report.evidence import ImportanceWeights
 from torch_bdl.report.ledger import Ledger
 from torch_bdl.sampler.loop import Tally
-from torch_bdl.sampler.sweep import Findings, Tuning
+from torch_bdl.sampler.stage import Findings
+from torch_bdl.sampler.sweep import Tuning
 
 # Stan's advice: below this, the estimates of error are themselves unreliable.
 MIN_ESS = 400

@@ -332,7 +332,7 @@ class Run:
         stage, particles = progress.stage, partial(self.particles, progress)
         self.last_sweep = Sweep(
             before.sweeps,
-            before.stage.phase,
+            (before if progress.warm else progress).stage.phase,
             tally,
             stage.mode_count,
             stage.ensemble.potentials,

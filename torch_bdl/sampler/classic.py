@@ -8,11 +8,11 @@ import torch
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Partition
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.stage import Context, Stage
-from torch_bdl.sampler.sweep import Findings, Sampling, Tuning, sweep
-from torch_bdl.sampler.warmup.describe.modes import partition
-from torch_bdl.sampler.warmup.describe.sort import basins_of
-from torch_bdl.sampler.warmup.search.coverage import Ends
+from torch_bdl.sampler.stage import Context, Findings, Stage
+from torch_bdl.sampler.sweep import Sampling, Tuning, sweep
+from torch_bdl.sampler.warmup.basins.sort import basins_of
+from torch_bdl.sampler.warmup.starts import Starts
+from torch_bdl.sampler.warmup.tune.modes import partition
 
 
 @dataclass(frozen=True)
@@ -45,5 +45,5 @@ def describe(ensemble: Ensemble, context: Context) -> Partition | None:
     """Find the modes that the particles are in. Only the report reads them."""
     if context.base.countless_modes:
         return None
-    basins = basins_of(Ends.of(ensemble, (1, 0)), context).affordable(context)
+    basins = basins_of(Starts.of(ensemble, Starts.INDEPENDENT), context).affordable(context)
     return partition(basins.gaussians.weighted(basins.hits), ensemble, context)

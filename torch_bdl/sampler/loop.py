@@ -10,14 +10,13 @@ from torch_bdl.core.frame import Frame
 from torch_bdl.core.records import Record
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.classic import Iterate
-from torch_bdl.sampler.stage import Context, Stage
+from torch_bdl.sampler.long_stage import Paused
+from torch_bdl.sampler.stage import Context, Findings, Stage
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.sampler.warmup import precision, schedule
-from torch_bdl.sampler.warmup.describe.survey import Survey
-from torch_bdl.sampler.warmup.schedule import is_checked, next_stage
-from torch_bdl.sampler.warmup.search.explore import Explore
+from torch_bdl.sampler.warmup import precision
+from torch_bdl.sampler.warmup.search import Search
 
-# The sweeps of warm-up after which V is audited, besides the last of each stage.
+# The sweeps of warm-up after which V is audited, besides those at which its phase changes.
 AUDITS = (4, 16, 128, 512)
 
 
@@ -56,6 +55,7 @@ class Progress(Record):
     total: Tally = Tally()
     frame: Frame = field(default_factory=Frame)
     form: int = 0  # the way in which the target computes V
+    findings: Findings = field(default_factory=Findings)  # of warm-up, so far
 
     @property
     def warm(self) -> bool:
@@ -65,9 +65,12 @@ class Progress(Record):
 def first_stage(given: Tensor | None, context: Context) -> Stage:
     """Begin a warm-up, from particles of shape (particles, dim) if there are any."""
     ensemble = None if given is None else _checked(given, context)
-    if not context.settings.adapt:
-        return Iterate.begin(ensemble or context.drawn(context.settings.particles), context)
-    return context.base.own_warm_up(ensemble, context) or schedule.first_stage(ensemble, context)
+    stage: Stage
+    if context.settings.adapt:
+        stage = context.base.own_warm_up(ensemble, context) or Search.begin(ensemble, context)
+    else:
+        stage = Iterate.begin(ensemble or context.drawn(context.settings.particles), context)
+    return stage if context.remaining else stage.finish(context)
 
 
 def _checked(given: Tensor, context: Context) -> Ensemble:
@@ -85,7 +88,7 @@ def _checked(given: Tensor, context: Context) -> Ensemble:
 def start(context: Context, seed: int, budget: int, given: Tensor | None) -> Progress:
     """Begin a run with `budget` warm-up sweeps, from `given` particles (particles, dim) if any."""
     context.begin(seed, 0, budget, budget)
-    stage = next_stage(first_stage(given, context), context)
+    stage = first_stage(given, context)
     return Progress(stage, seed, budget, total=Tally(context.gradients), form=context.base.form)
 
 
@@ -97,28 +100,21 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
     began = progress.sweeps if context.settings.adapt else progress.began
     remaining = max(0, began + progress.budget - progress.sweeps)
     context.begin(progress.seed, progress.sweeps, progress.budget, remaining)
+    context.findings = Findings(spiked=progress.findings.spiked)  # It may not be met again.
     given = context.target.from_base(particles)
     given = given[context.potential(given)[0].isfinite()]
     count = max(context.settings.particles, len(given))
     stage = first_stage(cycled(given, count) if len(given) else None, context)
-    if isinstance(stage, Explore) and _left_out_a_spike(progress.stage):
-        stage = replace(stage, search=replace(stage.search, spiked=True))
-    total = progress.total + Tally(context.gradients)
-    stage = next_stage(stage, context)
     return replace(
         progress,
         stage=stage,
         began=began,
         spent=0.0,
-        total=total,
+        total=progress.total + Tally(context.gradients),
         frame=context.frame,
         form=context.base.form,
+        findings=context.findings,
     )
-
-
-def _left_out_a_spike(stage: Stage | None) -> bool:
-    holders = stage, getattr(stage, "search", None), getattr(stage, "findings", None)
-    return any(getattr(holder, "spiked", False) for holder in holders)
 
 
 def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tally]:
@@ -127,26 +123,29 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
     remaining = max(0, progress.began + progress.budget - sweeps)
     context.enter(progress.frame)
     context.begin(progress.seed, sweeps, progress.budget, remaining, progress.spent)
+    context.findings = progress.findings
     stage, counts = progress.stage.advance(context)
-    stage = next_stage(stage, context)
-    frame = context.frame
-    if not progress.warm and is_checked(before.stage, stage):
-        # Any precision gives out in a spike, so a rare basin waits until it has been weighed.
-        points = stage.established if isinstance(stage, Survey) else stage.ensemble
-        precision.widen_if_rounding_made_a_mode(stage.ensemble, context)
-        if context.frame is frame:
-            counts = counts._replace(noise=precision.checked(points, context))
-    tally = _tally(counts, progress.stage.ensemble.size, context.gradients)
-    tally = replace(tally, work=context.spent - progress.spent)
-    total, spent = progress.total + tally, context.spent
-    progress = replace(progress, stage=stage, sweeps=sweeps, spent=spent, total=total, frame=frame)
+    if not (remaining or isinstance(stage, Sampling)):
+        stage = stage.finish(context)
+    frame, spent = context.frame, context.spent
+    if isinstance(stage, Paused) and stage.checked is not None:
+        counts = counts._replace(noise=precision.checked(stage.ensemble, stage.checked, context))
+    size = len(counts.local.acceptance) if counts.local else stage.ensemble.size
+    tally = replace(_tally(counts, size, context.gradients), work=spent - progress.spent)
+    progress = replace(
+        progress,
+        stage=stage,
+        sweeps=sweeps,
+        spent=spent,
+        total=progress.total + tally,
+        frame=frame,
+        findings=context.findings,
+    )
     widened = context.frame is not frame
-    due = type(stage) is not type(before.stage) or sweeps in AUDITS
-    if widened or (due and not before.warm):
-        to_base = context.target_in(frame).to_base
-        context.base.audit(to_base(stage.ensemble.positions), context.generator)
+    if widened or (not before.warm and (stage.phase != before.stage.phase or sweeps in AUDITS)):
+        particles = context.target_in(frame).to_base(stage.ensemble.positions)
+        context.base.audit(particles, context.generator)
         if context.adopt(context.base.form) or widened:  # what was learnt before may be false
-            particles = to_base(stage.heirs(context))
             progress = restart(replace(progress, frame=context.frame), context, particles)
             tally += Tally(context.gradients)
     return progress, counts, tally

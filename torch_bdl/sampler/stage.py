@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Protocol, TypeVar, cast
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_bdl.core.boundaries import Boundaries
 from torch_bdl.core.ensemble import Ensemble, Potential, Region
 from torch_bdl.core.frame import Frame, Hierarchy
+from torch_bdl.core.gaussians import Partition
 from torch_bdl.core.records import Record
 from torch_bdl.core.symmetry import Cell
 from torch_bdl.core.team import Team
@@ -102,6 +103,18 @@ class Settings(Record):
         return self.step_size if self.dynamics == "kinetic" else math.sqrt(2 * self.step_size)
 
 
+@dataclass(frozen=True)
+class Findings(Record):
+    """What warm-up has to tell the report."""
+
+    partition: Partition | None = None  # None: the modes were not told apart
+    settled: bool = True  # False: the warm-up's sweeps ran out first
+    unseen: float = 0.0  # the weight of the modes that hardly any explorer reached
+    spiked: bool = False  # whether a spike of seemingly unbounded density was left out
+    notes: tuple[str, ...] = ()  # facts about the run, printed with the report
+    warnings: tuple[str, ...] = ()  # each with its remedy
+
+
 class Context:
     """The target, the settings and the randomness of the present sweep.
 
@@ -122,7 +135,14 @@ class Context:
         self.remaining = 0  # warm-up sweeps left after the present one
         self.gradients = 0  # evaluated since `begin`, on all ranks together
         self.spent = 0.0  # the work of this warm-up so far
-        self._form = target.form
+        self.findings = Findings()  # what this warm-up has to tell the report, so far
+        self.paused: tuple[Any, Any] = None, None  # a stage between two sweeps, and its generator
+        self._form, self._seed = target.form, 0
+
+    @property
+    def sweeps_left(self) -> int:
+        """The sweeps that warm-up may still do, with the present one."""
+        return self.remaining + 1
 
     @property
     def boundaries(self) -> Boundaries | None:
@@ -202,9 +222,17 @@ class Context:
 
     def begin(self, seed: int, epoch: int, budget: int, remaining: int, spent: float = 0) -> None:
         """Start a sweep, whose randomness depends on `seed` and `epoch` alone."""
-        self.generator.manual_seed((seed + 2 * epoch * SEED_STRIDE) % 2**63)
-        self.epoch, self.budget, self.remaining, self.gradients = epoch, budget, remaining, 0
-        self.spent = spent
+        self._seed, self.epoch, self.budget, self.remaining = seed, epoch, budget, remaining
+        self.gradients, self.spent = 0, spent
+        self.go_to(epoch)
+
+    def go_to(self, epoch: int) -> None:
+        """Make that sweep the present one, with its random numbers from their beginning."""
+        self.generator.manual_seed((self._seed + 2 * epoch * SEED_STRIDE) % 2**63)
+        self.epoch, self.remaining = epoch, self.remaining + self.epoch - epoch
+
+    def note(self, **findings: Any) -> None:
+        self.findings = replace(self.findings, **findings)
 
     def potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The target's `Potential`, counted, and shared over the ranks."""
@@ -282,10 +310,6 @@ class Stage(Record):
     def mode_count(self) -> int:
         """The number of modes known so far."""
         return 0
-
-    def heirs(self, context: Context) -> Tensor:
-        """Return the positions from which a warm-up that must begin again sets out."""
-        return self.ensemble.positions
 
     def advance(self, context: Context) -> tuple["Stage", Counts]:
         """Do one sweep. Return the stage that does the next one."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Region
-from torch_bdl.core.gaussians import Gaussians, Partition
+from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.core.labels import LabelTable
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.metric import DiagonalMetric, Metric
@@ -22,7 +22,7 @@ from torch_bdl.moves.outcome import Counts, Outcome, Turnover
 from torch_bdl.moves.redraw import across_copies, redraw_move
 from torch_bdl.moves.relabel import LabelledPotential, labelled_birth_death_move, swap_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
-from torch_bdl.sampler.stage import Context, Stage
+from torch_bdl.sampler.stage import Context, Findings, Stage
 
 UNADJUSTED = ("ula", "tamed_ula")
 
@@ -48,18 +48,6 @@ class Tuning(Record):
     generations: int = 1  # of whole offspring in a sweep
     tapered_from: int | None = None  # the sweep from which a target's own sweeps shorten
     label_tables: tuple[LabelTable, ...] = ()  # of a near symmetry, one for each factor
-
-
-@dataclass(frozen=True)
-class Findings(Record):
-    """What warm-up has to tell the report."""
-
-    partition: Partition | None = None  # None: the modes were not told apart
-    settled: bool = True  # False: the warm-up's sweeps ran out first
-    unseen: float = 0.0  # the weight of the modes that hardly any explorer reached
-    spiked: bool = False  # whether a spike of seemingly unbounded density was left out
-    notes: tuple[str, ...] = ()  # facts about the run, printed with the report
-    warnings: tuple[str, ...] = ()  # each with its remedy
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_bdl.core.frame import Centring, Frame
 from torch_bdl.sampler.stage import Problem
-from torch_bdl.sampler.warmup.describe.levels import phase_gap
+from torch_bdl.sampler.warmup.basins.levels import level_range
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.framed import Framed, Recentred
 from torch_bdl.target.gradient import DIFFERED, BatchedGradient
@@ -101,7 +101,7 @@ class TracedTarget(Target):
     def audit(self, x: Tensor, generator: torch.Generator) -> None:
         if not self.gradient.batched:  # Each row is expensive, and only their level is needed.
             x = x[:: max(1, len(x) // LOOPED_AUDIT)]
-        potentials, gap = self(x)[0], 3 * phase_gap(self.dim)
+        potentials, gap = self(x)[0], 3 * level_range(self.dim)
         x, potentials = x[potentials.isfinite()], potentials[potentials.isfinite()]
         if not len(x):
             return
@@ -117,7 +117,7 @@ class TracedTarget(Target):
         self._settle()
 
     def doubts(self, level: float) -> list[str]:
-        level += phase_gap(self.dim)
+        level += level_range(self.dim)
         found = []
         names = [g.culprit(g.suspect[1], level) for g in self._gradients if g.suspect[0] < level]
         if self._nan_start is not None:

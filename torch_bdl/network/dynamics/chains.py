@@ -11,11 +11,13 @@ from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.network.dynamics.sweep import MIN_STEPS
-from torch_bdl.sampler.stage import Context, Stage
-from torch_bdl.sampler.sweep import Findings, Sampling, local_move
+from torch_bdl.sampler.stage import Context, Findings, Stage
+from torch_bdl.sampler.sweep import Sampling, local_move
+from torch_bdl.sampler.warmup.numbers import WARMUP
 from torch_bdl.sampler.warmup.tune.freeze import as_asked, spaced
-from torch_bdl.sampler.warmup.tune.mixing import sweeps_to_forget
-from torch_bdl.sampler.warmup.tune.tuner import MAX_STEP, ROUND, Tuner
+from torch_bdl.sampler.warmup.tune.mixing import sweeps_between_draws
+from torch_bdl.sampler.warmup.tune.round import settled_part
+from torch_bdl.sampler.warmup.tune.tuner import Tuner
 
 # The step size is frozen at this fraction, as a chain drifts on into stiffer places.
 STEP_MARGIN = 0.75
@@ -50,15 +52,21 @@ class Chains(Stage):
         stage = replace(
             self, ensemble=ensemble, tuner=tuner, sweeps=self.sweeps + 1, history=history
         )
-        if len(history) == ROUND:
-            stage = replace(stage, history=(), spacing=sweeps_to_forget(history))
-            if stage.sweeps + 2 * ROUND <= self.length:  # the last rounds tune the steps alone
+        if len(history) == WARMUP.round:
+            stage = replace(stage, history=(), spacing=sweeps_between_draws(history))
+            if (
+                stage.sweeps + 2 * WARMUP.round <= self.length
+            ):  # the last rounds tune the steps alone
                 most = _longest_trajectory(context)
-                if stage.spacing > 4 * ROUND:  # The weights hardly mix, so the longest is the best.
-                    tuner = replace(tuner, most=most, duration=most * MAX_STEP)
+                if (
+                    stage.spacing > 4 * WARMUP.round
+                ):  # The weights hardly mix, so the longest is the best.
+                    tuner = replace(tuner, most=most, duration=most * WARMUP.longest_step)
                 else:
                     most = min(most, max(tuner.most, 2 * tuner.steps))
-                    tuner = replace(tuner.lengthened(history, labels, context), most=most)
+                    tuner = replace(
+                        tuner.lengthened(settled_part(history), labels, context), most=most
+                    )
                 stage = replace(stage, tuner=_rescaled(tuner, history))
         return stage if stage.sweeps < self.length else stage.finish(context), Counts(outcome)
 
@@ -83,7 +91,7 @@ class Chains(Stage):
             "different modes, their shares are not those modes' weights."
         )
         notes = (note,) if settings.birth_death == "metropolis" else ()
-        findings = Findings(settled=self.sweeps >= 5 * ROUND, notes=notes)
+        findings = Findings(settled=self.sweeps >= 5 * WARMUP.round, notes=notes)
         narrowest = float((tuner.step_sizes.unsqueeze(1) * scales).min())
         return Sampling(self.ensemble, as_asked(tuning, narrowest, context), findings)
 

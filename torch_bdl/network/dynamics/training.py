@@ -15,8 +15,8 @@ from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.momentum import mean_squares, spread
 from torch_bdl.moves.outcome import Counts, Turnover
 from torch_bdl.network.dynamics.sweep import network_of, tuning_sweep
-from torch_bdl.sampler.stage import Context, Stage
-from torch_bdl.sampler.sweep import Findings, Sampling, Tuning
+from torch_bdl.sampler.stage import Context, Findings, Stage
+from torch_bdl.sampler.sweep import Sampling, Tuning
 
 # Δt of "sgld", in the metric of the gradient's noise. It raises the temperature by about 5%.
 LANGEVIN_STEP = 0.1

@@ -29,10 +29,10 @@ from torch_bdl.report.ledger import Block, Curve, Ledger
 from torch_bdl.run.state import HandOuts, State
 from torch_bdl.sampler import loop
 from torch_bdl.sampler.loop import Progress, Tally
-from torch_bdl.sampler.stage import Context, Settings
-from torch_bdl.sampler.sweep import Findings, Sampling, Tuning
+from torch_bdl.sampler.stage import Context, Findings, Settings
+from torch_bdl.sampler.sweep import Sampling, Tuning
 
-VERSION, REVISION = 2, 2
+VERSION, REVISION = 2, 3
 
 
 def _keys(plain: str, **records: type) -> dict[str, type | None]:
@@ -44,7 +44,9 @@ SCHEMA: dict[type, dict[str, type | None]] = {
         "particles dynamics birth_death step_size bandwidth adapt explore symmetry "
         "acceptance most_steps"
     ),
-    Progress: _keys("seed budget sweeps began spent form", total=Tally, frame=Frame),
+    Progress: _keys(
+        "seed budget sweeps began spent form", total=Tally, frame=Frame, findings=Findings
+    ),
     Tally: _keys(
         "gradients moves accepted step_sizes divergent non_finite offers births "
         "non_finite_offspring isolated redrawn work"

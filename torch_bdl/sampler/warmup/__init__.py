@@ -1,1 +1,1 @@
-"""Internal. Explore, fit the modes, tune, then freeze. `schedule.py` gives the order."""
+"""Warm-up: find the modes, fit Gaussians to them, and tune the moves. Start at `search.py`."""

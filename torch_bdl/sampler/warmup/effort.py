@@ -5,18 +5,9 @@ Work is counted in operations on single numbers, never by a clock, so a seed fix
 
 import math
 
-from torch_bdl.sampler.stage import SECOND, Context, Problem
-
-# Enough to fill the vector units, and to put several particles in a mode of weight 2%; and the
-# fewest that R-hat and birth-death work with.
-PARTICLES, FEWEST_PARTICLES = 256, 32
-# The cost of one particle's step up to which a model gets all the particles. Beyond it they fall
-# with its root, as do the explorers from a tenth of it on.
-CHEAP = 5e4
-# The work of one draw that buys further steps: 10,000 draws then take some 40 seconds at most.
-DRAW_WORK = 0.004 * SECOND
-# Longer trajectories are too slow to tune.
-MAX_STEPS = 256
+from torch_bdl.core.gaussians import Gaussians
+from torch_bdl.sampler.stage import Context, Problem
+from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 def is_plain(context: Context) -> bool:
@@ -26,31 +17,59 @@ def is_plain(context: Context) -> bool:
 
 
 def default_particles(target: Problem) -> int:
-    affordable = PARTICLES * _share(target, CHEAP)
-    return max(FEWEST_PARTICLES, 2 ** math.floor(math.log2(affordable)))
+    affordable = WARMUP.particles * _share(target, WARMUP.cheap_step)
+    return max(WARMUP.fewest_particles, 2 ** math.floor(math.log2(affordable)))
 
 
 def explorers(context: Context) -> int:
     """Few particles are a reason for slow mixing, which is seen, not for a blind search."""
-    usual = max(FEWEST_PARTICLES, round(PARTICLES * _share(context.base, CHEAP / 10)))
+    usual = max(
+        WARMUP.fewest_particles,
+        round(WARMUP.particles * _share(context.base, WARMUP.cheap_step / 10)),
+    )
     asked = context.settings.particles / default_particles(context.base)
-    return min(round(2 * usual * max(1, asked)), 4 * PARTICLES)
+    return min(round(2 * usual * max(1, asked)), 4 * WARMUP.particles)
 
 
 def population(context: Context) -> int:
     """Return the most particles that warm-up moves at once."""
-    return max(PARTICLES, round(16 * PARTICLES * _share(context.base, CHEAP / 10) ** 2))
+    return max(
+        WARMUP.particles,
+        round(16 * WARMUP.particles * _share(context.base, WARMUP.cheap_step / 10) ** 2),
+    )
+
+
+def probes(known: Gaussians, context: Context) -> int:
+    """Return how many single points to try, to look for narrow modes."""
+    # Making and judging a point costs about this much, beside its gradient.
+    cost = context.row_cost(context.target) + known.dim * len(known) * (20 + known.rank / 4)
+    enough = 4096 * 4 ** min(known.dim, 3)  # A few dimensions are soon covered.
+    return max(2 * explorers(context), int(min(WARMUP.probe_work / cost, enough)))
+
+
+def work_allowed(context: Context) -> float:
+    return WARMUP.search_work * math.sqrt(context.budget / 500)
+
+
+def is_spent(context: Context, times: int = 1) -> bool:
+    """Whether warm-up has done so many times the work that the search is allowed."""
+    return context.spent > times * work_allowed(context)
+
+
+def spare_sweeps(context: Context) -> int:
+    """Return the sweeps left before the tuning must begin."""
+    return round(context.sweeps_left - WARMUP.share * context.budget)
 
 
 def work_a_draw(context: Context) -> float:
     """Return the most work between two draws of each particle."""
-    return DRAW_WORK * _usual_particles(context)
+    return WARMUP.work_a_draw * _usual_particles(context)
 
 
 def steps_a_draw(context: Context) -> int:
     """Return the most leapfrog steps between two draws of each particle."""
     step = context.work(_usual_particles(context))
-    return max(FEWEST_PARTICLES, round(work_a_draw(context) / step))
+    return max(WARMUP.fewest_particles, round(work_a_draw(context) / step))
 
 
 def _usual_particles(context: Context) -> int:
@@ -60,7 +79,7 @@ def _usual_particles(context: Context) -> int:
 
 
 def longest_trajectory(context: Context) -> int:
-    return min(MAX_STEPS, steps_a_draw(context))
+    return min(WARMUP.most_steps, steps_a_draw(context))
 
 
 def _share(target: Problem, cheap: float) -> float:

@@ -9,9 +9,12 @@ from tests.running import context_of, sample
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.sampler.sweep import local_move
+from torch_bdl.sampler.warmup.numbers import WARMUP
 from torch_bdl.sampler.warmup.tune.laggards import without_laggards
-from torch_bdl.sampler.warmup.tune.mixing import CORRELATION, sweeps_to_forget
-from torch_bdl.sampler.warmup.tune.tuner import ROUND, Tuner
+from torch_bdl.sampler.warmup.tune.mixing import sweeps_between_draws
+from torch_bdl.sampler.warmup.tune.tuner import Tuner
+
+ROUND = WARMUP.round
 
 
 def history_of(positions):
@@ -43,8 +46,8 @@ def test_the_memory_of_an_autoregression_is_measured(correlation):
         positions.append(
             correlation * positions[-1] + (1 - correlation**2) ** 0.5 * torch.randn(2000, 3)
         )
-    expected = max(1, math.log(CORRELATION) / math.log(max(correlation, 1e-9)))
-    assert sweeps_to_forget(history_of(positions)) == pytest.approx(expected, rel=0.25)
+    expected = max(1, math.log(WARMUP.correlation) / math.log(max(correlation, 1e-9)))
+    assert sweeps_between_draws(history_of(positions)) == pytest.approx(expected, rel=0.25)
 
 
 def test_the_high_and_the_stuck_die_but_not_one_stuck_in_a_deeper_place(generator):

@@ -1,1 +1,1 @@
-"""Bring the particles to equilibrium, and settle the moves that sampling will use."""
+"""Tune the moves for the basins that were found, and freeze them."""

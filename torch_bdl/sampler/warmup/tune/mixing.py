@@ -1,18 +1,46 @@
-"""How quickly particles forget where they were, by the slowest of x and |x − mean|."""
+"""How quickly the particles mix, by the slowest of x and |x − mean|."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.records import Record
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.numbers import WARMUP
 
-# Hand-outs are spaced until a particle's correlation with its last draw is below this, so that
-# the ESS is at least two thirds of the draws.
-CORRELATION = 0.15
-# The features that are followed, of the many.
-SLOWEST = 4
+
+@dataclass(frozen=True)
+class Mixing(Record):
+    """What the rounds of tuning have shown so far."""
+
+    acceptance: float = 1.0  # of the offspring, in the last round
+    spacing: float = 1.0  # the sweeps between two nearly independent draws
+    draws: float = 0.0  # how many of those each particle has made
+    rounds: int = 0
+
+    def after(
+        self,
+        history: Sequence[Ensemble],
+        acceptance: float,
+        averaged: bool = False,
+        origins: Tensor | float = 0.0,
+    ) -> "Mixing":
+        """Add a round. If its spacing is noisy, it can be `averaged` with the one before."""
+        spacing = sweeps_between_draws(history, origins)
+        steady = math.sqrt(spacing * self.spacing) if averaged and self.rounds else spacing
+        return Mixing(acceptance, steady, self.draws + len(history) / spacing, self.rounds + 1)
+
+    @property
+    def settled(self) -> bool:
+        return self.draws >= WARMUP.settling_draws
+
+    def is_out_of_work(self, context: Context) -> bool:
+        return self.rounds >= WARMUP.fewest_rounds and effort.is_spent(context, 3)
 
 
 def features(offsets: Tensor, potentials: Tensor) -> Tensor:
@@ -20,8 +48,8 @@ def features(offsets: Tensor, potentials: Tensor) -> Tensor:
     return torch.cat([offsets, offsets.abs(), potentials.unsqueeze(-1)], -1)
 
 
-def sweeps_to_forget(history: Sequence[Ensemble], origins: Tensor | float = 0.0) -> float:
-    """Return the lag at which a chain as slow as the slowest feature has `CORRELATION`.
+def sweeps_between_draws(history: Sequence[Ensemble], origins: Tensor | float = 0.0) -> float:
+    """Return the lag at which a chain as slow as the slowest feature has `WARMUP.correlation`.
 
     Args:
         origins: (particles, dim), for particles that are not meant to leave their basins.
@@ -34,14 +62,14 @@ def sweeps_to_forget(history: Sequence[Ensemble], origins: Tensor | float = 0.0)
         return 1 - (values[:, lag:] - values[:, :-lag]).square().mean((0, 1)) / 2
 
     # Picked on the first lag, which is precise: the worst of many at a long lag is mostly noise.
-    slowest = correlations(values, 1).topk(min(SLOWEST, values.shape[2])).indices
+    slowest = correlations(values, 1).topk(min(WARMUP.slowest_features, values.shape[2])).indices
     lags = torch.stack([correlations(values[..., slowest], k) for k in range(1, len(history) - 1)])
     lags = lags.double().clamp(max=0.999)
     lags = lags * (lags > 2 / math.sqrt(len(values) * len(history))).cumprod(0)
     # What is left at the last lag fades at the rate that it has had on average.
     fading = lags[-1] ** (1 / len(lags))
     time = float((1 + 2 * (lags.sum(0) + lags[-1] * fading / (1 - fading))).max())
-    return max(1.0, math.log(CORRELATION) / math.log(max((time - 1) / (time + 1), 1e-9)))
+    return max(1.0, math.log(WARMUP.correlation) / math.log(max((time - 1) / (time + 1), 1e-9)))
 
 
 def _scores(values: Tensor) -> Tensor:

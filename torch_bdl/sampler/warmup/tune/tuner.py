@@ -18,33 +18,26 @@ from torch_bdl.moves.outcome import Outcome
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Tuning
 from torch_bdl.sampler.warmup import effort
-from torch_bdl.sampler.warmup.describe.groups import sum_by
-from torch_bdl.sampler.warmup.tune.mixing import CORRELATION, SLOWEST, features
-
-# Sweeps between two refits: enough lags to measure the memory of a well-fitted target.
-ROUND = 8
-# The aim for the acceptance: as quick as Stan's 0.8, with fewer blow-ups in the tails. And the
-# change in a log step for each unit of surplus, at which a round can shrink it a thousandfold.
-TARGET_ACCEPTANCE, STEP_RATE = 0.85, 1.2
-# A quarter of a Gaussian's period gives an independent draw. Two of the longest steps make one.
-QUARTER, MAX_STEP = 1.6, 0.85
-# Where the two momenta mix about equally for their time. Below, Newton's cheaper kick wins.
-ISOKINETIC_DIM = 24
-# The trajectories that are followed to learn the length.
-TRIED = 128
+from torch_bdl.sampler.warmup.basins.groups import sum_by
+from torch_bdl.sampler.warmup.numbers import WARMUP
+from torch_bdl.sampler.warmup.tune.mixing import features
 
 
 @dataclass(frozen=True)
 class Tuner(Record):
     gaussians: Gaussians
     step_sizes: Tensor  # (gaussians,)
-    duration: float = QUARTER  # of a trajectory, in the metric's standard deviations
+    # Of a trajectory, in the metric's standard deviations.
+    duration: float = WARMUP.shortest_duration
     # Steps allowed. At first a small step means a poor fit, which a refit mends more cheaply.
     most: int = 6
 
     @classmethod
     def begin(cls, gaussians: Gaussians) -> "Tuner":
         return cls(gaussians, torch.full_like(gaussians.weights, min(0.5, gaussians.dim**-0.25)))
+
+    def __len__(self) -> int:
+        return len(self.gaussians)
 
     @property
     def steps(self) -> int:
@@ -57,7 +50,9 @@ class Tuner(Record):
 
     def tuning(self, context: Context) -> Tuning:
         """Return the local move alone."""
-        isokinetic = self.gaussians.dim >= ISOKINETIC_DIM and context.settings.step_size is None
+        isokinetic = (
+            self.gaussians.dim >= WARMUP.isokinetic_dim and context.settings.step_size is None
+        )
         steps = min(self.steps, context.settings.most_steps or self.steps)
         move = "kinetic", None, self.step_sizes, steps, self.gaussians
         return Tuning(*move, isokinetic=isokinetic)
@@ -77,14 +72,16 @@ class Tuner(Record):
     def adapted(self, labels: Tensor, outcome: Outcome, context: Context) -> "Tuner":
         """Move each step towards the target acceptance, slowly if it has few particles."""
         assert outcome.accuracy is not None
-        aim = context.settings.acceptance or TARGET_ACCEPTANCE
+        aim = context.settings.acceptance or WARMUP.acceptance
         # A step that meets a wall of V = ∞ is hardly worse for its size: the path was as long.
         excess = (outcome.accuracy - aim) / torch.where(
             outcome.non_finite, max(4, min(self.steps, 16)), 1
         )
         counts = torch.bincount(labels, minlength=len(self.step_sizes))
         surplus = sum_by(excess, labels, len(counts)) / (counts + 4)
-        steps = (self.step_sizes * (STEP_RATE * surplus).exp()).clamp(1e-8, MAX_STEP)
+        steps = (self.step_sizes * (WARMUP.step_rate * surplus).exp()).clamp(
+            1e-8, WARMUP.longest_step
+        )
         return replace(self, step_sizes=steps)
 
     def lengthened(self, history: Sequence[Ensemble], labels: Tensor, context: Context) -> "Tuner":
@@ -95,7 +92,7 @@ class Tuner(Record):
         """
         most = min(max(self.most, 2 * self.steps), effort.longest_trajectory(context))
         weights = self.gaussians.weights[labels] / torch.bincount(labels)[labels]
-        rows = weights.argsort(descending=True, stable=True)[:TRIED]
+        rows = weights.argsort(descending=True, stable=True)[: WARMUP.length_trials]
         labels, weights = labels[rows], weights[rows] / weights[rows].sum()
         means, scales = self.gaussians.means[labels], self.gaussians.deviations[labels]
 
@@ -103,11 +100,13 @@ class Tuner(Record):
             offsets = displacement(points.positions - means, context.period) / scales
             return features(offsets, points.potentials)
 
-        past = torch.stack([watched(ensemble.take(rows)) for ensemble in settled_part(history)])
+        past = torch.stack([watched(ensemble.take(rows)) for ensemble in history])
         variances = (weights @ (past - (weights @ past).mean(0)).square()).mean(0)
         changes = (weights @ past.diff(dim=0).square()).mean(0) / variances / 2
-        changes, slowest = changes.nan_to_num(1.0).topk(min(SLOWEST, len(changes)), largest=False)
-        if changes.mean() > 0.5 and self.duration == QUARTER:  # nothing is slow
+        changes, slowest = changes.nan_to_num(1.0).topk(
+            min(WARMUP.slowest_features, len(changes)), largest=False
+        )
+        if changes.mean() > 0.5 and self.duration == WARMUP.shortest_duration:  # nothing is slow
             return replace(self, most=most)
 
         start, step_sizes = history[-1].take(rows), self.step_sizes[labels].unsqueeze(1)
@@ -123,7 +122,7 @@ class Tuner(Record):
             # The sizes of all the other coordinates come back after half a period.
             sizes = jumps[start.dim : -1].mean(0, keepdim=True)
             rows_of_jumps.append(torch.cat([jumps[slowest], sizes]))
-        forgotten = -(-torch.stack(rows_of_jumps) / 2).clamp(CORRELATION - 1, -1e-30).log1p()
+        forgotten = -(-torch.stack(rows_of_jumps) / 2).clamp(WARMUP.correlation - 1, -1e-30).log1p()
         counts = torch.arange(1, len(forgotten) + 1, dtype=weights.dtype, device=weights.device)
         rates = (
             forgotten[:, :-1].reciprocal().mean(1).reciprocal().minimum(forgotten[:, -1]) / counts
@@ -132,9 +131,4 @@ class Tuner(Record):
         best = float(counts[rates >= 0.9 * rates.max()].max()) * self._typical_step
         # While the best is the longest tried there is further to go. Otherwise it is noisy.
         duration = best if rates[-1] == rates.max() else math.sqrt(best * self.duration)
-        return replace(self, duration=max(QUARTER, duration), most=most)
-
-
-def settled_part(history: Sequence[Ensemble]) -> Sequence[Ensemble]:
-    """A round's first sweeps are spent on getting used to the last round's changes."""
-    return history[len(history) // 4 :]
+        return replace(self, duration=max(WARMUP.shortest_duration, duration), most=most)

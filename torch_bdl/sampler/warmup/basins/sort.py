@@ -1,0 +1,63 @@
+"""Sort explorers into basins."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.gaussians import Gaussians
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup.basins.barriers import find_basins
+from torch_bdl.sampler.warmup.basins.basins import Basins
+from torch_bdl.sampler.warmup.basins.groups import (
+    lowest_by,
+    mean_by,
+    median_by,
+    quantile_by,
+    refined,
+    sum_by,
+)
+from torch_bdl.sampler.warmup.basins.levels import level_range, levels
+from torch_bdl.sampler.warmup.starts import Starts
+from torch_bdl.sampler.warmup.tune.tuner import Tuner
+
+
+def basins_of(ends: Starts, context: Context, known: Basins | None = None) -> Basins:
+    """Return the `known` basins, credited with the explorers in them, and any new ones."""
+    explorers = ends.ensemble
+    if known is None:
+        return _new(ends, find_basins(explorers, ends.scales, context), context)
+
+    anchors = lowest_by(known.ensemble.potentials, known.labels, 0.5)
+    points = Ensemble.join([known.ensemble.take(anchors), explorers])
+    scales = torch.cat([known.gaussians.deviations, ends.scales])
+    old, new = find_basins(points, scales, context).split([len(known), explorers.size])
+    hosts = known.gaussians.nearest(explorers.positions)
+    level, gap = levels(known.ensemble.potentials, known.labels, explorers.dim)
+    at_home = (new == old[hosts]) & (explorers.potentials > (level - gap)[anchors][hosts])
+    known = replace(known, reached=known.reached.index_add(0, hosts[at_home], ends.counts[at_home]))
+    rows = (~at_home).nonzero().squeeze(1)
+    return known.joined(_new(ends.take(rows), refined(new[rows]), context)) if len(rows) else known
+
+
+def _new(ends: Starts, labels: Tensor, context: Context) -> Basins:
+    """Leave out each basin's laggards, and tell its levels of V apart."""
+    potentials, gap = ends.ensemble.potentials, level_range(ends.ensemble.dim)
+    # Free energy too, so that the wide end of a funnel counts as low as its neck.
+    arrived = potentials <= quantile_by(potentials, labels, 0.1) + gap
+    energies = potentials - ends.scales.log().sum(1)
+    arrived |= energies <= quantile_by(energies, labels, 0.01) + 2 * gap
+    kin = refined(labels, ends.lineages)
+    credit = mean_by(ends.counts / torch.bincount(kin)[kin].unsqueeze(1), labels)
+    credit = credit / mean_by(arrived.to(credit.dtype), labels).unsqueeze(1)
+    ends, labels = ends.take(arrived.nonzero().squeeze(1)), labels[arrived]
+
+    explorers, credit = ends.ensemble, credit[labels]
+    height = explorers.potentials - median_by(explorers.potentials, labels)
+    labels = refined(labels, height > gap, height < -gap)
+    means = explorers.positions[lowest_by(explorers.potentials, labels)]
+    typical = mean_by(ends.scales.log(), labels).exp()
+    tuner = Tuner.begin(Gaussians.from_scales(means, typical, context.period))
+    reached, ages = sum_by(credit, labels, len(means)), torch.zeros_like(means[:, 0])
+    return Basins(explorers, labels, tuner, reached, ages).refitted([], context)[0]

@@ -1,0 +1,45 @@
+"""Tell a spike from a mode.
+
+In a spike a mixture's component shrinks onto tied data, and the density grows until rounding stops
+it. Neither V nor the evidence means anything there, so a spike is left out and reported.
+
+On the way in, a spike looks like a narrow mode. It gives itself away when the log of its scale
+leaves the range that the prior and the explorers cover.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.basins.basins import Basins
+from torch_bdl.sampler.warmup.numbers import WARMUP
+from torch_bdl.sampler.warmup.starts import Starts
+
+
+def find_spikes(basins: Basins, ends: Starts, context: Context) -> tuple[Tensor, Tensor]:
+    """Return which basins may be spikes, and which of those are: each of shape (basins,).
+
+    Only those are looked at that are heavier, and far narrower, than the most often reached.
+    """
+    usual, gaussians = basins.hits.argmax(), basins.gaussians
+    # Sorted, since two basins of a mixture need not have their components in the same order.
+    widths = gaussians.deviations.sort(1).values
+    narrow = (widths * WARMUP.spike_narrowing < widths[usual]).any(1)
+    narrow &= gaussians.weights > gaussians.weights[usual]
+    distances = distance_outside(gaussians.means, usual_range(ends, context))
+    return narrow & (distances > 0), narrow & (distances > WARMUP.spike_distance)
+
+
+def usual_range(ends: Starts, context: Context) -> Tensor:
+    """Return the range of the prior and of the first explorers' ends, shape (2, dim)."""
+    count = effort.explorers(context)
+    prior = context.target.draw_start(count // 2, context.generator)
+    seen = torch.cat([ends.ensemble.positions[:count], prior])
+    return seen.quantile(seen.new_tensor([0.01, 0.99]), dim=0)
+
+
+def distance_outside(positions: Tensor, limits: Tensor) -> Tensor:
+    """Return how far the furthest coordinate of each position is out, in widths of its range."""
+    low, high = limits
+    return ((low - positions).maximum(positions - high) / (high - low)).nan_to_num().amax(1)

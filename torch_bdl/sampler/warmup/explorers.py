@@ -1,0 +1,90 @@
+"""Take each start down to the typical set of a mode, with a step size and a metric of its own.
+
+There is no birth-death among the explorers: a narrow mode looks light until they have reached it.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.boundaries import displacement
+from torch_bdl.core.ensemble import Ensemble, uniform_like
+from torch_bdl.core.metric import DiagonalMetric
+from torch_bdl.moves.kinetic import kinetic_move
+from torch_bdl.moves.outcome import Counts
+from torch_bdl.sampler.long_stage import Sweeps, Swept
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup.numbers import WARMUP
+from torch_bdl.sampler.warmup.starts import Starts, spread_of
+
+
+def explored(starts: Starts, context: Context) -> Sweeps[Starts]:
+    """Return where the explorers end.
+
+    Every second one that is not in a mode yet follows (1 − λ) V_ref + λ V, with λ rising to 1 and a
+    wide Gaussian for a reference. That takes it over small traps, and beyond a prior that is wrong.
+    """
+    ensemble, scales, generator = starts.ensemble, starts.scales, context.generator
+    wanted = WARMUP.explore_sweeps // (2 if starts.in_modes == ensemble.size else 1)
+    wanted = wanted if context.settings.explore else wanted // 2
+    length = min(wanted, max(1, int(WARMUP.share * context.sweeps_left)), context.sweeps_left)
+    if length < wanted and context.settings.explore:
+        context.note(settled=False)
+
+    rows = torch.arange(ensemble.size, device=scales.device)
+    # At the first λ, the differences in V across the starts are about those within one mode.
+    excess = ensemble.potentials.median() - ensemble.potentials.min()
+    power = (ensemble.dim / (2 * excess)).clamp(1e-10, 0.1)
+    powers = torch.where((rows >= starts.in_modes) & (rows % 2 == 1), power, 1.0)
+    widths = WARMUP.widest_reference ** uniform_like(powers, generator).pow(3)
+    reference = ensemble.positions.median(0).values, widths.outer(spread_of(ensemble.positions))
+    step_sizes = torch.full_like(powers, 0.5)
+
+    for sweep in range(length):
+        left = 1 - (sweep + 1) / (WARMUP.tempered_share * length)
+        temper = partial(_tempered, powers**left, *reference) if left > 0 else lambda e: e
+        moved, outcome = kinetic_move(
+            ensemble,
+            context.potential,
+            DiagonalMetric(scales),
+            step_sizes,
+            WARMUP.explorer_steps,
+            context.boundaries,
+            generator,
+            temper=temper,
+        )
+        ensemble, scales = moved, _rescaled(scales, temper(ensemble), temper(moved), context)
+        surplus = outcome.acceptance - WARMUP.explorer_acceptance
+        # Leapfrog is unstable from 2 standard deviations on, so the metric must grow instead.
+        step_sizes = (step_sizes * (WARMUP.step_rate * surplus).exp()).clamp(max=1.5)
+        checked = _outside_spikes(ensemble) if sweep == length - 1 else None
+        yield Swept("explore", ensemble, Counts(outcome), checked=checked)
+    return replace(starts, ensemble=ensemble, scales=scales)
+
+
+def _outside_spikes(ensemble: Ensemble) -> Ensemble:
+    """Few explorers are in a spike, and those have the lowest V."""
+    return ensemble.take(ensemble.potentials.argsort()[int(WARMUP.rare_share * ensemble.size) :])
+
+
+def _tempered(powers: Tensor, centre: Tensor, widths: Tensor, points: Ensemble) -> Ensemble:
+    offsets = points.positions - centre
+    pull = offsets / widths.square() * (1 - powers).unsqueeze(1)
+    return Ensemble(
+        points.positions,
+        powers * points.potentials + (pull * offsets).sum(1) / 2,
+        torch.addcmul(pull, powers.unsqueeze(1), points.gradients),
+    )
+
+
+def _rescaled(scales: Tensor, before: Ensemble, after: Ensemble, context: Context) -> Tensor:
+    """Move each variance towards Δx / Δ∇V, which is exact for a Gaussian with no correlation."""
+    shift = displacement(after.positions - before.positions, context.period)
+    secant = (shift / (after.gradients - before.gradients)).abs()
+    change = (secant / scales.square()).log().nan_to_num(0.0).clamp(-3, 3)
+    scales = scales * (change * WARMUP.metric_rate / 2).exp()
+    if (walls := context.boundaries) is None:
+        return scales
+    return scales.minimum((walls.upper - walls.lower) / 3)  # V may be flat between walls.

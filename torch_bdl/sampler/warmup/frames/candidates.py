@@ -1,0 +1,118 @@
+"""The symmetries that the sites' shapes and names suggest. None is believed before it is proved."""
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.symmetry import Factor
+from torch_bdl.sampler.stage import Base
+from torch_bdl.sampler.values import by_site, joined
+from torch_bdl.sampler.warmup.numbers import WARMUP
+
+Table = dict[str, Tensor]
+"""The place among the values of each entry of each site, in the site's shape."""
+
+
+def entries(shapes: Mapping[str, torch.Size], device: torch.device) -> Table:
+    """Sites that differ only by a number in their names, as a loop makes them, become one."""
+    table = by_site(torch.arange(sum(s.numel() for s in shapes.values()), device=device), shapes)
+    families = defaultdict(list)
+    for site, places in table.items():
+        families[re.sub(r"\d+(?=\D*$)", "*", site), places.shape].append(site)
+    return {
+        name if len(sites) > 1 else sites[0]: (
+            torch.stack([table[site] for site in sites]) if len(sites) > 1 else table[sites[0]]
+        )
+        for (name, _), sites in families.items()
+    }
+
+
+def coordinates(target: Base) -> Table | None:
+    """The same for the sampler's coordinates, or None if a support moves with other sites."""
+    numbers = torch.arange(target.dim, device=target.device).to(target.dtype).unsqueeze(0)
+    params = target.to_params(numbers)
+    shapes = {site: params[site].shape[1:] for site in target.shapes}
+    in_order = torch.equal(joined(params, shapes).to(numbers), numbers)
+    return entries(shapes, target.device) if in_order else None
+
+
+def value_places(table: Table, target: Base) -> Tensor:
+    """Return each coordinate's place among the values, or −1 if its site has another shape."""
+    values = entries(target.shapes, target.device)
+    found = torch.full((target.dim,), -1, device=target.device)
+    for site, places in table.items():
+        if site in values and values[site].shape == places.shape:
+            found[places] = values[site]
+    return found
+
+
+def permutations(table: Table) -> Iterator[Iterator[Factor]]:
+    """For each length of axis, yield the ways to permute it in some sites, the likeliest first."""
+    for length in _lengths(table):
+        yield map(partial(_permutation, table, length=length), _choices(table, length, True))
+
+
+def flips(table: Table) -> Iterator[Iterator[Factor]]:
+    """Likewise the ways to flip the slices along an axis, and to flip whole sites."""
+    for length in _lengths(table):
+        yield map(partial(_flip, table, length=length), _choices(table, length, False))
+    whole = {site: places.reshape(1, -1) for site, places in table.items()}
+    subsets = (c for n in range(len(table)) for c in itertools.combinations(whole, n + 1))
+    yield (_flip(whole, dict.fromkeys(subset, (0,)), 1) for subset in subsets)
+
+
+def _lengths(table: Table) -> list[int]:
+    """The length that most sites share comes first."""
+    lengths = [
+        n for places in table.values() for n in set(places.shape) if 1 < n <= WARMUP.longest_axis
+    ]
+    return sorted(set(lengths), key=lambda n: (-lengths.count(n), -n))
+
+
+def _choices(table: Table, length: int, twice: bool) -> Iterator[dict[str, tuple[int, ...]]]:
+    """Yield {site: axes}, by the number of sites that depart from their first such axis."""
+    options: dict[str, list[tuple[int, ...]]] = {}
+    for site, places in table.items():
+        if axes := [axis for axis, size in enumerate(places.shape) if size == length]:
+            options[site] = [*((axis,) for axis in axes), ()]
+            options[site] += itertools.combinations(axes, 2) if twice else []
+    for departures in range(len(options) + 1):
+        for sites in itertools.combinations(options, departures):
+            for others in itertools.product(*(options[site][1:] for site in sites)):
+                chosen = {site: listed[0] for site, listed in options.items()}
+                chosen |= zip(sites, others, strict=True)
+                if any(chosen.values()):
+                    yield {site: axes for site, axes in chosen.items() if axes}
+
+
+def _permutation(table: Table, chosen: dict[str, tuple[int, ...]], length: int) -> Factor:
+    singles, pairs = [], [next(iter(table.values())).new_empty(length, length, 0)]
+    for site, axes in chosen.items():
+        places = table[site].movedim(axes, tuple(range(len(axes))))
+        if len(axes) == 2:
+            pairs.append(places.reshape(length, length, -1))
+            places = pairs[-1].diagonal().T
+        singles.append(places.reshape(length, -1))
+    own = torch.cat(singles, 1)
+    none = torch.zeros_like(own[0], dtype=torch.bool)
+    return Factor(own, torch.cat(pairs, 2), none, True, False, _named(chosen))
+
+
+def _flip(table: Table, chosen: dict[str, tuple[int, ...]], length: int) -> Factor:
+    own = torch.cat([table[s].movedim(a, 0).reshape(length, -1) for s, (a,) in chosen.items()], 1)
+    every = torch.ones_like(own[0], dtype=torch.bool)
+    name = _named(chosen) if length > 1 else ", ".join(chosen)
+    return Factor(own, own.new_empty(length, length, 0), every, False, True, name)
+
+
+def _named(chosen: dict[str, tuple[int, ...]]) -> str:
+    words = {1: "axis", 2: "axes"}
+    return ", ".join(
+        f"{site} ({words[len(axes)]} {' and '.join(map(str, axes))})"
+        for site, axes in chosen.items()
+    )

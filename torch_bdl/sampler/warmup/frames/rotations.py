@@ -1,0 +1,65 @@
+"""Find a rotation that leaves V alone. It bends the posterior into a ring that no Gaussian fits."""
+
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.rotation import Rotation, turned_at_random
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup.frames import candidates
+from torch_bdl.sampler.warmup.frames.symmetries import holds, within_rounding
+from torch_bdl.sampler.warmup.numbers import WARMUP
+
+
+def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
+    """Return the rotation of the fewest coordinates that holds, given a basin's positions."""
+    base, frame = context.base, context.frame
+    if context.boundaries is not None or frame.centring is not None or frame.rotation is not None:
+        return None
+    if (table := candidates.coordinates(base)) is None:
+        return None
+    typical = context.target.to_base(
+        typical[:: max(1, len(typical) // WARMUP.symmetry_checks)][: WARMUP.symmetry_checks]
+    )
+    posterior = Ensemble.at(typical, context.base_potential)
+    factors = [
+        factor
+        for family in candidates.flips(table)
+        for factor in islice(family, WARMUP.rotations_tried)
+        if 2 <= len(factor) <= factor.singles.shape[1] and _is_ring(posterior, factor.singles)
+    ]
+    if not factors:
+        return None
+    point = typical[:1]
+    images = torch.cat([turned_at_random(point, f.singles.T, context.generator) for f in factors])
+    passed = within_rounding(point.expand_as(images), images, context)[1].tolist()
+    factors = [factor for factor, holds_here in zip(factors, passed, strict=True) if holds_here]
+    for factor in sorted(factors, key=lambda factor: factor.singles.numel()):
+        points = torch.cat([typical, base.draw_start(WARMUP.symmetry_checks, context.generator)])
+        images = turned_at_random(points, factor.singles.T, context.generator)
+        if holds(points, images.unsqueeze(0), context).all():
+            words = f"{len(factor)} components can be rotated in {factor.description}."
+            columns = _independent_rows_first(factor.singles.T, point[0])
+            shown = candidates.value_places(table, base)[factor.singles]
+            return Rotation(columns, base.dim, shown[:, (shown >= 0).all(0)], words)
+    return None
+
+
+def _is_ring(points: Ensemble, columns: Tensor) -> bool:
+    """Whether V is steep for the matrices' size. Otherwise they are easy to sample as they are."""
+    sizes, slopes = (
+        x[:, columns].flatten(1).norm(dim=1) for x in (points.positions, points.gradients)
+    )
+    return bool((sizes * slopes).median() > WARMUP.ring_steepness * columns.numel())
+
+
+def _independent_rows_first(columns: Tensor, point: Tensor) -> Tensor:
+    """Order the rows as a pivoted QR would, so that the triangle's diagonal is far from zero."""
+    matrix, first = point[columns], []
+    for _ in range(columns.shape[1]):
+        first.append(int(matrix.norm(dim=1).argmax()))
+        direction = torch.nn.functional.normalize(matrix[first[-1]], dim=0)
+        matrix = matrix - (matrix @ direction).outer(direction)
+    return columns[list(dict.fromkeys([*first, *range(len(columns))]))]

@@ -1,0 +1,189 @@
+"""Prove symmetries on the model, and keep those that make copies of the heaviest basin.
+
+V is compared in the sampler's space. A support that a relabelling maps onto itself has a Jacobian
+that it leaves alone, the simplex's too, so this is the density in the model's own space.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.frame import Frame
+from torch_bdl.core.symmetry import Factor, Relabelling
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.values import positions_of, values_at
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.frames import candidates
+from torch_bdl.sampler.warmup.numbers import WARMUP
+
+
+def symmetries(
+    typical: Tensor, others: Sequence[Tensor], parted: bool, context: Context
+) -> tuple[tuple[Factor, ...], Tensor]:
+    """Return the factors of a group, and which entries are positive.
+
+    Args:
+        typical: positions in the heaviest basin, shape (points, dim).
+        others: the same for further basins. A flip must move each, or it would cut one in two.
+        parted: whether barriers parted the explorers. Components of several entries then count
+            even if their labels switch within the basin, as those that overlap do.
+    """
+    base = context.base
+    cloud = values_at(context.target.to_base(typical), base)
+    clouds = [cloud, *(values_at(context.target.to_base(each), base) for each in others)]
+    prior = values_at(base.draw_start(WARMUP.symmetry_checks, context.generator), base)
+    points = torch.cat(
+        [cloud[:: max(1, len(cloud) // WARMUP.symmetry_checks)][: WARMUP.symmetry_checks], prior]
+    )
+    positive = (torch.cat([cloud, prior]) >= 0).all(0)
+    table = candidates.entries(base.shapes, base.device)
+    real = {site: places for site, places in table.items() if not positive[places].all()}
+
+    factors: list[Factor] = []
+    for family in (*candidates.permutations(table), *candidates.flips(real)):
+        tried = list(islice(family, effort.explorers(context) // 2))
+        # The smallest first, so that two mixtures in one model are two factors.
+        for factor in sorted(
+            _screened(tried, points[:1], context), key=lambda f: f.singles.numel()
+        ):
+            # A permuted component, such as a network's unit, can switch its sign like its label.
+            theirs = any(torch.isin(factor.singles, old.singles).all() for old in factors)
+            switching = parted and factor.singles.shape[1] > 1 and (factor.permuted or theirs)
+            if kept := _proved(factor, points, clouds, switching, context):
+                factors = with_factor(factors, kept)
+    for factor in factors:
+        positive[factor.singles] = positive[factor.singles].all(0)
+    return tuple(described(factor, True) for factor in factors), positive
+
+
+def within_rounding(points: Tensor, images: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Return |ΔV| from each position to its image, and whether rounding could explain it."""
+    both = Ensemble.at(torch.cat([points, images]), context.base_potential)
+    forces = ((1 + both.positions.abs()) * both.gradients.abs()).sum(1)
+    rounding = (
+        WARMUP.roundings * torch.finfo(context.base.dtype).eps * (both.potentials.abs() + forces)
+    )
+    before, after = both.potentials.chunk(2)
+    changes = (after - before).abs()
+    return changes, (changes <= rounding.chunk(2)[0]) & before.isfinite()
+
+
+def holds(points: Tensor, images: Tensor, context: Context) -> Tensor:
+    """Return whether V is unchanged under each of some maps, shape (maps,).
+
+    Args:
+        points: positions in the posterior, and then as many from the prior: (points, dim).
+        images: those under each map, shape (maps, points, dim).
+    """
+    count, size = len(points) - WARMUP.symmetry_checks, len(points)
+    points, images = points.repeat(len(images), 1), images.flatten(0, 1)
+    changes, held = within_rounding(points, images, context)
+    typical = torch.arange(len(held), device=held.device) % size < count
+    if len(unsure := (held & typical & (changes > WARMUP.harmless_change)).nonzero().squeeze(1)):
+        held[unsure] = _harmless_in_float64(points[unsure], images[unsure], context)
+    # A draw of the prior may be too extreme for its dtype.
+    posterior, prior = held.view(-1, size).tensor_split([count], 1)
+    return posterior.all(1) & (prior.sum(1) >= 0.8 * WARMUP.symmetry_checks)
+
+
+def distances_moved(relabellings: Relabelling, cloud: Tensor) -> Tensor:
+    """Return how far each relabelling takes a basin, in sds of the entry that moves most."""
+    images = relabellings.signs.unsqueeze(1) * cloud[:, relabellings.sources].transpose(0, 1)
+    shifts = (images.mean(1) - cloud.mean(0)).abs()
+    return (2 * shifts / (cloud.std(0) + images.std(1))).nan_to_num().amax(1)
+
+
+def moves_basin(relabellings: Relabelling, cloud: Tensor) -> Tensor:
+    """Return which relabellings take a basin's points elsewhere. The others make no copy of it."""
+    return distances_moved(relabellings, cloud) > WARMUP.other_basin
+
+
+def _harmless_in_float64(points: Tensor, images: Tensor, context: Context) -> Tensor:
+    """Return whether V is the same at each row of both. Without float64, it is not known to be."""
+    frame = context.frame
+    if not context.enter(Frame(wide=context.base.dtype != torch.float64)):
+        return torch.zeros_like(points[:, 0], dtype=torch.bool)
+    before, after = context.potential(torch.cat([points, images]).double())[0].chunk(2)
+    context.enter(frame)
+    return (after - before).abs() <= WARMUP.harmless_change
+
+
+def _located(values: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Return the positions of values, and which of them are inside the supports."""
+    positions = positions_of(values, context.base)
+    return positions, torch.isclose(values_at(positions, context.base), values, 1e-3, 1e-5).all(1)
+
+
+def _generators(factor: Factor, like: Tensor) -> Relabelling:
+    """A cycle and a swap, which make all permutations; or each flip."""
+    labels = torch.arange(len(factor), device=like.device)
+    if factor.permuted:
+        orders = torch.stack([labels.roll(1), torch.cat([labels[:2].flip(0), labels[2:]])])
+        negated = torch.zeros_like(orders, dtype=torch.bool)
+    else:
+        orders, negated = labels.expand(len(factor), -1), labels == labels.unsqueeze(1)
+    return factor.write(Relabelling.identity(like.expand(len(orders), -1)), orders, negated)
+
+
+def _screened(factors: list[Factor], point: Tensor, context: Context) -> Iterable[Factor]:
+    """Try the first and the last generator of each at one point, all in one batch."""
+    if not factors:
+        return []
+    images = []
+    for factor in factors:
+        generators = _generators(factor, point)
+        images.append(generators(point.expand_as(generators.signs))[[0, -1]])
+    (start, _), (ends, placed) = _located(point, context), _located(torch.cat(images), context)
+    held = (within_rounding(start.expand_as(ends), ends, context)[1] & placed).view(-1, 2).any(1)
+    return [factor for factor, passed in zip(factors, held.tolist(), strict=True) if passed]
+
+
+def _proved(
+    factor: Factor, points: Tensor, clouds: list[Tensor], switching: bool, context: Context
+) -> Factor | None:
+    """Return as much of the factor as holds and matters. If `switching`, all of it matters."""
+    sources, signs = generators = _generators(factor, points[:1])
+    clouds = clouds[:1] if factor.permuted else clouds
+    apart = torch.stack([moves_basin(generators, cloud) for cloud in clouds]).all(0)
+    if not (apart := apart | switching).any():
+        return None
+    images = (signs.unsqueeze(1) * points[:, sources].transpose(0, 1)).flatten(0, 1)
+    ends, placed = _located(images, context)
+    held = holds(_located(points, context)[0], ends.view(len(signs), len(points), -1), context)
+    held &= placed.view(len(signs), -1)[:, : -WARMUP.symmetry_checks].all(1)
+    if factor.permuted:
+        return factor if held.all() else None
+    kept = held & apart
+    if not kept.any():
+        return None
+    return replace(factor, singles=factor.singles[kept], pairs=factor.pairs[kept][:, kept])
+
+
+def with_factor(factors: list[Factor], new: Factor) -> list[Factor]:
+    """Add a factor that shares no entry with those before, or the flips of permuted components."""
+    for index, old in enumerate(factors):
+        places = [torch.cat([f.singles.flatten(), f.pairs.flatten()]) for f in (old, new)]
+        if not torch.isin(*places).any():
+            continue
+        if old.permuted and not (old.signed or new.permuted or old.pairs.numel()):
+            # The permutations carry one component's flip to all the others.
+            flipped = torch.isin(old.singles, new.singles[0])
+            if flipped.sum() == flipped.sum(1).max() == new.singles.shape[1]:
+                words = f"{old.description}, and flipped in sign in {new.description}"
+                merged = replace(old, flipped=flipped.any(0), signed=True, description=words)
+                return [*factors[:index], merged, *factors[index + 1 :]]
+        return factors
+    return [*factors, new]
+
+
+def described(factor: Factor, exact: bool) -> Factor:
+    count = len(factor)
+    what = f"{count} components can be permuted in"
+    if not factor.permuted:
+        what = "The sign can be flipped in" if count == 1 else f"{count} signs can be flipped in"
+    copies = f"{factor.copies:,} copies" + ("" if exact else ", each with its own weight")
+    return replace(factor, description=f"{what} {factor.description}: {copies}.")

@@ -1,0 +1,45 @@
+"""The hops that a mixture needs: move one component, split another, or swap two."""
+
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import uniform_like
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.values import positions_of, values_at
+from torch_bdl.sampler.warmup.frames import candidates
+
+
+def components(context: Context) -> Tensor | None:
+    """Return each component's entries (K, own): as proved, or else as the shapes suggest."""
+    cell = context.frame.cell
+    if cell is not None and cell.components:
+        return cell.components[0]
+    table = candidates.entries(context.target.shapes, context.target.device)
+    guess = next(chain(*candidates.permutations(table)), None)
+    return None if guess is None else guess.singles
+
+
+def with_new_component(points: Tensor, entries: Tensor, context: Context) -> Tensor:
+    """Replace the component that is missed least in each of points (starts, dim).
+
+    The new one is a draw of the prior, or a copy of another, which splits that. Where the labels
+    matter, the two may swap places instead.
+    """
+    count, target, generator = len(points), context.target, context.generator
+    values = values_at(points, target)
+    prior = values_at(target.draw_start(count, generator), target)
+    order = uniform_like(values.new_empty(count, len(entries)), generator).argsort(1)
+    donor, *others = entries[order].unbind(1)
+    swaps = not (context.frame.cell and context.frame.cell.components)
+    kinds = (uniform_like(values[:, :1], generator) * (2 + swaps)).long()
+    new, options = prior.where(kinds == 0, values).gather(1, donor), []
+    for place in others if len(others) > 2 else others[:1]:
+        swapped = values.scatter(1, donor, values.gather(1, place)).where(kinds == 2, values)
+        options.append(swapped.scatter(1, place, new))
+    positions = positions_of(torch.cat(options), target)
+    potentials = context.at(positions).potentials
+    luck = 3 * uniform_like(potentials, generator).log()
+    best = (potentials + luck).view(-1, count).argmin(0)
+    return positions[best * count + torch.arange(count, device=best.device)]

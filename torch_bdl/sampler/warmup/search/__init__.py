@@ -1,1 +1,0 @@
-"""Find where the posterior has mass."""

@@ -1,0 +1,171 @@
+"""Fit each Gaussian to the positions and the gradients of its points.
+
+The covariance is the matrix geometric mean of cov(x) and cov(∇V)⁻¹. For a Gaussian mode that is
+exact wherever the points lie, so it needs neither many points nor equilibrium. It is fitted as
+diagonal scales and then a correction of low rank, after Seyboldt, Carlson and Carpenter's nutpie.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.boundaries import displacement
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.gaussians import CHUNK, Gaussians, draw_labels
+from torch_bdl.core.records import converted
+from torch_bdl.sampler.warmup.numbers import WARMUP
+
+
+class Moments(NamedTuple):
+    """Of each Gaussian's points, in float64."""
+
+    counts: Tensor  # (gaussians, 1)
+    centres: Tensor  # the mean offset from the old mean, (gaussians, dim)
+    slopes: Tensor  # the mean gradient, (gaussians, dim)
+    offsets: Tensor  # less their mean, (gaussians, points, dim), padded with zeros
+    gradients: Tensor  # likewise
+
+
+def refit(
+    gaussians: Gaussians,
+    points: Ensemble,
+    labels: Tensor,
+    *,
+    walls: bool,
+    equilibrium: bool = False,
+) -> tuple[Gaussians, Tensor]:
+    """Return the new fit, and the largest |log| of the change in any standard deviation of each.
+
+    Args:
+        labels: each point's Gaussian, shape (points,).
+        walls: whether there are any. Between them a flat V says nothing about width.
+        equilibrium: the gradients then narrow cov(x) by no more than its sampling error. Any more
+            is the target's departure from a Gaussian, which moves and offspring must cover.
+    """
+    old, dim = converted(gaussians, torch.float64), gaussians.dim
+    prior = WARMUP.late_prior if equilibrium else WARMUP.early_prior
+    counts, centres, slopes, x, g = _moments(old, points, labels, prior)
+    freedom = (counts - 1).clamp(min=0) + prior
+    noise = (2 * dim / counts.clamp(min=1)).sqrt()
+    error = (1 + 1.5 * noise).square()
+    growth = 1.0 if walls else WARMUP.late_growth if equilibrium else WARMUP.early_growth
+
+    def ratios(bends: Tensor) -> Tensor:
+        """Of the fitted variance to that of x, where var(x) var(∇V) is the square of `bends`."""
+        return bends.reciprocal().clamp(equilibrium / error, growth * error)
+
+    precisions = replace(
+        old, scales=1 / old.scales, stretches=1 / old.stretches
+    ).deviations.square()
+    variances = (x.square().sum(1) + prior * old.deviations.square()) / freedom
+    curvatures = (g.square().sum(1) + prior * precisions) / freedom
+    scales = (variances * ratios((variances * curvatures).sqrt())).sqrt().clamp(1e-30, 1e30)
+    x, g = x / scales.unsqueeze(1), g * scales.unsqueeze(1)
+
+    rank = min(dim, WARMUP.axes_size // dim * 4 // max(4, len(old)))
+    rank = min(rank, max(old.rank, x.shape[1] // 4))  # any more would be mostly noise
+    span = _span(x, g, old.axes, rank)
+    x, g, ratio = x @ span, g @ span, (old.scales / scales).unsqueeze(2)
+    old_spread, old_stiffness = (_gram(old.stretched(span * ratio**p, p)) for p in (1, -1))
+    spread = (_gram(x) + prior * old_spread) / freedom.unsqueeze(2)
+    stiffness = (_gram(g) + prior * old_stiffness) / freedom.unsqueeze(2)
+    axes, stretches, bend = _geometric_mean(spread, stiffness, ratios)
+
+    # ∇V is linear in x for a Gaussian, whose fit has no sampling error. Otherwise stretches within
+    # that error are dropped, and with too few points to tell, those within a factor of √2.
+    misfit = 1 - ((x * g).sum((1, 2)).unsqueeze(1) + prior * span.shape[2]) / freedom / bend
+    least = 2 * (misfit.abs() * dim / (counts - dim).clamp(min=1e-9)).sqrt().nan_to_num(1.0)
+    least = least.where(counts > dim, 1.0).clamp(1e-3, math.log(2) / 2)
+    stretches = stretches.where(stretches.log().abs() > least, 1.0)
+    sizes, order = stretches.log().abs().sort(descending=True, stable=True)
+    kept = order[:, : min(rank, int((sizes > 0).sum(1).max()))]
+
+    factors = axes * stretches.unsqueeze(1)
+    changes = torch.linalg.eigvalsh(_bounded(factors.mT @ old_stiffness @ factors))
+    change = torch.cat([changes.abs().log() / 2, ratio.squeeze(2).log() * (rank < dim)], 1)
+    axes = span @ axes.take_along_dim(kept.unsqueeze(1), 2)
+    new = Gaussians(old.weights, old.means, scales, axes, stretches.gather(1, kept), old.period)
+    if not walls:
+        # The mean gradient is 0 at equilibrium, which cancels most of the noise in the mean.
+        pull = new.stretched((scales * slopes).unsqueeze(2), 1)
+        pull = pull * (2 * noise / pull.norm(dim=1)).clamp(max=1).unsqueeze(2)
+        centres = centres - scales * new.stretched(pull, 1).squeeze(2)
+    new = replace(new, means=_bounded(old.means + centres))
+    dtype = gaussians.means.dtype
+    return converted(new, dtype), change.abs().amax(1).to(dtype)
+
+
+def shared_out(
+    gaussians: Gaussians, points: Ensemble, generator: torch.Generator
+) -> tuple[Ensemble, Tensor]:
+    """Draw a Gaussian for each point at equilibrium, and give the point that one's gradient.
+
+    Gaussian k describes r_k π, whose gradient of −log is ∇V − ∇V_mixture + C_k⁻¹ (x − m_k).
+    """
+    if len(gaussians) == 1:
+        return points, torch.zeros_like(points.potentials, dtype=torch.long)
+    labels, changes = [], []
+    for positions in gaussians.chunks(points.positions):
+        log_shares = gaussians.log_responsibilities(positions)
+        labels.append(draw_labels(log_shares, generator))
+        shares = torch.where(log_shares > -20, -log_shares.exp(), 0)
+        shares.scatter_add_(0, labels[-1].unsqueeze(0), torch.ones_like(shares[:1]))
+        pulls = gaussians.stretched(gaussians.whiten(positions) * shares.unsqueeze(1), -1)
+        changes.append((pulls / gaussians.scales.unsqueeze(2)).sum(0).T)
+    return points._replace(gradients=points.gradients + torch.cat(changes)), torch.cat(labels)
+
+
+def _moments(gaussians: Gaussians, points: Ensemble, labels: Tensor, prior: float) -> Moments:
+    counts = torch.bincount(labels, minlength=len(gaussians))
+    # A heavy Gaussian among many light ones gives up points, so that the padding stays small.
+    most = max(len(labels) // len(gaussians), 2 * CHUNK // gaussians.means.numel())
+    places = torch.arange(max(1, min(most, int(counts.max()))), device=labels.device)
+    present = (places < counts.unsqueeze(1)).unsqueeze(2)
+    rows = ((counts.cumsum(0) - counts).unsqueeze(1) + places).clamp(max=len(labels) - 1)
+    rows, counts = labels.argsort(stable=True)[rows], present.sum(1).double()
+
+    offsets = displacement(points.positions[rows] - gaussians.means.unsqueeze(1), gaussians.period)
+    x, g = (_bounded(each.double()) * present for each in (offsets, points.gradients[rows]))
+    centres, slopes = (each.sum(1) / (counts + prior) for each in (x, g))
+    x, g = ((each - (each.sum(1) / counts.clamp(min=1)).unsqueeze(1)) * present for each in (x, g))
+    return Moments(counts, centres, slopes, x, g)
+
+
+def _span(x: Tensor, g: Tensor, old_axes: Tensor, rank: int) -> Tensor:
+    """Return orthonormal columns that hold the widest, the stiffest and the old directions."""
+    gaussians, points, dim = x.shape
+    if dim <= 3 * rank:
+        return torch.eye(dim, dtype=x.dtype, device=x.device).expand(gaussians, -1, -1)
+    columns = [old_axes]
+    for rows in (x, g):
+        leading = rows[:, :: max(1, points // max(rank, 1))][:, :rank].mT
+        for _ in range(3):  # of subspace iteration
+            leading = torch.linalg.qr(rows.mT @ (rows @ leading)).Q
+        columns.append(leading)
+    return torch.linalg.qr(torch.cat(columns, 2)).Q
+
+
+def _geometric_mean(
+    spread: Tensor, stiffness: Tensor, ratios: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return its axes and their sds, and tr (cov(x) cov(∇V))^½, which is dim for a Gaussian."""
+    variances, axes = torch.linalg.eigh(_bounded(spread))
+    root = axes * variances.clamp(min=1e-14).sqrt().unsqueeze(1)
+    curvatures, axes = torch.linalg.eigh(_bounded(root.mT @ stiffness @ root))
+    bends = curvatures.clamp(min=1e-24).sqrt()
+    factors = root @ axes * ratios(bends).sqrt().unsqueeze(1)
+    variances, axes = torch.linalg.eigh(_gram(factors.mT))
+    return axes, variances.clamp(1e-12, 1e12).sqrt(), bends.sum(1, keepdim=True)
+
+
+def _gram(rows: Tensor) -> Tensor:
+    return rows.mT @ rows
+
+
+def _bounded(values: Tensor) -> Tensor:
+    """Particles that run off in a flat direction overflow, and a NaN would stop the fit."""
+    return values.nan_to_num().clamp(-1e30, 1e30)

@@ -1,0 +1,113 @@
+"""Decide which Gaussians are pieces of one mode, and how much weight may be in none of them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble, normal_like
+from torch_bdl.core.gaussians import Gaussians, Partition
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.sweep import Tuning, near_symmetry_sweep, sweep
+from torch_bdl.sampler.warmup.basins.barriers import find_basins
+from torch_bdl.sampler.warmup.basins.basins import Basins, capacity
+from torch_bdl.sampler.warmup.basins.groups import connected, sum_by
+from torch_bdl.sampler.warmup.found import Found, unseen
+from torch_bdl.sampler.warmup.numbers import WARMUP
+
+
+def partition(gaussians: Gaussians, points: Ensemble, context: Context) -> Partition:
+    """Join Gaussians that meet among `points` at equilibrium, or have no barrier between."""
+    own = torch.arange(len(gaussians), device=points.positions.device)
+    if len(gaussians) == 1:
+        return Partition(gaussians, own, 1)
+    chunks = gaussians.chunks(points.positions)
+    log_shares = torch.cat([gaussians.log_responsibilities(chunk) for chunk in chunks], 1)
+    shares = torch.where(log_shares > -20, log_shares.exp(), 0)  # (gaussians, points)
+
+    basins = _basins(gaussians, own, context)
+    joined = _meet(shares, points) | (basins == basins.unsqueeze(1))
+    # A Gaussian that holds hardly a particle, and whose mean is no peak, was fitted to outliers.
+    slopes = gaussians.metric(own).whiten(context.at(gaussians.means).gradients)
+    stray = (shares.mean(1) < 1 / WARMUP.particles) & (slopes.square().sum(1) > gaussians.dim)
+    joined[shares.sum(1).argmax()] |= stray
+    modes = connected(joined)
+    return Partition(gaussians, modes, int(modes.max()) + 1)
+
+
+def joined_by_crossings(
+    modes: Partition, history: Sequence[Tensor], both_ways: bool = True
+) -> Partition:
+    """Join the modes that the local move took particles between, from sweep to sweep."""
+    visits = torch.stack([modes.assign(positions) for positions in history])
+    crossed = visits.new_zeros(modes.count, modes.count, dtype=torch.bool)
+    crossed[visits[:-1], visits[1:]] = True
+    groups = connected(crossed & crossed.T if both_ways else crossed)
+    return Partition(modes.gaussians, groups[modes.modes], int(groups.max()) + 1)
+
+
+def missing_weight(
+    found: Found, modes: Partition, particles: Ensemble, tuning: Tuning | None, context: Context
+) -> float:
+    """Return the weight that may be in modes which the search did not find, or had no room for.
+
+    No start need find a mode that particles walk into. So if given their `tuning`, they are run on.
+    """
+    basins = found.basins
+    # If most of the basins that there was room for proved false or light, so would the others.
+    lost = basins.lost * (2 * len(basins) > capacity(context))
+    if not (context.settings.explore and basins.ages.any()):  # There was no search, or no survey.
+        return lost
+    missing = _unseen(basins, modes)
+    if tuning and missing > WARMUP.unseen_limit and modes.count > 1:
+        tuning, history = replace(tuning, birth_death=None, generations=0), []
+        particles = particles.take(slice(WARMUP.particles))
+        move = near_symmetry_sweep if context.near_cell else sweep
+        for _ in range(2 * WARMUP.round):
+            history.append(context.in_own_copy(particles.positions))
+            particles = move(particles, tuning, context)[0]
+        missing = _unseen(basins, joined_by_crossings(modes, history))
+    return missing + max(lost, found.scattered * found.trapped)
+
+
+def _unseen(basins: Basins, modes: Partition) -> float:
+    """Judge the search by the final modes, since many of its basins prove to be one."""
+    found, fitted, count = basins.gaussians, modes.gaussians, modes.count
+    nodes = torch.arange(count + len(found), device=modes.modes.device)
+    joined = torch.zeros(len(nodes), len(nodes), dtype=torch.bool, device=nodes.device)
+    joined[modes.modes, count + found.nearest(fitted.means)] = True
+    joined[nodes[count:], modes.assign(found.means)] = True
+    groups = connected(joined)
+    size = int(groups.max()) + 1
+    weights = sum_by(fitted.weights, groups[modes.modes], size)
+    return unseen(weights, sum_by(basins.sightings, groups[count:], size))
+
+
+def _basins(gaussians: Gaussians, own: Tensor, context: Context) -> Tensor:
+    """Return the basin of each Gaussian's mean."""
+    # The line between two means leaves a bent ridge. Draws from each Gaussian lie between them.
+    labels = own.repeat(9)
+    metric, means = gaussians.metric(labels), gaussians.means[labels]
+    offsets = metric.velocity(normal_like(means, context.generator))
+    offsets[: len(own)] = 0
+    places = context.at(means + offsets)
+    basins = find_basins(places, gaussians.deviations[labels], context, WARMUP.mode_barrier)
+    return basins[: len(own)]
+
+
+def _meet(shares: Tensor, points: Ensemble) -> Tensor:
+    """Return which pairs overlap much, or have a border at which V is as low as within them."""
+    overlap, counts = shares @ shares.T, shares.sum(1).clamp(min=1)
+    met = overlap > WARMUP.mode_overlap * counts.outer(counts).sqrt()
+    claim, neighbour = (overlap - overlap.diag().diag()).max(1)
+    met[torch.arange(len(met), device=met.device), neighbour] |= (
+        claim > WARMUP.absorbed_share * counts
+    )
+
+    energies = points.potentials - points.potentials.min()
+    within = shares @ energies / counts
+    rise = (shares * energies) @ shares.T / overlap - within.minimum(within.unsqueeze(1))
+    # A point on the border has r_j r_k = 1/4. It lacks the half unit of heat across the border.
+    noise = (points.dim / 2 / (4 * overlap)).sqrt()
+    return met | ((overlap > 1) & (rise + noise < WARMUP.mode_barrier - 0.25))

@@ -1,0 +1,84 @@
+"""Parts of the coordinates that each choose a well, nearly whatever the others do.
+
+No list can hold the modes of such a posterior. Redraws of each part weigh them.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.gaussians import Gaussians
+from torch_bdl.core.marginals import Marginal
+from torch_bdl.moves.redraw import redraw_move
+from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.warmup import effort
+from torch_bdl.sampler.warmup.basins.groups import connected
+from torch_bdl.sampler.warmup.found import Found, unseen
+from torch_bdl.sampler.warmup.numbers import WARMUP
+
+
+def independent_wells(found: Found, context: Context) -> list[Tensor]:
+    """Return each part's columns, if the basins are too many and redraws move between them."""
+    cell = context.frame.cell
+    # Components of several entries each are a mixture's, and those share out the data.
+    mixture = cell and any(f.permuted and f.singles.shape[1] > 1 for f in cell.factors)
+    crowded = found.incomplete and (found.scattered > 0.6 or found.basins.lost)
+    if mixture or not (crowded and effort.is_plain(context)):
+        return []
+    points = arrived(found)
+    widths = _widths(points)
+    parts = _dependent_parts(points.positions, points.positions.std(0) > 2 * widths)
+    if len(parts) < 2 or max(map(len, parts)) > WARMUP.widest_part:
+        return []
+    walls = None if context.boundaries is None else context.within_walls
+    for part in parts:
+        marginal = Marginal.of(points.positions, part)
+        moved = redraw_move(points, context.potential, marginal, walls, context.generator)[0]
+        jumps = ((moved.positions - points.positions) / widths).norm(dim=1)
+        if (jumps > WARMUP.well_width).double().mean() < 0.03:
+            return []
+    return parts
+
+
+def arrived(found: Found) -> Ensemble:
+    """Return the explorers, less the quarter of highest V."""
+    return found.ends.lowest(3 * found.ends.ensemble.size // 4).ensemble
+
+
+def one_well(points: Ensemble, context: Context) -> Gaussians:
+    return Gaussians.from_scales(points.positions[:1], _widths(points)[None], context.period)
+
+
+def note_findings(
+    parts: tuple[Marginal, ...], particles: Ensemble, found: Found, context: Context
+) -> None:
+    """Judge each part by how many explorers ended in the well of each particle."""
+    explorers = found.ends.independent().ensemble
+    here, there = (each.positions / _widths(particles) for each in (particles, explorers))
+    weights, missing = torch.full_like(here[:, 0], 1 / len(here)), 0.0
+    for part in parts:
+        distances = torch.cdist(here[:, part.columns], there[:, part.columns])
+        reach = WARMUP.well_width * math.sqrt(len(part.columns))
+        missing += unseen(weights, (distances < reach).sum(1))
+    note = (
+        f"The modes are too many to list: {len(parts)} parts of the posterior each choose among "
+        "their own wells. Birth-death weighs those part by part."
+    )
+    context.note(unseen=missing, notes=(*context.findings.notes, note))
+
+
+def _widths(points: Ensemble) -> Tensor:
+    """Each coordinate's sd within a well, which the gradients show and the positions do not."""
+    return (1 / (1.48 * points.gradients.abs().median(0).values)).minimum(points.positions.std(0))
+
+
+def _dependent_parts(positions: Tensor, choosing: Tensor) -> list[Tensor]:
+    """Put together those of the `choosing` coordinates that depend on one another."""
+    offsets = positions - positions.mean(0)
+    correlations = torch.cat([offsets, offsets.abs()], 1).T.corrcoef().nan_to_num().abs()
+    dim = positions.shape[1]
+    strongest = correlations.view(2, dim, 2, dim).amax((0, 2))
+    labels = connected((strongest > 5 / math.sqrt(len(positions))) & choosing & choosing[:, None])
+    return [(labels == label).nonzero().squeeze(1) for label in labels[choosing].unique()]
