@@ -35,6 +35,8 @@ SIGNATURES = {
     "**kernel_options)",
     torch_bdl.load_posterior: "(path, module, likelihood=None)",
     Posterior.predict: "(self, x)",
+    Posterior.outputs: "(self, x)",
+    Posterior.sample: "(self, x, count)",
     Posterior.uncertainty: "(self, x)",
     Posterior.save: "(self, path)",
     plots.reliability: "(predictive, y, *, ax=None)",

@@ -17,6 +17,10 @@ from torch_bdl.network.predict import Prediction, normals
 # draws are often unsure by a factor of 2, and a regression's are seldom off by a tenth.
 CLASSIFIER_DOUBT, REGRESSION_DOUBT = 0.5, 0.06
 CANDIDATES = [2 ** (step / 16) for step in range(-32, 37)]
+# These match a classifier's draws to its calibrated probabilities, within the tolerance.
+SINKHORN_ITERATIONS, TOLERANCE = 40, 1e-6
+# Products of two such probabilities do not underflow in double precision.
+MIN_LOG_PROBABILITY = -150.0
 
 
 class Uncertainty(NamedTuple):
@@ -38,15 +42,45 @@ def calibrated(
     if not isinstance(likelihood, Regression):
         return mixture
     mean = mixture.mean
-    centre, scale = units or (0.0, 1.0)
 
     def blocks() -> Iterator[Distribution]:
-        for block in mixture.blocks():
-            normal = marginals(block)
-            means = centre + scale * (mean + (normal.mean - mean) / sharpness)
-            yield normals(means, normal.stddev * (scale / sharpness))
+        for normal in map(marginals, mixture.blocks()):
+            yield normals(*calibrated_moments(normal.mean, normal.stddev, mean, sharpness, units))
 
     return Mixture(blocks, prediction.draws)
+
+
+def calibrated_moments(
+    means: Tensor, sds: Tensor, overall_mean: Tensor, sharpness: float, units: Units | None
+) -> tuple[Tensor, Tensor]:
+    """Return each draw's means and noise sds (draws, rows, ...), calibrated and in y's units."""
+    centre, scale = units or (0.0, 1.0)
+    means = overall_mean + (means - overall_mean) / sharpness
+    return centre + scale * means, sds * (scale / sharpness)
+
+
+def calibrated_draws(logs: Tensor, sharpness: float) -> Tensor:
+    """Change log probabilities (draws, rows, ..., classes) so that their mixture is calibrated.
+
+    All draws' logits at an input get the same shift, which is the smallest such change in KL
+    divergence. A draw that was sure stays sure. The shift comes from Sinkhorn's iteration.
+    """
+    if sharpness == 1:
+        return logs
+    clamped = logs.double().clamp(min=MIN_LOG_PROBABILITY).movedim(0, -2)
+    start = clamped.exp().contiguous()  # (rows, ..., draws, classes)
+    wanted = (sharpness * start.mean(-2, keepdim=True).log()).softmax(-1)
+    wanted = wanted.clamp(min=math.exp(MIN_LOG_PROBABILITY))
+    factors = torch.ones_like(wanted)
+    for _ in range(SINKHORN_ITERATIONS):
+        factors = len(logs) * wanted / ((factors @ start.mT).reciprocal() @ start)
+    shifted = (clamped + factors.log()).softmax(-1)
+    # Where the iteration has not converged, move the remaining excess to the classes that lack it.
+    found = shifted.mean(-2, keepdim=True)
+    excess = shifted * (found - wanted - TOLERANCE).clamp(min=0) / found.clamp(min=TOLERANCE)
+    lack = torch.nn.functional.normalize((wanted - found).clamp(min=0), 1, -1)
+    final = shifted - excess + excess.sum(-1, keepdim=True) * lack
+    return final.clamp(min=torch.finfo(final.dtype).tiny).log().movedim(-2, 0).to(logs.dtype)
 
 
 def choose_sharpness(prediction: Prediction) -> float:
@@ -94,4 +128,4 @@ def uncertainty(prediction: Prediction, sharpness: float, units: Units | None) -
 
 
 def _entropy(logs: Tensor) -> Tensor:
-    return torch.special.entr(logs.exp()).sum(-1)
+    return -(logs.exp() * logs.clamp(min=MIN_LOG_PROBABILITY)).sum(-1)

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any, cast
 
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torch_bdl.fit.calibration import Uncertainty, calibrated, uncertainty
+from torch_bdl.fit.joint import JointPrediction
 from torch_bdl.fit.judge import FitReport
 from torch_bdl.fit.same_module import ModuleCheck
 from torch_bdl.fit.units import Units
@@ -17,6 +19,7 @@ from torch_bdl.network.inputs import mapped
 from torch_bdl.network.layers import WITHOUT_RULES
 from torch_bdl.network.likelihoods import NAMED, Likelihood
 from torch_bdl.network.predict import Prediction, prediction_at
+from torch_bdl.run.options import is_number
 from torch_bdl.run.stored.file import save_whole
 from torch_bdl.run.stored.schema import write
 from torch_bdl.target.fingerprint import digest
@@ -55,9 +58,26 @@ class Posterior:
 
         Args:
             x: Inputs of shape (rows, ...), or a dataset or loader. One that shuffles is read in
-                the order of its dataset.
+                the order of its dataset. If x requires a gradient, the result has one.
         """
         return calibrated(self._at(x), self._sharpness, self._units)
+
+    def outputs(self, x: Any) -> Tensor:
+        """Return the module's outputs at each draw of the weights, of shape (draws, rows, ...).
+
+        The draws weigh the same, and their mixture is `predict(x)`: the outputs are calibrated,
+        and a regression's are in the units of y. They are differentiable in x.
+        """
+        return JointPrediction(self._at(x), self._sharpness, self._units).outputs()
+
+    def sample(self, x: Any, count: int) -> Tensor:
+        """Return `count` joint draws of y, with noise, of shape (count, rows, ...).
+
+        Each uses one draw of the weights for all rows. A single row follows `predict(x)`.
+        """
+        if not is_number(count, Integral) or count < 1:
+            raise ValueError(f"count is {count!r}. Give a positive integer, such as 100.")
+        return JointPrediction(self._at(x), self._sharpness, self._units).sample(int(count))
 
     def uncertainty(self, x: Any) -> Uncertainty:
         """Return `.total`, `.aleatoric` and `.epistemic`, each of shape (rows,). The two add up.

@@ -27,6 +27,10 @@ def count(x: Inputs) -> int:
     return len(tensors(x)[0])
 
 
+def requires_grad(x: Inputs) -> bool:
+    return torch.is_grad_enabled() and any(part.requires_grad for part in tensors(x))
+
+
 def rows_of(x: Inputs, rows: Tensor | slice | list[int]) -> Inputs:
     return mapped(lambda part: part[rows], x)
 

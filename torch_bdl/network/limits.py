@@ -1,5 +1,6 @@
 """Tell of a request that would not fit in memory, or would take days, before it starts."""
 
+import math
 import warnings
 
 import torch
@@ -9,7 +10,7 @@ from torch_bdl.run.options import memory_of
 from torch_bdl.sampler.stage import SECOND
 
 DAY = 86_400 * SECOND
-# `MCMC` holds the draws as a list, and then stacks them.
+# A result is first held in pieces, which are then joined.
 COPIES = 2
 
 
@@ -21,6 +22,15 @@ def check_draws_fit(draws: int, weights: int, dtype: torch.dtype, device: torch.
             f"memory, and {device} has {memory / 1e9:,.0f} GB. Ask for num_samples="
             f"{max(1, min(400, int(memory / 4 / each)))}, use fit_network, which keeps few, or "
             "freeze most of the module with requires_grad_(False)."
+        )
+
+
+def check_result_fits(shape: tuple[int, ...], like: torch.Tensor, remedy: str) -> None:
+    needed, memory = COPIES * math.prod(shape) * like.dtype.itemsize, memory_of(like.device)
+    if needed > memory:
+        raise ValueError(
+            f"A result of shape {shape} needs about {needed / 1e9:,.0f} GB of memory, and "
+            f"{like.device} has {memory / 1e9:,.0f} GB. {remedy}"
         )
 
 

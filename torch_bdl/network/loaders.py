@@ -74,7 +74,7 @@ def unlabelled_rows(
     like = next(module.parameters())
 
     def with_zeros(x: Any) -> Batch:
-        x = mapped(Tensor.detach, as_inputs(layout.in_column_order(x), like))
+        x = as_inputs(layout.in_column_order(x), like)
         return x, like.new_zeros(count(x))
 
     if not is_dataset(x):

@@ -70,12 +70,20 @@ class Mixture(Distribution):
             quantiles = marginals(block).icdf(against)
             low = low.minimum(quantiles.amin(self._axis))
             high = high.maximum(quantiles.amax(self._axis))
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            below = self.cdf(middle) < level
-            low, high = middle.where(below, low), high.where(below, middle)
-        return (low + high) / 2
+        with torch.no_grad():
+            for _ in range(BISECTIONS):
+                middle = (low + high) / 2
+                below = self.cdf(middle) < level
+                low, high = middle.where(below, low), high.where(below, middle)
+            quantile = (low + high) / 2
+        if not mean.requires_grad:
+            return quantile
+        # The search has no gradient, so it comes from the implicit function theorem.
+        at, gap = quantile.unsqueeze(self._axis), self.cdf(quantile) - level
+        density = self._average(lambda block: marginals(block).log_prob(at).exp()).detach()
+        return quantile - (gap - gap.detach()) / density.clamp(min=torch.finfo(gap.dtype).tiny)
 
+    @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw targets. Each row takes its own posterior draw."""
         count, seen = math.prod(sample_shape), 0

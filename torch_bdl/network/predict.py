@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import MODULE_LOCK, first_outputs, forward, free_weights
-from torch_bdl.network.inputs import as_inputs, as_targets
+from torch_bdl.network.inputs import as_inputs, as_targets, requires_grad
 from torch_bdl.network.likelihoods import Bernoulli, Classifier, Likelihood, Regression
 from torch_bdl.network.loaders import unlabelled_rows
 from torch_bdl.network.mixture import Mixture
@@ -47,6 +47,11 @@ class Prediction:
             for first in range(0, len(table), size):
                 block = slice(first, first + size)
                 yield table[block], None if noise is None else noise[block]
+
+    def outputs_by_rows(self, copies: int = 0) -> Iterator[Tensor]:
+        """Yield the outputs (draws, rows in block, ...), leaving room for so many more draws."""
+        rows = PASS_ELEMENTS // ((self.draws + copies) * self.task.outputs[0].numel())
+        return self.task.tables(self.samples, self.likelihood.allows_padding, rows)
 
     def log_probabilities(self) -> Iterator[Tensor]:
         """Yield those of a classifier, with shape (draws in block, rows, ..., classes)."""
@@ -99,8 +104,8 @@ def prediction_at(
         weights = free_weights(module)
         rows = unlabelled_rows(module, x, layout, fits_as_target)
         # Inputs that the module cannot take, such as a row without its first axis, fail here.
-        first_outputs(partial(forward, module), weights, rows.sample()[0])
-        task = Task.of(module, weights, rows)
+        first_outputs(partial(forward, module), weights, x := rows.sample()[0])
+        task = Task.of(module, weights, rows, cache=not requires_grad(x))
         _ = task.cost  # Measuring it hooks into every module in the process, so hold the lock.
         return Prediction(task, likelihood, samples)
 

@@ -13,6 +13,7 @@ from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
 from torch_bdl.moves.momentum import spread
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.network.data import Batch
+from torch_bdl.network.draws import one_by_one
 from torch_bdl.network.dynamics.descent import Descend
 from torch_bdl.network.dynamics.sweep import sampling_sweep
 from torch_bdl.network.dynamics.training import Training
@@ -22,7 +23,7 @@ from torch_bdl.network.inputs import Inputs, count, rows_of
 from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.limits import check_draws_fit, warn_of_days
 from torch_bdl.network.prior import NOISE_SITE, Prior, noise_potential
-from torch_bdl.network.task import Task, one_by_one
+from torch_bdl.network.task import Task
 from torch_bdl.run.options import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import SECOND, STEP_COST, Context, Stage
 from torch_bdl.sampler.sweep import Sampling

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_bdl.network.data import Rows, TargetChange, TensorRows, joined
+from torch_bdl.network.draws import HELD_ELEMENTS, outputs_at_draws
 from torch_bdl.network.forward import (
-    BLOCK_ELEMENTS,
     PROBE_ROWS,
     Forward,
     RowCost,
@@ -102,18 +102,24 @@ class Task:
     def _on(self, rows: Rows) -> "Task":
         return replace(self, rows=rows, given=rows if self.given is self.rows else self.given)
 
-    @torch.no_grad()
     def table(self, draws: Mapping[str, Tensor], pad: bool) -> Tensor:
         """Return the outputs (draws, rows, ...) for weights {name: (draws, *shape)}.
 
         With `pad`, outputs that are shorter in some batches than in others are filled with zeros.
         """
-        blocks = self.rows.blocks(max(1, BLOCK_ELEMENTS // 8 // self.cost.activations))
-        each = list(one_by_one({name: draws[name] for name in self.weights}))
-        parts = [torch.stack([self.network(w, x) for w in each]) for x, _ in blocks]
-        if not pad:
-            _refuse_unequal_shapes([part.shape[2:] for part in parts])
-        return joined(parts, 1, 0)
+        return joined(list(self.tables(draws, pad, len(self.rows))), 1, 0)
+
+    def tables(self, draws: Mapping[str, Tensor], pad: bool, most_rows: int) -> Iterator[Tensor]:
+        """Yield the same in blocks of rows. Gradients reach the inputs that require them."""
+        draws, shapes = {name: draws[name] for name in self.weights}, []
+        for x, _ in self.rows.blocks(
+            max(1, min(most_rows, HELD_ELEMENTS // self.cost.activations))
+        ):
+            block = outputs_at_draws(self.network, draws, x, self.cost)
+            shapes.append(block.shape[2:])
+            if not pad:
+                _refuse_unequal_shapes([shapes[0], shapes[-1]])
+            yield block
 
     def log_likelihoods(self, likelihood: Likelihood, draws: Mapping[str, Tensor]) -> Tensor:
         """Return that of each row at each draw, shape (draws, rows)."""
@@ -126,10 +132,6 @@ class Task:
     @cached_property
     def targets(self) -> Tensor:
         return self.rows.targets()
-
-
-def one_by_one(draws: Mapping[str, Tensor]) -> Iterator[dict[str, Tensor]]:
-    return (dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True))
 
 
 def _refuse_missing_values(network: Callable[[Inputs], Tensor], x: Inputs, y: Tensor) -> None:
