@@ -38,7 +38,10 @@ class Search(LongStage):
             return Balance.of_wells(wells, found, context)
         if starts := _independent_starts(found, context):
             return Search(starts.ensemble, starts, found, self.probed)
-        if len(found.basins) > self.probed and (starts := _probed_starts(found, context)):
+        # Probes are always tried once. Later passes must leave the tuning its sweeps.
+        has_time = not self.probed or effort.spare_sweeps(context) >= WARMUP.explore_sweeps
+        due = has_time and len(found.basins) > self.probed
+        if due and (starts := _probed_starts(found, context)):
             return Search(starts.ensemble, starts, found, len(found.basins))
         return Balance.begin(found, context)
 

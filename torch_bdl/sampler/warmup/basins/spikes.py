@@ -7,6 +7,8 @@ On the way in, a spike looks like a narrow mode. It gives itself away when the l
 leaves the range that the prior and the explorers cover.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -28,7 +30,9 @@ def find_spikes(basins: Basins, ends: Starts, context: Context) -> tuple[Tensor,
     narrow = (widths * WARMUP.spike_narrowing < widths[usual]).any(1)
     narrow &= gaussians.weights > gaussians.weights[usual]
     distances = distance_outside(gaussians.means, usual_range(ends, context))
-    return narrow & (distances > 0), narrow & (distances > WARMUP.spike_distance)
+    # The neck of a funnel is narrow and far out too, but its mass does not grow.
+    dominant = gaussians.weights * math.exp(-WARMUP.negligible) > gaussians.weights[usual]
+    return narrow & (distances > 0), narrow & dominant & (distances > WARMUP.spike_distance)
 
 
 def usual_range(ends: Starts, context: Context) -> Tensor:
