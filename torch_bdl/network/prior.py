@@ -18,9 +18,6 @@ OBSERVED_SITE = "y"
 NOISE_SHAPE, NOISE_RATE = 0.5, 0.005
 # Variance times fan-in. At 2 a ReLU layer keeps the size of its signal; tanh needs rather more.
 INNER_VARIANCE = 4.0
-# A learnt variance has an inverse gamma prior, as if so many weights of the first guess's size had
-# been seen.
-GUESSES = 2.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +31,8 @@ class Prior:
         noise_unit: The noise sd is this times one whose prior suits standardised targets.
         noise_start: The noise sd that the chains start from.
         start_spread: How far from the `centres` they start, in prior sds.
+        degrees: A learnt variance has an inverse gamma prior, as if so many weights of the first
+            guess's size had been seen. They are the degrees of freedom of a multivariate t.
     """
 
     scales: Mapping[str, float]
@@ -42,6 +41,7 @@ class Prior:
     noise_unit: Tensor | None = None
     noise_start: Tensor | None = None
     start_spread: float = 1.0
+    degrees: float = 2.0
 
     def cooled(self, temperature: float) -> "Prior":
         scales = {name: scale * math.sqrt(temperature) for name, scale in self.scales.items()}
@@ -50,14 +50,14 @@ class Prior:
     def law(self, name: str, zeros: Tensor) -> dist.TorchDistribution:
         centre = self.centres.get(name, zeros)
         if name in self.learnt:
-            return _SharedVariance(centre, self.scales[name], torch.Size())
+            return _SharedVariance(centre, self.scales[name], self.degrees, torch.Size())
         return dist.Normal(centre, self.scales[name]).to_event()
 
     def potential(self, name: str, squares: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """Return −log p of a parameter from Σ (weight − centre)², and the expected precision."""
         scale = self.scales[name]
         if name in self.learnt:
-            return _shared_variance_potential(squares, size, scale)
+            return _shared_variance_potential(squares, size, scale, self.degrees)
         constant = size * math.log(scale * math.sqrt(2 * math.pi))
         return squares / (2 * scale**2) + constant, torch.full_like(squares, scale**-2)
 
@@ -98,11 +98,13 @@ def noise_potential(log_scales: Tensor) -> tuple[Tensor, Tensor]:
     return terms.sum(1) + constant * log_scales.shape[1], 2 * (NOISE_SHAPE - wall)
 
 
-def _shared_variance_potential(squares: Tensor, size: int, guess: float) -> tuple[Tensor, Tensor]:
-    """That of a multivariate t with `GUESSES` degrees of freedom."""
-    seen, count = GUESSES * guess**2, GUESSES + size
+def _shared_variance_potential(
+    squares: Tensor, size: int, guess: float, degrees: float
+) -> tuple[Tensor, Tensor]:
+    """Return −log p of a multivariate t, and the expected precision."""
+    seen, count = degrees * guess**2, degrees + size
     constant = (
-        math.lgamma(GUESSES / 2) - math.lgamma(count / 2) + size / 2 * math.log(math.pi * seen)
+        math.lgamma(degrees / 2) - math.lgamma(count / 2) + size / 2 * math.log(math.pi * seen)
     )
     return (squares / seen).log1p() * (count / 2) + constant, count / (squares + seen)
 
@@ -110,8 +112,8 @@ def _shared_variance_potential(squares: Tensor, size: int, guess: float) -> tupl
 class _SharedVariance(dist.TorchDistribution):
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 
-    def __init__(self, centre: Tensor, guess: float, batch_shape: torch.Size) -> None:
-        self.centre, self.guess = centre, guess
+    def __init__(self, centre: Tensor, guess: float, degrees: float, batch_shape: torch.Size) -> None:
+        self.centre, self.guess, self.degrees = centre, guess, degrees
         super().__init__(batch_shape, centre.shape, validate_args=False)
 
     @property
@@ -119,13 +121,13 @@ class _SharedVariance(dist.TorchDistribution):
         return constraints.independent(constraints.real, self.centre.dim())
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "_SharedVariance":
-        return _SharedVariance(self.centre, self.guess, torch.Size(batch_shape))
+        return _SharedVariance(self.centre, self.guess, self.degrees, torch.Size(batch_shape))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, *[1] * self.centre.dim())
-        precisions = dist.Chi2(self.centre.new_full(shape, GUESSES)).sample() / GUESSES
+        precisions = dist.Chi2(self.centre.new_full(shape, self.degrees)).sample() / self.degrees
         return dist.Normal(self.centre, self.guess * precisions.rsqrt()).sample()
 
     def log_prob(self, value: Tensor) -> Tensor:
         squares = (value - self.centre).square().flatten(-self.centre.dim()).sum(-1)
-        return -_shared_variance_potential(squares, self.centre.numel(), self.guess)[0]
+        return -_shared_variance_potential(squares, self.centre.numel(), self.guess, self.degrees)[0]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -52,6 +53,14 @@ THREADED_WORK = 0.0002 * SECOND
 FEWEST_WARM_UP_STEPS, FEWEST_STEPS = 4000, 32
 
 
+class ChainSetting(NamedTuple):
+    """How one chain of "sghmc" differs from the target: factors on each of these."""
+
+    temperature: float = 1.0
+    weight_decay: float = 1.0  # the prior's potential, against the likelihood's
+    step_size: float = 1.0
+
+
 class Job(NamedTuple):
     """What is to be sampled. `fit_network` passes one to `MCMC.run` in place of the data."""
 
@@ -61,6 +70,7 @@ class Job(NamedTuple):
     step_factor: float = 1.0  # on their steps with minibatches
     judged: bool = True  # whether the kernel is to report on the draws
     began_in_release_0_2: bool = False  # whose checkpoints it goes on from, and writes again
+    chain_settings: Sequence[ChainSetting] = ()  # one for each chain, if they differ
 
 
 class NetworkTarget(Target):
@@ -210,6 +220,39 @@ class NetworkTarget(Target):
         precisions = torch.stack(self._prior(positions)[2], 1)
         return precisions if by_block else spread(precisions, self.block_sizes)
 
+    @cached_property
+    def learnt_blocks(self) -> list[tuple[slice, Tensor | float]]:
+        """The coordinates of each parameter whose prior variance is inferred, and their mean."""
+        ends, centres = accumulate(self.block_sizes), self.prior.centres
+        return [
+            (slice(end - site.size, end), centres[site.name].flatten() if centres else 0.0)
+            for site, end in zip(self.sites, ends, strict=True)
+            if site.name in self.prior.learnt
+        ]
+
+    @cached_property
+    def chain_factors(self) -> Tensor | None:
+        """The job's `chain_settings` as a table, of shape (3, chains)."""
+        settings = self.job.chain_settings
+        return self.prior_sd.new_tensor(settings).T if settings else None
+
+    def with_weight_decay(self, potential: Potential, factors: Tensor) -> Potential:
+        """Multiply the pull of each chain's normal prior by its factor, of shape (chains, 1)."""
+        is_weight = self._by_coordinate([site.name != NOISE_SITE for site in self.sites])
+        extra = (factors - 1) * (is_weight / self.prior_sd.square())
+        centre = self._centre() if self.prior.centres else None
+
+        def decayed(positions: Tensor) -> tuple[Tensor, Tensor]:
+            potentials, gradients = potential(positions)
+            offsets = positions if centre is None else positions - centre
+            return potentials, gradients.addcmul_(extra, offsets)
+
+        return decayed
+
+    def _centre(self) -> Tensor:
+        centres = self.prior.centres
+        return torch.cat([centres.get(site.name, site.example).flatten() for site in self.sites])
+
     def _loss(self, position: Tensor, x: Inputs, y: Tensor) -> Tensor:
         weights = split(position, self.sites)
         noise = weights.pop(NOISE_SITE).exp() if NOISE_SITE in weights else None
@@ -272,10 +315,9 @@ class NetworkTarget(Target):
         if self.initial is not None:
             return self.initial + LEAST_SPREAD * self.prior_sd * noise
         if self.prior.centres:
-            centres = [self.prior.centres.get(s.name, s.example).flatten() for s in self.sites]
             fan_ins = self._by_coordinate([site.shape[1:].numel() for site in self.sites])
             width = self.prior.start_spread * self.prior_sd.minimum(fan_ins.rsqrt())
-            return torch.cat(centres) + width * noise
+            return self._centre() + width * noise
         if not self.countless_modes:
             return self.prior_sd * noise
         pairs = [_centre_and_spread(site.example) for site in self.sites]

@@ -8,11 +8,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import torch
+from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.microcanonical import microcanonical_move
 from torch_bdl.moves.momentum import momentum_move
 from torch_bdl.moves.outcome import Counts, Outcome
+from torch_bdl.moves.rescale import rescale_move
 from torch_bdl.moves.stochastic import stochastic_move
 from torch_bdl.run.options import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import Context
@@ -28,6 +30,8 @@ DIVERGENCE = 10.0
 FULL_LENGTH_BATCHES = 50
 # No trajectory is cut to fewer leapfrog steps than this.
 MIN_STEPS = 32
+# "mclmc" tries to rescale so many matrices in a sweep, in turn, if their prior variance is learnt.
+RESCALES = 3
 
 Swept = tuple[Ensemble, Tuning, Outcome]
 
@@ -90,16 +94,22 @@ def _langevin(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
 def _momentum(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
     network, scales, step_sizes = network_of(context), tuning.scales, tuning.step_sizes
     assert scales is not None
+    estimate, heats = context.estimates(network.sweep_steps), cast(Tensor, 1.0)
+    precisions = network.precisions(ensemble.positions, by_block=True)
+    if network.chain_factors is not None:
+        heats, decays, _ = network.chain_factors.unsqueeze(2)
+        estimate, precisions = network.with_weight_decay(estimate, decays), decays * precisions
     moved, squares = momentum_move(
         ensemble,
-        context.estimates(network.sweep_steps),
+        estimate,
         network.block_sizes,
         scales.pow(-2),
-        network.precisions(ensemble.positions, by_block=True),
+        precisions,
         step_sizes,
         network.temperature,
         network.sweep_steps,
         context.generator,
+        heats,
     )
     before = ensemble.potentials
     stable = moved.potentials - before < DIVERGENCE * (before.abs() + ensemble.dim)
@@ -121,4 +131,9 @@ def _microcanonical(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swe
     step_sizes = step_sizes * course.errors.pow(-1 / 8).clamp(0.4, 2.0)
     squares = course.variances + network.precisions(moved.positions, by_block=False)
     scales = scales.pow(-2).lerp(squares, 0.3).rsqrt()
+    blocks = network.learnt_blocks
+    for turn in range(RESCALES * context.epoch, RESCALES * (context.epoch + 1)) if blocks else ():
+        block, centre = blocks[turn % len(blocks)]
+        moved, factors = rescale_move(moved, context.potential, block, centre, context.generator)
+        scales[:, block] *= factors.unsqueeze(1)
     return moved, replace(tuning, step_sizes=step_sizes, scales=scales), outcome

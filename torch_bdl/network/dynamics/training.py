@@ -65,7 +65,9 @@ class Training(Stage):
         step_sizes = torch.full_like(start.potentials, MOMENTUM_STEP * network.step_factor)
         if settings.dynamics == "sghmc" and settings.step_size is not None:
             step_sizes.fill_(settings.step_size)
-        elif settings.birth_death and settings.explore and network.has_held_out:
+        elif network.chain_factors is not None:
+            step_sizes *= network.chain_factors[2]
+        elif _replaces_laggards(context):
             ranks = torch.arange(start.size, device=step_sizes.device) / (start.size - 1)
             step_sizes *= MIN_STEP_FRACTION**ranks
         stage = cls(start, Tuning("sghmc", None, step_sizes, network.sweep_steps, scales=scales))
@@ -80,7 +82,7 @@ class Training(Stage):
         return cls(start, replace(tuning, scales=scales, time_step=step))
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        settings, network, factor = context.settings, network_of(context), self._factor(context)
+        network, factor = network_of(context), self._factor(context)
         tuning = replace(self.tuning, step_sizes=factor * self.tuning.step_sizes)
         ensemble, tuning, outcome = tuning_sweep(self.ensemble, tuning, context)
         tuning = replace(tuning, step_sizes=tuning.step_sizes / factor)
@@ -89,7 +91,7 @@ class Training(Stage):
             scores = network.held_out(ensemble.positions)
             pooled = scores.logsumexp(0).mean() - math.log(len(scores))
             counts = counts._replace(held_out=-float(pooled))
-            if settings.birth_death and settings.explore:
+            if _replaces_laggards(context):
                 stage, births = stage._replace_laggards(scores, context)
                 counts = counts._replace(turnover=Turnover(births))
         if tuning.dynamics == "sgld" and stage.sweeps >= LANGEVIN_SWEEPS:
@@ -138,6 +140,13 @@ class Training(Stage):
         assert tuning.scales is not None
         tuning = replace(tuning, step_sizes=step_sizes, scales=tuning.scales[parents])
         return Training(self.ensemble.take(parents), tuning, (), self.sweeps), dead.sum()
+
+
+def _replaces_laggards(context: Context) -> bool:
+    """Chains with settings of their own are left alone, so that their scores judge the settings."""
+    settings, network = context.settings, network_of(context)
+    alike = network.chain_factors is None
+    return bool(settings.birth_death and settings.explore and network.has_held_out and alike)
 
 
 def laggards(scores: Tensor) -> Tensor:
