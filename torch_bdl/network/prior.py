@@ -112,7 +112,9 @@ def _shared_variance_potential(
 class _SharedVariance(dist.TorchDistribution):
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 
-    def __init__(self, centre: Tensor, guess: float, degrees: float, batch_shape: torch.Size) -> None:
+    def __init__(
+        self, centre: Tensor, guess: float, degrees: float, batch_shape: torch.Size
+    ) -> None:
         self.centre, self.guess, self.degrees = centre, guess, degrees
         super().__init__(batch_shape, centre.shape, validate_args=False)
 
@@ -130,4 +132,6 @@ class _SharedVariance(dist.TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         squares = (value - self.centre).square().flatten(-self.centre.dim()).sum(-1)
-        return -_shared_variance_potential(squares, self.centre.numel(), self.guess, self.degrees)[0]
+        return -_shared_variance_potential(squares, self.centre.numel(), self.guess, self.degrees)[
+            0
+        ]
