@@ -1,7 +1,7 @@
-"""The baseline: a deep ensemble, trained by AdamW with a cosine schedule.
+"""The baselines: deep ensembles, trained by AdamW with a cosine schedule.
 
-Its learning rate, weight decay, length, and noise or temperature are chosen on held-out rows. That
-is not charged to it: afterwards it has the whole of the time that it is given, to train members.
+Their learning rate, weight decay, length, and noise or temperature are chosen on held-out rows.
+That is not charged to them: afterwards they have all of the time that they are given.
 """
 
 import itertools
@@ -15,6 +15,8 @@ from torch.func import functional_call, stack_module_state, vmap
 
 BATCH_SIZE = 128
 NOISES, TEMPERATURES = torch.logspace(-3, 0, 61), torch.logspace(-0.6, 0.6, 49)
+# Small members train side by side, so many at a time.
+GROUP, MAX_GROUPS, FOLDS = 20, 10, 5
 
 
 class Grid(NamedTuple):
@@ -22,7 +24,14 @@ class Grid(NamedTuple):
     decays: tuple[float, ...]
     lengths: tuple[int, ...]  # in steps
     members: int  # that try each setting
-    final_length: int | None = None  # if tuning at full length is too dear
+    final_length: int | None = None  # if tuning at full length takes too long
+
+
+class Tuned(NamedTuple):
+    spread: float  # the noise sd, or the mixture's temperature
+    rate: float
+    decay: float
+    length: int
 
 
 SMALL = Grid((0.02,), (0.001, 0.01, 0.1, 0.5, 3.0), (100, 300, 1000, 8000), 4)
@@ -32,33 +41,50 @@ GRIDS = {
 }
 
 
-def train(build, decays, rate, length, x, y):
-    """Return a function from inputs to the outputs (members, rows, ...) of one member a decay."""
-    members = [build() for _ in decays]
-    forward, groups = lambda x: members[0](x).unsqueeze(0), [members[0].parameters()]
-    if len(decays) > 1:  # small members are faster side by side
+def losses(outputs, y):
+    """Return each member's mean loss."""
+    if y.is_floating_point():
+        return (outputs.squeeze(-1) - y).square().mean(1) / 2
+    return -outputs.log_softmax(-1)[:, torch.arange(len(y)), y].mean(1)
+
+
+def train(members, decays, rate, length, x, y, validation=None):
+    """Return a function from inputs to the outputs (members, rows, ...).
+
+    With `validation`, each member ends at the weights that had the least loss there.
+    """
+    forward, parameters = lambda x: members[0](x).unsqueeze(0), list(members[0].parameters())
+    if len(members) > 1:
         weights, _ = stack_module_state(members)
-        forward, groups = (
-            lambda x: vmap(lambda own: functional_call(members[0], own, (x,)))(weights),
-            [weights.values()],
-        )
-    parameters, decays = list(*groups), torch.tensor(decays)
+        parameters = list(weights.values())
+
+        def forward(x):
+            return vmap(lambda own: functional_call(members[0], own, (x,)))(weights)
+
+    def by_member(values, like):
+        return values.view(-1, *[1] * (like.dim() - 1))
+
+    decays, best = torch.tensor(decays), [weight.detach().clone() for weight in parameters]
+    least, every = torch.full_like(decays, math.inf), max(10, len(x) // BATCH_SIZE)
     optimiser = torch.optim.AdamW(
-        parameters, weight_decay=float(decays[0]) * (len(decays) == 1), fused=True
+        parameters, weight_decay=float(decays[0]) * (len(members) == 1), fused=True
     )
     orders = (torch.randperm(len(x)).split(BATCH_SIZE)[:-1] for _ in itertools.count())
     for step, rows in zip(range(length), itertools.chain.from_iterable(orders), strict=False):
         now = optimiser.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * step / length)) / 2
-        outputs = forward(x[rows])
-        if y.is_floating_point():
-            loss = (outputs.squeeze(-1) - y[rows]).square().sum() / 2
-        else:
-            loss = -outputs.log_softmax(-1)[:, torch.arange(len(rows)), y[rows]].sum()
         optimiser.zero_grad()
-        (loss / len(rows)).backward()
-        for weight in parameters if len(decays) > 1 else ():
-            weight.detach().mul_((1 - now * decays).view(-1, *[1] * (weight.dim() - 1)))
+        losses(forward(x[rows]), y[rows]).sum().backward()
+        for weight in parameters if len(members) > 1 else ():
+            weight.detach().mul_(by_member(1 - now * decays, weight))
         optimiser.step()
+        if validation is not None and (length - 1 - step) % every == 0:
+            with torch.no_grad():
+                loss = losses(forward(validation[0]), validation[1])
+                pairs = zip(parameters, best, strict=True)
+                best = [weight.where(by_member(loss < least, weight), old) for weight, old in pairs]
+                least = least.minimum(loss)
+    for weight, kept in zip(parameters, best, strict=True) if validation is not None else ():
+        weight.detach().copy_(kept)
     return torch.no_grad()(lambda x: torch.cat([forward(block) for block in x.split(500)], 1))
 
 
@@ -75,29 +101,68 @@ def best_spread(outputs, y):
     return min((-float(mixture(outputs, s).log_prob(y).mean()), float(s)) for s in spreads)
 
 
-def deep_ensemble(name, build, x, y, seconds):
-    """Return a function from inputs to the members' outputs, the spread, and what was chosen."""
-    grid, order = GRIDS.get(name, SMALL), torch.randperm(len(x))
-    held, kept = order.tensor_split([min(2000, len(x) // 5)])
-    data, small, trials = (x[kept], y[kept]), grid is SMALL, []
-    for rate, length in itertools.product(grid.rates, grid.lengths):
-        decays = [decay for decay in grid.decays for _ in range(grid.members)]
-        groups = [decays] if small else [[decay] for decay in decays]
-        outputs = torch.cat([train(build, g, rate, length, *data)(x[held]) for g in groups])
-        for decay, part in zip(grid.decays, outputs.split(grid.members), strict=True):
-            trials.append((*best_spread(part, y[held]), rate, decay, length))
-    _, spread, rate, decay, length = min(trials)
+class Ensembles:
+    """Each method returns a function from inputs to the members' outputs, and the spread."""
 
-    # Like fit_network, it takes the held-out rows back where they are a large share.
-    data, group, groups = (x, y) if small else data, [decay] * (20 if small else 1), []
-    started = time.process_time()
-    while time.process_time() - started < seconds and len(groups) < 25:
-        groups.append(train(build, group, rate, grid.final_length or length, *data))
+    def __init__(self, name, build, x, y):
+        self.grid, self.build, self.x, self.y = GRIDS.get(name, SMALL), build, x, y
+        self.small, self.order = self.grid is SMALL, torch.randperm(len(x))
+        held, kept = self.order.tensor_split([min(2000, len(x) // FOLDS)])
+        self.held, self.kept = (x[held], y[held]), (x[kept], y[kept])
+        self.tuned = self._tune()
 
-    def outputs(x):
-        return torch.cat([each(x) for each in groups])
+    def with_tuned_length(self, seconds):
+        """For small data. Like `fit_network`, it takes the held-out rows back."""
+        groups = self._for(seconds, lambda: self._train(GROUP, (self.x, self.y)))
+        return _joined(groups), self.tuned.spread
 
-    spread = spread if small else best_spread(outputs(x[held]), y[held])[1]
-    seconds = time.process_time() - started
-    chosen = f"{len(groups) * len(group)} members in {seconds:.0f} s, rate {rate}, decay {decay}"
-    return outputs, spread, f"{chosen}, {grid.final_length or length} steps"
+    def with_early_stopping(self, seconds):
+        """On small data a fifth of the members stop by each fold, so all rows are trained on."""
+        if not self.small:
+            outputs = _joined(self._for(seconds, lambda: self._train(1, self.kept, self.held)))
+            return outputs, best_spread(outputs(self.held[0]), self.held[1])[1]
+        groups, predictions, folds = [], [], self.order.tensor_split(FOLDS)
+        for held in folds:
+            kept = torch.cat([fold for fold in folds if fold is not held])
+            data, validation = ((self.x[rows], self.y[rows]) for rows in (kept, held))
+            length = min(8000, max(1000, 3 * self.tuned.length))
+            groups.append(self._train(GROUP // 2, data, validation, length))
+            predictions.append(groups[-1](validation[0]))
+        return _joined(groups), best_spread(torch.cat(predictions, 1), self.y[self.order])[1]
+
+    def one_member(self):
+        """Return a module that was trained on the kept rows, with early stopping."""
+        module, (_, rate, decay, length) = self.build(), self.tuned
+        train([module], [decay], rate, length, *self.kept, self.held)
+        return module
+
+    def _tune(self):
+        grid, trials = self.grid, []
+        for rate, length in itertools.product(grid.rates, grid.lengths):
+            decays = [decay for decay in grid.decays for _ in range(grid.members)]
+            outputs = _joined(
+                [
+                    train([self.build() for _ in group], group, rate, length, *self.kept)
+                    for group in ([decays] if self.small else [[decay] for decay in decays])
+                ]
+            )(self.held[0])
+            for decay, part in zip(grid.decays, outputs.split(grid.members), strict=True):
+                nll, spread = best_spread(part, self.held[1])
+                trials.append((nll, Tuned(spread, rate, decay, grid.final_length or length)))
+        return min(trials)[1]
+
+    def _train(self, count, data, validation=None, length=None):
+        members, (_, rate, decay, tuned_length) = [self.build() for _ in range(count)], self.tuned
+        return train(members, [decay] * count, rate, length or tuned_length, *data, validation)
+
+    def _for(self, seconds, train_group):
+        groups, started = [], time.process_time()
+        while time.process_time() - started < seconds:
+            groups.append(train_group())
+            if self.small and len(groups) == MAX_GROUPS:
+                break
+        return groups
+
+
+def _joined(groups):
+    return lambda x: torch.cat([outputs(x) for outputs in groups])

@@ -91,7 +91,7 @@ def test_results_have_the_fields_released():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fitted = torch_bdl.fit_network(torch.nn.Linear(1, 1), (x, x), effort=0.01)
-    assert public(dir(fitted)) == "predict report samples save uncertainty"
+    assert public(dir(fitted)) == "outputs predict report sample samples save uncertainty"
     assert public(dir(fitted.report())) == "held_out notes warnings"
     assert fitted.uncertainty(x)._fields == ("total", "aleatoric", "epistemic")
     solution = public(field.name for field in dataclasses.fields(pde.Solution))

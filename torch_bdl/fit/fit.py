@@ -20,7 +20,7 @@ from torch_bdl.fit.plan import Plan, plan
 from torch_bdl.fit.posterior import Posterior
 from torch_bdl.fit.prepare import Overrides, Setup, set_up
 from torch_bdl.fit.same_module import module_check
-from torch_bdl.fit.trials import described, try_each, winner
+from torch_bdl.fit.sampling import sample
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.data import BATCH_SIZE
@@ -37,6 +37,8 @@ from torch_bdl.target.state import private_rng
 
 # The share of the sweeps that may blow up and be taken back without a warning.
 MAX_FAILED = 0.1
+# The degrees of freedom of a learnt prior. Heavy tails let clean labels have large weights.
+DEGREES = 1.0
 
 
 @torch.inference_mode(False)
@@ -52,6 +54,7 @@ def fit_network(
     target: int | str | None = None,
     channel_axis: int | None = None,
     probabilities: bool | None = None,
+    train_mode: bool | None = None,
     **kernel_options: Any,
 ) -> Posterior:
     """Sample a module's weights, and calibrate its predictions on held-out rows.
@@ -67,17 +70,18 @@ def fit_network(
         validation: Rows to calibrate and judge by, in any form that `data` takes. By default a
             fifth of `data`, and 2,000 rows at most.
         effort: Multiplies the number of steps, and so the time.
-        trained: Whether the chains start from the module's weights. This and the next four are
+        trained: Whether the chains start from the module's weights. This and the next five are
             guessed by default, and the report says how.
         rescale_targets: Whether a regression's targets are standardised for the fit.
         target: The position or the key of y in each batch of a dataset.
         channel_axis: The axis of the outputs that holds the classes, or a regression's channels.
         probabilities: Whether a classifier's outputs are probabilities, and not logits.
+        train_mode: Whether cold chains learn with the module's dropout and other random layers on.
         kernel_options: Those of `BirthDeathLangevin`, such as `log_dir`, `checkpoint` and `seed`;
             and `disable_progbar`.
 
     Returns:
-        The posterior, with `predict(x)`, `uncertainty(x)`, `report()`, `save(path)` and `samples`.
+        The posterior, with `predict(x)`, `outputs(x)`, `report()`, `save(path)` and more.
 
     Example:
         >>> import torch
@@ -88,27 +92,20 @@ def fit_network(
         tensor([1., 2.])
     """
     quiet = kernel_options.pop("disable_progbar", False)
-    overrides = Overrides(trained, rescale_targets, target, channel_axis, probabilities)
+    overrides = Overrides(trained, rescale_targets, target, channel_axis, probabilities, train_mode)
     law = _checked(module, likelihood, effort, kernel_options)
     setup = set_up(module, data, validation, law, overrides, kernel_options.get("checkpoint"))
     module, law, parts, units = setup.module, setup.likelihood, setup.parts, setup.units
 
-    chosen = _plan(parts.kept, law, effort, kernel_options)
+    chosen = _plan(setup, effort, kernel_options)
     if pretrained := start.has_untrained_statistics(module):
         _train(module, parts.kept, law, chosen, kernel_options)
     prior = _prior(setup, pretrained)
 
     sweeps = sum(leg.sweeps for leg in (*chosen.trials, chosen.finals[0]))
     with tqdm(total=sweeps, disable=quiet, unit="sweep") as bar:
-        runner = Runner(setup, chosen, kernel_options, bar)
-        trials = list(try_each(runner, prior, law, parts, units))
-        best = winner(trials)
-        final = chosen.finals[trials.index(best)]
-        bar.total = runner.sweeps + final.sweeps
-        tasks = parts.whole if parts.refits else parts.kept, None
-        draws = runner.run("sampling", final, best.prior, tasks, best.draws)
+        draws, verdict, history = sample(Runner(setup, chosen, kernel_options, bar), prior)
 
-    verdict, nlls = best.verdict, {t.leg.temperature: t.verdict.figures["nll"] for t in trials}
     prediction = Prediction(parts.held_out, law, draws.samples)
     if parts.refits:
         verdict = replace(
@@ -129,8 +126,7 @@ def fit_network(
         *notes.of_data(parts.whole, len(parts.kept.rows), parts.refits),
         *setup.notes,
         *notes.of_start(setup.trained, pretrained, validation is not None),
-        *notes.of_sampler(final, chosen.chains, draws.births, nlls),
-        *notes.of_prior(*described(prior, best, draws.samples)),
+        *history,
         *notes.of_calibration(law, verdict.sharpness),
     ]
     for doubt in doubts:
@@ -167,16 +163,18 @@ def _prior(setup: Setup, pretrained: bool) -> Prior:
         prior = learnt_prior({name: weight.shape for name, weight in task.weights.items()})
     return replace(
         prior,
+        degrees=prior.degrees if setup.began_in_release_0_2 else DEGREES,
         noise_unit=scales.noise_unit,
         noise_start=scales.noise_start,
         start_spread=scales.start_spread if setup.trained and setup.predicts else 1.0,
     )
 
 
-def _plan(task: Task, law: Likelihood, effort: float, options: Mapping[str, Any]) -> Plan:
-    given = options.get("initial_particles")
+def _plan(setup: Setup, effort: float, options: Mapping[str, Any]) -> Plan:
+    task, given = setup.parts.kept, options.get("initial_particles")
     chains = options.get("num_particles") or (len(next(iter(given.values()))) if given else None)
-    chosen = plan(task, isinstance(law, Classifier), effort, chains, options.get("dynamics"))
+    classifies, is_old = isinstance(setup.likelihood, Classifier), setup.began_in_release_0_2
+    chosen = plan(task, classifies, effort, chains, options.get("dynamics"), is_old)
     like, work = task.outputs, sum(leg.work for leg in (*chosen.trials, chosen.finals[0]))
     weights = sum(weight.numel() for weight in task.weights.values())
     check_draws_fit(chosen.chains * chosen.finals[0].hand_outs, weights, like.dtype, like.device)

@@ -1,9 +1,10 @@
 """The runs of the kernel that make up a fit, under one progress bar."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from pyro.infer import MCMC
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -13,16 +14,44 @@ from torch_bdl.fit.prepare import Setup
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.prior import Prior
-from torch_bdl.network.target import Job
+from torch_bdl.network.target import ChainSetting, Job
 from torch_bdl.network.task import Task
 from torch_bdl.report.hooks import Sweep
 
 
 class Draws(NamedTuple):
-    samples: dict[str, Tensor]
-    particles: dict[str, Tensor]  # the last of each chain
-    births: int
-    failed: float  # the share of the sweeps after warm-up that blew up
+    by_chain: dict[str, Tensor]  # {site: (draws, chains, *shape)}
+    births: int = 0
+    failed: float = 0.0  # the share of the sweeps after warm-up that blew up
+
+    @property
+    def samples(self) -> dict[str, Tensor]:
+        return {site: values.flatten(0, 1) for site, values in self.by_chain.items()}
+
+    @property
+    def particles(self) -> dict[str, Tensor]:
+        """The last draw of each chain."""
+        return {site: values[-1].clone() for site, values in self.by_chain.items()}
+
+    @property
+    def length(self) -> int:
+        return len(next(iter(self.by_chain.values())))
+
+    def of_chains(self, chains: list[int]) -> "Draws":
+        return Draws({site: values[:, chains] for site, values in self.by_chain.items()})
+
+
+def pooled(runs: Sequence[Draws]) -> Draws:
+    """Put the chains of several runs side by side. Longer ones are thinned to weigh the same."""
+    if len(runs) == 1:
+        return runs[0]
+    length = min(run.length for run in runs)
+    kept = [[(draw + 1) * run.length // length - 1 for draw in range(length)] for run in runs]
+    by_chain = {
+        site: torch.cat([run.by_chain[site][own] for run, own in zip(runs, kept, strict=True)], 1)
+        for site in runs[0].by_chain
+    }
+    return Draws(by_chain, failed=max(run.failed for run in runs))
 
 
 class Runner:
@@ -43,10 +72,12 @@ class Runner:
         leg: Leg,
         prior: Prior,
         tasks: tuple[Task, Task | None],
-        start: Draws | None,
+        start: dict[str, Tensor] | None,
+        settings: Sequence[ChainSetting],
     ) -> Draws:
-        """Sample the first task, with the second held out, going on from `start`."""
+        """Sample the first task, with the second held out, going on from the particles `start`."""
         setup, plan, done = self.setup, self.plan, self.sweeps
+        chains = plan.chains if start is None else len(next(iter(start.values())))
         likelihood: Any = setup.likelihood
         model = BayesianNetwork(setup.module, likelihood, 1.0, leg.batch_size, leg.temperature)
         model._prior_scale = prior
@@ -58,13 +89,9 @@ class Runner:
 
         options: dict[str, Any] = {"dynamics": "mclmc" if leg.batch_size is None else "sghmc"}
         options |= self.options
-        options |= {"num_particles": plan.chains, "hooks": [*options.get("hooks", ()), advance]}
+        options |= {"num_particles": chains, "hooks": [*options.get("hooks", ()), advance]}
         if start is not None:
-            options |= {
-                "initial_particles": start.particles,
-                "explore": False,
-                "init_strategy": None,
-            }
+            options |= {"initial_particles": start, "explore": False, "init_strategy": None}
         if "log_dir" in options:
             options["log_dir"] = Path(options["log_dir"], name)
         if "seed" in options:
@@ -73,15 +100,16 @@ class Runner:
             options["checkpoint"] = beside(options["checkpoint"], name)
 
         self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
-        kernel, draws = BirthDeathLangevin(model, **options), leg.hand_outs * plan.chains
+        kernel, draws = BirthDeathLangevin(model, **options), leg.hand_outs * chains
         mcmc = MCMC(kernel, draws, leg.warm_up, disable_progbar=True)
-        mcmc.run(Job(*tasks, leg.sweep_steps, leg.step_factor, False, setup.began_in_release_0_2))
+        sizes, is_old = (leg.sweep_steps, leg.step_factor), setup.began_in_release_0_2
+        train_mode = setup.train_mode if leg.temperature < 1 else ()
+        mcmc.run(Job(*tasks, *sizes, False, is_old, settings, train_mode))
         self.sweeps += leg.sweeps
         self.bar.update(self.sweeps - self.bar.n)
         samples, report = mcmc.get_samples(), kernel.report()
-        particles = {site: values[-plan.chains :].clone() for site, values in samples.items()}
-        births = report.births + (start.births if start else 0)
-        return Draws(samples, particles, births, report.divergences / draws)
+        by_chain = {site: values.unflatten(0, (-1, chains)) for site, values in samples.items()}
+        return Draws(by_chain, report.births, report.divergences / draws)
 
 
 def beside(checkpoint: Any, name: str) -> Path:

@@ -1,11 +1,12 @@
 """What a fit's report says was chosen, and what is approximate."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from torch_bdl.fit.plan import Leg
 from torch_bdl.fit.units import Freedom, Units
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
+from torch_bdl.network.target import ChainSetting
 from torch_bdl.network.task import Task
 
 # More of a module's learnt scales than this are given as a range.
@@ -93,28 +94,51 @@ def of_prior(scales: Mapping[str, float], how: str) -> Iterator[str]:
         yield f"The prior's sd was {how}: {found}."
 
 
-def of_sampler(leg: Leg, chains: int, births: int, nlls: Mapping[float, float]) -> Iterator[str]:
+def of_trials(nlls: Mapping[float, float], lagged: int, born: int) -> Iterator[str]:
+    if len(nlls) > 1:
+        tried = " and ".join(f"{nll:.3f} at {temperature:g}" for temperature, nll in nlls.items())
+        yield f"In trials the held-out NLL, by temperature, was {tried}."
+    yield (
+        f"Chains that lagged and were reborn from others: {lagged}. Chains that were born for "
+        f"what their parents added to the held-out score: {born}."
+    )
+
+
+def of_run(leg: Leg, chains: int, settings: Sequence[ChainSetting], random: bool) -> Iterator[str]:
     how = "microcanonical Langevin on all rows"
     if leg.batch_size is not None:
         how = f"Hamiltonian dynamics on minibatches of {leg.batch_size}"
+    temperatures = [leg.temperature * each.temperature for each in settings or [ChainSetting()]]
     yield (
-        f"{chains * leg.hand_outs:,} draws from {chains} chains of {leg.steps:,} steps after "
-        f"training, by {how}. Chains that lagged and were reborn from others: {births}."
+        f"{chains} chains at temperature {_span(temperatures)} took {leg.steps:,} steps after the "
+        f"trials, by {how}."
     )
-    if len(nlls) > 1:
-        tried = " and ".join(f"{nll:.3f} at {temperature:g}" for temperature, nll in nlls.items())
-        yield f"The temperature is {leg.temperature:g}: in trials the held-out NLL was {tried}."
-    yield (
-        "The draws are approximate: no Metropolis test corrects the steps, and each chain stays "
-        "near its own mode."
-        + " Below a temperature of 1 they are surer than the posterior."
-        * (leg.temperature < 1)
-    )
-    if leg.step_factor > 2:
+    if settings:
+        decays = _span([each.weight_decay for each in settings])
+        yield f"Their weight decay is {decays} times that of the prior below."
+    if random:
+        yield (
+            "They learnt with the module's dropout or other random layers on, and predict with "
+            "them off. To learn without, pass train_mode=False."
+        )
+    if leg.step_factor > 4:
         yield (
             f"Passes over the rows were few, so the steps are {leg.step_factor:.0f} times the "
             "usual length. That overstates the epistemic uncertainty; more effort shortens them."
         )
+
+
+def of_draws(count: int, any_cold: bool) -> Iterator[str]:
+    yield (
+        f"The {count:,} draws are approximate: no Metropolis test corrects the steps, and each "
+        "chain stays near its own mode."
+        + " Below a temperature of 1 they are surer than the posterior."
+        * any_cold
+    )
+
+
+def _span(values: Sequence[float]) -> str:
+    return " to ".join(f"{value:.3g}" for value in sorted({min(values), max(values)}))
 
 
 def of_calibration(likelihood: Likelihood, sharpness: float) -> Iterator[str]:

@@ -25,6 +25,17 @@ KEPT_ELEMENTS = 2**27
 COLD_ROWS, COLDEST, COLD = 1000, 0.05, 0.2
 
 
+class Style(NamedTuple):
+    """The numbers that differ between releases. A checkpoint resumes only with its own."""
+
+    largest_batch: int
+    chain_power: float  # where work is short, the chains are cut by this power of the shortfall
+    cold_warm_up: float  # the share of the last run on minibatches that gives no draws
+
+
+CURRENT, RELEASE_0_2 = Style(128, 1 / 3, 0.4), Style(BATCH_SIZE, 1.0, 0.05)
+
+
 class Leg(NamedTuple):
     """One run of the kernel."""
 
@@ -52,11 +63,19 @@ class Plan(NamedTuple):
 
 
 def plan(
-    task: Task, classifies: bool, effort: float, chains: int | None, dynamics: str | None
+    task: Task,
+    classifies: bool,
+    effort: float,
+    chains: int | None,
+    dynamics: str | None,
+    as_in_release_0_2: bool,
 ) -> Plan:
     """Choose what the user has not: `chains` and `dynamics` are None unless given."""
     rows, dim = len(task.rows), sum(weight.numel() for weight in task.weights.values())
-    batch = min(task.rows.batch_size or min(BATCH_SIZE, max(32, rows // 8)), max(1, rows // 2))
+    style = RELEASE_0_2 if as_in_release_0_2 else CURRENT
+    batch = min(
+        task.rows.batch_size or min(style.largest_batch, max(32, rows // 8)), max(1, rows // 2)
+    )
     passes = EPOCHS * rows / batch
 
     def step_work(chains: int, batch_size: int) -> float:
@@ -72,7 +91,7 @@ def plan(
     main = rows if full else batch
     work = wanted[main] * step_work(CHAINS, main)
     share = min(1.0, (AMPLE_WORK / work) ** (2 / 3), MOST_WORK / work)
-    count = chains or max(FEWEST_CHAINS, round(CHAINS * share))
+    count = chains or max(FEWEST_CHAINS, round(CHAINS * share**style.chain_power))
 
     def leg(temperature: float, size: int, part: float, warm_part: float) -> Leg:
         steps = effort * max(FEWEST_FULL_STEPS, wanted[size] * min(1, share * CHAINS / count))
@@ -89,7 +108,9 @@ def plan(
     cold = round(min(COLD, max(COLDEST, COLD_ROWS / rows)), 2)
     if not full:
         trials = [leg(cold, batch, 0.28, 0.75), leg(1.0, batch, 0.07, 0.5)]
-        return Plan(count, trials, [leg(each, batch, 0.65, 0.05) for each in (cold, 1.0)])
+        return Plan(
+            count, trials, [leg(cold, batch, 0.65, style.cold_warm_up), leg(1.0, batch, 0.65, 0.05)]
+        )
     trials, finals = [leg(1.0, rows, 0.35, 0.5)], [leg(1.0, rows, 0.65, 0.12)]
     if classifies and dynamics is None:
         trials = [leg(cold, batch, 0.5, 0.3), *trials]

@@ -12,6 +12,7 @@ from torch_bdl.fit import notes, old_checkpoints, start
 from torch_bdl.fit.copying import freeze_untrainable, initialise_lazy_layers, own_copy
 from torch_bdl.fit.meaning import meaning_of_outputs
 from torch_bdl.fit.rows import Split, layout_of, rows_from, split
+from torch_bdl.fit.train_mode import random_layers
 from torch_bdl.fit.units import (
     Freedom,
     Units,
@@ -50,9 +51,10 @@ class Overrides:
     target: int | str | None
     channel_axis: int | None
     probabilities: bool | None
+    train_mode: bool | None
 
     def __post_init__(self) -> None:
-        for name in ("trained", "rescale_targets", "probabilities"):
+        for name in ("trained", "rescale_targets", "probabilities", "train_mode"):
             if not isinstance(value := getattr(self, name), bool | None):
                 raise TypeError(f"{name} is {value!r}. Give True or False, or None for a guess.")
         if not (isinstance(self.target, str | None) or is_number(self.target, Integral)):
@@ -82,6 +84,7 @@ class Setup(NamedTuple):
     predicts: bool = False  # whether those already predict the targets
     units: Units | None = None
     scales: Scales = Scales()
+    train_mode: tuple[nn.Module, ...] = ()  # the layers that cold chains run in that mode
 
 
 def set_up(
@@ -116,6 +119,8 @@ def set_up(
 
     setup = Setup(module, meaning.likelihood, layout, parts, is_old, said, meaning.warnings)
     setup = _with_start(setup, overrides.trained)
+    if overrides.train_mode is not False and not is_old:
+        setup = setup._replace(train_mode=random_layers(module, parts.kept))
     if isinstance(setup.likelihood, Regression):
         setup = _with_units(setup, probe, meaning.channels, overrides.rescale_targets)
         if not is_old:

@@ -1,26 +1,35 @@
-"""Short runs at each temperature, and the choice between them on held-out rows."""
+"""Short runs of cold and of warm chains, scored on held-out rows."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from torch_bdl.fit.judge import Verdict, is_clear, judge
+from torch_bdl.fit.calibration import calibrated
+from torch_bdl.fit.judge import Verdict, judge
 from torch_bdl.fit.legs import Draws, Runner
 from torch_bdl.fit.plan import Leg
-from torch_bdl.fit.rows import Split
-from torch_bdl.fit.units import Units
-from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
+from torch_bdl.network.target import ChainSetting
 from torch_bdl.network.task import Task
 
 # A cold chain's prior sd, times √(fan-in / T). It is not learnt, as the evidence for a cold
 # posterior holds the chains too tight to differ, and a mixture gains by their differences.
 WIDE = 10.0
-# The standard errors by which cold chains must lead. In doubt the posterior itself is the safer.
-COLD_LEAD = 0.5
+# The cold chains take these in turn. Clean labels want little weight decay, and noisy ones much.
+COLD_SETTINGS = (
+    ChainSetting(temperature=0.25, weight_decay=4, step_size=4),
+    ChainSetting(temperature=1, weight_decay=1, step_size=1),
+    ChainSetting(temperature=0.25, weight_decay=16, step_size=4),
+    ChainSetting(temperature=0.25, weight_decay=1, step_size=4),
+    ChainSetting(temperature=0.25, weight_decay=8, step_size=4),
+    ChainSetting(temperature=1, weight_decay=16, step_size=1),
+    ChainSetting(temperature=0.25, weight_decay=2, step_size=10),
+    ChainSetting(temperature=0.25, weight_decay=0.4, step_size=4),
+)
 # Warm-up looks at held-out rows after every sweep, and so at no more than these.
 WATCHED = 1000
 
@@ -28,40 +37,44 @@ WATCHED = 1000
 @dataclass(frozen=True, eq=False)
 class Trial:
     leg: Leg
-    prior: Prior  # to go on with
-    draws: Draws  # without the samples
+    final: Leg  # what its surviving chains run next
+    prior: Prior  # and under which prior
+    settings: Sequence[ChainSetting]  # of each chain, or empty if they are alike
+    draws: Draws
     verdict: Verdict
+    scores: Tensor  # each chain's calibrated log likelihood of each held-out row
     training_nll: float
 
 
-def try_each(
-    runner: Runner, learning: Prior, law: Likelihood, parts: Split, units: Units | None
-) -> Iterator[Trial]:
-    watched, seen, draws = _some(parts.held_out), _some(parts.kept), None
-    for leg in runner.plan.trials:
-        prior = learning if leg.temperature == 1 else _cold(learning, parts.kept, leg.temperature)
+def try_each(runner: Runner, learning: Prior, varied: bool) -> Iterator[Trial]:
+    """Run the plan's trials. If `varied`, each cold chain has settings of its own."""
+    setup, plan, draws = runner.setup, runner.plan, None
+    law, parts = setup.likelihood, setup.parts
+    watched, seen = _some(parts.held_out), _some(parts.kept)
+    for leg, final in zip(plan.trials, plan.finals, strict=True):
+        is_cold = leg.temperature < 1
+        prior = _cold(learning, parts.kept, leg.temperature) if is_cold else learning
+        settings = _cold_settings(leg, plan.chains) if is_cold and varied else []
         # Minibatches train slowly, so a second trial on them goes on from the first.
-        start = draws if leg.batch_size else None
-        draws = runner.run(
-            f"trial_at_{leg.temperature:g}", leg, prior, (parts.kept, watched), start
-        )
+        start = draws.particles if draws and leg.batch_size else None
+        name = f"trial_at_{leg.temperature:g}"
+        draws = runner.run(name, leg, prior, (parts.kept, watched), start, settings)
         if leg.batch_size is not None:  # whose noise would shift a learnt scale without end
             scales = {**prior.scales, **_learnt(prior, draws.samples)}
             prior = replace(prior, scales=scales, learnt=frozenset())
         verdict, fit = (
-            judge(Prediction(task, law, draws.samples), units, False)
+            judge(Prediction(task, law, draws.samples), setup.units, False)
             for task in (parts.held_out, seen)
         )
-        draws = draws._replace(samples={})
-        yield Trial(leg, prior, draws, verdict, fit.figures["nll"])
-
-
-def winner(trials: list[Trial]) -> Trial:
-    cold, warm = trials[0], trials[-1]
-    # A warm trial that went on from the cold, and fits the training rows better, only learnt on.
-    if warm.leg.batch_size is not None and warm.training_nll < cold.training_nll:
-        return cold
-    return cold if is_clear(cold.verdict.scores - warm.verdict.scores, 0.0, COLD_LEAD) else warm
+        y, scores = parts.held_out.targets, []
+        for chain in range(plan.chains):
+            alone = Prediction(parts.held_out, law, draws.of_chains([chain]).samples)
+            scores.append(
+                calibrated(alone, verdict.sharpness).log_prob(y).reshape(len(y), -1).sum(1)
+            )
+        yield Trial(
+            leg, final, prior, settings, draws, verdict, torch.stack(scores), fit.figures["nll"]
+        )
 
 
 def described(
@@ -86,6 +99,12 @@ def _cold(learning: Prior, task: Task, temperature: float) -> Prior:
         new = scales[name] == math.prod(task.weights[name].shape[1:]) ** -0.5
         scales[name] *= WIDE if new else 1 / math.sqrt(temperature)
     return replace(learning, scales=scales, learnt=frozenset())
+
+
+def _cold_settings(leg: Leg, chains: int) -> list[ChainSetting]:
+    """Where the plan has lengthened the steps already, that counts towards a chain's factor."""
+    settings = (COLD_SETTINGS[chain % len(COLD_SETTINGS)] for chain in range(chains))
+    return [each._replace(step_size=max(1, each.step_size / leg.step_factor)) for each in settings]
 
 
 def _learnt(prior: Prior, samples: Mapping[str, Tensor]) -> dict[str, float]:

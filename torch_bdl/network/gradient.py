@@ -13,7 +13,7 @@ from torch_bdl.network.inputs import Inputs, mapped, tensors
 from torch_bdl.program import UntraceableError, replayed
 from torch_bdl.program.exports import exports_values
 from torch_bdl.target.rowwise import is_numerical_fault
-from torch_bdl.target.state import validation
+from torch_bdl.target.state import private_rng, validation
 
 Loss = Callable[[Tensor, Inputs, Tensor], Tensor]
 """One particle (dim,), inputs and targets -> a scalar."""
@@ -32,10 +32,13 @@ class LossGradient:
 
     Attributes:
         batched: False once the loss has proved to need the loop, as an LSTM's does.
+        random: Whether the loss draws random numbers, as dropout does.
     """
 
-    def __init__(self, loss: Loss, compiled: bool = False, batched: bool = True) -> None:
-        self.loss, self.compiled, self.batched = loss, compiled, batched
+    def __init__(
+        self, loss: Loss, compiled: bool = False, batched: bool = True, random: bool = False
+    ) -> None:
+        self.loss, self.compiled, self.batched, self.random = loss, compiled, batched, random
         self.programs: dict[tuple[Any, ...], dict[int, Batched]] = {}
 
     @torch.no_grad()
@@ -59,8 +62,12 @@ class LossGradient:
     @torch.no_grad()
     def agrees_with_loop(self, positions: Tensor, x: Inputs, y: Tensor) -> bool:
         """Compare the trace with plain autograd, and give it up for good if they differ."""
-        traced, plain = self(positions, x, y)[1].nan_to_num(0), self._loop(positions, x, y)[0]
-        plain = plain.nan_to_num(0)
+        if self.random:  # Only a single particle gets the same random numbers in both.
+            positions = positions[:1]
+        with private_rng(1):
+            traced = self(positions, x, y)[1].nan_to_num(0)
+        with private_rng(1):
+            plain = self._loop(positions, x, y)[0].nan_to_num(0)
         if (traced - plain).norm() > AGREEMENT * plain.norm():
             self.batched = False
             self.programs.clear()
@@ -68,7 +75,8 @@ class LossGradient:
 
     def _build(self, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
         try:
-            program = _trace(self.loss, positions, x, y)
+            with private_rng(0):
+                program = _trace(self.loss, positions, x, y, self.random)
             return torch.compile(program) if self.compiled else program
         except Exception:
             self.batched = False  # The loop raises again if the fault is the module's.
@@ -98,9 +106,10 @@ class _RefuseExports(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _trace(loss: Loss, positions: Tensor, x: Inputs, y: Tensor) -> Batched:
+def _trace(loss: Loss, positions: Tensor, x: Inputs, y: Tensor, random: bool) -> Batched:
     """Record the batched gradient as plain operations, which spares vmap's cost at every call."""
-    function = vmap(grad_and_value(loss), in_dims=(0, None, None))
+    randomness = "different" if random else "error"
+    function = vmap(grad_and_value(loss), (0, None, None), randomness=randomness)
 
     def of_tensors(positions: Tensor, y: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
         supply = iter(parts)

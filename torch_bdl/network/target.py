@@ -1,7 +1,7 @@
 """A network's posterior as a batched potential: a Gaussian prior, and a loss summed over rows."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -13,12 +13,12 @@ from torch.distributions import constraints
 from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
 from torch_bdl.moves.momentum import spread
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.network.data import Batch
+from torch_bdl.network.data import Batch, TensorRows
 from torch_bdl.network.draws import one_by_one
 from torch_bdl.network.dynamics.descent import Descend
 from torch_bdl.network.dynamics.sweep import sampling_sweep
 from torch_bdl.network.dynamics.training import Training
-from torch_bdl.network.forward import BLOCK_ELEMENTS
+from torch_bdl.network.forward import BLOCK_ELEMENTS, forward
 from torch_bdl.network.gradient import LossGradient
 from torch_bdl.network.inputs import Inputs, count, rows_of
 from torch_bdl.network.likelihoods import Likelihood
@@ -33,6 +33,7 @@ from torch_bdl.target.fingerprint import EXTENSION, digest
 from torch_bdl.target.inputs import TargetOptions
 from torch_bdl.target.sites import Site, assign_treatments, check_params, check_particles, split
 from torch_bdl.target.start import finite_draws
+from torch_bdl.target.state import draw_seed, private_rng
 
 # Up to this many coordinates a network's modes are few enough to be found and weighed.
 FEW_WEIGHTS = 12
@@ -71,6 +72,7 @@ class Job(NamedTuple):
     judged: bool = True  # whether the kernel is to report on the draws
     began_in_release_0_2: bool = False  # whose checkpoints it goes on from, and writes again
     chain_settings: Sequence[ChainSetting] = ()  # one for each chain, if they differ
+    train_mode: tuple[nn.Module, ...] = ()  # layers that are random in each minibatch
 
 
 class NetworkTarget(Target):
@@ -89,7 +91,9 @@ class NetworkTarget(Target):
         self.module, self.likelihood, self.prior, self.job = module, likelihood, prior, job
         self.task, self.rows, self.temperature = job.task, job.task.rows, temperature
         self.sweep_steps, self.step_factor = job.sweep_steps, job.step_factor
-        self.judged = job.judged
+        self.judged, self.network = job.judged, job.task.network
+        if job.train_mode:
+            self.network = partial(forward, module, training=job.train_mode)
         self.has_held_out = job.held_out is not None
         cost, outputs = self.task.cost, self.task.outputs
         self.block_rows = max(2, BLOCK_ELEMENTS // (CHAINS * cost.activations))
@@ -126,7 +130,7 @@ class NetworkTarget(Target):
             self.initial = torch.cat([value.reshape(-1) for value in values])
         block = min(self.block_rows, self.batch_size)
         batched = block * cost.work < (CONVOLUTION_LOOP_WORK if cost.convolves else LOOP_WORK)
-        self.gradient = LossGradient(self._loss, options.jit_compile, batched)
+        self.gradient = LossGradient(self._loss, options.jit_compile, batched, bool(job.train_mode))
         self.batched = batched and self.gradient.agrees_with_loop(
             self._scattered(2, torch.Generator(self.device).manual_seed(0)),
             *rows_of(self.rows.sample(), slice(block)),
@@ -157,7 +161,7 @@ class NetworkTarget(Target):
         rows = torch.randint(
             len(self.rows), (self.batch_size,), generator=generator, device=self.device
         )
-        return self._estimate(positions, next(self.rows.batches([rows])))
+        return self._estimate_next(positions, self.rows.batches([rows]), generator)
 
     def estimates(self, calls: int, generator: torch.Generator) -> Potential:
         """The same for so many calls, going through the rows in a shuffled order."""
@@ -169,7 +173,16 @@ class NetworkTarget(Target):
             for _ in range(-(-needed // total))
         ]
         batches = self.rows.batches(torch.cat(orders)[:needed].split(self.batch_size))
-        return lambda positions: self._estimate(positions, next(batches))
+        return partial(self._estimate_next, batches=batches, generator=generator)
+
+    def _estimate_next(
+        self, positions: Tensor, batches: Iterator[Batch], generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Dropout and a dataset's augmentation use the global generators, so those are seeded."""
+        if isinstance(self.rows, TensorRows) and not self.job.train_mode:
+            return self._estimate(positions, next(batches))
+        with private_rng(draw_seed(generator)):
+            return self._estimate(positions, next(batches))
 
     def _estimate(self, positions: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         rows = len(batch[1])
@@ -256,7 +269,7 @@ class NetworkTarget(Target):
     def _loss(self, position: Tensor, x: Inputs, y: Tensor) -> Tensor:
         weights = split(position, self.sites)
         noise = weights.pop(NOISE_SITE).exp() if NOISE_SITE in weights else None
-        return -self.likelihood.log_likelihood(self.task.network(weights, x), noise, y)
+        return -self.likelihood.log_likelihood(self.network(weights, x), noise, y)
 
     def check_request(self, draws: int, particles: int | None) -> None:
         """Raise if so many draws would not fit, and warn if they would take days."""
@@ -342,7 +355,8 @@ class NetworkTarget(Target):
         if self.judged and self.task.given.batch_size is None:
             return super().probe()
         # A pass over all the rows may be dear, and the fingerprint has seen those at hand.
-        return self._estimate(self.probe_points(), rows_of(self.rows.sample(), slice(64)))[0]
+        with private_rng(0):
+            return self._estimate(self.probe_points(), rows_of(self.rows.sample(), slice(64)))[0]
 
     @cached_property
     def fingerprint(self) -> str:

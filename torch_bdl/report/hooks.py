@@ -1,9 +1,10 @@
 """What a hook is given after each sweep, and the hook that writes TensorBoard events."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from statistics import median
 
 from torch import Tensor
 
@@ -103,3 +104,21 @@ class TensorBoardHook:
             # No bins can be made for no values, or for large ones that differ by rounding alone.
             with suppress(ValueError):
                 self.writer.add_histogram(f"sites/{tag}", finite, index, bins=40)
+
+
+def log_generations(
+    directory: Path, generations: Sequence[Sequence[Mapping[str, float]]], births: int
+) -> None:
+    """Write a network's chains before birth-death (step 0) and after it (step 1)."""
+    before, after = generations
+    with TensorBoardHook(directory, 0).writer as writer:
+        writer.add_scalar("birth_death/births", births, 1)
+        writer.add_scalar("birth_death/deaths", len(before) - len(after) + births, 1)
+        for step, chains in enumerate(generations):
+            names = list(chains[0])
+            rows = [[f"{chain[name]:.3g}" for name in names] for chain in chains]
+            table = "\n".join(" | ".join(row) for row in [names, ["---"] * len(names), *rows])
+            writer.add_text("chains/settings", table, step)
+            writer.add_scalar("chains/count", len(chains), step)
+            for name in names:
+                writer.add_scalar(f"chains/median_{name}", median(c[name] for c in chains), step)

@@ -1,0 +1,34 @@
+"""The layers that stay in training mode while cold chains learn, such as dropout."""
+
+from functools import partial
+
+import torch
+from torch import nn
+
+from torch_bdl.network.forward import PROBE_ROWS, forward
+from torch_bdl.network.inputs import rows_of
+from torch_bdl.network.task import Task
+from torch_bdl.target.state import private_rng
+
+# A layer that acts only now and then, such as stochastic depth, shows itself in so many passes.
+PASSES = 16
+
+
+@torch.no_grad()
+def random_layers(module: nn.Module, task: Task) -> tuple[nn.Module, ...]:
+    """Return the layers to put in training mode, or none if that would not make the module random.
+
+    Layers with buffers stay in eval mode: batch norm and spectral norm would change theirs.
+    """
+    if task.rows is not task.given:  # The frozen part has run already, in eval mode.
+        return ()
+    layers = tuple(part for part in module.modules() if not list(part.buffers(recurse=False)))
+    x = rows_of(task.rows.sample()[0], slice(PROBE_ROWS))
+    run = partial(forward, module, task.weights, x, layers)
+    try:
+        with private_rng(0):
+            first, *others = (run() for _ in range(PASSES))
+    except Exception:  # Some modules want targets in training mode, or return more outputs.
+        return ()
+    is_random = any(not torch.equal(first, other) for other in others)
+    return layers if is_random and first.shape == task.outputs.shape else ()
