@@ -32,7 +32,7 @@ SIGNATURES = {
     "temperature=1.0)",
     torch_bdl.fit_network: "(module, data, likelihood='gaussian', *, validation=None, effort=1.0, "
     "trained=None, rescale_targets=None, target=None, channel_axis=None, probabilities=None, "
-    "**kernel_options)",
+    "train_mode=None, **kernel_options)",
     torch_bdl.load_posterior: "(path, module, likelihood=None)",
     Posterior.predict: "(self, x)",
     Posterior.outputs: "(self, x)",

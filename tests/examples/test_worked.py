@@ -42,6 +42,11 @@ def test_unseen_digits_are_told_from_known_ones(run_briefly):
     assert auroc > 0.85
 
 
+def test_a_batch_that_is_chosen_jointly_teaches_more(run_briefly):
+    joint, point_by_point, _ = run_briefly("network_active_learning", "--effort", "0.2")
+    assert joint < point_by_point
+
+
 def test_the_evidence_finds_the_third_cluster(run_briefly):
     assert run_briefly("choose_components", "--most", "3")[-1] > 0.99
 

@@ -11,7 +11,10 @@ import pyro.infer.mcmc
 import pytest
 import torch
 import transformers
+from botorch.acquisition import qLogExpectedImprovement
+from botorch.models.ensemble import EnsembleModel
 from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
+from botorch.optim import optimize_acqf
 from pyro.contrib.forecast import ForecastingModel, HMCForecaster, forecaster
 from sbi.inference.posteriors import MCMCPosterior
 from torch.utils.data import DataLoader
@@ -85,6 +88,26 @@ def test_botorch(monkeypatch):
     botorch.fit.fit_fully_bayesian_model_nuts(model, warmup_steps=128, disable_progbar=True)
     assert model.median_lengthscale.argmin() == 0
     assert (model.posterior(x).mixture_mean - y).abs().max() < 0.3
+
+
+def test_a_networks_posterior_drives_a_botorch_acquisition_function():
+    x = torch.cat([torch.linspace(-2, 0, 40), torch.linspace(1, 2, 20)]).double().unsqueeze(1)
+    y = -((x - 0.5) ** 2) + 0.05 * torch.randn_like(x)
+    module = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+    posterior = fit_network(module.double(), (x, y), effort=0.2, disable_progbar=True)
+
+    class Surrogate(EnsembleModel):
+        _num_outputs = 1
+
+        def forward(self, X):  # from (..., q, inputs) to (..., draws, q, 1)
+            return posterior.outputs(X.flatten(0, -2)).unflatten(1, X.shape[:-1]).movedim(0, -3)
+
+    improvement = qLogExpectedImprovement(Surrogate(), y.max())
+    bounds = x.new_tensor([[-2.0], [2.0]])
+    batch, _ = optimize_acqf(improvement, bounds, q=2, num_restarts=4, raw_samples=32)
+    assert (batch - 0.5).abs().min() < 0.25
+    (gradient,) = torch.autograd.grad(improvement(at := x[38:40].requires_grad_()), at)
+    assert gradient.max() > 0
 
 
 def test_sbi(monkeypatch):
