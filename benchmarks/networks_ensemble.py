@@ -13,6 +13,8 @@ import torch
 from torch.distributions import Categorical, MixtureSameFamily, Normal
 from torch.func import functional_call, stack_module_state, vmap
 
+from torch_bdl.fit.calibration import CLASSIFIER_DOUBT
+
 BATCH_SIZE = 128
 NOISES, TEMPERATURES = torch.logspace(-3, 0, 61), torch.logspace(-0.6, 0.6, 49)
 # Small members train side by side, so many at a time.
@@ -97,8 +99,12 @@ def mixture(outputs, spread):
 
 
 def best_spread(outputs, y):
+    """Return the NLL and the spread's posterior mean. A temperature has `fit_network`'s prior."""
     spreads = NOISES if y.is_floating_point() else TEMPERATURES
-    return min((-float(mixture(outputs, s).log_prob(y).mean()), float(s)) for s in spreads)
+    scores = torch.stack([mixture(outputs, s).log_prob(y).sum() for s in spreads])
+    if not y.is_floating_point():
+        scores -= (spreads.log() / CLASSIFIER_DOUBT).square() / 2
+    return -float(scores.logsumexp(0)) / len(y), float((scores.softmax(0) @ spreads.log()).exp())
 
 
 class Ensembles:

@@ -1,7 +1,6 @@
 import pytest
 import torch
 
-from tests.running import SIGMAS
 from torch_bdl.core.ensemble import Ensemble, normal_like
 from torch_bdl.moves.momentum import momentum_move
 from torch_bdl.network.dynamics.training import MOMENTUM_STEP
@@ -25,17 +24,3 @@ def test_a_gaussians_variance_is_raised_by_no_more_than_half_the_step(noise, mos
     excess = float(((ensemble.positions - mean) / sd).var()) - 1
     assert -0.05 < excess < most + 0.03
     assert (squares.mean(0) / torch.tensor([1, 4]) - noise**2).abs().max() < 1 + 0.1 * noise**2
-
-
-def test_a_particles_own_temperature_multiplies_its_variance(generator):
-    def potential(x):
-        return (x - 100).square().sum(1) / 2, x - 100
-
-    heats = torch.tensor([[0.25], [1.0]]).repeat(200, 1)
-    ensemble, ones = Ensemble.at(torch.full((400, 50), 100.0), potential), torch.ones(400, 1)
-    steps = torch.full((400,), MOMENTUM_STEP)
-    ensemble, _ = momentum_move(
-        ensemble, potential, [50], ones, ones, steps, 1.0, 400, generator, heats
-    )
-    variances = ensemble.positions.view(200, 2, 50).var((0, 2)) / heats[:2, 0]
-    assert variances == pytest.approx([1, 1], abs=0.05 + SIGMAS * (2 / 10_000) ** 0.5)

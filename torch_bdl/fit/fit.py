@@ -173,8 +173,9 @@ def _prior(setup: Setup, pretrained: bool) -> Prior:
 def _plan(setup: Setup, effort: float, options: Mapping[str, Any]) -> Plan:
     task, given = setup.parts.kept, options.get("initial_particles")
     chains = options.get("num_particles") or (len(next(iter(given.values()))) if given else None)
-    classifies, is_old = isinstance(setup.likelihood, Classifier), setup.began_in_release_0_2
-    chosen = plan(task, classifies, effort, chains, options.get("dynamics"), is_old)
+    classifies, dynamics = isinstance(setup.likelihood, Classifier), options.get("dynamics")
+    adamw = classifies and not (dynamics or options.get("step_size") or setup.began_in_release_0_2)
+    chosen = plan(task, classifies, effort, chains, dynamics, adamw)
     like, work = task.outputs, sum(leg.work for leg in (*chosen.trials, chosen.finals[0]))
     weights = sum(weight.numel() for weight in task.weights.values())
     check_draws_fit(chosen.chains * chosen.finals[0].hand_outs, weights, like.dtype, like.device)

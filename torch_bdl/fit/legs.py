@@ -13,8 +13,9 @@ from torch_bdl.fit.plan import Leg, Plan
 from torch_bdl.fit.prepare import Setup
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
+from torch_bdl.network.dynamics.cycles import ChainSetting
 from torch_bdl.network.prior import Prior
-from torch_bdl.network.target import ChainSetting, Job
+from torch_bdl.network.target import Job
 from torch_bdl.network.task import Task
 from torch_bdl.report.hooks import Sweep
 
@@ -79,7 +80,7 @@ class Runner:
         setup, plan, done = self.setup, self.plan, self.sweeps
         chains = plan.chains if start is None else len(next(iter(start.values())))
         likelihood: Any = setup.likelihood
-        model = BayesianNetwork(setup.module, likelihood, 1.0, leg.batch_size, leg.temperature)
+        model = BayesianNetwork(setup.module, likelihood, 1.0, leg.batch_size, leg.temperature or 1)
         model._prior_scale = prior
 
         def advance(sweep: Sweep) -> None:

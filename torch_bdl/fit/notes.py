@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from torch_bdl.fit.plan import Leg
 from torch_bdl.fit.units import Freedom, Units
 from torch_bdl.network.batches import BatchLayout
+from torch_bdl.network.dynamics.cycles import ChainSetting
 from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
-from torch_bdl.network.target import ChainSetting
 from torch_bdl.network.task import Task
 
 # More of a module's learnt scales than this are given as a range.
@@ -108,20 +108,22 @@ def of_run(leg: Leg, chains: int, settings: Sequence[ChainSetting], random: bool
     how = "microcanonical Langevin on all rows"
     if leg.batch_size is not None:
         how = f"Hamiltonian dynamics on minibatches of {leg.batch_size}"
-    temperatures = [leg.temperature * each.temperature for each in settings or [ChainSetting()]]
+    if settings:
+        rates, decays, noises = map(_span, zip(*settings, strict=True))
+        how = (
+            f"cycles of AdamW on minibatches of {leg.batch_size}, with {rates} times the usual "
+            f"learning rate, {decays} times the usual weight decay, and a weight noise of {noises}"
+        )
     yield (
-        f"{chains} chains at temperature {_span(temperatures)} took {leg.steps:,} steps after the "
+        f"{chains} chains at temperature {leg.temperature:g} took {leg.steps:,} steps after the "
         f"trials, by {how}."
     )
-    if settings:
-        decays = _span([each.weight_decay for each in settings])
-        yield f"Their weight decay is {decays} times that of the prior below."
     if random:
         yield (
             "They learnt with the module's dropout or other random layers on, and predict with "
             "them off. To learn without, pass train_mode=False."
         )
-    if leg.step_factor > 4:
+    if leg.step_factor > 2 and not settings:
         yield (
             f"Passes over the rows were few, so the steps are {leg.step_factor:.0f} times the "
             "usual length. That overstates the epistemic uncertainty; more effort shortens them."

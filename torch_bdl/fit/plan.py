@@ -26,14 +26,15 @@ COLD_ROWS, COLDEST, COLD = 1000, 0.05, 0.2
 
 
 class Style(NamedTuple):
-    """The numbers that differ between releases. A checkpoint resumes only with its own."""
+    """What suits the cold chains' dynamics."""
 
     largest_batch: int
     chain_power: float  # where work is short, the chains are cut by this power of the shortfall
     cold_warm_up: float  # the share of the last run on minibatches that gives no draws
 
 
-CURRENT, RELEASE_0_2 = Style(128, 1 / 3, 0.4), Style(BATCH_SIZE, 1.0, 0.05)
+# Checkpoints of release 0.2 resume only with the second.
+ADAMW, HAMILTONIAN = Style(128, 1 / 3, 0.3), Style(BATCH_SIZE, 1.0, 0.05)
 
 
 class Leg(NamedTuple):
@@ -68,11 +69,14 @@ def plan(
     effort: float,
     chains: int | None,
     dynamics: str | None,
-    as_in_release_0_2: bool,
+    adamw: bool,
 ) -> Plan:
-    """Choose what the user has not: `chains` and `dynamics` are None unless given."""
+    """Choose what the user has not: `chains` and `dynamics` are None unless given.
+
+    With `adamw` the cold chains have temperature 0, and run AdamW.
+    """
     rows, dim = len(task.rows), sum(weight.numel() for weight in task.weights.values())
-    style = RELEASE_0_2 if as_in_release_0_2 else CURRENT
+    style = ADAMW if adamw else HAMILTONIAN
     batch = min(
         task.rows.batch_size or min(style.largest_batch, max(32, rows // 8)), max(1, rows // 2)
     )
@@ -105,7 +109,7 @@ def plan(
         minibatch, factor = (None, 1.0) if size == rows else (size, max(1.0, passes / steps))
         return Leg(temperature, minibatch, *sizes, factor, part * steps * step_work(count, size))
 
-    cold = round(min(COLD, max(COLDEST, COLD_ROWS / rows)), 2)
+    cold = 0.0 if adamw else round(min(COLD, max(COLDEST, COLD_ROWS / rows)), 2)
     if not full:
         trials = [leg(cold, batch, 0.28, 0.75), leg(1.0, batch, 0.07, 0.5)]
         return Plan(

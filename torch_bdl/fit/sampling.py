@@ -11,7 +11,6 @@ from torch_bdl.fit.population import Survivors, better_trial, birth_death
 from torch_bdl.fit.trials import Trial, described, try_each
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
-from torch_bdl.network.target import ChainSetting
 from torch_bdl.report.hooks import log_generations
 
 
@@ -38,7 +37,7 @@ def _select(runner: Runner, prior: Prior) -> tuple[list[Survivors], Verdict, lis
     """Run the trials, and choose the chains that go on. Of their draws only the last are kept."""
     setup, options = runner.setup, runner.options
     varied = options.get("birth_death", True) is not None and not setup.began_in_release_0_2
-    trials = list(try_each(runner, prior, varied and len(runner.plan.trials) > 1))
+    trials = list(try_each(runner, prior, varied))
     groups = birth_death(trials) if varied and len(trials) > 1 else better_trial(trials)
 
     chosen = pooled([group.trial.draws.of_chains(group.parents) for group in groups])
@@ -64,9 +63,9 @@ def _generations(
 
     def chains(trial: Trial, numbers: Sequence[int]) -> Iterator[dict[str, float]]:
         for number in numbers:
-            own = trial.settings[number] if trial.settings else ChainSetting()
-            own = own._replace(temperature=own.temperature * trial.leg.temperature)
-            yield own._asdict() | {"held_out_nll": -float(trial.scores[number].mean())}
+            own = trial.settings[number]._asdict() if trial.settings else {}
+            nll = -float(trial.scores[number].mean())
+            yield {"temperature": trial.leg.temperature, "held_out_nll": nll, **own}
 
     before = [chain for trial in trials for chain in chains(trial, range(len(trial.scores)))]
     return [before, [chain for each in groups for chain in chains(each.trial, each.parents)]]

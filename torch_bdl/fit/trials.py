@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 
 import torch
 from torch import Tensor
@@ -11,24 +12,24 @@ from torch_bdl.fit.calibration import calibrated
 from torch_bdl.fit.judge import Verdict, judge
 from torch_bdl.fit.legs import Draws, Runner
 from torch_bdl.fit.plan import Leg
+from torch_bdl.network.dynamics.cycles import ChainSetting
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
-from torch_bdl.network.target import ChainSetting
 from torch_bdl.network.task import Task
 
 # A cold chain's prior sd, times √(fan-in / T). It is not learnt, as the evidence for a cold
 # posterior holds the chains too tight to differ, and a mixture gains by their differences.
 WIDE = 10.0
-# The cold chains take these in turn. Clean labels want little weight decay, and noisy ones much.
-COLD_SETTINGS = (
-    ChainSetting(temperature=0.25, weight_decay=4, step_size=4),
-    ChainSetting(temperature=1, weight_decay=1, step_size=1),
-    ChainSetting(temperature=0.25, weight_decay=16, step_size=4),
-    ChainSetting(temperature=0.25, weight_decay=1, step_size=4),
-    ChainSetting(temperature=0.25, weight_decay=8, step_size=4),
-    ChainSetting(temperature=1, weight_decay=16, step_size=1),
-    ChainSetting(temperature=0.25, weight_decay=2, step_size=10),
-    ChainSetting(temperature=0.25, weight_decay=0.4, step_size=4),
+# AdamW's chains take these in turn, or all take the first if there is no birth-death.
+ADAMW_SETTINGS = (
+    ChainSetting(learning_rate=1.5, weight_decay=1, weight_noise=0.1),
+    ChainSetting(learning_rate=1, weight_decay=0.4, weight_noise=0.2),
+    ChainSetting(learning_rate=2, weight_decay=2, weight_noise=0.0),
+    ChainSetting(learning_rate=0.7, weight_decay=1, weight_noise=0.1),
+    ChainSetting(learning_rate=2, weight_decay=2, weight_noise=0.2),
+    ChainSetting(learning_rate=1, weight_decay=6, weight_noise=0.2),
+    ChainSetting(learning_rate=0.3, weight_decay=3, weight_noise=0.3),
+    ChainSetting(learning_rate=0.5, weight_decay=20, weight_noise=0.2),
 )
 # Warm-up looks at held-out rows after every sweep, and so at no more than these.
 WATCHED = 1000
@@ -39,7 +40,7 @@ class Trial:
     leg: Leg
     final: Leg  # what its surviving chains run next
     prior: Prior  # and under which prior
-    settings: Sequence[ChainSetting]  # of each chain, or empty if they are alike
+    settings: Sequence[ChainSetting]  # of each chain, if they run AdamW
     draws: Draws
     verdict: Verdict
     scores: Tensor  # each chain's calibrated log likelihood of each held-out row
@@ -47,14 +48,17 @@ class Trial:
 
 
 def try_each(runner: Runner, learning: Prior, varied: bool) -> Iterator[Trial]:
-    """Run the plan's trials. If `varied`, each cold chain has settings of its own."""
+    """Run the plan's trials. If `varied`, each AdamW chain has settings of its own."""
     setup, plan, draws = runner.setup, runner.plan, None
     law, parts = setup.likelihood, setup.parts
     watched, seen = _some(parts.held_out), _some(parts.kept)
     for leg, final in zip(plan.trials, plan.finals, strict=True):
-        is_cold = leg.temperature < 1
-        prior = _cold(learning, parts.kept, leg.temperature) if is_cold else learning
-        settings = _cold_settings(leg, plan.chains) if is_cold and varied else []
+        prior, settings = learning, []
+        if leg.temperature == 0:
+            prior = replace(learning, learnt=frozenset())
+            settings = [*islice(cycle(ADAMW_SETTINGS[: None if varied else 1]), plan.chains)]
+        elif leg.temperature < 1:
+            prior = _cold(learning, parts.kept, leg.temperature)
         # Minibatches train slowly, so a second trial on them goes on from the first.
         start = draws.particles if draws and leg.batch_size else None
         name = f"trial_at_{leg.temperature:g}"
@@ -83,6 +87,8 @@ def described(
     """Return the prior sd of each matrix in the final draws, and how it came about."""
     if trial.prior.learnt:
         return _learnt(trial.prior, samples), "learnt"
+    if trial.settings:
+        return {}, "replaced by weight decay"
     scales = trial.prior.cooled(trial.leg.temperature).scales
     how = "learnt in training, then held" if trial.leg.temperature == 1 else "set wide, not learnt"
     return {name: scale for name, scale in scales.items() if name in learning.learnt}, how
@@ -99,12 +105,6 @@ def _cold(learning: Prior, task: Task, temperature: float) -> Prior:
         new = scales[name] == math.prod(task.weights[name].shape[1:]) ** -0.5
         scales[name] *= WIDE if new else 1 / math.sqrt(temperature)
     return replace(learning, scales=scales, learnt=frozenset())
-
-
-def _cold_settings(leg: Leg, chains: int) -> list[ChainSetting]:
-    """Where the plan has lengthened the steps already, that counts towards a chain's factor."""
-    settings = (COLD_SETTINGS[chain % len(COLD_SETTINGS)] for chain in range(chains))
-    return [each._replace(step_size=max(1, each.step_size / leg.step_factor)) for each in settings]
 
 
 def _learnt(prior: Prior, samples: Mapping[str, Tensor]) -> dict[str, float]:

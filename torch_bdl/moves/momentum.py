@@ -33,7 +33,6 @@ def momentum_move(
     temperature: float,
     steps: int,
     generator: torch.Generator,
-    heats: Tensor | float = 1.0,
 ) -> tuple[Ensemble, Tensor]:
     """Repeat u ← (1 − γ) u − γ D ĝ + γ √(2D) ξ and x ← x + u. Return the new `squares` too.
 
@@ -48,8 +47,6 @@ def momentum_move(
         precisions: Of the prior, likewise.
         step_sizes: h, shape (particles,).
         temperature: What V has been divided by.
-        heats: A further temperature τ for each particle, shape (particles, 1). The noise is
-            multiplied by √τ, so that the particle samples exp(−V / τ).
     """
     velocities, shares = torch.zeros_like(ensemble.positions), squares.new_tensor(sizes)
     shares = (shares / shares.sum()).unsqueeze(1)
@@ -66,7 +63,7 @@ def momentum_move(
             rates = (step_sizes.unsqueeze(1) / stiffness).minimum(REACH * extents / forces)
             rates, limits = rates * cooled(step, steps, COOLING), CLIP * forces
             whiten, push = spread(1 / limits, sizes), spread(rates * limits, sizes)
-            noise = normal_like(velocities, generator), spread((heats * rates).sqrt(), sizes)
+            noise = normal_like(velocities, generator), spread(rates.sqrt(), sizes)
             velocities.addcmul_(*noise, value=FRICTION * math.sqrt(2 * STRIDE))
         force = (ensemble.gradients * whiten).clamp_(-1, 1)
         velocities.mul_(1 - FRICTION).addcmul_(push, force, value=-FRICTION)

@@ -15,6 +15,7 @@ from torch_bdl.moves.momentum import spread
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.network.data import Batch, TensorRows
 from torch_bdl.network.draws import one_by_one
+from torch_bdl.network.dynamics.cycles import ChainSetting
 from torch_bdl.network.dynamics.descent import Descend
 from torch_bdl.network.dynamics.sweep import sampling_sweep
 from torch_bdl.network.dynamics.training import Training
@@ -54,14 +55,6 @@ THREADED_WORK = 0.0002 * SECOND
 FEWEST_WARM_UP_STEPS, FEWEST_STEPS = 4000, 32
 
 
-class ChainSetting(NamedTuple):
-    """How one chain of "sghmc" differs from the target: factors on each of these."""
-
-    temperature: float = 1.0
-    weight_decay: float = 1.0  # the prior's potential, against the likelihood's
-    step_size: float = 1.0
-
-
 class Job(NamedTuple):
     """What is to be sampled. `fit_network` passes one to `MCMC.run` in place of the data."""
 
@@ -71,7 +64,7 @@ class Job(NamedTuple):
     step_factor: float = 1.0  # on their steps with minibatches
     judged: bool = True  # whether the kernel is to report on the draws
     began_in_release_0_2: bool = False  # whose checkpoints it goes on from, and writes again
-    chain_settings: Sequence[ChainSetting] = ()  # one for each chain, if they differ
+    chain_settings: Sequence[ChainSetting] = ()  # if given, the chains run AdamW, one with each
     train_mode: tuple[nn.Module, ...] = ()  # layers that are random in each minibatch
 
 
@@ -199,7 +192,10 @@ class NetworkTarget(Target):
         The gradient is scaled by the batches' mean size, which weighs all rows alike. With
         minibatches V only shows whether a chain blew up, so it is scaled by this batch's own size.
         """
-        potentials, gradients, _ = self._prior(positions.detach())
+        if self.job.chain_settings:  # AdamW's weight decay takes the place of the prior.
+            potentials, gradients = torch.zeros_like(positions[:, 0]), torch.zeros_like(positions)
+        else:
+            potentials, gradients, _ = self._prior(positions.detach())
         weight = len(self.rows) / self.temperature
         for x, y in blocks:
             losses, slopes = self.gradient(positions, x, y)
@@ -244,23 +240,9 @@ class NetworkTarget(Target):
         ]
 
     @cached_property
-    def chain_factors(self) -> Tensor | None:
-        """The job's `chain_settings` as a table, of shape (3, chains)."""
-        settings = self.job.chain_settings
-        return self.prior_sd.new_tensor(settings).T if settings else None
-
-    def with_weight_decay(self, potential: Potential, factors: Tensor) -> Potential:
-        """Multiply the pull of each chain's normal prior by its factor, of shape (chains, 1)."""
-        is_weight = self._by_coordinate([site.name != NOISE_SITE for site in self.sites])
-        extra = (factors - 1) * (is_weight / self.prior_sd.square())
-        centre = self._centre() if self.prior.centres else None
-
-        def decayed(positions: Tensor) -> tuple[Tensor, Tensor]:
-            potentials, gradients = potential(positions)
-            offsets = positions if centre is None else positions - centre
-            return potentials, gradients.addcmul_(extra, offsets)
-
-        return decayed
+    def centre(self) -> Tensor | float:
+        """The mean of the prior."""
+        return self._centre() if self.prior.centres else 0.0
 
     def _centre(self) -> Tensor:
         centres = self.prior.centres

@@ -115,10 +115,11 @@ def log_generations(
         writer.add_scalar("birth_death/births", births, 1)
         writer.add_scalar("birth_death/deaths", len(before) - len(after) + births, 1)
         for step, chains in enumerate(generations):
-            names = list(chains[0])
-            rows = [[f"{chain[name]:.3g}" for name in names] for chain in chains]
+            names = list(dict.fromkeys(name for chain in chains for name in chain))
+            rows = [[f"{c[name]:.3g}" if name in c else "" for name in names] for c in chains]
             table = "\n".join(" | ".join(row) for row in [names, ["---"] * len(names), *rows])
             writer.add_text("chains/settings", table, step)
             writer.add_scalar("chains/count", len(chains), step)
             for name in names:
-                writer.add_scalar(f"chains/median_{name}", median(c[name] for c in chains), step)
+                values = [chain[name] for chain in chains if name in chain]
+                writer.add_scalar(f"chains/median_{name}", median(values), step)

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import torch
-from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.microcanonical import microcanonical_move
@@ -16,6 +15,7 @@ from torch_bdl.moves.momentum import momentum_move
 from torch_bdl.moves.outcome import Counts, Outcome
 from torch_bdl.moves.rescale import rescale_move
 from torch_bdl.moves.stochastic import stochastic_move
+from torch_bdl.network.dynamics.cycles import adamw_sweep
 from torch_bdl.run.options import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling, Tuning, sweep
@@ -94,23 +94,23 @@ def _langevin(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
 def _momentum(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
     network, scales, step_sizes = network_of(context), tuning.scales, tuning.step_sizes
     assert scales is not None
-    estimate, heats = context.estimates(network.sweep_steps), cast(Tensor, 1.0)
-    precisions = network.precisions(ensemble.positions, by_block=True)
-    if network.chain_factors is not None:
-        heats, decays, _ = network.chain_factors.unsqueeze(2)
-        estimate, precisions = network.with_weight_decay(estimate, decays), decays * precisions
-    moved, squares = momentum_move(
-        ensemble,
-        estimate,
-        network.block_sizes,
-        scales.pow(-2),
-        precisions,
-        step_sizes,
-        network.temperature,
-        network.sweep_steps,
-        context.generator,
-        heats,
-    )
+    estimate = context.estimates(network.sweep_steps)
+    if network.job.chain_settings:
+        moved, squares = adamw_sweep(
+            ensemble, estimate, scales, step_sizes, network, context.generator
+        )
+    else:
+        moved, squares = momentum_move(
+            ensemble,
+            estimate,
+            network.block_sizes,
+            scales.pow(-2),
+            network.precisions(ensemble.positions, by_block=True),
+            step_sizes,
+            network.temperature,
+            network.sweep_steps,
+            context.generator,
+        )
     before = ensemble.potentials
     stable = moved.potentials - before < DIVERGENCE * (before.abs() + ensemble.dim)
     outcome = Outcome(stable.to(before.dtype), torch.zeros_like(stable), ~stable, step_sizes)

@@ -65,8 +65,11 @@ class Training(Stage):
         step_sizes = torch.full_like(start.potentials, MOMENTUM_STEP * network.step_factor)
         if settings.dynamics == "sghmc" and settings.step_size is not None:
             step_sizes.fill_(settings.step_size)
-        elif network.chain_factors is not None:
-            step_sizes *= network.chain_factors[2]
+        elif network.job.chain_settings:
+            step_sizes = step_sizes.new_tensor(
+                [s.learning_rate for s in network.job.chain_settings]
+            )
+            scales = spread(squares.clamp(min=1e-20).rsqrt(), network.block_sizes)
         elif _replaces_laggards(context):
             ranks = torch.arange(start.size, device=step_sizes.device) / (start.size - 1)
             step_sizes *= MIN_STEP_FRACTION**ranks
@@ -111,6 +114,8 @@ class Training(Stage):
         settings, left = context.settings, context.remaining / context.budget
         if self.tuning.dynamics != "sghmc" or not settings.explore or settings.step_size:
             return 1.0
+        if network_of(context).job.chain_settings:
+            return 1.0
         noisy = FIRST_MINIBATCH_STEP_FACTOR ** (2 * left - 1) * context.base.stochastic
         return max(1 + (FIRST_STEP_FACTOR - 1) * left, noisy)
 
@@ -145,7 +150,7 @@ class Training(Stage):
 def _replaces_laggards(context: Context) -> bool:
     """Chains with settings of their own are left alone, so that their scores judge the settings."""
     settings, network = context.settings, network_of(context)
-    alike = network.chain_factors is None
+    alike = not network.job.chain_settings
     return bool(settings.birth_death and settings.explore and network.has_held_out and alike)
 
 

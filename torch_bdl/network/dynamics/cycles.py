@@ -1,0 +1,51 @@
+"""The learning rate and weight decay of chains that run AdamW, for any network and data."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bdl.core.ensemble import Ensemble, Potential
+from torch_bdl.moves.adamw import adamw_cycle
+from torch_bdl.moves.momentum import mean_squares, spread
+
+if TYPE_CHECKING:
+    from torch_bdl.network.target import NetworkTarget
+
+# The usual learning rate is 1 / √rows, as a posterior's width is, with at least so many rows.
+MIN_ROWS = 1000
+# It is less, in proportion, where the prior sd is below this: for a fan-in over 64, or for weights
+# that were trained already.
+FULL_RATE_SD = 1 / 8
+# The usual weight decay takes this part of 1 / √rows from each weight in a step.
+DECAY = 0.1
+
+
+class ChainSetting(NamedTuple):
+    learning_rate: float  # times the usual
+    weight_decay: float  # likewise
+    weight_noise: float  # times the root mean square of the parameter's distance from its centre
+
+
+def adamw_sweep(
+    ensemble: Ensemble,
+    estimate: Potential,
+    scales: Tensor,
+    step_sizes: Tensor,
+    network: "NetworkTarget",
+    generator: torch.Generator,
+) -> tuple[Ensemble, Tensor]:
+    """Run a cycle, and return the gradient's mean squares too.
+
+    Args:
+        scales: 1 / √ of those mean squares, of shape (particles, dim).
+        step_sizes: The settings' learning rates, which a chain halves each time it diverges.
+    """
+    _, decays, noises = scales.new_tensor(network.job.chain_settings).T.unsqueeze(2)
+    unit, sizes = max(len(network.rows), MIN_ROWS) ** -0.5, network.block_sizes
+    rates = unit * step_sizes.unsqueeze(1) * (network.prior_sd / FULL_RATE_SD).clamp(max=1)
+    noises = spread(noises * mean_squares(ensemble.positions - network.centre, sizes).sqrt(), sizes)
+    settings = rates, DECAY * unit * decays, network.centre, noises
+    return adamw_cycle(
+        ensemble, estimate, scales.pow(-2), *settings, network.sweep_steps, generator
+    )
