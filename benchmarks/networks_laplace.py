@@ -20,7 +20,7 @@ def laplace(ensembles, x_test):
     module, (x, y), (x_held, y_held) = ensembles.one_member(), ensembles.kept, ensembles.held
     form = ("all", "full") if ensembles.small else ("last_layer", "kron")
     if regression := y.is_floating_point():
-        noise = float((module(x_held).squeeze(1) - y_held).square().mean().sqrt())
+        noise = float((module(x_held).detach().squeeze(1) - y_held).square().mean().sqrt())
         found, y = Laplace(module, "regression", *form, sigma_noise=noise), y.unsqueeze(1)
     else:
         found = Laplace(module, "classification", *form)

@@ -37,7 +37,7 @@ def calibrated(
     """Raise class probabilities to the power `sharpness`, or divide a regression's spread by it."""
     likelihood = prediction.likelihood
     if isinstance(likelihood, Classifier):
-        return likelihood.from_log_probabilities(sharpness * prediction.mixed_log_probabilities())
+        return likelihood.from_log_probabilities(sharpness * prediction.mixed_log_probabilities)
     mixture = prediction.mixture()
     if not isinstance(likelihood, Regression):
         return mixture
@@ -87,7 +87,7 @@ def choose_sharpness(prediction: Prediction) -> float:
     """Return the mean of its posterior, on a log scale, given the prediction's own targets."""
     likelihood, y = prediction.likelihood, prediction.task.targets
     if isinstance(likelihood, Classifier):
-        logs, doubt = prediction.mixed_log_probabilities(), CLASSIFIER_DOUBT
+        logs, doubt = prediction.mixed_log_probabilities, CLASSIFIER_DOUBT
         scores = [likelihood.from_log_probabilities(s * logs).log_prob(y).sum() for s in CANDIDATES]
     elif isinstance(likelihood, Regression):
         mixture, doubt = prediction.mixture(), REGRESSION_DOUBT

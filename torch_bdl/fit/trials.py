@@ -22,10 +22,10 @@ from torch_bdl.network.task import Task
 WIDE = 10.0
 # AdamW's chains take these in turn, or all take the first if there is no birth-death.
 ADAMW_SETTINGS = (
-    ChainSetting(learning_rate=1.5, weight_decay=1, weight_noise=0.1),
-    ChainSetting(learning_rate=1, weight_decay=0.4, weight_noise=0.2),
-    ChainSetting(learning_rate=2, weight_decay=2, weight_noise=0.0),
-    ChainSetting(learning_rate=0.7, weight_decay=1, weight_noise=0.1),
+    ChainSetting(learning_rate=2, weight_decay=1, weight_noise=0.0),
+    ChainSetting(learning_rate=2, weight_decay=2, weight_noise=0.1),
+    ChainSetting(learning_rate=1.2, weight_decay=1, weight_noise=0.0),
+    ChainSetting(learning_rate=3, weight_decay=2, weight_noise=0.0),
     ChainSetting(learning_rate=2, weight_decay=2, weight_noise=0.2),
     ChainSetting(learning_rate=1, weight_decay=6, weight_noise=0.2),
     ChainSetting(learning_rate=0.3, weight_decay=3, weight_noise=0.3),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import torch
@@ -58,6 +58,7 @@ class Prediction:
         assert isinstance(self.likelihood, Classifier)
         return (self.likelihood.log_probabilities(outputs) for outputs, _ in self.outputs())
 
+    @cached_property
     def mixed_log_probabilities(self) -> Tensor:
         sums = (block.logsumexp(0) for block in self.log_probabilities())
         return reduce(torch.logaddexp, sums) - math.log(self.draws)
@@ -78,7 +79,7 @@ class Prediction:
 
     def distribution(self) -> Distribution:
         if isinstance(self.likelihood, Classifier):
-            return self.likelihood.from_log_probabilities(self.mixed_log_probabilities())
+            return self.likelihood.from_log_probabilities(self.mixed_log_probabilities)
         return self.mixture()
 
 

@@ -17,8 +17,11 @@ MIN_ROWS = 1000
 # It is less, in proportion, where the prior sd is below this: for a fan-in over 64, or for weights
 # that were trained already.
 FULL_RATE_SD = 1 / 8
-# The usual weight decay takes this part of 1 / √rows from each weight in a step.
-DECAY = 0.1
+# The usual weight decay shrinks the weights by a factor of e in so many passes over the rows. The
+# best such time changes little with the size of the data (Wang and Aitchison, 2024).
+DECAY_PASSES = 30
+# It takes no more than this share in a step, however large the batches.
+MAX_DECAY = 0.004
 
 
 class ChainSetting(NamedTuple):
@@ -42,10 +45,11 @@ def adamw_sweep(
         step_sizes: The settings' learning rates, which a chain halves each time it diverges.
     """
     _, decays, noises = scales.new_tensor(network.job.chain_settings).T.unsqueeze(2)
-    unit, sizes = max(len(network.rows), MIN_ROWS) ** -0.5, network.block_sizes
-    rates = unit * step_sizes.unsqueeze(1) * (network.prior_sd / FULL_RATE_SD).clamp(max=1)
+    rows, sizes = max(len(network.rows), MIN_ROWS), network.block_sizes
+    decays = decays * min(network.batch_size / (DECAY_PASSES * rows), MAX_DECAY)
+    rates = rows**-0.5 * step_sizes.unsqueeze(1) * (network.prior_sd / FULL_RATE_SD).clamp(max=1)
     noises = spread(noises * mean_squares(ensemble.positions - network.centre, sizes).sqrt(), sizes)
-    settings = rates, DECAY * unit * decays, network.centre, noises
+    settings = rates, decays, network.centre, noises
     return adamw_cycle(
         ensemble, estimate, scales.pow(-2), *settings, network.sweep_steps, generator
     )
