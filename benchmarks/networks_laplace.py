@@ -18,10 +18,11 @@ PRECISIONS = torch.logspace(-2, 4, 7)
 def laplace(ensembles, x_test):
     """Return the predictive distribution at x_test."""
     module, (x, y), (x_held, y_held) = ensembles.one_member(), ensembles.kept, ensembles.held
+    module, x, x_held, x_test = (each.double() for each in (module, x, x_held, x_test))
     form = ("all", "full") if ensembles.small else ("last_layer", "kron")
     if regression := y.is_floating_point():
         noise = float((module(x_held).detach().squeeze(1) - y_held).square().mean().sqrt())
-        found, y = Laplace(module, "regression", *form, sigma_noise=noise), y.unsqueeze(1)
+        found, y = Laplace(module, "regression", *form, sigma_noise=noise), y.double().unsqueeze(1)
     else:
         found = Laplace(module, "classification", *form)
     found.fit(DataLoader(TensorDataset(x, y), 500))
@@ -29,7 +30,10 @@ def laplace(ensembles, x_test):
     def candidates(precision):
         """Yield (the NLL of the held-out rows, the prediction at x_test) for each spread."""
         found.prior_precision = precision
-        held, test = found(x_held), found(x_test)
+        try:
+            held, test = found(x_held), found(x_test)
+        except torch.linalg.LinAlgError:  # The prior is too weak for the Hessian's rounding.
+            return
         for spread in TEMPERATURES:
             yield -float(law(held, spread).log_prob(y_held).mean()), law(test, spread)
 

@@ -12,8 +12,9 @@ from torch_bdl.moves.momentum import mean_squares, spread
 if TYPE_CHECKING:
     from torch_bdl.network.target import NetworkTarget
 
-# The usual learning rate is 1 / √rows, as a posterior's width is, with at least so many rows.
-MIN_ROWS = 1000
+# The usual learning rate, up to so many rows. With more it falls by this power of the rows, which
+# joins the best rates on the digits and on Fashion-MNIST.
+LEARNING_RATE, MIN_ROWS, POWER = 0.032, 1000, 0.7
 # It is less, in proportion, where the prior sd is below this: for a fan-in over 64, or for weights
 # that were trained already.
 FULL_RATE_SD = 1 / 8
@@ -47,7 +48,8 @@ def adamw_sweep(
     _, decays, noises = scales.new_tensor(network.job.chain_settings).T.unsqueeze(2)
     rows, sizes = max(len(network.rows), MIN_ROWS), network.block_sizes
     decays = decays * min(network.batch_size / (DECAY_PASSES * rows), MAX_DECAY)
-    rates = rows**-0.5 * step_sizes.unsqueeze(1) * (network.prior_sd / FULL_RATE_SD).clamp(max=1)
+    usual = LEARNING_RATE * (MIN_ROWS / rows) ** POWER
+    rates = usual * step_sizes.unsqueeze(1) * (network.prior_sd / FULL_RATE_SD).clamp(max=1)
     noises = spread(noises * mean_squares(ensemble.positions - network.centre, sizes).sqrt(), sizes)
     settings = rates, decays, network.centre, noises
     return adamw_cycle(
