@@ -67,13 +67,75 @@ def test_each_function_has_torchs_values_nans_and_infinities(name, dtype):
         kept = ((expected.abs() / info.max - 1).abs() < 1e-3).logical_not()
     elif name == "softplus_backward":  # Torch's own overflows before it divides.
         kept = arguments[0].abs() != info.max
+    elif name in ("sin", "cos"):  # Neighbouring numbers are then thousands of turns apart.
+        kept = (arguments[0].abs() < 1e4 / info.eps) | ~arguments[0].isfinite()
+        assert found[~kept].abs().max() <= 1
+        digits = 32  # for x = 1e10
+    elif name == "digamma":  # Torch rounds π x for a negative x.
+        digits = 1000
+    least = info.tiny * 1e10 if "backward" in name else info.tiny
+    if "gamma" in name:  # These are differences of larger terms, also where they pass through 0.
+        least = 64 * info.eps
     torch.testing.assert_close(
         found[kept],
         expected[kept],
         rtol=digits * info.eps,
-        atol=info.tiny * 1e10 if "backward" in name else info.tiny,
+        atol=least,
         equal_nan=True,
     )
+
+
+@DTYPES
+@pytest.mark.parametrize("name", ["sin", "cos", "lgamma", "digamma"])
+@settings(max_examples=15)
+@given(st.floats(-8, 7), st.sampled_from([0.0, 1.0, -3.0, math.pi / 2, 1000 * math.pi]))
+def test_special_functions_are_accurate_at_every_scale(name, dtype, power, centre):
+    noise = torch.randn(64, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    x = (centre + 10**power * noise).to(dtype)
+    exact, eps = getattr(torch, name)(x.double()), torch.finfo(dtype).eps
+    # Torch's digamma rounds π x for a negative x, and is then the less accurate of the two.
+    digits = 1000 if name == "digamma" and dtype == torch.float64 else 8
+    tolerances = {"rtol": digits * eps, "atol": 8 * digits * eps * ("gamma" in name)}
+    found = applied(OURS[name], x).double()
+    torch.testing.assert_close(found, exact, equal_nan=True, **tolerances)
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from([1, 2, 7, 11, 19]), st.sampled_from([(), (3,)]), st.booleans(), st.booleans()
+)
+def test_factors_and_triangular_systems_match_torch(order, batch, upper, unit):
+    def function(row):
+        a = row.view(*batch, order, order)
+        factor = torch.linalg.cholesky(a @ a.mT / order + row[0] * torch.eye(order))
+        options = {"upper": upper, "unitriangular": unit}
+        system = a / order + 2 * torch.eye(order)
+        left = torch.linalg.solve_triangular(system, factor[..., :3], **options)
+        right = torch.linalg.solve_triangular(system, factor, left=False, **options)
+        return factor.sum(), factor, left, right
+
+    points = torch.randn(20, math.prod(batch) * order**2, dtype=torch.float64)
+    points[:, 0] = 1
+    points[-1, :] = -1.5  # which is not positive definite, unless the order is 1
+    program, twin = in_machine_code(function, points[0])
+    expected = tuple(map(torch.stack, zip(*map(function, points[:-1]), strict=True)))
+    for each in (program, twin):
+        torch.testing.assert_close(each(points[:-1]), expected)
+        assert each(points)[0][-1].isnan() == (order > 1)
+
+
+def test_a_factorisations_status_is_lapacks():
+    def function(row):
+        return (torch.linalg.cholesky_ex(row.diag() + 0.1).info + 0 * row[0],)
+
+    points = torch.randn(40, 4) + 0.5
+    program = trace(function, torch.ones(4))[0]
+    expected = torch.stack([function(row)[0] for row in points])
+    assert len(expected.unique()) > 2
+    with patch.object(segments, "ENTRY_STEPS", 0):
+        twin = compiled(program)
+    for each in (program, twin):
+        assert torch.equal(each(points)[0], expected)
 
 
 def in_machine_code(function, example):
@@ -131,7 +193,7 @@ def test_products_and_steps_that_torch_does_fit_in_between(shape):
 
     def function(row):
         early = row.tanh().square() + row.exp()
-        middle = (matrix @ early).sigmoid().lgamma()
+        middle = (matrix @ early).sigmoid().erf()
         return ((middle.tanh() @ matrix).sigmoid() * early + row.abs() * (early > 1), early > 2)
 
     points = torch.randn(11, shape[1], dtype=torch.float64)

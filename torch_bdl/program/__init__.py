@@ -9,6 +9,7 @@ from torch_bdl.program import (  # noqa: F401 (importing them registers the rule
     rules_axes,
     rules_elementwise,
     rules_exact,
+    rules_factors,
     rules_indexing,
     rules_matrix,
 )

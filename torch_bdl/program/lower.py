@@ -35,6 +35,8 @@ AnyRule = TypeVar("AnyRule", bound=Rule)
 RULES: dict[str, Rule] = {}
 EXACT = "exact"
 """The key in `RULES` of the rule that comes first for a node that must be exact."""
+CHOLESKY_STATUS = "status"
+"""The key of the rule that gives a factorisation's status from its factor."""
 
 aten = torch.ops.aten
 # Operations with a rule that raise on some whole numbers: an index out of range, a divisor of 0.
@@ -277,6 +279,8 @@ def _row_call(low: Lowering, node: Node) -> Step:
 
 def _part(low: Lowering, node: Node, whole: Node, index: int) -> Value:
     if low.values[whole].dtype:  # Its rule kept the one part that is of use.
+        if whole.name == "linalg_cholesky_ex" and index == 1:
+            return RULES[CHOLESKY_STATUS](low, node, low.values[whole])  # type: ignore[return-value]
         return low.values[whole]
     if (
         whole.op in _EXTREMES and index == 0 and not whole.kwargs

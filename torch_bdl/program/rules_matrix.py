@@ -9,12 +9,9 @@ from torch import Tensor
 from torch_bdl.program.algebra import Value
 from torch_bdl.program.lower import Lowering, is_floating, rule
 from torch_bdl.program.nodes import Node
-from torch_bdl.program.program import Step
 
 # A product of two varying matrices, up to this many multiplications, is quicker elementwise.
 SMALL_PRODUCT = 512
-# So is a triangular system of up to this order.
-SMALL_SYSTEM = 6
 # A matrix product does this many in the time of one elementwise operation.
 MULTIPLICATIONS = 16
 
@@ -77,37 +74,3 @@ def _add_matmul(
     if product is None:
         return None
     return low.add(low.scale(low.value(bias), beta), low.scale(product, alpha))
-
-
-@rule("linalg_solve_triangular")
-def _substitute(
-    low: Lowering,
-    node: Node,
-    a: Any,
-    b: Any,
-    *,
-    upper: bool,
-    left: bool = True,
-    unitriangular: bool = False,
-) -> Value | None:
-    """Solve a small system by substitution, which is elementwise in the other axes."""
-    order = a.shape[-1]
-    if not (is_floating(node) and left and order <= SMALL_SYSTEM) or 0 in node.shape:
-        return None
-
-    def part(value: Step, axis: int, index: int) -> Step:
-        shape = tuple(1 if i == len(value.shape) + axis else n for i, n in enumerate(value.shape))
-        arguments = value, len(shape) + axis, index, index + 1
-        return low.emit(torch.ops.aten.slice.Tensor, arguments, shape, node.dtype)
-
-    matrix, known = low.whole(a), low.whole(b)
-    solved: dict[int, Value] = {}
-    for i in reversed(range(order)) if upper else range(order):
-        row = part(matrix, -2, i)
-        rest: Value = part(known, -2, i)
-        for j, x in solved.items():
-            rest = low.add(rest, low.scale(low.product(torch.mul, part(row, -1, j), x), -1))
-        solved[i] = rest if unitriangular else low.product(torch.div, rest, part(row, -1, i))
-    shape = (*node.shape[:-2], 1, node.shape[-1])
-    parts = [low.full(solved[i], shape) for i in range(order)]
-    return low.like(node, torch.cat, parts, len(shape) - 2)

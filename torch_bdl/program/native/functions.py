@@ -6,6 +6,7 @@ from functools import partial
 
 from torch_bdl.program.native.lanes import Lanes
 from torch_bdl.program.native.series import exp, exp2, expm1, log, log1p, small_log1p
+from torch_bdl.program.native.special import cos, digamma, lgamma, sin
 
 
 def add(a: Lanes, b: Lanes, alpha: Lanes | None = None) -> Lanes:
@@ -105,7 +106,7 @@ def _relation(name: str, a: Lanes, b: Lanes) -> Lanes:
 NUMBERS: dict[str, Callable[..., Lanes]] = {
     **{f.__name__: f for f in (add, maximum, minimum, clamp, sign, sigmoid, log_sigmoid, tanh)},
     **{f.__name__: f for f in (exp, exp2, expm1, log, log1p, logaddexp, xlogy)},
-    **{f.__name__: f for f in (softplus, softplus_backward)},
+    **{f.__name__: f for f in (softplus, softplus_backward, sin, cos, lgamma, digamma)},
     "to": lambda x: x.number,
     "where": lambda condition, a, b: condition.choose(a, b),
     "sub": lambda a, b: a - b,

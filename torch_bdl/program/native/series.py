@@ -56,7 +56,7 @@ def log1p(x: Lanes) -> Lanes:
 def small_log1p(x: Lanes, largest: float) -> Lanes:
     """log(1 + x) = 2 artanh s, with s = x / (2 + x), for 1 + x within a factor of 1 + largest."""
     s = x / (x + 2)
-    return s * _series(s * s, lambda k: 2 / (2 * k + 1), (largest / (2 + largest)) ** 2)
+    return s * series(s * s, lambda k: 2 / (2 * k + 1), (largest / (2 + largest)) ** 2)
 
 
 def _exponential(x: Lanes, to_binary: float, rest: Callable[[Lanes, Lanes], Lanes]) -> Lanes:
@@ -77,15 +77,20 @@ def _exponential(x: Lanes, to_binary: float, rest: Callable[[Lanes, Lanes], Lane
 
 
 def _expm1_over_x(x: Lanes) -> Lanes:
-    return _series(x, lambda k: 1 / math.factorial(k + 1), LOG_2 / 2)
+    return series(x, lambda k: 1 / math.factorial(k + 1), LOG_2 / 2)
 
 
-def _series(x: Lanes, coefficient: Callable[[int], float], largest: float) -> Lanes:
+def series(x: Lanes, coefficient: Callable[[int], float], largest: float) -> Lanes:
+    """Sum a power series, with the terms that the dtype can see for |x| up to `largest`."""
     least = float(x.code.numbers.eps) / 4 * coefficient(0)
-    *lower, highest = takewhile(lambda k: coefficient(k) * largest**k > least, count())
-    total = x.code.constant(x.code.real, coefficient(highest))
-    for k in reversed(lower):
-        total = total.times_plus(x, coefficient(k))
+    powers = takewhile(lambda k: abs(coefficient(k)) * largest**k > least, count())
+    return polynomial(x, [*map(coefficient, powers)])
+
+
+def polynomial(x: Lanes, coefficients: list[float]) -> Lanes:
+    total = x.code.constant(x.code.real, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total.times_plus(x, coefficient)
     return total
 
 

@@ -3,14 +3,15 @@
 import inspect
 import math
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bdl.program.native.functions import FLAGS, NUMBERS, dot, to_single
+from torch_bdl.program.native import matrices
+from torch_bdl.program.native.functions import FLAGS, NUMBERS, to_single
 from torch_bdl.program.native.tape import Addresses, Function, Tape
 from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Step
@@ -31,12 +32,16 @@ _REDUCTIONS = {
     "all": (FLAGS["logical_and"], 1.0),
     "any": (FLAGS["logical_or"], 0.0),
 }
+_PRODUCTS = {"_constant_times", "_row_by_row"}
+_FACTORS: dict[str, Translation] = {
+    "_cholesky": matrices.cholesky,
+    "_triangular": matrices.solve_triangular,
+}
 _SCANS = {"cumsum": (NUMBERS["add"], 0.0), "cumprod": (NUMBERS["mul"], 1.0)}
 # Torch keeps a scan's running value in float64, which tells beyond this length.
 LONGEST_SCAN = 64
-# A product with a constant matrix is left to torch beyond so many multiplications, unless the
-# matrix is this thin. One instruction takes so many of them.
-LARGEST_PRODUCT, THIN, TERMS = 2**15, 6, 8
+# A matrix product is left to torch beyond so many multiplications, unless it is this thin.
+LARGEST_PRODUCT, THIN = 2**15, 6
 
 
 def translation(step: Step, dtype: torch.dtype) -> Translation | None:
@@ -78,11 +83,13 @@ def _translation(step: Step, dtype: torch.dtype) -> Translation | None:
         return lambda tape, x, indices, terms, _: tape.scatter(
             x, lambda totals: _move(torch.ops.aten.index.Tensor, tape, totals, indices), terms
         )
-    if name == "_constant_times":
+    if name in _FACTORS:
+        return _FACTORS[name]
+    if name in _PRODUCTS:
         *_, height, terms = args[0].shape
         if min(height, terms) <= THIN or terms * math.prod(step.shape) <= LARGEST_PRODUCT:
             return partial(_product, step.shape)
-    if name == "_row_by_row" and min(*args[0].shape[-2:], step.shape[-1]) <= THIN:
+    if name == "_row_by_row" and step.shape[-1] <= THIN:
         return partial(_product, step.shape)
     return _elementwise(NUMBERS.get(name), step, dtype)
 
@@ -92,8 +99,8 @@ def work(step: Step) -> int:
     name = _name(step.function)
     if name in _MOVES or name == "expand":
         return 0
-    product = name in ("_constant_times", "_row_by_row")
-    return math.prod(step.shape) * (step.args[0].shape[-1] if product else 1)
+    order = step.args[0].shape[-1] if name in _PRODUCTS or name in _FACTORS else 1
+    return math.prod(step.shape) * order
 
 
 def _name(function: Any) -> str:
@@ -177,12 +184,4 @@ def _pad(tape: Tape, x: Addresses, widths: Any, filler: float) -> Addresses:
 def _product(shape: tuple[int, ...], tape: Tape, matrix: Any, x: Addresses) -> Addresses:
     """(..., m, k) times (..., k, n)."""
     matrix = tape.constant(matrix.detach().numpy()) if isinstance(matrix, Tensor) else matrix
-    factors = matrix[..., None], x[..., None, :, :]
-    length, sums = x.shape[-2], []
-    whole = length - length % TERMS
-    for start, stop, count in ((0, whole, TERMS), (whole, length, length - whole)):
-        if start < stop:
-            pairs = (f[..., start + i : stop : count, :] for i in range(count) for f in factors)
-            parts = tape.map(dot, *pairs)
-            sums.append(tape.reduce(*_REDUCTIONS["sum"], parts, (parts.ndim - 2,)))
-    return reduce(partial(tape.map, NUMBERS["add"]), sums).reshape(shape)
+    return matrices.product(tape, matrix, x).reshape(shape)

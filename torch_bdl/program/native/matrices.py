@@ -1,0 +1,58 @@
+"""Products, Cholesky factors and triangular systems of small matrices, on a tape."""
+
+import math
+from functools import partial, reduce
+
+import numpy as np
+
+from torch_bdl.program.native.functions import NUMBERS, dot
+from torch_bdl.program.native.lanes import Lanes
+from torch_bdl.program.native.tape import Addresses, Tape
+
+# One instruction takes so many of a product's multiplications.
+TERMS = 8
+
+
+def product(tape: Tape, a: Addresses, b: Addresses) -> Addresses:
+    """Multiply (..., m, k) by (..., k, n)."""
+    factors = a[..., None], b[..., None, :, :]
+    length, sums = b.shape[-2], []
+    whole = length - length % TERMS
+    for start, stop, count in ((0, whole, TERMS), (whole, length, length - whole)):
+        if start < stop:
+            pairs = (f[..., start + i : stop : count, :] for i in range(count) for f in factors)
+            parts = tape.map(dot, *pairs)
+            sums.append(tape.reduce(NUMBERS["add"], 0.0, parts, (parts.ndim - 2,))[..., 0, :])
+    return reduce(partial(tape.map, NUMBERS["add"]), sums)
+
+
+def cholesky(tape: Tape, a: Addresses) -> Addresses:
+    """Factorise (..., n, n) column by column. A pivot that is not positive spreads NaN."""
+    factor = np.broadcast_to(tape.constant(0.0), a.shape).copy()
+    for j in range(a.shape[-1]):
+        column = a[..., j:, j, None]
+        if j:
+            known = product(tape, factor[..., j:, :j], factor[..., j, :j, None])
+            column = tape.map(NUMBERS["sub"], column, known)
+        factor[..., j:, j, None] = tape.map(_over_root, column, column[..., :1, :])
+    return tape.of_one_kind(factor)
+
+
+def solve_triangular(tape: Tape, a: Addresses, b: Addresses, upper: bool, unit: bool) -> Addresses:
+    """Solve A X = B by substitution, for shapes (..., n, n) and (..., n, k)."""
+    if upper:
+        flipped = solve_triangular(tape, a[..., ::-1, ::-1], b[..., ::-1, :], False, unit)
+        return flipped[..., ::-1, :]
+    solved = b.copy()
+    for i in range(a.shape[-1]):
+        row = b[..., i, None, :]
+        if i:
+            known = product(tape, a[..., i, None, :i], solved[..., :i, :])
+            row = tape.map(NUMBERS["sub"], row, known)
+        pivot = tape.constant(1.0) if unit else a[..., i, i, None, None]
+        solved[..., i, None, :] = tape.map(NUMBERS["div"], row, pivot)
+    return solved
+
+
+def _over_root(x: Lanes, pivot: Lanes) -> Lanes:
+    return x / (pivot > 0).choose(pivot.call("sqrt"), math.nan)

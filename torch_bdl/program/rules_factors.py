@@ -1,0 +1,131 @@
+"""Rules for the Cholesky factors and triangular systems of small matrices.
+
+They make steps that machine code can do. Larger matrices go to torch's batched routines.
+"""
+
+import math
+from operator import getitem
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bdl.program.algebra import Value
+from torch_bdl.program.lower import CHOLESKY_STATUS, Lowering, is_floating, rule
+from torch_bdl.program.nodes import Node
+from torch_bdl.program.program import Step
+
+# Up to this order a triangular system is solved by elementwise steps, in torch too.
+SMALL_SYSTEM = 6
+# Beyond this order, or so many multiplications for a particle, LAPACK is as fast as machine code.
+MAX_ORDER, MAX_MULTIPLICATIONS = 32, 2**17
+
+
+@rule("linalg_cholesky_ex")
+def _factorise(low: Lowering, node: Node, a: Node, upper: bool = False, **_: Any) -> Value | None:
+    if upper or not _is_small(a, a):
+        return None
+    return low.emit(_cholesky, (low.whole(a),), a.shape, a.dtype)
+
+
+def _cholesky(a: Tensor) -> Tensor:
+    """Factorise (..., n, n, rows). From the column at which that fails, the result is NaN."""
+    factor, status = torch.linalg.cholesky_ex(a.movedim(-1, 0))
+    status, columns = status[..., None, None], torch.arange(1, a.shape[-2] + 1, device=a.device)
+    failed = (status > 0) & (columns >= status) & (columns <= columns.unsqueeze(1))
+    return factor.masked_fill(failed, math.nan).movedim(0, -1).contiguous()
+
+
+@rule(CHOLESKY_STATUS)
+def _status(low: Lowering, node: Node, factor: Step) -> Value:
+    """LAPACK's status: 0, or the number of the first column that failed."""
+
+    def status(factor: Tensor) -> Tensor:
+        sound = (factor.diagonal(0, -3, -2) > 0).cumprod(-1).sum(-1)
+        return ((sound + 1) % (factor.shape[-2] + 1)).to(node.dtype)
+
+    return low.like(node, status, factor)
+
+
+@rule("eq")
+def _succeeded(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
+    """Read `status == 0` from the factor's last entry, which machine code can do."""
+    if not (isinstance(a, Node) and a.op is getitem and isinstance(b, int) and b == 0):
+        return None
+    factor = low.values[a.args[0]]
+    if a.args[1] != 1 or not (isinstance(factor, Step) and factor.function is _cholesky):
+        return None
+    last = factor.shape[-1] - 1
+    corner = _slice(low, _slice(low, factor, -1, last), -2, last)
+    return low.pointwise(torch.gt, (low.reshape(corner, node.shape), 0), torch.bool)
+
+
+@rule("linalg_solve_triangular")
+def _solve(
+    low: Lowering,
+    node: Node,
+    a: Any,
+    b: Any,
+    *,
+    upper: bool,
+    left: bool = True,
+    unitriangular: bool = False,
+) -> Value | None:
+    order = a.shape[-1]
+    if not is_floating(node) or 0 in node.shape:
+        return None
+    if order > SMALL_SYSTEM and not _is_small(a, node):
+        return None
+    matrix, known, shape = low.whole(a), low.whole(b), tuple(node.shape)
+    if not left:  # X A = B is Aᵀ Xᵀ = Bᵀ.
+        matrix, known, upper = _transposed(low, matrix), _transposed(low, known), not upper
+        shape = (*shape[:-2], shape[-1], shape[-2])
+    if order <= SMALL_SYSTEM:
+        solved = _substitute(low, matrix, known, shape, upper, unitriangular)
+    else:
+        matrix, known = low.full(matrix, (*shape[:-1], order)), low.full(known, shape)
+        solved = low.emit(_triangular, (matrix, known, upper, unitriangular), shape, node.dtype)
+    return solved if left else _transposed(low, solved)
+
+
+def _triangular(a: Tensor, b: Tensor, upper: bool, unit: bool) -> Tensor:
+    """Solve (..., n, n, rows) times X = (..., n, k, rows)."""
+    a, b = a.movedim(-1, 0), b.movedim(-1, 0)
+    solved = torch.linalg.solve_triangular(a, b, upper=upper, unitriangular=unit)
+    return solved.movedim(0, -1).contiguous()
+
+
+def _substitute(
+    low: Lowering, matrix: Step, known: Step, shape: tuple[int, ...], upper: bool, unit: bool
+) -> Step:
+    order, solved = shape[-2], dict[int, Value]()
+    for i in reversed(range(order)) if upper else range(order):
+        row = _slice(low, matrix, -2, i)
+        rest: Value = _slice(low, known, -2, i)
+        for j, x in solved.items():
+            rest = low.add(rest, low.scale(low.product(torch.mul, _slice(low, row, -1, j), x), -1))
+        solved[i] = rest if unit else low.product(torch.div, rest, _slice(low, row, -1, i))
+    parts = [low.full(solved[i], (*shape[:-2], 1, shape[-1])) for i in range(order)]
+    return low.emit(torch.cat, (parts, len(shape) - 2), shape, known.dtype)
+
+
+def _is_small(matrix: Node | Tensor, result: Node) -> bool:
+    order = matrix.shape[-1]
+    plain = matrix.dtype in (torch.float32, torch.float64)
+    return (
+        plain and order <= MAX_ORDER and 0 < order * math.prod(result.shape) <= MAX_MULTIPLICATIONS
+    )
+
+
+def _slice(low: Lowering, value: Step, axis: int, index: int) -> Step:
+    axis += len(value.shape)
+    shape = tuple(1 if i == axis else n for i, n in enumerate(value.shape))
+    return low.emit(
+        torch.ops.aten.slice.Tensor, (value, axis, index, index + 1), shape, value.dtype
+    )
+
+
+def _transposed(low: Lowering, value: Step) -> Step:
+    *batch, height, width = value.shape
+    axes = *range(len(batch)), len(batch) + 1, len(batch), len(batch) + 2
+    return low.emit(torch.permute, (value, axes), (*batch, width, height), value.dtype)
