@@ -1,5 +1,6 @@
 import copy
 import math
+import re
 
 import pytest
 import torch
@@ -110,8 +111,8 @@ def test_a_loader_is_fitted_by_minibatches_and_logged(tmp_path, capsys):
     assert (posterior.predict(DataLoader(x[1300:], 50)).mode == y[1300:]).float().mean() > 0.92
     assert posterior.report().held_out["rows"] == 300
     assert "minibatches of 64" in said(posterior)
-    assert "Sampling: 100%" in capsys.readouterr().err
-    events = EventAccumulator(str(tmp_path / "trial_at_0.2")).Reload()
+    assert re.search(r"Sampling[^:]*: 100%", capsys.readouterr().err)
+    events = EventAccumulator(str(tmp_path / "trial_at_0")).Reload()
     losses = [event.value for event in events.Scalars("held_out/nll")]
     assert losses[-1] < losses[0]
     assert len(events.Scalars("birth_death/deaths")) > len(losses)
@@ -220,6 +221,30 @@ def test_a_killed_fit_resumes_to_the_same_draws(dynamics, middle, tmp_path):
     assert len(sweeps) == total
     torch.testing.assert_close(resumed.samples, unbroken.samples, rtol=0, atol=0)
     assert str(resumed.report()) == str(unbroken.report())
+
+
+def test_a_killed_classifier_with_dropout_resumes_to_the_same_draws(tmp_path):
+    x, sweeps = torch.randn(100, 2), []
+
+    def attempt(stop=None, **options):
+        def hook(sweep):
+            sweeps.append(sweep)
+            if len(sweeps) == stop:
+                raise KeyboardInterrupt
+
+        module = nn.Sequential(nn.Linear(2, 8), nn.Dropout(0.2), nn.Linear(8, 2))
+        module.load_state_dict(start)
+        data = x, (x[:, 0] > 0).long()
+        return fit(module, data, "categorical", 0.02, hooks=[hook], seed=1, **options)
+
+    start = mlp(2, 2, 8).state_dict()
+    unbroken, total = attempt(), len(sweeps)
+    sweeps.clear()
+    for stop in (3, total - 5):
+        with pytest.raises(KeyboardInterrupt):
+            attempt(stop, checkpoint=tmp_path / "fit.pt")
+    resumed = attempt(checkpoint=tmp_path / "fit.pt")
+    torch.testing.assert_close(resumed.samples, unbroken.samples, rtol=0, atol=0)
 
 
 class Stream(IterableDataset):

@@ -75,9 +75,10 @@ def test_tensorboard_shows_the_births_and_the_surviving_settings(tmp_path):
     (births,), (deaths,) = (events.Scalars(f"birth_death/{tag}") for tag in ("births", "deaths"))
     assert deaths.value == births.value + 8
     assert f"held-out score: {births.value:.0f}." in said(posterior)
-    table = events.Tensors("chains/settings/text_summary")[1].tensor_proto.string_val[0].decode()
-    assert "weight_decay" in table
-    assert len(table.splitlines()) == 2 + 8
+    tables = events.Tensors("chains/settings/text_summary")
+    before, after = (table.tensor_proto.string_val[0].decode().splitlines() for table in tables)
+    assert "weight_decay" in before[0]
+    assert (len(before), len(after)) == (2 + 16, 2 + 8)
 
 
 def dropout_fit(**options):
