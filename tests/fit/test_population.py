@@ -20,7 +20,8 @@ def trial(means, y, batch_size=None, training_nll=0.0):
     """Each chain predicts a unit normal."""
     scores = Normal(torch.tensor(means).float().unsqueeze(1), 1.0).log_prob(y)
     leg = SimpleNamespace(batch_size=batch_size)
-    return SimpleNamespace(scores=scores, leg=leg, training_nll=training_nll)
+    verdict = SimpleNamespace(scores=scores.logsumexp(0))
+    return SimpleNamespace(scores=scores, verdict=verdict, leg=leg, training_nll=training_nll)
 
 
 def test_the_shares_are_those_of_the_mixture_that_made_the_rows():
@@ -54,6 +55,12 @@ def test_a_few_rows_leave_most_chains_warm():
     groups = birth_death([trial([0] * 8, y), warm := trial([0.5] * 8, y)])
     assert groups[-1].trial is warm
     assert len(groups[-1].parents) >= 6
+
+
+def test_a_clear_lead_ends_the_preference_for_warm_chains():
+    y = torch.zeros(6)
+    cold, warm = trial([0] * 8, y), trial([1.1] * 8, y)
+    assert [group.trial for group in birth_death([cold, warm])] == [cold]
 
 
 def test_a_warm_trial_that_only_trained_longer_has_no_offspring():

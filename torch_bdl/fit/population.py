@@ -18,6 +18,8 @@ from torch_bdl.network.dynamics.training import laggards
 # The shares have a Dirichlet prior that counts as so many rows, and gives this part to the warm
 # chains. So where few rows are held out, most chains sample the posterior itself.
 PRIOR_ROWS, WARM_SHARE = 2.0, 0.85
+# The cold chains get that part instead if their trial leads by so many nats, and standard errors.
+CLEAR_NATS, CLEAR_ERRORS = 3.0, 2.0
 GENERATIONS = 300
 # A run of the kernel needs so many chains.
 MIN_CHAINS = 2
@@ -45,6 +47,9 @@ def birth_death(trials: Sequence[Trial]) -> list[Survivors]:
     """Choose as many chains as one trial had, from all the trials."""
     trials, chains = _contenders(trials), len(trials[0].scores)
     parts = [1 - WARM_SHARE, WARM_SHARE] if len(trials) > 1 else [1.0]
+    gains = trials[0].verdict.scores - trials[-1].verdict.scores
+    if is_clear(gains, CLEAR_NATS / len(gains), CLEAR_ERRORS):
+        parts.reverse()
     scores = torch.cat([trial.scores for trial in trials])
     prior = scores.new_tensor(parts).repeat_interleave(chains) * (PRIOR_ROWS / chains)
     shares = stacking_shares(scores, prior).view(len(trials), chains)
