@@ -23,7 +23,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.networks_data import case
-from benchmarks.networks_ensemble import GRIDS, Ensembles, mixture
+from benchmarks.networks_ensemble import Ensembles, mixture
 from torch_bdl import fit_network
 from torch_bdl.fit.judge import calibration_error, confidences
 
@@ -125,8 +125,7 @@ def main():
             contest = Contest(name, split, options)
             for method in dict.fromkeys(["ours", *options.methods]):
                 run = name, split, method
-                # A large data set has one ensemble, which stops early.
-                if run in results or (method == "ensemble" and name in GRIDS):
+                if run in results:
                     continue
                 our_seconds = results.get((name, split, "ours"), {}).get("seconds")
                 results[run] = {"run": run, **contest.run(method, our_seconds)}

@@ -118,15 +118,16 @@ class Ensembles:
         self.tuned = self._tune()
 
     def with_tuned_length(self, seconds):
-        """For small data. Like `fit_network`, it takes the held-out rows back."""
+        """Like `fit_network`, it takes the held-out rows back if the data are small."""
+        if not self.small:
+            return self._of_large(seconds, None)
         groups = self._for(seconds, lambda: self._train(GROUP, (self.x, self.y)))
         return _joined(groups), self.tuned.spread
 
     def with_early_stopping(self, seconds):
         """On small data a fifth of the members stop by each fold, so all rows are trained on."""
         if not self.small:
-            outputs = _joined(self._for(seconds, lambda: self._train(1, self.kept, self.held)))
-            return outputs, best_spread(outputs(self.held[0]), self.held[1])[1]
+            return self._of_large(seconds, self.held)
         groups, predictions, folds = [], [], self.order.tensor_split(FOLDS)
         for held in folds:
             kept = torch.cat([fold for fold in folds if fold is not held])
@@ -141,6 +142,10 @@ class Ensembles:
         module, (_, rate, decay, length) = self.build(), self.tuned
         train([module], [decay], rate, length, *self.kept, self.held)
         return module
+
+    def _of_large(self, seconds, validation):
+        outputs = _joined(self._for(seconds, lambda: self._train(1, self.kept, validation)))
+        return outputs, best_spread(outputs(self.held[0]), self.held[1])[1]
 
     def _tune(self):
         grid, trials = self.grid, []
