@@ -242,10 +242,8 @@ class NetworkTarget(Target):
     @cached_property
     def centre(self) -> Tensor | float:
         """The mean of the prior."""
-        return self._centre() if self.prior.centres else 0.0
-
-    def _centre(self) -> Tensor:
-        centres = self.prior.centres
+        if not (centres := self.prior.centres):
+            return 0.0
         return torch.cat([centres.get(site.name, site.example).flatten() for site in self.sites])
 
     def _loss(self, position: Tensor, x: Inputs, y: Tensor) -> Tensor:
@@ -312,7 +310,7 @@ class NetworkTarget(Target):
         if self.prior.centres:
             fan_ins = self._by_coordinate([site.shape[1:].numel() for site in self.sites])
             width = self.prior.start_spread * self.prior_sd.minimum(fan_ins.rsqrt())
-            return self._centre() + width * noise
+            return self.centre + width * noise
         if not self.countless_modes:
             return self.prior_sd * noise
         pairs = [_centre_and_spread(site.example) for site in self.sites]

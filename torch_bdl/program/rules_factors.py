@@ -17,7 +17,7 @@ from torch_bdl.program.program import Step
 
 # Up to this order a triangular system is solved by elementwise steps, in torch too.
 SMALL_SYSTEM = 6
-# Beyond this order, or so many multiplications for a particle, LAPACK is as fast as machine code.
+# Beyond this order, or so many multiplications for a particle, the tape would grow too long.
 MAX_ORDER, MAX_MULTIPLICATIONS = 32, 2**17
 
 
