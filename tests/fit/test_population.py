@@ -50,16 +50,16 @@ def test_an_offspring_takes_a_dead_chains_weights_unless_that_chain_lags():
     assert (group.parents, group.starts) == ([0, 0, 0, 0], [0, 1, 2, 0])
 
 
-def test_a_few_rows_leave_most_chains_warm():
-    y = torch.zeros(3)
-    groups = birth_death([trial([0] * 8, y), warm := trial([0.5] * 8, y)])
-    assert groups[-1].trial is warm
-    assert len(groups[-1].parents) >= 6
+@pytest.mark.parametrize(("error", "winner"), [(0.7, 1), (1.1, 0)])
+def test_on_few_rows_cold_chains_go_on_only_after_a_large_lead(error, winner):
+    y = torch.zeros(20)
+    trials = [trial([0] * 8, y), trial([error] * 8, y)]
+    assert [group.trial for group in birth_death(trials)] == [trials[winner]]
 
 
 def test_a_clear_lead_ends_the_preference_for_warm_chains():
-    y = torch.zeros(6)
-    cold, warm = trial([0] * 8, y), trial([1.1] * 8, y)
+    y = torch.zeros(100)
+    cold, warm = trial([0] * 8, y), trial([0.26] * 8, y)
     assert [group.trial for group in birth_death([cold, warm])] == [cold]
 
 
@@ -75,7 +75,7 @@ def test_runs_of_different_lengths_give_each_chain_the_same_weight():
 
 
 def test_tensorboard_shows_the_births_and_the_surviving_settings(tmp_path):
-    x = torch.randn(400, 2)
+    x = torch.randn(600, 2)
     posterior = fit(mlp(2, 2), (x, (x.prod(1) > 0).long()), "categorical", log_dir=tmp_path)
     events = EventAccumulator(str(tmp_path / "population")).Reload()
     assert [event.value for event in events.Scalars("chains/count")] == [16, 8]

@@ -16,6 +16,8 @@ from torch_bdl.network.predict import Prediction, normals
 # The prior sd of log sharpness, which keeps a few held-out rows from saying much. A classifier's
 # draws are often unsure by a factor of 2, and a regression's are seldom off by a tenth.
 CLASSIFIER_DOUBT, REGRESSION_DOUBT = 0.5, 0.06
+# The same for a classifier's draws from the posterior itself, which need less correction.
+WARM_DOUBT = 0.15
 CANDIDATES = [2 ** (step / 16) for step in range(-32, 37)]
 # These match a classifier's draws to its calibrated probabilities, within the tolerance.
 SINKHORN_ITERATIONS, TOLERANCE = 40, 1e-6
@@ -83,11 +85,15 @@ def calibrated_draws(logs: Tensor, sharpness: float) -> Tensor:
     return final.clamp(min=torch.finfo(final.dtype).tiny).log().movedim(-2, 0).to(logs.dtype)
 
 
-def choose_sharpness(prediction: Prediction) -> float:
-    """Return the mean of its posterior, on a log scale, given the prediction's own targets."""
+def choose_sharpness(prediction: Prediction, warm: bool = False) -> float:
+    """Return the mean of its posterior, on a log scale, given the prediction's own targets.
+
+    Args:
+        warm: Whether most draws are from full batches at temperature 1.
+    """
     likelihood, y = prediction.likelihood, prediction.task.targets
     if isinstance(likelihood, Classifier):
-        logs, doubt = prediction.mixed_log_probabilities, CLASSIFIER_DOUBT
+        logs, doubt = prediction.mixed_log_probabilities, WARM_DOUBT if warm else CLASSIFIER_DOUBT
         scores = [likelihood.from_log_probabilities(s * logs).log_prob(y).sum() for s in CANDIDATES]
     elif isinstance(likelihood, Regression):
         mixture, doubt = prediction.mixture(), REGRESSION_DOUBT

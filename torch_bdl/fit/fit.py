@@ -39,6 +39,9 @@ from torch_bdl.target.state import private_rng
 MAX_FAILED = 0.1
 # The degrees of freedom of a learnt prior. Heavy tails let clean labels have large weights.
 DEGREES = 1.0
+# The same for all but a classifier's last matrix. The layers' scales multiply, and labels that can
+# be separated put no bound on the product, so heavy tails in all would make it far too sure.
+HIDDEN_DEGREES = 10.0
 
 
 @torch.inference_mode(False)
@@ -161,9 +164,12 @@ def _prior(setup: Setup, pretrained: bool) -> Prior:
         prior = start.centred_prior(task, setup.predicts or pretrained, scales.output_size)
     else:
         prior = learnt_prior({name: weight.shape for name, weight in task.weights.items()})
+    degrees = {name: DEGREES for name in prior.scales if name in prior.learnt}
+    if isinstance(setup.likelihood, Classifier) and not prior.centres:
+        degrees |= dict.fromkeys(list(degrees)[:-1], HIDDEN_DEGREES)
     return replace(
         prior,
-        degrees=prior.degrees if setup.began_in_release_0_2 else DEGREES,
+        degrees={} if setup.began_in_release_0_2 else degrees,
         noise_unit=scales.noise_unit,
         noise_start=scales.noise_start,
         start_spread=scales.start_spread if setup.trained and setup.predicts else 1.0,

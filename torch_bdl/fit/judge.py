@@ -62,13 +62,14 @@ class Verdict:
     scores: Tensor  # the log likelihood of each row
 
 
-def judge(prediction: Prediction, units: Units | None, final: bool) -> Verdict:
+def judge(prediction: Prediction, units: Units | None, final: bool, warm: bool = False) -> Verdict:
     """Calibrate on the prediction's own rows, and score the result in the user's units.
 
     Args:
         final: Whether these are the draws that the user gets, and not those of a trial.
+        warm: As for `choose_sharpness`.
     """
-    sharpness = choose_sharpness(prediction)
+    sharpness = choose_sharpness(prediction, warm)
     likelihood = prediction.likelihood
     y = prediction.task.targets
     predictive = calibrated(prediction, sharpness, units)

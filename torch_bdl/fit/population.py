@@ -20,6 +20,9 @@ from torch_bdl.network.dynamics.training import laggards
 PRIOR_ROWS, WARM_SHARE = 2.0, 0.85
 # The cold chains get that part instead if their trial leads by so many nats, and standard errors.
 CLEAR_NATS, CLEAR_ERRORS = 3.0, 2.0
+# A cold chain's errors are rare and large, so fewer held-out rows than this often show none. The
+# warm trial then goes on whole, unless the cold one leads by so many nats.
+FEW_ROWS, NATS_ON_FEW_ROWS = 100, 10.0
 GENERATIONS = 300
 # A run of the kernel needs so many chains.
 MIN_CHAINS = 2
@@ -48,6 +51,8 @@ def birth_death(trials: Sequence[Trial]) -> list[Survivors]:
     trials, chains = _contenders(trials), len(trials[0].scores)
     parts = [1 - WARM_SHARE, WARM_SHARE] if len(trials) > 1 else [1.0]
     gains = trials[0].verdict.scores - trials[-1].verdict.scores
+    if len(gains) < FEW_ROWS and gains.sum() < NATS_ON_FEW_ROWS:
+        return [Survivors(trials[-1], [*range(chains)], [*range(chains)])]
     if is_clear(gains, CLEAR_NATS / len(gains), CLEAR_ERRORS):
         parts.reverse()
     scores = torch.cat([trial.scores for trial in trials])

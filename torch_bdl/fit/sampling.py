@@ -40,11 +40,13 @@ def _select(runner: Runner, prior: Prior) -> tuple[list[Survivors], Verdict, lis
     trials = list(try_each(runner, prior, varied))
     groups = birth_death(trials) if varied and len(trials) > 1 else better_trial(trials)
 
+    leg = max(reversed(groups), key=lambda group: len(group.parents)).trial.leg
+    warm = leg.temperature == 1 and leg.batch_size is None
     verdict = groups[0].trial.verdict  # which stands if all of that trial's chains go on
-    if groups[0].parents != list(range(runner.plan.chains)):
+    if warm or groups[0].parents != list(range(runner.plan.chains)):
         chosen = pooled([group.trial.draws.of_chains(group.parents) for group in groups])
         held_out = Prediction(setup.parts.held_out, setup.likelihood, chosen.samples)
-        verdict = judge(held_out, setup.units, False)
+        verdict = judge(held_out, setup.units, False, warm)
     born = sum(len(group.parents) - len(set(group.parents)) for group in groups)
     if "log_dir" in options:
         log_generations(Path(options["log_dir"], "population"), _generations(trials, groups), born)

@@ -18,6 +18,7 @@ OBSERVED_SITE = "y"
 NOISE_SHAPE, NOISE_RATE = 0.5, 0.005
 # Variance times fan-in. At 2 a ReLU layer keeps the size of its signal; tanh needs rather more.
 INNER_VARIANCE = 4.0
+DEGREES = 2.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Prior:
         noise_start: The noise sd that the chains start from.
         start_spread: How far from the `centres` they start, in prior sds.
         degrees: A learnt variance has an inverse gamma prior, as if so many weights of the first
-            guess's size had been seen. They are the degrees of freedom of a multivariate t.
+            guess's size had been seen: the degrees of freedom of a multivariate t. By default 2.
     """
 
     scales: Mapping[str, float]
@@ -41,7 +42,7 @@ class Prior:
     noise_unit: Tensor | None = None
     noise_start: Tensor | None = None
     start_spread: float = 1.0
-    degrees: float = 2.0
+    degrees: Mapping[str, float] = field(default_factory=dict)
 
     def cooled(self, temperature: float) -> "Prior":
         scales = {name: scale * math.sqrt(temperature) for name, scale in self.scales.items()}
@@ -50,14 +51,15 @@ class Prior:
     def law(self, name: str, zeros: Tensor) -> dist.TorchDistribution:
         centre = self.centres.get(name, zeros)
         if name in self.learnt:
-            return _SharedVariance(centre, self.scales[name], self.degrees, torch.Size())
+            degrees = self.degrees.get(name, DEGREES)
+            return _SharedVariance(centre, self.scales[name], degrees, torch.Size())
         return dist.Normal(centre, self.scales[name]).to_event()
 
     def potential(self, name: str, squares: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """Return −log p of a parameter from Σ (weight − centre)², and the expected precision."""
         scale = self.scales[name]
         if name in self.learnt:
-            return _shared_variance_potential(squares, size, scale, self.degrees)
+            return _shared_variance_potential(squares, size, scale, self.degrees.get(name, DEGREES))
         constant = size * math.log(scale * math.sqrt(2 * math.pi))
         return squares / (2 * scale**2) + constant, torch.full_like(squares, scale**-2)
 
