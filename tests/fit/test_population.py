@@ -10,8 +10,7 @@ from torch.distributions import Normal
 
 from tests.fit.test_fit import fit, mlp, said
 from tests.running import SIGMAS
-from torch_bdl.fit.legs import Draws, pooled
-from torch_bdl.fit.population import birth_death, stacking_shares, whole_numbers
+from torch_bdl.fit.population import better_trial, birth_death, stacking_shares, whole_numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")
 
@@ -40,38 +39,25 @@ def test_rounding_keeps_the_total_and_moves_no_share_by_a_whole_chain(shares, to
 
 def test_a_poor_chain_lives_if_it_predicts_rows_that_the_others_miss():
     y = torch.cat([torch.randn(300), 8 + torch.randn(100)])
-    cold, warm = birth_death([trial([8, 30, 30, 30, 30, 30, 30, 30], y), trial([0] * 8, y)])
-    assert (cold.parents, len(warm.parents)) == ([0, 0], 6)
+    assert birth_death(trial([8, 30, 30, 0], y).scores).parents == [0, 3, 3, 3]
 
 
 def test_an_offspring_takes_a_dead_chains_weights_unless_that_chain_lags():
     y = torch.linspace(0, 1, 4001)[1:-1].mul(2).sub(1).erfinv() * 2**0.5
-    (group,) = birth_death([trial([0, 0.3, 0.35, 9], y), trial([9] * 4, y)])
-    assert (group.parents, group.starts) == ([0, 0, 0, 0], [0, 1, 2, 0])
+    assert birth_death(trial([0, 0.3, 0.35, 9], y).scores) == ([0, 0, 0, 0], [0, 1, 2, 0])
 
 
-@pytest.mark.parametrize(("error", "winner"), [(0.7, 1), (1.1, 0)])
-def test_on_few_rows_cold_chains_go_on_only_after_a_large_lead(error, winner):
-    y = torch.zeros(20)
+@pytest.mark.parametrize(("rows", "error", "winner"), [(20, 0.7, 1), (20, 1.1, 0), (100, 0.1, 0)])
+def test_on_few_rows_the_cold_trial_needs_a_large_lead(rows, error, winner):
+    y = torch.zeros(rows)
     trials = [trial([0] * 8, y), trial([error] * 8, y)]
-    assert [group.trial for group in birth_death(trials)] == [trials[winner]]
+    assert better_trial(trials) is trials[winner]
 
 
-def test_a_clear_lead_ends_the_preference_for_warm_chains():
-    y = torch.zeros(100)
-    cold, warm = trial([0] * 8, y), trial([0.26] * 8, y)
-    assert [group.trial for group in birth_death([cold, warm])] == [cold]
-
-
-def test_a_warm_trial_that_only_trained_longer_has_no_offspring():
+def test_a_warm_trial_that_only_trained_longer_does_not_win():
     y = torch.randn(400)
     cold, warm = trial([1] * 4, y, 32, training_nll=0.5), trial([0] * 4, y, 32, training_nll=0.4)
-    assert [group.trial for group in birth_death([cold, warm])] == [cold]
-
-
-def test_runs_of_different_lengths_give_each_chain_the_same_weight():
-    long, short = (Draws({"w": torch.arange(n).unsqueeze(1).expand(n, 2)}) for n in (6, 3))
-    assert pooled([long, short]).by_chain["w"].T.tolist() == [[1, 3, 5]] * 2 + [[0, 1, 2]] * 2
+    assert better_trial([cold, warm]) is cold
 
 
 def test_tensorboard_shows_the_births_and_the_surviving_settings(tmp_path):

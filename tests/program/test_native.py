@@ -273,3 +273,23 @@ def test_jit_compile_leaves_machine_code_as_it_is(monkeypatch):
 def test_a_program_too_large_for_machine_code_says_so(monkeypatch):
     monkeypatch.setattr(segments, "MOST_NUMBERS", 3)
     assert "at most 3 fit" in " ".join(model_target(lopsided).notes)
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from([7, 12, 300]),
+    st.sampled_from([7, 256, 600]),
+    st.sampled_from([1, 2]),
+    st.sampled_from([torch.float32, torch.float64]),
+)
+def test_a_constant_matrix_multiplies_as_in_torch(height, terms, columns, dtype):
+    matrix = torch.randn(height, terms, dtype=dtype) / terms**0.5
+
+    def function(row):
+        x = row.view(terms, columns).tanh()
+        return (matrix @ x).exp().log1p(), (x.T @ matrix.T).sin()
+
+    points = torch.randn(19, terms * columns, dtype=dtype)
+    with patch.object(segments, "ENTRY_STEPS", 0):
+        twin = in_machine_code(function, points[0])[1]
+    torch.testing.assert_close(twin(points), torch.vmap(function)(points))

@@ -173,7 +173,8 @@ class Gaussians(Record):
         Args:
             points: (points, dim), or (gaussians, points, dim) for each to have its own.
         """
-        offsets = points.mT.clone(memory_format=torch.contiguous_format) - self.means.unsqueeze(2)
+        columns = points.mT if self.dim > SMALL_MATRIX else points.mT.contiguous()
+        offsets = columns - self.means.unsqueeze(2)
         if self.period is not None:
             offsets = displacement(offsets.mT, self.period).mT
         if self._dense_is_quicker:

@@ -45,8 +45,12 @@ def in_threads(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> 
     results, waiting = {}, iter(range(len(pieces)))
 
     def work() -> None:
-        for index in waiting:
-            results[index] = function(pieces[index])
+        token = _THREADS.set(1)  # All are busy, so a piece is not shared again.
+        try:
+            for index in waiting:
+                results[index] = function(pieces[index])
+        finally:
+            _THREADS.reset(token)
 
     count = min(thread_count(), len(pieces)) - 1
     helpers = [_pool(os.getpid()).submit(work) for _ in range(count)]

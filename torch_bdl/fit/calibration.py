@@ -89,7 +89,7 @@ def choose_sharpness(prediction: Prediction, warm: bool = False) -> float:
     """Return the mean of its posterior, on a log scale, given the prediction's own targets.
 
     Args:
-        warm: Whether most draws are from full batches at temperature 1.
+        warm: Whether the draws are from full batches at temperature 1.
     """
     likelihood, y = prediction.likelihood, prediction.task.targets
     if isinstance(likelihood, Classifier):

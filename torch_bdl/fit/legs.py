@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from pyro.infer import MCMC
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -40,19 +39,6 @@ class Draws(NamedTuple):
 
     def of_chains(self, chains: list[int]) -> "Draws":
         return Draws({site: values[:, chains] for site, values in self.by_chain.items()})
-
-
-def pooled(runs: Sequence[Draws]) -> Draws:
-    """Put the chains of several runs side by side. Longer ones are thinned to weigh the same."""
-    if len(runs) == 1:
-        return runs[0]
-    length = min(run.length for run in runs)
-    kept = [[(draw + 1) * run.length // length - 1 for draw in range(length)] for run in runs]
-    by_chain = {
-        site: torch.cat([run.by_chain[site][own] for run, own in zip(runs, kept, strict=True)], 1)
-        for site in runs[0].by_chain
-    }
-    return Draws(by_chain, failed=max(run.failed for run in runs))
 
 
 class Runner:

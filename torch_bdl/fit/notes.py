@@ -130,12 +130,12 @@ def of_run(leg: Leg, chains: int, settings: Sequence[ChainSetting], random: bool
         )
 
 
-def of_draws(count: int, any_cold: bool) -> Iterator[str]:
+def of_draws(count: int, cold: bool) -> Iterator[str]:
     yield (
         f"The {count:,} draws are approximate: no Metropolis test corrects the steps, and each "
         "chain stays near its own mode."
         + " Below a temperature of 1 they are surer than the posterior."
-        * any_cold
+        * cold
     )
 
 

@@ -66,8 +66,9 @@ def try_each(runner: Runner, learning: Prior, varied: bool) -> Iterator[Trial]:
         if leg.batch_size is not None:  # whose noise would shift a learnt scale without end
             scales = {**prior.scales, **_learnt(prior, draws.samples)}
             prior = replace(prior, scales=scales, learnt=frozenset())
+        warm = leg.temperature == 1 and leg.batch_size is None and not setup.began_in_release_0_2
         verdict, fit = (
-            judge(Prediction(task, law, draws.samples), setup.units, False)
+            judge(Prediction(task, law, draws.samples), setup.units, False, warm)
             for task in (parts.held_out, seen)
         )
         y, scores = parts.held_out.targets, []

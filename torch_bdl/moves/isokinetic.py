@@ -18,6 +18,8 @@ HEAD_ON = 1e-6
 class Isokinetic:
     """u̇ = −(I − u uᵀ) Lᵀ∇V √d / (d − 1) for p = √d u, from a uniform u. It needs d ≥ 2."""
 
+    CHANGED_BY_KICK: tuple[str, ...] = ("values", "logs")
+
     def __init__(self, noise: Tensor) -> None:
         self.dim = noise.shape[1]
         self.values = self._rescaled(noise.clone())

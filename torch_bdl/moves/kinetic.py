@@ -31,6 +31,7 @@ class Momentum(Protocol):
     """The particles' whitened momenta p, which the force changes in place."""
 
     values: Tensor  # (particles, dim)
+    CHANGED_BY_KICK: tuple[str, ...]  # attributes of shape (particles, any), with `values` first
 
     def kick(self, slope: Tensor, duration: Tensor) -> None:
         """Apply the force −slope, shape (particles, dim), for a duration (particles, 1)."""
@@ -41,6 +42,8 @@ class Momentum(Protocol):
 
 class Newtonian:
     """ṗ = −Lᵀ∇V, from p ~ N(0, I)."""
+
+    CHANGED_BY_KICK: tuple[str, ...] = ("values",)
 
     def __init__(self, noise: Tensor) -> None:
         self.values = self.first = noise
@@ -113,6 +116,7 @@ def kinetic_move(
     temper: Callable[[Ensemble], Ensemble] = lambda ensemble: ensemble,
     log_ratio: Callable[[Tensor], Tensor] | None = None,
     potential_of: Callable[[Tensor], Potential] | None = None,
+    compiled: Callable[[Ensemble, Momentum, Metric, Tensor, int], Ensemble | None] | None = None,
 ) -> tuple[Ensemble, Outcome]:
     """Follow ẋ = L p under the force of V, and accept with min(1, exp(−ΔH)), ΔH = ΔV + work.
 
@@ -127,15 +131,19 @@ def kinetic_move(
         temper: replaces V and ∇V by those of the law to keep invariant.
         log_ratio: of the proposed positions; added to −ΔH.
         potential_of: the potential of the particles with these indices, if each has its own.
+        compiled: does a whole trajectory more quickly, or returns None. It knows no walls.
     """
     epsilon = (_jittered(step_size, generator) if jitter else step_size).unsqueeze(1)
     noise = normal_like(ensemble.positions, generator)
 
     def fly(start: Ensemble, noise: Tensor, metric: Metric, epsilon: Tensor, steps: int) -> Flight:
         momentum = law(noise)
-        path = leapfrog(start, potential, momentum, metric, epsilon, boundaries, temper)
-        end, felt, completed = next(islice(path, steps - 1, None))
-        momentum.kick(metric.whiten(felt.gradients), epsilon / 2)
+        if compiled and (end := compiled(start, momentum, metric, epsilon, steps)):
+            felt, completed = end, None
+        else:
+            path = leapfrog(start, potential, momentum, metric, epsilon, boundaries, temper)
+            end, felt, completed = next(islice(path, steps - 1, None))
+            momentum.kick(metric.whiten(felt.gradients), epsilon / 2)
         error = (felt.potentials - temper(start).potentials) + momentum.work()
         error, non_finite = error.nan_to_num_(torch.inf, torch.inf), end.potentials == torch.inf
         if completed is not None:

@@ -61,6 +61,10 @@ class ModeKernels:
 
     def __init__(self, parents: Tensor, gaussians: Gaussians, bandwidth: float) -> None:
         self.gaussians, self.bandwidth = gaussians.flattened, bandwidth
+        if len(gaussians) == 1 and bandwidth >= 1:  # All parents have the same kernel.
+            self.labels = parents.new_zeros(1, dtype=torch.long)
+            self.centres = parents.new_zeros(1, gaussians.dim)
+            return
         whitened = gaussians.whiten(parents)
         self.labels = gaussians.log_terms(whitened.square().sum(1)).max(0).indices
         own = whitened.gather(0, self.labels.expand(1, *whitened.shape[1:])).squeeze(0).T

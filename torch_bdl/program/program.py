@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.core.threads import in_threads, thread_count
+from torch_bdl.core.threads import in_threads
 from torch_bdl.program.nodes import leaves
 
 ROWS = object()
@@ -29,10 +29,10 @@ MEMORY_BYTES = 2**28
 ALLOCATOR_BYTES = 31 * 2**20
 # One call of torch takes as long as this many operations on single numbers.
 DISPATCH_COST = 5000
-# A thread gets a piece of the rows if that is this much work, and so many times its calls of torch,
-# for which threads take turns.
-PIECE_COST, PIECE_RATIO = 400_000, 4
-PIECE_ROWS = 16  # that fill a vector
+# The rows are cut into pieces for threads if each is this much work for torch, and so many times
+# the cost of its calls. The pieces decide torch's rounding, so they ignore the number of threads.
+PIECE_COST, PIECE_RATIO = 1_000_000, 10
+PIECE_ROWS, MAX_PIECES = 32, 8
 # A call for one row of code that cannot be seen into.
 OPAQUE_EFFORT = 200_000
 
@@ -89,6 +89,10 @@ class Program:
         self.steps = needed_for(outputs, steps)
         self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
         self.overhead = DISPATCH_COST * len(self.steps)
+        # Machine code shares its own work among the threads.
+        self.torch_cost = self.cost - sum(
+            s.effort for s in self.steps if hasattr(s.function, "routine")
+        )
         # The user's own code, which a step may call for each row, is kept on the user's thread.
         self.threaded = all(step.effort != OPAQUE_EFFORT for step in self.steps)
         # glibc hands freed blocks back to the system, to be paged in again at the next call, unless
@@ -125,10 +129,10 @@ class Program:
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
         size, threaded = rows.shape[0], self.threaded and rows.is_cpu
         count = -(-size // (self.cached_rows if rows.is_cpu else self.max_rows))
-        if threaded and thread_count() > 1:
-            worthwhile = size * self.cost // (PIECE_COST + PIECE_RATIO * self.overhead)
-            most = min(worthwhile, size // PIECE_ROWS, 2 * thread_count())
-            count = max(count, most - most % thread_count() or most)
+        if threaded:
+            worthwhile = size * self.torch_cost // (PIECE_COST + PIECE_RATIO * self.overhead)
+            most = min(worthwhile, size // PIECE_ROWS, MAX_PIECES)
+            count = max(count, 2 ** most.bit_length() // 2)
         # Copied outside inference mode, they become ordinary tensors that own their memory.
         if count <= 1:
             whole = (part.movedim(-1, 0) for part in self._piece(rows))

@@ -56,6 +56,19 @@ def _sum(
     return low.regroup(value, _kept(x.shape, axes), node.shape)
 
 
+@rule("linalg_vector_norm")
+def _norm(
+    low: Lowering, node: Node, x: Node, order: float = 2, dims: Any = None, *_: Any, **__: Any
+) -> Value | None:
+    if order != 2 or x.dtype != node.dtype or not x.shape or 0 in x.shape:
+        return None
+    axes, values = _axes(dims, len(x.shape)), low.whole(x)
+    squares = low.pointwise(torch.mul, (values, values), x.dtype)
+    total = low.reduce(torch.sum, squares, x.shape, axes)
+    root = low.pointwise(torch.sqrt, (total,), x.dtype)
+    return low.regroup(root, _kept(x.shape, axes), node.shape)
+
+
 @rule("all", "any", "amax", "amin")
 def _reduce(
     low: Lowering, node: Node, x: Node, dims: Any = None, keepdim: bool = False

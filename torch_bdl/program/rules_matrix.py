@@ -39,7 +39,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
             other = low.reshape(other, (*batch, k, 1))
             step = low.emit(_constant_times, (matrix, other), (*batch, n, 1), node.dtype)
         else:
-            step = low.emit(torch.matmul, (matrix.unsqueeze(-3), other), (*batch, m, n), node.dtype)
+            step = low.emit(_times_constant, (matrix, other), (*batch, m, n), node.dtype)
         step.effort = math.prod(left) * n // MULTIPLICATIONS
         return low.reshape(step, node.shape)
     if min(m, k, n) > 1 and m * k * n > SMALL_PRODUCT:
@@ -62,6 +62,11 @@ def _row_by_row(a: Tensor, b: Tensor) -> Tensor:
 def _constant_times(matrix: Tensor, value: Tensor) -> Tensor:
     """(..., m, k) times (..., k, n, rows), as one matrix product."""
     return (matrix @ value.flatten(-2)).unflatten(-1, value.shape[-2:])
+
+
+def _times_constant(transposed: Tensor, value: Tensor) -> Tensor:
+    """(..., m, k, rows) times the matrix whose transpose (..., n, k) is given."""
+    return transposed.unsqueeze(-3) @ value
 
 
 @rule("addmm", "addmv")

@@ -35,6 +35,8 @@ from torch_bdl.target import Target
 MAX_DIVERGENT_DRAWS = 10_000
 # Draws at which the batched potential is compared with the model's own.
 RECHECKED = 4
+# Python looks for garbage after 700 new objects, which now and then takes a quarter of a second.
+LIVE_TENSORS = 256
 UNLIKE_RANKS = (
     "The ranks of process_group have different models or data. They share out the particles, not "
     "the data: give every rank all of it."
@@ -98,8 +100,7 @@ class Run:
                 self._approach_hand_out()
             positions = self.kept[hand_out] if self.kept else self.positions(self.state.progress)
             sites = self.to_params(positions[row:].clone())
-            rows = zip(*(values.unbind() for values in sites.values()), strict=True)
-            self._batch = iter([dict(zip(sites, values, strict=True)) for values in rows])
+            self._batch = _one_by_one(sites)
         return params
 
     def first_particle(self) -> dict[str, Tensor]:
@@ -343,3 +344,11 @@ class Run:
         for hook in self.hooks:
             hook(self.last_sweep)
         self.save_if_due()
+
+
+def _one_by_one(sites: dict[str, Tensor]) -> Iterator[dict[str, Tensor]]:
+    """Cut {site: (draws, ...)} into single draws, a few at a time."""
+    size = max(1, LIVE_TENSORS // len(sites))
+    for parts in zip(*(values.split(size) for values in sites.values()), strict=True):
+        for values in zip(*map(Tensor.unbind, parts), strict=True):
+            yield dict(zip(sites, values, strict=True))

@@ -17,6 +17,7 @@ from torch_bdl.core.records import Record
 from torch_bdl.core.symmetry import Cell
 from torch_bdl.core.team import Team
 from torch_bdl.moves.outcome import Counts
+from torch_bdl.program.native.machine import Routine
 from torch_bdl.sampler.unrotated import Unrotated
 from torch_bdl.sampler.values import Sites, entries_at, in_cell, relabelled
 
@@ -30,6 +31,19 @@ STEP_COST, STEP_OVERHEAD = 30, 200_000
 Result = TypeVar("Result")
 
 
+class MachineCode(Protocol):
+    """A potential that is one routine, from x to V and ∇V."""
+
+    @property
+    def routine(self) -> Routine | None: ...
+
+    def count(self, rows: int, /) -> None:
+        """Note that the routine was run on so many rows."""
+
+    def repeats_below(self, lowest: float, /) -> float:
+        """Return the V below which a NaN gradient gets a second try, given a batch's lowest V."""
+
+
 class Problem(Sites, Protocol):
     """The part of a target that the sampler needs, as described on `Target`."""
 
@@ -40,6 +54,9 @@ class Problem(Sites, Protocol):
     cost: int
     overhead: int
     boundaries: Boundaries | None
+
+    @property
+    def machine_code(self) -> MachineCode | None: ...
 
     def __call__(self, positions: Tensor, /) -> tuple[Tensor, Tensor]: ...
 
@@ -281,9 +298,13 @@ class Context:
     def _shared(
         self, potential: Potential, task: tuple[Any, ...], positions: Tensor
     ) -> tuple[Tensor, Tensor]:
-        self.gradients += positions.shape[0]
-        self.spent += self.work(positions.shape[0])
+        self.count(positions.shape[0])
         return self.team.share(potential, positions, self._form, *task)
+
+    def count(self, particles: int, steps: int = 1) -> None:
+        """Note the gradients of so many particles, in each of so many leapfrog steps."""
+        self.gradients += particles * steps
+        self.spent += self.work(particles) * steps
 
     def at(self, positions: Tensor) -> Ensemble:
         """Evaluate the potential at positions (points, dim), folded into the allowed region."""

@@ -23,6 +23,7 @@ from torch_bdl.moves.redraw import across_copies, redraw_move
 from torch_bdl.moves.relabel import LabelledPotential, labelled_birth_death_move, swap_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
 from torch_bdl.sampler.stage import Context, Findings, Stage
+from torch_bdl.sampler.trajectory import compiled_trajectory
 
 UNADJUSTED = ("ula", "tamed_ula")
 
@@ -143,6 +144,8 @@ def local_move(
         "potential_of": labelled and labelled.take,
     }
     potential = labelled or context.potential
+    if labelled is None and context.boundaries is None and context.team.size == 1:
+        options["compiled"] = partial(compiled_trajectory, context)
 
     common = tuning.leapfrog_steps, context.boundaries, context.generator
     if gaussians is None:

@@ -13,6 +13,8 @@ from torch_bdl.core.rotation import Rotation
 class Unrotated:
     """A `Problem`. What does not depend on the coordinates is that of the `inner` one."""
 
+    machine_code = None
+
     def __init__(self, inner: Any, rotation: Rotation) -> None:
         self.inner, self.rotation, self.dim = inner, rotation, len(rotation.kept)
 

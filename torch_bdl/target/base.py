@@ -11,7 +11,7 @@ from torch_bdl.core.boundaries import Boundaries
 from torch_bdl.core.ensemble import Ensemble, Potential
 from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.stage import Context, Problem, Stage
+from torch_bdl.sampler.stage import Context, MachineCode, Problem, Stage
 from torch_bdl.sampler.sweep import Sampling
 
 # Part of the checkpoint format, as are the points themselves.
@@ -85,6 +85,11 @@ class Target(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """A digest of the sites and the data that is the same on every machine."""
+
+    @property
+    def machine_code(self) -> MachineCode | None:
+        """The potential in a form that a compiled trajectory can call, if it may have one."""
+        return None
 
     def estimates(self, calls: int, generator: torch.Generator) -> Potential:
         """Return unbiased estimates of V and ∇V for so many calls, or with 0 for any number."""

@@ -60,6 +60,10 @@ class Framed:
         return self.gradient(positions)
 
     @property
+    def machine_code(self) -> BatchedGradient:
+        return self.gradient
+
+    @property
     def backend(self) -> str:
         """As `Target.backend`."""
         return self.gradient.rows.backend

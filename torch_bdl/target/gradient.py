@@ -9,6 +9,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_bdl.program.native.machine import Routine
+from torch_bdl.program.native.segments import whole_routine
 from torch_bdl.target import audit
 from torch_bdl.target.base import refuse_faults
 from torch_bdl.target.nan_safe import StrongZeros, culprit
@@ -103,6 +105,19 @@ class BatchedGradient:
             return LOOPED_COST, 0
         return program.cost, program.overhead
 
+    @property
+    def routine(self) -> Routine | None:
+        """As on `MachineCode`."""
+        program = self.rows.running
+        return None if program is None or program.branch else whole_routine(program)
+
+    def count(self, rows: int) -> None:
+        self.evaluated += rows
+
+    def repeats_below(self, lowest: float) -> float:
+        # A whole batch may lie above the ceiling, as round a poor `initial_params`.
+        return max(lowest + HOPELESS, self.ceiling)
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         failures = self.rows.failures.count
         potentials, gradients = self.rows(x)
@@ -133,8 +148,7 @@ class BatchedGradient:
     def _worth_repeating(self, potentials: Tensor, gradients: Tensor) -> Tensor:
         """Return the indices of the rows that lack only a gradient, and are not hopeless."""
         potentials = potentials.nan_to_num(math.inf, math.inf, math.inf)
-        # A whole batch may lie above the ceiling, as round a poor `initial_params`.
-        limit = (potentials.min() + HOPELESS).clamp(min=self.ceiling)
+        limit = self.repeats_below(float(potentials.min()))
         wanted = potentials.isfinite() & (potentials <= limit) & ~gradients.isfinite().all(1)
         return wanted.nonzero().squeeze(1)
 

@@ -71,6 +71,10 @@ class TracedTarget(Target):
         return self.gradient.discrepancy(x)
 
     @property
+    def machine_code(self) -> BatchedGradient:
+        return self.gradient
+
+    @property
     def backend(self) -> str:
         return self.gradient.rows.backend
 

@@ -13,6 +13,10 @@ def add(a: Lanes, b: Lanes, alpha: Lanes | None = None) -> Lanes:
     return a + b if alpha is None else b.times_plus(alpha, a)
 
 
+def addcmul(a: Lanes, b: Lanes, c: Lanes, value: Lanes | None = None) -> Lanes:
+    return (b if value is None else value * b).times_plus(c, a)
+
+
 def dot(*factors: Lanes) -> Lanes:
     """Return the first times the second, plus the third times the fourth, and so on."""
     total = factors[0] * factors[1]
@@ -106,7 +110,7 @@ def _relation(name: str, a: Lanes, b: Lanes) -> Lanes:
 NUMBERS: dict[str, Callable[..., Lanes]] = {
     **{f.__name__: f for f in (add, maximum, minimum, clamp, sign, sigmoid, log_sigmoid, tanh)},
     **{f.__name__: f for f in (exp, exp2, expm1, log, log1p, logaddexp, xlogy)},
-    **{f.__name__: f for f in (softplus, softplus_backward, sin, cos, lgamma, digamma)},
+    **{f.__name__: f for f in (addcmul, softplus, softplus_backward, sin, cos, lgamma, digamma)},
     "to": lambda x: x.number,
     "where": lambda condition, a, b: condition.choose(a, b),
     "sub": lambda a, b: a - b,

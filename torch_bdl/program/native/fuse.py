@@ -19,6 +19,9 @@ Place = tuple[int, int]
 Body = tuple[tuple[Function, tuple[Place | None, ...], Place | None, bool], ...]
 """For each line: its function, operands and result, and whether it adds to an earlier result."""
 
+PRODUCT: Body = ()
+"""Stands for the loop in products.py."""
+
 
 class Loop(NamedTuple):
     body: Body
@@ -49,6 +52,11 @@ def loops_of(tape: Tape) -> tuple[list[Loop], int]:
     slots = np.cumsum(stored, dtype=np.int32)
 
     def loop(group: list[Instruction]) -> Loop:
+        if (matrix := group[0].matrix) is not None:
+            terms, sums = slots[group[0].operands[0]], slots[group[0].result]
+            return Loop(
+                PRODUCT, np.concatenate([[len(terms), -matrix], terms, sums], dtype=np.int32)
+            )
         columns: dict[bytes, int] = {}
 
         def place(addresses: Addresses, tensor: int | None) -> Place:
@@ -85,6 +93,8 @@ def _groups(instructions: list[Instruction]) -> list[list[Instruction]]:
     for each in instructions:
         if each.fused:
             stages[each.time, len(each.result)].append(each)
+        elif each.matrix is not None:
+            stages[each.time, each].append(each)
         else:
             kinds = (None if part is None else part.item(0) > 0 for part in each.operands)
             stages[each.time, each.function, each.reads, each.writes, tuple(kinds)].append(each)

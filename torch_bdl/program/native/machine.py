@@ -7,22 +7,25 @@ it. The time to build then hardly depends on how long a program is.
 import ctypes
 import re
 import threading
+from array import array
 from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bdl.program.native.fuse import CONSTANT, MEMORY, REGISTER, Body, Place, loops_of
+from torch_bdl.core.threads import in_threads, thread_count
+from torch_bdl.program.native.fuse import CONSTANT, MEMORY, PRODUCT, REGISTER, Body, Place, loops_of
 from torch_bdl.program.native.lanes import VECTOR_BYTES, Code, Lanes
+from torch_bdl.program.native.products import product_source
 from torch_bdl.program.native.tape import Tape
 
 CPU = torch.device("cpu")
 _SHARED = "ptr %memory, ptr %constants, ptr %tensors, i64 %rows"
+_FUNCTION = "define void @{name}(ptr %table, ptr %end, {shared}, i64 %first) nounwind {{{body}}}\n"
 _LOOP = """
-define void @{name}(ptr %table, ptr %end, {shared}, i64 %first) nounwind {{
 entry:
   br label %turn
 turn:
@@ -33,37 +36,90 @@ turn:
   br i1 %more, label %turn, label %done
 done:
   ret void
-}}
 """
-# The last vector of rows may overlap the one before it.
+# Threads count off the vectors. The last vector may overlap the one before it.
 _DRIVER = f"""
-define void @run(ptr %calls, ptr %end, {_SHARED}, i64 %width) nounwind {{
+define void @run(ptr %stages, ptr %stop, ptr %counter, ptr %memory, i64 %rows, i64 %last,
+                 i64 %stride) nounwind {{
 entry:
-  %last = sub i64 %rows, %width
+  %limit = add i64 %last, %stride
   br label %vector
 vector:
-  %due = phi i64 [0, %entry], [%after, %ended]
-  %more = icmp slt i64 %due, %last
-  %first = select i1 %more, i64 %due, i64 %last
+  %due = atomicrmw add ptr %counter, i64 %stride monotonic
+  %first = call i64 @llvm.smin.i64(i64 %due, i64 %last)
+  %more = icmp slt i64 %due, %limit
+  br i1 %more, label %stage, label %done
+stage:
+  %now = phi ptr [%stages, %vector], [%later, %ended]
+  %routine = load [4 x ptr], ptr %now
+  %calls = extractvalue [4 x ptr] %routine, 0
+  %end = extractvalue [4 x ptr] %routine, 1
+  %constants = extractvalue [4 x ptr] %routine, 2
+  %tensors = extractvalue [4 x ptr] %routine, 3
   br label %call
 call:
-  %at = phi ptr [%calls, %vector], [%next, %call]
+  %at = phi ptr [%calls, %stage], [%next, %call]
   %fields = load [3 x ptr], ptr %at
   %loop = extractvalue [3 x ptr] %fields, 0
   %table = extractvalue [3 x ptr] %fields, 1
-  %stop = extractvalue [3 x ptr] %fields, 2
-  call void %loop(ptr %table, ptr %stop, {_SHARED}, i64 %first)
+  %edge = extractvalue [3 x ptr] %fields, 2
+  call void %loop(ptr %table, ptr %edge, {_SHARED}, i64 %first)
   %next = getelementptr [3 x ptr], ptr %at, i64 1
   %again = icmp ult ptr %next, %end
   br i1 %again, label %call, label %ended
 ended:
-  %after = add i64 %due, %width
-  br i1 %more, label %vector, label %done
+  %later = getelementptr [4 x ptr], ptr %now, i64 1
+  %further = icmp ult ptr %later, %stop
+  br i1 %further, label %stage, label %vector
 done:
   ret void
 }}
+declare i64 @llvm.smin.i64(i64, i64)
 """
 _LOCK = threading.Lock()
+# Each thread must have so many operations on single numbers to do, or waking it costs too much.
+THREAD_WORK = 600_000
+
+
+class Job(NamedTuple):
+    """Routines to run in turn on each vector, which begins so many numbers into every tensor."""
+
+    stages: list[int]  # from `Routine.stage`, end to end
+    first: int
+    last: int
+    stride: int
+
+
+def run_jobs(jobs: Sequence[Job], rows: int, memory: int, work: int) -> None:
+    """Run the jobs. No result depends on the number of threads.
+
+    Args:
+        rows: How far apart a row's numbers are in a tensor.
+        memory: The bytes that the routines need for their own values.
+        work: About the operations on single numbers, in all.
+    """
+    run, arguments = _compiler().run, []
+    for stages, first, last, stride in jobs:
+        table = array("q", (*stages, first))  # The threads' counter comes last.
+        start = table.buffer_info()[0]
+        arguments.append((table, start, start + table.itemsize * len(stages), last, stride))
+
+    def take_part(scratch: Tensor) -> None:
+        for _, start, stop, last, stride in arguments:
+            run(start, stop, stop, scratch.data_ptr(), rows, last, stride)
+
+    threads = max(1, min(thread_count(), work // THREAD_WORK))
+    scratches = [torch.empty(memory, dtype=torch.uint8, device=CPU) for _ in range(threads)]
+    _check_plain(scratches)
+    if threads == 1:
+        take_part(scratches[0])
+    else:
+        in_threads(take_part, scratches)
+
+
+def _check_plain(tensors: Sequence[Tensor]) -> None:
+    if any(type(tensor) is not Tensor for tensor in tensors):
+        raise TypeError("Machine code needs plain tensors, as others may have no memory.")
 
 
 class Routine:
@@ -71,11 +127,11 @@ class Routine:
 
     def __init__(self, tape: Tape, dtype: torch.dtype) -> None:
         loops, vectors = loops_of(tape)
+        self.dtype, self.work = dtype, tape.size
         self.width, self.memory = VECTOR_BYTES // dtype.itemsize, vectors * VECTOR_BYTES
         with _LOCK:
-            self._run = _compiler().run
             entries = _compiler().entries((loop.body for loop in loops), dtype)
-        self._constants = torch.from_numpy(np.concatenate(tape.constants)).to(dtype)
+        self.constants = torch.from_numpy(np.concatenate(tape.constants)).to(dtype)
         self._tables = np.concatenate([loop.table.ravel() for loop in loops])
         edges = self._tables.ctypes.data + 4 * np.cumsum([0, *(loop.table.size for loop in loops)])
         self._calls = np.stack([entries, edges[:-1], edges[1:]], 1).astype(np.int64)
@@ -83,12 +139,15 @@ class Routine:
 
     def __call__(self, tensors: Sequence[Tensor], rows: int) -> None:
         """Read and write contiguous tensors (..., rows), with at least `width` rows."""
-        memory = torch.empty(self.memory, dtype=torch.uint8, device=CPU)
-        if any(type(tensor) is not Tensor for tensor in (memory, *tensors)):
-            raise TypeError("Machine code needs plain tensors, as others may have no memory.")
-        pointers = (ctypes.c_void_p * len(tensors))(*map(Tensor.data_ptr, tensors))
-        shared = memory.data_ptr(), self._constants.data_ptr(), pointers, rows
-        self._run(*self._span, *shared, self.width)
+        _check_plain(tensors)
+        pointers = array("q", map(Tensor.data_ptr, tensors))
+        job = Job(self.stage(pointers), 0, rows - self.width, self.width)
+        run_jobs([job], rows, self.memory, rows * self.work)
+
+    def stage(self, pointers: "array[int]", constants: Tensor | None = None) -> list[int]:
+        """Return a call on the tensors at `pointers`. The caller keeps the arguments alive."""
+        constants = self.constants if constants is None else constants
+        return [*self._span, constants.data_ptr(), pointers.buffer_info()[0]]
 
 
 class _Compiler:
@@ -104,7 +163,7 @@ class _Compiler:
         self._llvm, self._context = llvm, llvm.create_context()
         self._engine = llvm.create_mcjit_compiler(self._parsed(_DRIVER), machine)
         self._engine.finalize_object()
-        signature = ctypes.CFUNCTYPE(None, *5 * [ctypes.c_void_p], *2 * [ctypes.c_int64])
+        signature = ctypes.CFUNCTYPE(None, *4 * [ctypes.c_void_p], *3 * [ctypes.c_int64])
         self.run = signature(self._engine.get_function_address("run"))
         self._entries: dict[tuple[Body, torch.dtype], int] = {}
 
@@ -131,6 +190,8 @@ _compiler = cache(_Compiler)
 
 def _source(name: str, body: Body, dtype: torch.dtype) -> str:
     code = Code(dtype)
+    if body == PRODUCT:
+        return _FUNCTION.format(name=name, shared=_SHARED, body=product_source(code))
     aligned = f"align {dtype.itemsize}"
 
     def pointer(place: Place) -> str:
@@ -164,7 +225,8 @@ def _source(name: str, body: Body, dtype: torch.dtype) -> str:
             code.lines.append(f"store {values[-1].number}, ptr {pointer(result)}, {aligned}")
     places = (place for _, operands, result, _ in body for place in (*operands, result) if place)
     columns = 1 + max(column for where, column in places if where != REGISTER)
-    return _LOOP.format(name=name, shared=_SHARED, lines="\n  ".join(code.lines), columns=columns)
+    loop = _LOOP.format(lines="\n  ".join(code.lines), columns=columns)
+    return _FUNCTION.format(name=name, shared=_SHARED, body=loop)
 
 
 def _declarations(text: str) -> str:

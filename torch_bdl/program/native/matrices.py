@@ -7,10 +7,13 @@ import numpy as np
 
 from torch_bdl.program.native.functions import NUMBERS, dot
 from torch_bdl.program.native.lanes import Lanes
+from torch_bdl.program.native.products import in_blocks
 from torch_bdl.program.native.tape import Addresses, Tape
 
 # One instruction takes so many of a product's multiplications.
 TERMS = 8
+# A long product is summed in parts of so many terms. They fit in the cache, and round less.
+CACHED_TERMS = 256
 
 
 def product(tape: Tape, a: Addresses, b: Addresses) -> Addresses:
@@ -24,6 +27,16 @@ def product(tape: Tape, a: Addresses, b: Addresses) -> Addresses:
             parts = tape.map(dot, *pairs)
             sums.append(tape.reduce(NUMBERS["add"], 0.0, parts, (parts.ndim - 2,))[..., 0, :])
     return reduce(partial(tape.map, NUMBERS["add"]), sums)
+
+
+def constant_product(tape: Tape, a: np.ndarray, b: Addresses) -> Addresses:
+    """Multiply a matrix of numbers (m, k) by a row's own values (k, n)."""
+    sums = []
+    for start in range(0, len(b), CACHED_TERMS):
+        terms = slice(start, start + CACHED_TERMS)
+        matrix = tape.constant(in_blocks(a[:, terms]))
+        sums.append(np.stack([tape.product(matrix, x)[: len(a)] for x in b[terms].T], 1))
+    return tape.reduce(NUMBERS["add"], 0.0, np.stack(sums), (0,))[0]
 
 
 def cholesky(tape: Tape, a: Addresses) -> Addresses:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_bdl.program.algebra import size
 from torch_bdl.program.native.machine import CPU, Routine
-from torch_bdl.program.native.tape import Tape
+from torch_bdl.program.native.tape import Addresses, Tape
 from torch_bdl.program.native.translate import Translation, translation, work
 from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Program, Step
@@ -67,7 +67,8 @@ def compiled(program: Program) -> Program | None:
         own = set(stretch)
         inputs = {p: None for step in stretch for p in step.inputs if p not in own}
         places = {part: carried.get(part) or (twins[part], 0) for part in inputs}
-        shown = [s for s in stretch if s in program.outputs or not native.issuperset(readers[s])]
+        shown = [s for s in dict.fromkeys(program.outputs) if s in own]
+        shown += [s for s in stretch if s not in shown and not native.issuperset(readers[s])]
         kept = [s for s in stretch if s not in shown and not own.issuperset(readers[s])]
         segment = Segment(stretch, known, places, shown, kept, dtype)
         call = Step(segment, (ROWS, *segment.inputs), {}, (), None, sum(map(work, stretch)) // GAIN)
@@ -76,6 +77,30 @@ def compiled(program: Program) -> Program | None:
         carried |= {step: (parts[-1], start) for step, start in segment.starts.items()}
         steps += [call, *parts]
     return Program(steps, [twins[step] for step in program.outputs], program.branch)
+
+
+def whole_routine(program: Program) -> Routine | None:
+    """Return the routine from a program's input to its outputs, if torch has no part in them."""
+    source, *rest = program.steps
+    if not rest or not isinstance(segment := rest[0].function, Segment):
+        return None
+    outputs = list(program.outputs)
+    if rest[1:] != outputs or any(step.function is not getitem for step in outputs):
+        return None
+    same = segment.inputs == [source] and len(segment.outputs) == len(outputs)
+    alike = all(step.dtype == segment.dtype for step in (source, *outputs))
+    return segment.routine if same and alike else None
+
+
+def put_on_tape(tape: Tape, program: Program, row: Addresses) -> list[Addresses]:
+    """Add a program whose steps all have translations. Return the addresses of its outputs."""
+    source, *rest = program.steps
+    values = {source: row}
+    for step in rest:
+        translate, (args, kwargs) = translation(step, source.dtype), _substituted(step, values)
+        assert translate is not None, step.function
+        values[step] = translate(tape, *args, **kwargs)
+    return [values[step] for step in program.outputs]
 
 
 class Segment:

@@ -37,6 +37,7 @@ class Instruction:
         time: Instructions run in its order. Those of one time need each other only if fused.
         reads: The tensor, if any, whose elements the one operand counts.
         writes: The same for the result.
+        matrix: The address of a constant matrix, if the result is that times the one operand.
     """
 
     function: Function
@@ -45,6 +46,7 @@ class Instruction:
     fused: bool
     reads: int | None = None
     writes: int | None = None
+    matrix: int | None = None
     time: int = 0
 
 
@@ -115,6 +117,12 @@ class Tape:
         run = np.arange(terms, dtype=np.int32).reshape(lengths) % runs
         self._accumulate(function, totals[0] + run * math.prod(kept), value)
         return totals[0] if runs == 1 else self.reduce(function, neutral, totals, (0,))[0]
+
+    def product(self, matrix: Addresses, x: Addresses) -> Addresses:
+        """Multiply x (k,) by a constant from `products.in_blocks`. The result has whole blocks."""
+        result = self._allocate((matrix.size // len(x),))
+        self._add(Instruction(COPY, [x], result, False, matrix=int(matrix.flat[0])), [x])
+        return result
 
     def scatter(
         self, start: Addresses, places: Callable[[Addresses], Addresses], terms: Addresses

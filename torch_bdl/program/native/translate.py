@@ -32,7 +32,7 @@ _REDUCTIONS = {
     "all": (FLAGS["logical_and"], 1.0),
     "any": (FLAGS["logical_or"], 0.0),
 }
-_PRODUCTS = {"_constant_times", "_row_by_row"}
+_PRODUCTS = {"_constant_times", "_times_constant", "_row_by_row"}
 _FACTORS: dict[str, Translation] = {
     "_cholesky": matrices.cholesky,
     "_triangular": matrices.solve_triangular,
@@ -42,6 +42,8 @@ _SCANS = {"cumsum": (NUMBERS["add"], 0.0), "cumprod": (NUMBERS["mul"], 1.0)}
 LONGEST_SCAN = 64
 # A matrix product is left to torch beyond so many multiplications, unless it is this thin.
 LARGEST_PRODUCT, THIN = 2**15, 6
+# One with a single constant matrix has a loop of its own, up to this size.
+LARGEST_CONSTANT_PRODUCT = 2**19
 
 
 def translation(step: Step, dtype: torch.dtype) -> Translation | None:
@@ -87,10 +89,14 @@ def _translation(step: Step, dtype: torch.dtype) -> Translation | None:
         return _FACTORS[name]
     if name in _PRODUCTS:
         *_, height, terms = args[0].shape
-        if min(height, terms) <= THIN or terms * math.prod(step.shape) <= LARGEST_PRODUCT:
-            return partial(_product, step.shape)
+        small = min(height, terms) <= THIN or terms * math.prod(step.shape) <= LARGEST_PRODUCT
+        way = _constant_product if _has_own_loop(step) else _product if small else None
+        if way and name == "_times_constant":
+            return lambda tape, a, x: way(tape, a, x.swapaxes(-1, -2)).swapaxes(-1, -2)
+        if way:
+            return way
     if name == "_row_by_row" and step.shape[-1] <= THIN:
-        return partial(_product, step.shape)
+        return _product
     return _elementwise(NUMBERS.get(name), step, dtype)
 
 
@@ -100,7 +106,14 @@ def work(step: Step) -> int:
     if name in _MOVES or name == "expand":
         return 0
     order = step.args[0].shape[-1] if name in _PRODUCTS or name in _FACTORS else 1
-    return math.prod(step.shape) * order
+    return math.prod(step.shape) * (-(-order // 2) if _has_own_loop(step) else order)
+
+
+def _has_own_loop(step: Step) -> bool:
+    if _name(step.function) not in _PRODUCTS - {"_row_by_row"} or len(step.shape) != 2:
+        return False
+    height, terms = step.args[0].shape
+    return min(height, terms) > THIN and terms * math.prod(step.shape) <= LARGEST_CONSTANT_PRODUCT
 
 
 def _name(function: Any) -> str:
@@ -181,7 +194,13 @@ def _pad(tape: Tape, x: Addresses, widths: Any, filler: float) -> Addresses:
     return _move(torch.constant_pad_nd, tape, x, widths, int(tape.constant(filler)))
 
 
-def _product(shape: tuple[int, ...], tape: Tape, matrix: Any, x: Addresses) -> Addresses:
+def _constant_product(tape: Tape, matrix: Tensor, x: Addresses) -> Addresses:
+    if x.max() <= 0:
+        return _product(tape, matrix, x)
+    return matrices.constant_product(tape, matrix.detach().numpy(), x)
+
+
+def _product(tape: Tape, matrix: Any, x: Addresses) -> Addresses:
     """(..., m, k) times (..., k, n)."""
     matrix = tape.constant(matrix.detach().numpy()) if isinstance(matrix, Tensor) else matrix
-    return matrices.product(tape, matrix, x).reshape(shape)
+    return matrices.product(tape, matrix, x)

@@ -128,10 +128,14 @@ def _moments(gaussians: Gaussians, points: Ensemble, labels: Tensor, prior: floa
     rows = ((counts.cumsum(0) - counts).unsqueeze(1) + places).clamp(max=len(labels) - 1)
     rows, counts = labels.argsort(stable=True)[rows], present.sum(1).double()
 
-    offsets = displacement(points.positions[rows] - gaussians.means.unsqueeze(1), gaussians.period)
-    x, g = (_bounded(each.double()) * present for each in (offsets, points.gradients[rows]))
-    centres, slopes = (each.sum(1) / (counts + prior) for each in (x, g))
-    x, g = ((each - (each.sum(1) / counts.clamp(min=1)).unsqueeze(1)) * present for each in (x, g))
+    def centred(values: Tensor) -> tuple[Tensor, Tensor]:
+        padded = _bounded(values.double())[rows].mul_(present)
+        total = padded.sum(1)
+        padded.sub_((total / counts.clamp(min=1)).unsqueeze(1)).mul_(present)
+        return total / (counts + prior), padded
+
+    centres, x = centred(displacement(points.positions - gaussians.means[labels], gaussians.period))
+    slopes, g = centred(points.gradients)
     return Moments(counts, centres, slopes, x, g)
 
 

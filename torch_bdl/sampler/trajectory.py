@@ -1,0 +1,245 @@
+"""Whole leapfrog trajectories in machine code, for a model whose gradient is machine code.
+
+The kick is traced from the momentum's own method. Each vector of particles goes through all its
+steps while it is in the cache, and threads take the vectors in turn.
+"""
+
+import copy
+import math
+from array import array
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric
+from torch_bdl.moves.kinetic import Momentum
+from torch_bdl.program import Program, trace
+from torch_bdl.program.native.functions import NUMBERS
+from torch_bdl.program.native.lanes import Lanes
+from torch_bdl.program.native.machine import CPU, Job, Routine, run_jobs
+from torch_bdl.program.native.products import in_blocks
+from torch_bdl.program.native.segments import put_on_tape
+from torch_bdl.program.native.tape import Addresses, Tape
+from torch_bdl.sampler.stage import STEP_OVERHEAD, Context
+
+# Below this product of the steps and the coordinates, torch is as quick.
+MIN_SIZE = 40
+# The tensors of a step. The model's routine has the first three, and the momentum's come last.
+POSITION, POTENTIAL, GRADIENT, FAULT, SCALES, EXCESS, DURATION, EPSILON, MOMENTUM = range(9)
+
+
+class _Shape(NamedTuple):
+    """All that the machine code of a step depends on."""
+
+    dtype: torch.dtype
+    dim: int
+    law: type
+    metric: type
+    columns: int  # of the metric's matrix
+
+
+def compiled_trajectory(
+    context: Context,
+    start: Ensemble,
+    momentum: Momentum,
+    metric: Metric,
+    epsilon: Tensor,
+    steps: int,
+) -> Ensemble | None:
+    """Do the leapfrog steps of size ε (particles, 1), with a half kick at each end.
+
+    Returns:
+        The end. If that is None, `momentum` is unchanged, and the steps are left to torch.
+    """
+    code, like = context.target.machine_code, start.positions
+    if steps * start.dim < MIN_SIZE or code is None or (gradient := code.routine) is None:
+        return None
+    width = gradient.width
+    assert (like.dtype, start.dim) == (gradient.dtype, context.target.dim)
+    dense, scales, excess = _parts(metric, like)
+    labels = None if dense is None or len(dense.all) == 1 else dense.labels
+    rows, places, groups = _vectors(labels, start.size, width)
+    padded = width * groups[-1][2]
+    if (padded - start.size) * context.target.cost > 2 * STEP_OVERHEAD:
+        return None
+
+    fields = [like, start.potentials.unsqueeze(1), start.gradients, like.new_full((1, 1), math.inf)]
+    fields += [scales, excess, epsilon / 2, epsilon]
+    fields += [getattr(momentum, name) for name in momentum.CHANGED_BY_KICK]
+    sizes = [values.shape[1] for values in fields]
+    blocks = like.new_empty(padded // width, sum(sizes), width)
+    parts = [part.mT for part in blocks.split(sizes, 1)]
+    for part, values in zip(parts, fields, strict=True):
+        if len(values) > 1:
+            values = (values if rows is None else values[rows]).unflatten(0, (-1, width))
+        part.copy_(values)
+
+    shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), 0)
+    shape = shape._replace(columns=0 if dense is None else dense.all.shape[2])
+    step, last = _routine(shape, True), _routine(shape, False)
+    starts = [*accumulate(sizes, initial=0)][:-1]
+    half = [blocks.data_ptr() + start * width * like.element_size() for start in starts]
+    whole = [*half[:DURATION], half[EPSILON], *half[DURATION + 1 :]]
+    halves, wholes = array("q", half), array("q", whole)
+    matrices = step.constants(dense), last.constants(dense)
+    jobs, stride = [], blocks.stride(0)
+    for label, begin, stop in groups:
+        for_step, for_last = (constants[label] for constants in matrices)
+        first, later = (step.routine.stage(each, for_step) for each in (halves, wholes))
+        model = gradient.stage(halves)
+        stages = (
+            first + (model + later) * (steps - 1) + model + last.routine.stage(halves, for_last)
+        )
+        jobs.append(Job(stages, begin * stride, (stop - 1) * stride, stride))
+    memory = max(gradient.memory, step.routine.memory, last.routine.memory)
+    run_jobs(jobs, width, memory, steps * padded * context.row_cost(context.target))
+    context.count(start.size, steps)
+    code.count(start.size * steps)
+
+    def result(index: int) -> Tensor:
+        values = parts[index].reshape(padded, -1)
+        return values.contiguous() if places is None else values[places]
+
+    # The potential gives such points a second try, with a backward pass that is NaN-safe.
+    if float(parts[FAULT].min()) < code.repeats_below(float(start.potentials.min())):
+        return None
+    for index, name in enumerate(momentum.CHANGED_BY_KICK, MOMENTUM):
+        setattr(momentum, name, result(index))
+    end = Ensemble(result(POSITION), result(POTENTIAL).squeeze(1), result(GRADIENT))
+    totals = end.potentials + end.gradients.sum(1)
+    if math.isfinite(totals.sum()):
+        return end
+    # The potential must see the points that are refused, so that it can check and report them.
+    faults = (~totals.isfinite()).nonzero().squeeze(1)
+    return end.with_rows(faults, Ensemble.at(end.positions[faults], context.potential))
+
+
+def _parts(metric: Metric, like: Tensor) -> tuple[DenseMetric | None, Tensor, Tensor]:
+    """Return the metric's matrices, its scales and its stretches less 1, as far as it has them."""
+    none = like.new_empty(1, 0)
+    if isinstance(metric, LowRankMetric):
+        return metric.axes, metric.scales, metric.excess
+    if isinstance(metric, DiagonalMetric):
+        return None, metric.scales.expand_as(like), none
+    assert isinstance(metric, DenseMetric)
+    return metric, none, none
+
+
+def _vectors(
+    labels: Tensor | None, count: int, width: int
+) -> tuple[Tensor | None, Tensor | None, list[tuple[int, int, int]]]:
+    """Arrange the particles in vectors that each have one label. Repeats fill the gaps.
+
+    Returns:
+        The particle in each lane, and the lane of each particle: None if they are in order. Then
+        each label, with its first vector and the one after its last.
+    """
+    if labels is None and count % width == 0:
+        return None, None, [(0, 0, count // width)]
+    own = np.zeros(count, np.int64) if labels is None else labels.numpy()
+    order = own.argsort(kind="stable")
+    used, firsts, counts = np.unique(own[order], return_index=True, return_counts=True)
+    lengths = -(-counts // width)
+    ends = lengths.cumsum()
+    rows, places = order[firsts].repeat(lengths * width), np.empty_like(order)
+    places[order] = np.arange(count) + ((ends - lengths) * width - firsts).repeat(counts)
+    rows[places] = np.arange(count)
+    groups = zip(used.tolist(), (ends - lengths).tolist(), ends.tolist(), strict=True)
+    return torch.from_numpy(rows), torch.from_numpy(places), list(groups)
+
+
+@dataclass(frozen=True)
+class _Step:
+    routine: Routine
+    places: dict[bool, int]  # of the metric's matrix among the constants, and of its transpose
+    _tables: WeakIdKeyDictionary = field(default_factory=WeakIdKeyDictionary)
+
+    def constants(self, metric: DenseMetric | None) -> Tensor:
+        """Return the routine's constants, with a row for each of the metric's matrices."""
+        if metric is None:
+            return self.routine.constants.unsqueeze(0)
+        if (matrices := metric.all) not in self._tables:  # They stay the same for many sweeps.
+            table = self.routine.constants.repeat(len(matrices), 1)
+            for transposed, start in self.places.items():
+                blocks = in_blocks((matrices.mT if transposed else matrices).numpy())
+                table[:, start : start + blocks[0].size] = torch.from_numpy(blocks).flatten(1)
+            self._tables[matrices] = table
+        return self._tables[matrices]
+
+
+@lru_cache(8)
+def _routine(shape: _Shape, drifts: bool) -> _Step:
+    """Build a kick, and the drift after it."""
+    tape, dim = Tape(), shape.dim
+    matrices: dict[bool, Addresses] = {}
+
+    def times(x: Addresses, transposed: bool) -> Addresses:
+        sizes = (shape.columns, dim) if transposed else (dim, shape.columns)
+        if transposed not in matrices:
+            matrices[transposed] = tape.constant(in_blocks(np.zeros(sizes)))
+        return tape.product(matrices[transposed], x)[: sizes[0]]
+
+    def apply_metric(x: Addresses, transposed: bool) -> Addresses:
+        """As `Metric.whiten` if `transposed`, and else as `Metric.velocity`."""
+        if shape.metric is DenseMetric:
+            return times(x, transposed)
+        scales, multiply = tape.read(SCALES, (dim,)), NUMBERS["mul"]
+        x = tape.map(multiply, x, scales) if transposed else x
+        if shape.metric is LowRankMetric:
+            along = tape.map(multiply, times(x, True), tape.read(EXCESS, (shape.columns,)))
+            x = tape.map(NUMBERS["add"], times(along, False), x)
+        return x if transposed else tape.map(multiply, x, scales)
+
+    potential, gradient = tape.read(POTENTIAL, (1,)), tape.read(GRADIENT, (dim,))
+    total = tape.map(NUMBERS["add"], tape.reduce(NUMBERS["add"], 0.0, gradient, (0,)), potential)
+    tape.write(FAULT, tape.map(_lowest_fault, tape.read(FAULT, (1,)), potential, total))
+    slope = apply_metric(tape.map(_zero_unless_finite, gradient, total), True)
+
+    kick, sizes = _traced_kick(shape.law, dim, shape.dtype)
+    before = [tape.read(index, (size,)) for index, size in enumerate(sizes, MOMENTUM)]
+    after = put_on_tape(tape, kick, np.concatenate([slope, tape.read(DURATION, (1,)), *before]))
+    for index, values in enumerate(after, MOMENTUM):
+        tape.write(index, values)
+    if drifts:
+        position, epsilon = tape.read(POSITION, (dim,)), tape.read(EPSILON, (1,))
+        velocity = apply_metric(after[0], False)
+        tape.write(POSITION, tape.map(NUMBERS["add"], position, velocity, epsilon))
+    places = {transposed: -int(each.flat[0]) for transposed, each in matrices.items()}
+    return _Step(Routine(tape, shape.dtype), places)
+
+
+@lru_cache(8)
+def _traced_kick(
+    law: Callable[[Tensor], Momentum], dim: int, dtype: torch.dtype
+) -> tuple[Program, list[int]]:
+    """Return the program from (slope, duration, *state) to the state, and the state's sizes."""
+    first = law(torch.ones(1, dim, dtype=dtype, device=CPU))
+    names = first.CHANGED_BY_KICK
+    sizes = [getattr(first, name).shape[1] for name in names]
+
+    def kick(row: Tensor) -> tuple[Tensor, ...]:
+        slope, duration, *state = (part.clone() for part in row[None].split([dim, 1, *sizes], 1))
+        momentum = copy.copy(first)
+        vars(momentum).update(zip(names, state, strict=True))
+        momentum.kick(slope, duration)
+        return tuple(getattr(momentum, name)[0] for name in names)
+
+    return trace(kick, torch.ones(dim + 1 + sum(sizes), dtype=dtype, device=CPU))[0], sizes
+
+
+def _zero_unless_finite(x: Lanes, total: Lanes) -> Lanes:
+    return (abs(total) < math.inf).choose(x, 0)
+
+
+def _lowest_fault(lowest: Lanes, potential: Lanes, total: Lanes) -> Lanes:
+    """Keep the lowest V that was finite where its gradient was not."""
+    fault = ~(abs(total) < math.inf) & (abs(potential) < math.inf)
+    return (fault & (potential < lowest)).choose(potential, lowest)
