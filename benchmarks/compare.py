@@ -5,6 +5,7 @@ without its compiling. Stan is left out unless $CMDSTAN is set, as conda's cmdst
 """
 
 import argparse
+import itertools
 import json
 import math
 import os
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import arviz
 import numpy as np
+from scipy.special import softmax
 
 from benchmarks.applied import data_of
 
@@ -27,6 +29,7 @@ ONE_MODE = (*SMALL, "radon_mn", "irt_2pl", "horseshoe")
 LADDER = [(1000, 3), (2000, 3), (5000, 3), (10_000, 3), (10_000, 10), (30_000, 10), (100_000, 10)]
 # Once its runs have taken this many seconds, compiling aside, a sampler gets no further seed.
 PATIENCE = 40
+FREQUENCY_BINS = np.linspace(0, 2, 21)
 
 
 def gaussian_modes(modes, dim, reach, widths):
@@ -40,12 +43,46 @@ def gaussian_modes(modes, dim, reach, widths):
     }
 
 
+def near_mixture():
+    """Example 3's data, where the components' prior means differ by a quarter of the prior's sd."""
+    return data_of("example3", None) | {"offsets": [-2.0, 0.0, 2.0]}
+
+
+def labelling_weights(y, offsets):
+    """The clusters are far apart and their means precise, so the prior at those means decides."""
+    y, orders = np.array(y), np.array(list(itertools.permutations(range(3))))
+    means = np.array([y[0::5].mean(), y.reshape(-1, 5)[:, 1:4].mean(), y[4::5].mean()])
+    gaps = (means - y.mean() - np.array(offsets)[orders]) / (np.ptp(y) / 2)
+    return orders, softmax(-(gaps**2).sum(1) / 2)
+
+
+def period():
+    """A wave seen on 18 nights of 400, at about the same hour, so that it has narrow aliases."""
+    rng = np.random.default_rng(7)
+    times = rng.permutation(400)[:18] + 0.02 * rng.normal(size=18)
+    y = 1.5 * np.sin(2 * np.pi * 0.23 * times) + 0.6 * rng.normal(size=18)
+    return {"times": times.tolist(), "y": y.tolist()}
+
+
+def frequency_weights(times, y):
+    """By quadrature over the frequency, with the two amplitudes integrated out exactly."""
+    frequencies = np.linspace(0.05, 2.0, 200_000)
+    phases = 2 * np.pi * frequencies[:, None] * np.array(times)
+    waves = np.stack([np.sin(phases), np.cos(phases)], 1) / 0.6
+    precision, pull = waves @ waves.swapaxes(1, 2) + np.eye(2) / 1.5**2, waves @ np.array(y) / 0.6
+    fit = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(1)
+    weights = softmax((fit - np.linalg.slogdet(precision)[1]) / 2)
+    return np.histogram(frequencies, FREQUENCY_BINS, weights=weights)[0]
+
+
 def weight_error(model, data, draws):
     """Return the total variation over its limit: 0.02 plus twice that of 10,000 exact draws."""
-    if model == "example3":
-        truth = np.full(6, 1 / 6)
-        orders = np.unique(draws["mean"].reshape(-1, 3).argsort(1), axis=0, return_counts=True)[1]
-        shares = np.pad(orders / orders.sum(), (0, 6 - len(orders)))
+    if model == "near_mixture":
+        orders, truth = labelling_weights(**data)
+        shares = (draws["mean"].reshape(-1, 1, 3).argsort(2) == orders).all(2).mean(0)
+    elif model == "period":
+        truth = frequency_weights(**data)
+        shares = np.histogram(draws["frequency"], FREQUENCY_BINS)[0] / draws["frequency"].size
     else:
         truth, means, sds = (np.array(data[key]) for key in ("weights", "means", "sds"))
         z = (draws["x"].reshape(-1, 1, means.shape[1]) - means) / sds
@@ -68,7 +105,7 @@ class Runner:
 
     def seeds(self, script, model, data, score, enough=lambda score: False, **job):
         """Return an array with a row for each seed: seconds, seconds without compiling, score."""
-        python = self.args.peers if script == "run_jax" else sys.executable
+        python = sys.executable if script in ("run_pyro", "run_stan") else self.args.peers
         output, rows = self.folder / "draws.npz", []
         for seed in range(self.args.seeds):
             job |= {"model": model, "seed": seed, "dense": model in SMALL}
@@ -93,7 +130,7 @@ def modes(runner):
     for name, model, data in [
         ("40 modes in 2-D", "gaussian_modes", gaussian_modes(40, 2, 40.0, (0.5, 1.5))),
         ("8 modes in 20-D", "gaussian_modes", gaussian_modes(8, 20, 6.0, (0.6, 1.0))),
-        ("Example 3", "example3", data_of("example3", None)),
+        ("a nearly symmetric mixture", "near_mixture", near_mixture()),
     ]:
         job = model, data, partial(weight_error, model, data)
         for size in LADDER:
@@ -107,14 +144,27 @@ def modes(runner):
         row(name, f"{seconds:.1f}", next(errors), *cells, next(errors), f"{size[0]:,}, {size[1]}")
 
 
+def periods(runner):
+    heading("a period search", "seconds", "error / limit")
+    job = "period", period(), partial(weight_error, "period", period())
+    for name, script in (("bdl", "run_pyro"), ("nautilus", "run_nautilus")):
+        runs = runner.seeds(script, *job, sampler=name)
+        row(name, f"{np.median(runs[:, 0]):.1f}", f"{runs[:, 2].max():.2f}")
+
+
 def ess(runner):
-    heading("ESS a second", "torch-bdl", *(f"{peer}{how} | ratio" for peer in ("Stan", "NumPyro")
+    heading("ESS a second", "torch-bdl", *(f"{peer}{how} | ratio"
+            for peer in ("Stan", "NumPyro", "nutpie")
             for how in ("", " without compiling")))  # fmt: skip
     for model in runner.args.models or ONE_MODE:
         job, cells = (model, data_of(model, runner.args.data), bulk_ess), []
         ours = rates(runner.seeds("run_pyro", *job, sampler="bdl"))[0]
         in_stan = "CMDSTAN" in os.environ and Path(__file__).with_name("stan") / f"{model}.stan"
-        for script in ("run_stan" if in_stan and in_stan.exists() else None, "run_jax"):
+        for script in (
+            "run_stan" if in_stan and in_stan.exists() else None,
+            "run_jax",
+            "run_nutpie",
+        ):
             theirs = rates(runner.seeds(script, *job, sampler="nuts")) if script else ()
             cells += [f"{rate:,.0f} | {ours / rate:.1f}×" for rate in theirs] or [" | "] * 2
         row(model, f"{ours:,.0f}", *cells)
@@ -153,10 +203,10 @@ def row(*cells):
 
 
 def main():
-    tables = {table.__name__: table for table in (modes, ess, pyro, before)}
+    tables = {table.__name__: table for table in (modes, periods, ess, pyro, before)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
-    parser.add_argument("--peers", help="the Python that has BlackJAX and NumPyro")
+    parser.add_argument("--peers", help="the Python that has requirements-peers.txt")
     parser.add_argument("--data", help="a folder with posteriordb/<name>.json")
     parser.add_argument("--before", help="a checkout of another release")
     parser.add_argument("--keep", help="a folder for the peers' results, to use them again")

@@ -31,7 +31,7 @@ def gaussian_modes(key, count, means, sds, weights, reach):
     return start, log_prior, log_likelihood, lambda x: {"x": x}
 
 
-def example3(key, count, y):
+def near_mixture(key, count, y, offsets, **_):
     """Gamma(0.02) draws underflow, so tempering starts from a Gaussian in unconstrained space."""
     width = y.max() - y.min()
     centre = jnp.zeros(9).at[3:6].set(y.mean())
@@ -49,7 +49,7 @@ def example3(key, count, y):
         )
         prior = log_w.sum() + 0.02 * x[2] - rate / width**2
         prior += (
-            norm.logpdf(mu, y.mean(), width / 2) + 2 * (x[2] + x[6:]) - rate * precision
+            norm.logpdf(mu, y.mean() + offsets, width / 2) + 2 * (x[2] + x[6:]) - rate * precision
         ).sum()
         terms = log_w[:, None] + norm.logpdf(y, mu[:, None], precision[:, None] ** -0.5)
         return prior + logsumexp(terms, 0).sum() - log_reference(x)
@@ -59,13 +59,13 @@ def example3(key, count, y):
 
 
 def tempered_smc(model, data, key, particles, moves):
-    """Temperatures by ESS, and an HMC step that follows the acceptance from one to the next."""
+    """Temperatures by ESS, and HMC with the particles' variances and a step tuned as it goes."""
     start, log_prior, log_likelihood, sites = model(key, particles, **data)
 
     @jax.jit
     def step(key, state, step_size):
         parameters = blackjax.smc.extend_params(
-            {"step_size": step_size, "inverse_mass_matrix": jnp.ones(start.shape[1])}
+            {"step_size": step_size, "inverse_mass_matrix": state.particles.var(0)}
         )
         kernel = blackjax.hmc.build_kernel()
         smc = blackjax.adaptive_tempered_smc(

@@ -203,13 +203,13 @@ def badly_scaled_regression() -> Known:
     return one_mode(model, *moments, float(log_evidence))
 
 
-def example3(y: Tensor, components: int = 3) -> None:
+def example3(y: Tensor, components: int = 3, offsets: Tensor | float = 0.0) -> None:
     """The model of the paper's Example 3, whose posterior has components! modes of one weight."""
     span = y.max() - y.min()
     weights = pyro.sample("weights", dist.Dirichlet(torch.ones(components)))
     beta = pyro.sample("beta", dist.Gamma(0.02, span**-2))
     with pyro.plate("components", components):
-        mean = pyro.sample("mean", dist.Normal(y.mean(), span / 2))
+        mean = pyro.sample("mean", dist.Normal(y.mean() + offsets, span / 2))
         precision = pyro.sample("precision", dist.Gamma(2.0, beta))
     law = dist.MixtureSameFamily(dist.Categorical(weights), dist.Normal(mean, precision.rsqrt()))
     with pyro.plate("data", len(y)):

@@ -180,9 +180,15 @@ class Cell(Record):
 
     def contains(self, values: Tensor) -> Tensor:
         inside = torch.ones(len(values), dtype=torch.bool, device=values.device)
-        for order, negated in self._matches(values):
-            in_place = order == torch.arange(order.shape[1], device=order.device)
-            inside &= (in_place & ~negated).all(1)
+        features = _features(values, self.positive)
+        for factor in self.factors:
+            plain, flipped = self._costs(factor, features)
+            if not factor.permuted:
+                inside &= (plain <= flipped).all(2).all(1)
+                continue
+            # `_greedy` moves nothing unless some pair costs less than both would in their places.
+            own, costs = plain.diagonal(0, 1, 2), plain.minimum(flipped)
+            inside &= (costs >= own.unsqueeze(1).minimum(own.unsqueeze(2))).flatten(1).all(1)
         return inside
 
     def folding(self, values: Tensor) -> Relabelling:
@@ -216,24 +222,31 @@ class Cell(Record):
 
     def _matches(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
         features = _features(values, self.positive)
-        return [self._match(factor, features[:, factor.singles]) for factor in self.factors]
+        return [self._match(factor, features) for factor in self.factors]
 
-    def _match(self, factor: Factor, own: Tensor) -> tuple[Tensor, Tensor]:
-        pivot, widths = self.pivot[factor.singles], self.widths[factor.singles]
+    def _costs(self, factor: Factor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Return −log of a t₄ density for each component in each place, as it is and flipped.
+
+        Both have shape (draws, place, component), or without a permutation (draws, place, 1).
+        """
+        # With the draws on the last axis, torch's loops are long.
+        own, entries = features.T[factor.singles], factor.singles[:, None, :, None]
+        pivot, widths = self.pivot[entries], self.widths[entries]
 
         def costs(own: Tensor) -> Tensor:
-            """−log of a t₄ density: (draws, place, component), or without a permutation (…, 1)."""
-            own = own.unsqueeze(1 if factor.permuted else 2)
-            squares = ((own - pivot.unsqueeze(1)) / widths.unsqueeze(1)).square()
-            total = 2.5 * (squares / 4).log1p().sum(3) + widths.log().sum(1, keepdim=True)
-            return total.nan_to_num(1e30, 1e30)
+            gaps = (own.unsqueeze(0 if factor.permuted else 1) - pivot) / (2 * widths)
+            total = 2.5 * gaps.square_().log1p_().sum(2) + widths.log().sum(2)
+            return total.nan_to_num_(1e30, 1e30).permute(2, 0, 1)
 
         plain = costs(own)
-        flipped = costs(own.where(~factor.flipped, -own)) if factor.signed else plain
+        return plain, costs(own.where(~factor.flipped[:, None], -own)) if factor.signed else plain
+
+    def _match(self, factor: Factor, features: Tensor) -> tuple[Tensor, Tensor]:
+        plain, flipped = self._costs(factor, features)
         if not factor.permuted:
-            order = torch.arange(len(factor), device=own.device).expand(len(own), -1)
+            order = torch.arange(len(factor), device=plain.device).expand(len(plain), -1)
             return order, (flipped < plain).squeeze(2)
-        order = _greedy(plain.minimum(flipped))
+        order = _greedy(plain.minimum(flipped).contiguous())
         return order, (flipped < plain).gather(2, order.unsqueeze(2)).squeeze(2)
 
 
