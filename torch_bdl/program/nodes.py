@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -53,9 +54,12 @@ _NESTS = (list, tuple, dict)
 def leaves(tree: Any) -> list[Any]:
     if not isinstance(tree, _NESTS):
         return [tree]
-    found = []
+    found: list[Any] = []
     for branch in tree.values() if isinstance(tree, dict) else tree:
-        found += leaves(branch) if isinstance(branch, _NESTS) else [branch]
+        if not isinstance(branch, _NESTS):
+            found.append(branch)
+        elif branch:
+            found += leaves(branch)
     return found
 
 
@@ -95,5 +99,6 @@ def laid_out(columns: Tensor, node: Node) -> Tensor:
     return result
 
 
+@cache
 def is_random(op: Any) -> bool:
     return torch.Tag.nondeterministic_seeded in getattr(op, "tags", ())

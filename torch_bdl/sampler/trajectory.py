@@ -26,9 +26,9 @@ from torch_bdl.program.native.functions import NUMBERS
 from torch_bdl.program.native.lanes import Lanes
 from torch_bdl.program.native.machine import CPU, Job, Routine, run_jobs
 from torch_bdl.program.native.products import in_blocks
-from torch_bdl.program.native.segments import put_on_tape
+from torch_bdl.program.native.segments import GAIN, put_on_tape
 from torch_bdl.program.native.tape import Addresses, Tape
-from torch_bdl.sampler.stage import STEP_OVERHEAD, Context
+from torch_bdl.sampler.stage import STEP_COST, STEP_OVERHEAD, Context
 
 # Below this product of the steps and the coordinates, torch is as quick.
 MIN_SIZE = 40
@@ -68,7 +68,9 @@ def compiled_trajectory(
     labels = None if dense is None or len(dense.all) == 1 else dense.labels
     rows, places, groups = _vectors(labels, start.size, width)
     padded = width * groups[-1][2]
-    if (padded - start.size) * context.target.cost > 2 * STEP_OVERHEAD:
+    columns = 0 if dense is None else dense.all.shape[2]
+    saved = STEP_OVERHEAD + start.size * start.dim * (STEP_COST + columns * (labels is not None))
+    if (padded - start.size) * context.target.cost > GAIN * saved:
         return None
 
     fields = [like, start.potentials.unsqueeze(1), start.gradients, like.new_full((1, 1), math.inf)]
@@ -82,8 +84,7 @@ def compiled_trajectory(
             values = (values if rows is None else values[rows]).unflatten(0, (-1, width))
         part.copy_(values)
 
-    shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), 0)
-    shape = shape._replace(columns=0 if dense is None else dense.all.shape[2])
+    shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), columns)
     step, last = _routine(shape, True), _routine(shape, False)
     starts = [*accumulate(sizes, initial=0)][:-1]
     half = [blocks.data_ptr() + start * width * like.element_size() for start in starts]

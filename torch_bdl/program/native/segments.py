@@ -1,7 +1,7 @@
 """Cut a program into stretches of machine code, and the steps between them that torch does."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
 from operator import getitem
@@ -34,14 +34,15 @@ def compiled(program: Program) -> Program | None:
     source, *rest = program.steps
     if source.dtype not in (torch.float32, torch.float64):
         return None
-    dtype = _working_dtype(rest)
+    works = {step: work(step) for step in rest}
+    dtype = _working_dtype(works)
     known: dict[Step, Translation] = {}
     for step in rest:
         # A tuple of tensors cannot pass between the two kinds of code.
         within = all(part.dtype or part in known for part in step.inputs)
         if within and (way := translation(step, dtype)):
             known[step] = way
-    if (numbers := sum(map(work, known))) > MOST_NUMBERS:
+    if (numbers := sum(works[step] for step in known)) > MOST_NUMBERS:
         raise ValueError(
             f"a particle takes {numbers:,} operations, and at most {MOST_NUMBERS:,} fit"
         )
@@ -51,7 +52,7 @@ def compiled(program: Program) -> Program | None:
             readers[part].append(step)
 
     stretches = _stretches(program.steps, known, readers)
-    native = {step for s in stretches if s[0] in known and _pays(s) for step in s}
+    native = {step for s in stretches if s[0] in known and _pays(s, works) for step in s}
     if not native:
         return None
 
@@ -71,7 +72,8 @@ def compiled(program: Program) -> Program | None:
         shown += [s for s in stretch if s not in shown and not native.issuperset(readers[s])]
         kept = [s for s in stretch if s not in shown and not own.issuperset(readers[s])]
         segment = Segment(stretch, known, places, shown, kept, dtype)
-        call = Step(segment, (ROWS, *segment.inputs), {}, (), None, sum(map(work, stretch)) // GAIN)
+        effort = sum(works[step] for step in stretch) // GAIN
+        call = Step(segment, (ROWS, *segment.inputs), {}, (), None, effort)
         parts = [Step(getitem, (call, i), {}, *kind) for i, kind in enumerate(segment.outputs)]
         twins.update(zip(shown, parts, strict=False))
         carried |= {step: (parts[-1], start) for step, start in segment.starts.items()}
@@ -182,20 +184,20 @@ def _stretches(
     return [stretches[turn] for turn in sorted(stretches)]
 
 
-def _pays(steps: Sequence[Step]) -> bool:
+def _pays(steps: Sequence[Step], works: Mapping[Step, int]) -> bool:
     """Whether enough calls are spared, or enough passes over large tensors."""
-    return _spared(steps) > ENTRY_STEPS
+    return _spared(works[step] for step in steps) > ENTRY_STEPS
 
 
-def _spared(steps: Sequence[Step]) -> float:
-    """Return about how long torch takes over these steps, counted in small steps."""
-    return sum(1 + work(step) / 100 if work(step) else 0.5 for step in steps)
+def _spared(works: Iterable[int]) -> float:
+    """Return about how long torch takes over steps of so much work, counted in small steps."""
+    return sum(1 + each / 100 if each else 0.5 for each in works)
 
 
-def _working_dtype(steps: Sequence[Step]) -> torch.dtype:
+def _working_dtype(works: Mapping[Step, int]) -> torch.dtype:
     """Float64 code can do float32 steps too, at half the speed. Float32 code leaves the others."""
     single, double = (
-        _spared([step for step in steps if step.dtype == dtype])
+        _spared(each for step, each in works.items() if step.dtype == dtype)
         for dtype in (torch.float32, torch.float64)
     )
     return torch.float64 if GAIN * double > single else torch.float32

@@ -1,5 +1,6 @@
 """Put a program's steps on a tape. What has no translation here is left to torch."""
 
+import ctypes
 import inspect
 import math
 from collections.abc import Callable
@@ -162,11 +163,7 @@ def _in_single(item: Any) -> Any:
     """Round a constant to float32, as torch does before it uses it with float32 tensors."""
     if isinstance(item, Tensor):
         return item.float()
-    return (
-        float(torch.tensor(item, dtype=torch.float32, device="cpu"))
-        if isinstance(item, float | int)
-        else item
-    )
+    return ctypes.c_float(item).value if isinstance(item, float | int) else item
 
 
 def _operand(tape: Tape, item: Any) -> Addresses:
