@@ -13,7 +13,7 @@ import torch
 from torch.distributions import Categorical, MixtureSameFamily, Normal
 from torch.func import functional_call, stack_module_state, vmap
 
-from torch_bdl.fit.calibration import CLASSIFIER_DOUBT
+from torch_bdl.fit.calibration import CLASSIFIER_PRIOR_SD
 
 BATCH_SIZE = 128
 NOISES, TEMPERATURES = torch.logspace(-3, 0, 61), torch.logspace(-0.6, 0.6, 49)
@@ -103,7 +103,7 @@ def best_spread(outputs, y):
     spreads = NOISES if y.is_floating_point() else TEMPERATURES
     scores = torch.stack([mixture(outputs, s).log_prob(y).sum() for s in spreads])
     if not y.is_floating_point():
-        scores -= (spreads.log() / CLASSIFIER_DOUBT).square() / 2
+        scores -= (spreads.log() / CLASSIFIER_PRIOR_SD).square() / 2
     return -float(scores.logsumexp(0)) / len(y), float((scores.softmax(0) @ spreads.log()).exp())
 
 

@@ -226,7 +226,7 @@ class BirthDeathLangevin(PyroKernel):
     def _sites(self, what: str, samples: Mapping[str, Tensor]) -> tuple[Run, dict[str, Tensor]]:
         """Return the run, and the user's draws of its sites in the target's own space."""
         run = self._started(what)
-        if run.state.hand_outs.count == 0:
+        if run.state.draw_batches.count == 0:
             raise RuntimeError(f"{what} needs the modes: call it after warm-up.")
         missing = sorted(set(run.target.shapes) - set(samples))
         if missing:

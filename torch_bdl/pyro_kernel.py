@@ -158,7 +158,7 @@ class PyroKernel(MCMCKernel):
         tally, first = run.state.journal.tally, run.first_draw
         return {
             "divergences": [
-                i - first for i in run.state.hand_outs.divergent_draws if first <= i < run.drawn
+                i - first for i in run.state.draw_batches.divergent_draws if first <= i < run.drawn
             ],
             "acceptance rate": tally.accepted / max(1, tally.moves),
             "particles": run.size,

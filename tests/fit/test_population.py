@@ -18,9 +18,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")
 def trial(means, y, batch_size=None, training_nll=0.0):
     """Each chain predicts a unit normal."""
     scores = Normal(torch.tensor(means).float().unsqueeze(1), 1.0).log_prob(y)
-    leg = SimpleNamespace(batch_size=batch_size)
+    schedule = SimpleNamespace(batch_size=batch_size)
     verdict = SimpleNamespace(scores=scores.logsumexp(0))
-    return SimpleNamespace(scores=scores, verdict=verdict, leg=leg, training_nll=training_nll)
+    return SimpleNamespace(
+        scores=scores, verdict=verdict, schedule=schedule, training_nll=training_nll
+    )
 
 
 def test_the_shares_are_those_of_the_mixture_that_made_the_rows():

@@ -125,7 +125,7 @@ def test_retries_move_the_particles_in_a_neck(generator):
 
 
 def test_control_a_retry_that_ignores_the_way_back_changes_the_law(generator, monkeypatch):
-    monkeypatch.setattr(kinetic, "_returns", lambda back: torch.ones_like(back.blown))
+    monkeypatch.setattr(kinetic, "_returns", lambda back: torch.ones_like(back.unstable))
     assert not keeps_law(Funnel(), funnel_move(generator, retry=True), generator, repeats=30)
 
 

@@ -13,7 +13,7 @@ from tests.running import finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
 
 
-def doubts(*args, **options):
+def warnings_of(*args, **options):
     return " ".join(sample(*args, **options)[0].report().warnings)
 
 
@@ -23,7 +23,7 @@ def mostly_light():
 
 def test_healthy_runs_seldom_warn():
     # Each warns by chance about once in 200.
-    assert sum(bool(doubts(lopsided)) for _ in range(4)) <= 1
+    assert sum(bool(warnings_of(lopsided)) for _ in range(4)) <= 1
 
 
 def test_each_of_the_reports_warnings_is_issued_once():
@@ -67,7 +67,7 @@ def test_more_modes_than_the_explorers_can_reach():
         # Sheared, or each coordinate would be weighed by itself.
         pyro.factor("lattice", 8 * (x + 0.4 * x.roll(1)).cos().sum())
 
-    assert "Modes were probably missed" in doubts(model, 256)
+    assert "Modes were probably missed" in warnings_of(model, 256)
 
 
 def test_a_spike_of_unbounded_density_is_left_out_and_reported():
@@ -95,7 +95,9 @@ def test_a_spike_with_a_floor_that_is_all_there_is_gets_a_warning(dtype):
         )
         pyro.sample("y", dist.Normal(mean, sd).expand([30]).to_event(1), obs=one.expand(30))
 
-    assert "['mean'] differ by no more than rounding" in doubts(model, 256, 200, num_particles=32)
+    assert "['mean'] differ by no more than rounding" in warnings_of(
+        model, 256, 200, num_particles=32
+    )
 
 
 def flat(name, support=dist.constraints.real):
@@ -119,7 +121,7 @@ def test_an_improper_posterior_is_called_so(kind, tmp_path):
 
 
 def test_a_vast_but_proper_posterior_is_not_called_improper():
-    assert "improper" not in doubts(lambda: pyro.sample("mass", dist.Normal(6e15, 1e15)), 512)
+    assert "improper" not in warnings_of(lambda: pyro.sample("mass", dist.Normal(6e15, 1e15)), 512)
 
 
 def test_slow_mixing_with_an_ess_in_the_thousands_is_a_note(set_number):
@@ -145,14 +147,14 @@ def test_a_batched_potential_that_is_wrong_only_at_the_draws():
 
 
 def test_many_divergent_moves():
-    assert "were divergent" in doubts(lopsided, step_size=10.0)
+    assert "were divergent" in warnings_of(lopsided, step_size=10.0)
 
 
 def test_many_non_finite_moves():
     def model():
         pyro.factor("nan", 0 * pyro.sample("x", dist.Normal(0.0, 1.0)).sqrt())
 
-    assert "non-finite" in doubts(model)
+    assert "non-finite" in warnings_of(model)
 
 
 def test_a_centred_funnel_is_right_or_warned():

@@ -66,6 +66,6 @@ def test_too_short_a_warm_up_gives_draws_and_a_warning(warmup):
     assert any("warm-up was too short" in warning for warning in kernel.report().warnings)
 
 
-def test_a_dear_gradient_gets_fewer_particles():
+def test_an_expensive_gradient_gets_fewer_particles():
     targets = [model_target(large.logistic(rows).model) for rows in (100, 100_000)]
     assert [effort.default_particles(target) for target in targets] == [256, 32]

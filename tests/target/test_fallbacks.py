@@ -53,7 +53,7 @@ def test_a_gradient_that_overflows_in_float32_raises_no_alarm():
     assert not target.gradient.rows(x)[1].isfinite().all()
     potentials, gradients = target(x)
     assert gradients[1].item() == pytest.approx(-99 / 40**2, rel=1e-3)
-    assert not target.doubts(float(potentials[1]))
+    assert not target.warnings_at(float(potentials[1]))
 
 
 def test_a_gpu_repeats_rows_once_one_near_the_particles_needs_it(monkeypatch, generator):

@@ -198,7 +198,7 @@ def test_a_random_model_has_the_potential_and_gradient_of_plain_autograd(express
     sizes = torch.cat([torch.arange(1, 13) / 3, ones.new_tensor([0, 1e-300, 9, 30, 800, 1e160])])
     points = torch.arange(108.0).double().square().sin().view(18, 6) * sizes.view(-1, 1)
     potentials, gradients = target(points)
-    assert not target.gradient.rows.setback
+    assert not target.gradient.rows.fallback_reason
     target.gradient.rows.stay_in_torch("")
     torch.testing.assert_close(potentials, target(points)[0], rtol=1e-6, atol=1e-6)
     in_both = (

@@ -15,9 +15,9 @@ from torch_bdl.network.predict import Prediction, normals
 
 # The prior sd of log sharpness, which keeps a few held-out rows from saying much. A classifier's
 # draws are often unsure by a factor of 2, and a regression's are seldom off by a tenth.
-CLASSIFIER_DOUBT, REGRESSION_DOUBT = 0.5, 0.06
+CLASSIFIER_PRIOR_SD, REGRESSION_PRIOR_SD = 0.5, 0.06
 # The same for a classifier's draws from the posterior itself, which need less correction.
-WARM_DOUBT = 0.15
+WARM_PRIOR_SD = 0.15
 CANDIDATES = [2 ** (step / 16) for step in range(-32, 37)]
 # These match a classifier's draws to its calibrated probabilities, within the tolerance.
 SINKHORN_ITERATIONS, TOLERANCE = 40, 1e-6
@@ -93,10 +93,13 @@ def choose_sharpness(prediction: Prediction, warm: bool = False) -> float:
     """
     likelihood, y = prediction.likelihood, prediction.task.targets
     if isinstance(likelihood, Classifier):
-        logs, doubt = prediction.mixed_log_probabilities, WARM_DOUBT if warm else CLASSIFIER_DOUBT
+        logs, prior_sd = (
+            prediction.mixed_log_probabilities,
+            WARM_PRIOR_SD if warm else CLASSIFIER_PRIOR_SD,
+        )
         scores = [likelihood.from_log_probabilities(s * logs).log_prob(y).sum() for s in CANDIDATES]
     elif isinstance(likelihood, Regression):
-        mixture, doubt = prediction.mixture(), REGRESSION_DOUBT
+        mixture, prior_sd = prediction.mixture(), REGRESSION_PRIOR_SD
         mean = mixture.mean
         scores = [
             mixture.log_prob(mean + s * (y - mean)).sum() + y.numel() * math.log(s)
@@ -105,7 +108,7 @@ def choose_sharpness(prediction: Prediction, warm: bool = False) -> float:
     else:
         return 1.0
     candidates = y.new_tensor(CANDIDATES, dtype=scores[0].dtype).log()
-    weights = (torch.stack(scores) - (candidates / doubt).square() / 2).softmax(0)
+    weights = (torch.stack(scores) - (candidates / prior_sd).square() / 2).softmax(0)
     return math.exp(weights @ candidates)
 
 

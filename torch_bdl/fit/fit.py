@@ -15,10 +15,10 @@ from tqdm.auto import tqdm
 
 from torch_bdl.fit import notes, start
 from torch_bdl.fit.judge import NOTABLE_IN_TRAINING, FitReport, judge, still_learning
-from torch_bdl.fit.legs import Runner, beside
 from torch_bdl.fit.plan import Plan, plan
 from torch_bdl.fit.posterior import Posterior
 from torch_bdl.fit.prepare import Overrides, Setup, set_up
+from torch_bdl.fit.runs import Runner, beside
 from torch_bdl.fit.same_module import module_check
 from torch_bdl.fit.sampling import sample
 from torch_bdl.kernel import BirthDeathLangevin
@@ -105,7 +105,7 @@ def fit_network(
         _train(module, parts.kept, law, chosen, kernel_options)
     prior = _prior(setup, pretrained)
 
-    sweeps = sum(leg.sweeps for leg in (*chosen.trials, chosen.finals[0]))
+    sweeps = sum(schedule.sweeps for schedule in (*chosen.trials, chosen.finals[0]))
     with tqdm(total=sweeps, disable=quiet, unit="sweep") as bar:
         draws, verdict, history = sample(Runner(setup, chosen, kernel_options, bar), prior)
 
@@ -116,7 +116,7 @@ def fit_network(
         )
     else:
         verdict = judge(prediction, units, True)
-    doubts = (
+    messages = (
         setup.warnings
         + verdict.warnings
         + [
@@ -132,9 +132,9 @@ def fit_network(
         *history,
         *notes.of_calibration(law, verdict.sharpness),
     ]
-    for doubt in doubts:
-        warnings.warn(doubt, SamplingWarning, stacklevel=3)
-    report = FitReport(verdict.figures, doubts, said)
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+    report = FitReport(verdict.figures, messages, said)
     samples = with_padding_rows(module, draws.samples)
     check = module_check(module, samples, parts.kept.given.sample()[0])
     return Posterior(module, law, samples, verdict.sharpness, units, report, setup.layout, check)
@@ -182,9 +182,9 @@ def _plan(setup: Setup, effort: float, options: Mapping[str, Any]) -> Plan:
     classifies, dynamics = isinstance(setup.likelihood, Classifier), options.get("dynamics")
     adamw = classifies and not (dynamics or options.get("step_size") or setup.began_in_release_0_2)
     chosen = plan(task, classifies, effort, chains, dynamics, adamw)
-    like, work = task.outputs, sum(leg.work for leg in (*chosen.trials, chosen.finals[0]))
+    like, work = task.outputs, sum(schedule.work for schedule in (*chosen.trials, chosen.finals[0]))
     weights = sum(weight.numel() for weight in task.weights.values())
-    check_draws_fit(chosen.chains * chosen.finals[0].hand_outs, weights, like.dtype, like.device)
+    check_draws_fit(chosen.chains * chosen.finals[0].draw_batches, weights, like.dtype, like.device)
     warn_of_days(work, like.device, "lower effort")
     return chosen
 

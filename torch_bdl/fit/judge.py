@@ -83,7 +83,7 @@ def judge(prediction: Prediction, units: Units | None, final: bool, warm: bool =
     elif isinstance(likelihood, Regression):
         figures["rmse"] = float((predictive.mean - y).square().mean().sqrt())
         figures["coverage"] = float(((predictive.cdf(y) - 0.5).abs() < 0.45).double().mean())
-    warnings = list(_doubts(predictive, y, scores, sharpness))
+    warnings = list(_warnings(predictive, y, scores, sharpness))
     if final:
         warnings += still_learning(prediction)
     return Verdict(sharpness, figures, warnings, scores)
@@ -114,7 +114,9 @@ def calibration_error(confidence: Tensor, correct: Tensor) -> float:
     return float(gaps.abs().sum() / len(confidence))
 
 
-def _doubts(predictive: Distribution, y: Tensor, scores: Tensor, sharpness: float) -> Iterator[str]:
+def _warnings(
+    predictive: Distribution, y: Tensor, scores: Tensor, sharpness: float
+) -> Iterator[str]:
     if len(y) < FEWEST_ROWS:
         yield (
             f"Only {len(y)} rows were held out, too few to calibrate or judge the fit. Give more "

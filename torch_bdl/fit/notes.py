@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from torch_bdl.fit.plan import Leg
+from torch_bdl.fit.plan import Schedule
 from torch_bdl.fit.units import Freedom, Units
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.dynamics.cycles import ChainSetting
@@ -104,18 +104,20 @@ def of_trials(nlls: Mapping[float, float], lagged: int, born: int) -> Iterator[s
     )
 
 
-def of_run(leg: Leg, chains: int, settings: Sequence[ChainSetting], random: bool) -> Iterator[str]:
+def of_run(
+    schedule: Schedule, chains: int, settings: Sequence[ChainSetting], random: bool
+) -> Iterator[str]:
     how = "microcanonical Langevin on all rows"
-    if leg.batch_size is not None:
-        how = f"Hamiltonian dynamics on minibatches of {leg.batch_size}"
+    if schedule.batch_size is not None:
+        how = f"Hamiltonian dynamics on minibatches of {schedule.batch_size}"
     if settings:
         rates, decays, noises = map(_span, zip(*settings, strict=True))
         how = (
-            f"cycles of AdamW on minibatches of {leg.batch_size}, with {rates} times the usual "
+            f"cycles of AdamW on minibatches of {schedule.batch_size}, with {rates} times the usual "
             f"learning rate, {decays} times the usual weight decay, and a weight noise of {noises}"
         )
     yield (
-        f"{chains} chains at temperature {leg.temperature:g} took {leg.steps:,} steps after the "
+        f"{chains} chains at temperature {schedule.temperature:g} took {schedule.steps:,} steps after the "
         f"trials, by {how}."
     )
     if random:
@@ -123,9 +125,9 @@ def of_run(leg: Leg, chains: int, settings: Sequence[ChainSetting], random: bool
             "They learnt with the module's dropout or other random layers on, and predict with "
             "them off. To learn without, pass train_mode=False."
         )
-    if leg.step_factor > 2 and not settings:
+    if schedule.step_factor > 2 and not settings:
         yield (
-            f"Passes over the rows were few, so the steps are {leg.step_factor:.0f} times the "
+            f"Passes over the rows were few, so the steps are {schedule.step_factor:.0f} times the "
             "usual length. That overstates the epistemic uncertainty; more effort shortens them."
         )
 

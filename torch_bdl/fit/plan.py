@@ -37,20 +37,20 @@ class Style(NamedTuple):
 ADAMW, HAMILTONIAN = Style(128, 1 / 3, 0.3), Style(BATCH_SIZE, 1.0, 0.05)
 
 
-class Leg(NamedTuple):
+class Schedule(NamedTuple):
     """One run of the kernel."""
 
     temperature: float
     batch_size: int | None
     warm_up: int  # sweeps
-    hand_outs: int
+    draw_batches: int
     sweep_steps: int
     step_factor: float  # on the minibatches' step, to make up for too few passes over the rows
     work: float
 
     @property
     def sweeps(self) -> int:
-        return self.warm_up + self.hand_outs
+        return self.warm_up + self.draw_batches
 
     @property
     def steps(self) -> int:
@@ -59,8 +59,8 @@ class Leg(NamedTuple):
 
 class Plan(NamedTuple):
     chains: int
-    trials: list[Leg]
-    finals: list[Leg]  # what follows each trial, if it is the one that wins
+    trials: list[Schedule]
+    finals: list[Schedule]  # what follows each trial, if it is the one that wins
 
 
 def plan(
@@ -97,26 +97,30 @@ def plan(
     share = min(1.0, (AMPLE_WORK / work) ** (2 / 3), MOST_WORK / work)
     count = chains or max(FEWEST_CHAINS, round(CHAINS * share**style.chain_power))
 
-    def leg(temperature: float, size: int, part: float, warm_part: float) -> Leg:
+    def schedule(temperature: float, size: int, part: float, warm_part: float) -> Schedule:
         steps = effort * max(FEWEST_FULL_STEPS, wanted[size] * min(1, share * CHAINS / count))
         length = max(steps / SWEEPS, min(SWEEP_STEPS / (1 + full), steps / 30), 2)
         sweeps = max(3, round(part * steps / length))
         warm_up = max(1, round(warm_part * sweeps))
-        hand_outs = max(2, min(sweeps - warm_up, KEPT_ELEMENTS // (count * dim)))
+        draw_batches = max(2, min(sweeps - warm_up, KEPT_ELEMENTS // (count * dim)))
         # Where fewer draws fit than there are sweeps, the sweeps are longer.
-        longer = max(1.0, (sweeps - warm_up) / hand_outs)
-        sizes = max(1, round(warm_up / longer)), hand_outs, round(length * longer)
+        longer = max(1.0, (sweeps - warm_up) / draw_batches)
+        sizes = max(1, round(warm_up / longer)), draw_batches, round(length * longer)
         minibatch, factor = (None, 1.0) if size == rows else (size, max(1.0, passes / steps))
-        return Leg(temperature, minibatch, *sizes, factor, part * steps * step_work(count, size))
+        return Schedule(
+            temperature, minibatch, *sizes, factor, part * steps * step_work(count, size)
+        )
 
     cold = 0.0 if adamw else round(min(COLD, max(COLDEST, COLD_ROWS / rows)), 2)
     if not full:
-        trials = [leg(cold, batch, 0.28, 0.75), leg(1.0, batch, 0.07, 0.5)]
+        trials = [schedule(cold, batch, 0.28, 0.75), schedule(1.0, batch, 0.07, 0.5)]
         return Plan(
-            count, trials, [leg(cold, batch, 0.65, style.cold_warm_up), leg(1.0, batch, 0.65, 0.05)]
+            count,
+            trials,
+            [schedule(cold, batch, 0.65, style.cold_warm_up), schedule(1.0, batch, 0.65, 0.05)],
         )
-    trials, finals = [leg(1.0, rows, 0.35, 0.5)], [leg(1.0, rows, 0.65, 0.12)]
+    trials, finals = [schedule(1.0, rows, 0.35, 0.5)], [schedule(1.0, rows, 0.65, 0.12)]
     if classifies and dynamics is None:
-        trials = [leg(cold, batch, 0.5, 0.3), *trials]
-        finals = [leg(cold, batch, 1.0, 0.1), *finals]
+        trials = [schedule(cold, batch, 0.5, 0.3), *trials]
+        finals = [schedule(cold, batch, 1.0, 0.1), *finals]
     return Plan(count, trials, finals)

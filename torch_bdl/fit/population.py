@@ -36,7 +36,7 @@ def better_trial(trials: Sequence[Trial], as_in_0_2: bool = False) -> Trial:
     """Choose between the first trial, which is cold, and the last. In doubt it is the warm one."""
     cold, warm = trials[0], trials[-1]
     # A warm trial that goes on from the cold one may lead only because it has trained longer.
-    if warm.leg.batch_size is not None and warm.training_nll < cold.training_nll:
+    if warm.schedule.batch_size is not None and warm.training_nll < cold.training_nll:
         return cold
     gains = cold.verdict.scores - warm.verdict.scores
     if as_in_0_2:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torch_bdl.fit import notes
 from torch_bdl.fit.judge import Verdict, judge
-from torch_bdl.fit.legs import Draws, Runner
 from torch_bdl.fit.population import Survivors, better_trial, birth_death
+from torch_bdl.fit.runs import Draws, Runner
 from torch_bdl.fit.trials import Trial, described, try_each
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
@@ -23,7 +23,7 @@ def sample(runner: Runner, prior: Prior) -> tuple[Draws, Verdict, list[str]]:
     start = trial.draws.of_chains(starts).particles
     settings = [trial.settings[parent] for parent in parents] if trial.settings else []
     draws = runner.run("sampling", trial.final, trial.prior, tasks, start, settings)
-    cold = trial.leg.temperature < 1
+    cold = trial.schedule.temperature < 1
     said += notes.of_run(
         trial.final, len(parents), settings, cold and bool(runner.setup.train_mode)
     )
@@ -46,7 +46,7 @@ def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
         before = [chain for each in trials for chain in _described_chains(each, everyone)]
         generations = before, _described_chains(trial, survivors.parents)
         log_generations(Path(options["log_dir"], "population"), generations, born)
-    nlls = {each.leg.temperature: each.verdict.figures["nll"] for each in trials}
+    nlls = {each.schedule.temperature: each.verdict.figures["nll"] for each in trials}
     said = list(notes.of_trials(nlls, sum(each.draws.births for each in trials), born))
 
     verdict = trial.verdict
@@ -61,7 +61,7 @@ def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
 def _described_chains(trial: Trial, numbers: Sequence[int]) -> list[dict[str, float]]:
     return [
         {
-            "temperature": trial.leg.temperature,
+            "temperature": trial.schedule.temperature,
             "held_out_nll": -float(trial.scores[number].mean()),
             **(trial.settings[number]._asdict() if trial.settings else {}),
         }

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_bdl.fit.calibration import calibrated
 from torch_bdl.fit.judge import Verdict, judge
-from torch_bdl.fit.legs import Draws, Runner
-from torch_bdl.fit.plan import Leg
+from torch_bdl.fit.plan import Schedule
+from torch_bdl.fit.runs import Draws, Runner
 from torch_bdl.network.dynamics.cycles import ChainSetting
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
@@ -37,8 +37,8 @@ WATCHED = 1000
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    leg: Leg
-    final: Leg  # what its surviving chains run next
+    schedule: Schedule
+    final: Schedule  # what its surviving chains run next
     prior: Prior  # and under which prior
     settings: Sequence[ChainSetting]  # of each chain, if they run AdamW
     draws: Draws
@@ -52,21 +52,25 @@ def try_each(runner: Runner, learning: Prior, varied: bool) -> Iterator[Trial]:
     setup, plan, draws = runner.setup, runner.plan, None
     law, parts = setup.likelihood, setup.parts
     watched, seen = _some(parts.held_out), _some(parts.kept)
-    for leg, final in zip(plan.trials, plan.finals, strict=True):
+    for schedule, final in zip(plan.trials, plan.finals, strict=True):
         prior, settings = learning, []
-        if leg.temperature == 0:
+        if schedule.temperature == 0:
             prior = replace(learning, learnt=frozenset())
             settings = [*islice(cycle(ADAMW_SETTINGS[: None if varied else 1]), plan.chains)]
-        elif leg.temperature < 1:
-            prior = _cold(learning, parts.kept, leg.temperature)
+        elif schedule.temperature < 1:
+            prior = _cold(learning, parts.kept, schedule.temperature)
         # Minibatches train slowly, so a second trial on them goes on from the first.
-        start = draws.particles if draws and leg.batch_size else None
-        name = f"trial_at_{leg.temperature:g}"
-        draws = runner.run(name, leg, prior, (parts.kept, watched), start, settings)
-        if leg.batch_size is not None:  # whose noise would shift a learnt scale without end
+        start = draws.particles if draws and schedule.batch_size else None
+        name = f"trial_at_{schedule.temperature:g}"
+        draws = runner.run(name, schedule, prior, (parts.kept, watched), start, settings)
+        if schedule.batch_size is not None:  # whose noise would shift a learnt scale without end
             scales = {**prior.scales, **_learnt(prior, draws.samples)}
             prior = replace(prior, scales=scales, learnt=frozenset())
-        warm = leg.temperature == 1 and leg.batch_size is None and not setup.began_in_release_0_2
+        warm = (
+            schedule.temperature == 1
+            and schedule.batch_size is None
+            and not setup.began_in_release_0_2
+        )
         verdict, fit = (
             judge(Prediction(task, law, draws.samples), setup.units, False, warm)
             for task in (parts.held_out, seen)
@@ -78,7 +82,14 @@ def try_each(runner: Runner, learning: Prior, varied: bool) -> Iterator[Trial]:
                 calibrated(alone, verdict.sharpness).log_prob(y).reshape(len(y), -1).sum(1)
             )
         yield Trial(
-            leg, final, prior, settings, draws, verdict, torch.stack(scores), fit.figures["nll"]
+            schedule,
+            final,
+            prior,
+            settings,
+            draws,
+            verdict,
+            torch.stack(scores),
+            fit.figures["nll"],
         )
 
 
@@ -90,8 +101,12 @@ def described(
         return _learnt(trial.prior, samples), "learnt"
     if trial.settings:
         return {}, "replaced by weight decay"
-    scales = trial.prior.cooled(trial.leg.temperature).scales
-    how = "learnt in training, then held" if trial.leg.temperature == 1 else "set wide, not learnt"
+    scales = trial.prior.cooled(trial.schedule.temperature).scales
+    how = (
+        "learnt in training, then held"
+        if trial.schedule.temperature == 1
+        else "set wide, not learnt"
+    )
     return {name: scale for name, scale in scales.items() if name in learning.learnt}, how
 
 

@@ -20,7 +20,7 @@ from torch_bdl.moves.outcome import Outcome
 DIVERGENCE = 1000.0
 # An error that a tuned step all but never makes on a Gaussian, and the parts into which a retry
 # then cuts each step.
-BLOWN, DIVISION = 3.0, 3
+UNSTABLE_ERROR, DIVISION = 3.0, 3
 # Steps vary by this share either way, so that no trajectory length resonates with the target.
 JITTER = 0.25
 # This share of steps is shortened up to tenfold, to enter necks too tight for the tuned step.
@@ -57,7 +57,7 @@ class Newtonian:
 
 class Step(NamedTuple):
     ensemble: Ensemble
-    felt: Ensemble  # with the V and ∇V that drive the trajectory
+    tempered: Ensemble  # with the V and ∇V that drive the trajectory
     completed: Tensor | None  # (particles,), whether the walls let it get here; None without walls
 
 
@@ -73,7 +73,7 @@ def leapfrog(
     """Yield the end of each step of size ε (particles, 1). The momentum lags half a kick behind."""
     step, duration = Step(start, temper(start), None), epsilon / 2
     while True:
-        momentum.kick(metric.whiten(step.felt.gradients), duration)
+        momentum.kick(metric.whiten(step.tempered.gradients), duration)
         positions, completed, duration = step.ensemble.positions, None, epsilon
         if boundaries is None:
             positions = torch.addcmul(positions, epsilon, metric.velocity(momentum.values))
@@ -87,7 +87,7 @@ def leapfrog(
         yield step
 
 
-class Flight(NamedTuple):
+class Trajectory(NamedTuple):
     """The end of a trajectory."""
 
     ensemble: Ensemble
@@ -96,8 +96,8 @@ class Flight(NamedTuple):
     non_finite: Tensor  # (particles,)
 
     @property
-    def blown(self) -> Tensor:
-        return self.error.abs() > BLOWN
+    def unstable(self) -> Tensor:
+        return self.error.abs() > UNSTABLE_ERROR
 
 
 def kinetic_move(
@@ -136,28 +136,30 @@ def kinetic_move(
     epsilon = (_jittered(step_size, generator) if jitter else step_size).unsqueeze(1)
     noise = normal_like(ensemble.positions, generator)
 
-    def fly(start: Ensemble, noise: Tensor, metric: Metric, epsilon: Tensor, steps: int) -> Flight:
+    def integrate(
+        start: Ensemble, noise: Tensor, metric: Metric, epsilon: Tensor, steps: int
+    ) -> Trajectory:
         momentum = law(noise)
         if compiled and (end := compiled(start, momentum, metric, epsilon, steps)):
-            felt, completed = end, None
+            tempered, completed = end, None
         else:
             path = leapfrog(start, potential, momentum, metric, epsilon, boundaries, temper)
-            end, felt, completed = next(islice(path, steps - 1, None))
-            momentum.kick(metric.whiten(felt.gradients), epsilon / 2)
-        error = (felt.potentials - temper(start).potentials) + momentum.work()
+            end, tempered, completed = next(islice(path, steps - 1, None))
+            momentum.kick(metric.whiten(tempered.gradients), epsilon / 2)
+        error = (tempered.potentials - temper(start).potentials) + momentum.work()
         error, non_finite = error.nan_to_num_(torch.inf, torch.inf), end.potentials == torch.inf
         if completed is not None:
             error, non_finite = error.where(completed, torch.inf), non_finite & completed
-        return Flight(end, momentum.values, error, non_finite)
+        return Trajectory(end, momentum.values, error, non_finite)
 
-    first = fly(ensemble, noise, metric, epsilon, steps)
+    first = integrate(ensemble, noise, metric, epsilon, steps)
     proposal, _, error, non_finite = first
     counted = error
-    if retry and len(rows := first.blown.nonzero().squeeze(1)):
+    if retry and len(rows := first.unstable.nonzero().squeeze(1)):
         own, long = metric.take(rows), epsilon[rows]
         potential = potential if potential_of is None else potential_of(rows)
-        second = fly(ensemble.take(rows), noise[rows], own, long / DIVISION, steps * DIVISION)
-        back = fly(second.ensemble, -second.momentum, own, long, steps)
+        second = integrate(ensemble.take(rows), noise[rows], own, long / DIVISION, steps * DIVISION)
+        back = integrate(second.ensemble, -second.momentum, own, long, steps)
         proposal = proposal.with_rows(rows, second.ensemble)
         counted = error.index_copy(0, rows, second.error.where(_returns(back), torch.inf))
         error = error.index_copy(0, rows, second.error)
@@ -170,7 +172,7 @@ def kinetic_move(
     accepted = uniform_like(acceptance, generator) < acceptance
     divergent = (error > DIVERGENCE) & (error < torch.inf)
     outcome = Outcome(
-        acceptance, non_finite, divergent, step_size, _probability(-first.error), first.blown
+        acceptance, non_finite, divergent, step_size, _probability(-first.error), first.unstable
     )
     return ensemble.replaced(accepted, proposal), outcome
 
@@ -209,9 +211,9 @@ def mode_kinetic_move(
     )
 
 
-def _returns(back: Flight) -> Tensor:
+def _returns(back: Trajectory) -> Tensor:
     """Whether the reverse of a retry would have been retried too."""
-    return back.blown
+    return back.unstable
 
 
 def _probability(log_ratio: Tensor) -> Tensor:

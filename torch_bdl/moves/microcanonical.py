@@ -17,7 +17,7 @@ from torch_bdl.moves.isokinetic import Isokinetic
 # The aim for E ΔE² / dim in one step. Ten times as much predicts no better, and blows up oftener.
 ENERGY_ERROR = 0.01
 # A step whose error is this many times the aim has blown up, and is taken back.
-BLOWN = 30.0
+UNSTABLE_ERROR = 30.0
 # Noise is dear to draw, so it comes once in this many steps.
 STRIDE = 5
 COOLING = 0.2
@@ -63,11 +63,11 @@ def microcanonical_move(
         momentum.kick(scales * proposal.gradients, half)
         errors.append((proposal.potentials - ensemble.potentials).add_(momentum.work()).abs_())
         momentum.logs.zero_()
-        sound = errors[-1] < BLOWN * aim
+        sound = errors[-1] < UNSTABLE_ERROR * aim
         ensemble = ensemble.replaced(sound, proposal)
         momentum.values = momentum.values.where(sound.unsqueeze(1), -before)
         slope = scales * ensemble.gradients
-    relative = (torch.stack(errors) / aim).nan_to_num(BLOWN).clamp(max=BLOWN)
+    relative = (torch.stack(errors) / aim).nan_to_num(UNSTABLE_ERROR).clamp(max=UNSTABLE_ERROR)
     full = relative[: math.ceil((1 - COOLING) * steps)]
-    kept = (relative < BLOWN).to(relative.dtype).mean(0)
+    kept = (relative < UNSTABLE_ERROR).to(relative.dtype).mean(0)
     return ensemble, Course(full.square().mean(0), kept, (squares - means**2).clamp(min=0))

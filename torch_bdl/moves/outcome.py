@@ -14,7 +14,7 @@ class Outcome(NamedTuple):
     divergent: Tensor  # refused for a huge energy error
     step_size: Tensor
     accuracy: Tensor | None = None  # the acceptance that the energy error alone would give
-    blown: Tensor | None = None  # whether that error shows a place too stiff for the step
+    unstable: Tensor | None = None  # whether that error shows a place too stiff for the step
 
 
 class Turnover(NamedTuple):

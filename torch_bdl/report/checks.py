@@ -69,7 +69,7 @@ class Facts(NamedTuple):
         return self.estimates.mean[self.values + 1 :]
 
 
-def doubts(facts: Facts) -> list[str]:
+def find_warnings(facts: Facts) -> list[str]:
     if facts.runaway:  # the other checks would blame the symptoms
         return [
             f"The posterior seems to be improper: the draws of {facts.runaway} have spread without "

@@ -51,7 +51,7 @@ class Journal(Record):
             noted, importance=importance, bridge=Bridge.of(offspring, particles, self.bridge)
         )
 
-    def after_hand_out(
+    def after_batch(
         self,
         sweep: int,
         potentials: Tensor,

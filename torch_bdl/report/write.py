@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_bdl.core.frame import Frame
 from torch_bdl.core.symmetry import Cell
-from torch_bdl.report.checks import MAX_UNSEEN, Facts, doubts, remarks
+from torch_bdl.report.checks import MAX_UNSEEN, Facts, find_warnings, remarks
 from torch_bdl.report.estimates import Estimates, estimate
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Ledger
@@ -96,13 +96,13 @@ def write_report(
     if cell is not None:
         found = f"{_counted(len(solutions), 'solution')} × {_counted(cell.copies, 'relabelling')}"
     components = cell.components if cell else [rotation.components] if rotation else []
-    factors, warnings = cell.factors if cell else (), doubts(facts)
+    factors, warnings = cell.factors if cell else (), find_warnings(facts)
     if near:  # The draws weigh each copy, so the labels must mix too.
         weighed = _weighed_modes(journal.ledger, drawn, draws)
         modes = [Mode(weight, error, sites(mean)) for weight, error, mean, _ in weighed]
         curve = _weight_curve(journal.ledger, 1)
         of_labels = facts._replace(estimates=drawn, name=partial(name, relabelled=False))
-        warnings = warnings or doubts(of_labels)
+        warnings = warnings or find_warnings(of_labels)
     else:
         listing = Listing(cell, len(solutions))
         modes, curve = listing.modes(solutions, shapes), _weight_curve(ledger, listing.copies)

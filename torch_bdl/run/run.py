@@ -22,7 +22,7 @@ from torch_bdl.report.write import write_report
 from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.identity import same_potentials
 from torch_bdl.run.params import ToParams
-from torch_bdl.run.state import HandOuts, State
+from torch_bdl.run.state import DrawBatches, State
 from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import write, write_state
 from torch_bdl.sampler import loop, spacing
@@ -95,10 +95,10 @@ class Run:
     def draw(self) -> dict[str, Tensor]:
         """Return the next particle, sweeping first if need be."""
         while (params := self.ready()) is None:
-            hand_out, row = divmod(self.drawn, self.size)
-            while hand_out == self.state.hand_outs.count:
-                self._approach_hand_out()
-            positions = self.kept[hand_out] if self.kept else self.positions(self.state.progress)
+            batch_index, row = divmod(self.drawn, self.size)
+            while batch_index == self.state.draw_batches.count:
+                self._step_towards_batch()
+            positions = self.kept[batch_index] if self.kept else self.positions(self.state.progress)
             sites = self.to_params(positions[row:].clone())
             self._batch = _one_by_one(sites)
         return params
@@ -141,17 +141,17 @@ class Run:
     def report(self) -> Report:
         journal, progress, target = self.state.journal, self.state.progress, self.target
         # Whole hand-outs have been recorded; a resumed run has recorded more than it has returned.
-        draws = max(self.drawn, (self.state.hand_outs.count - 1) * self.size + 1)
+        draws = max(self.drawn, (self.state.draw_batches.count - 1) * self.size + 1)
         settled = not isinstance(progress.stage, Sampling) or progress.stage.findings.settled
         runaway = target.runaway_sites(self.positions(progress), settled)
         facts = target.shapes, target.normalised, runaway, target.dtype
         report, evidence = write_report(journal, progress, draws, *facts), None
         if report.log_evidence is not None:
             evidence = report.log_evidence - target.log_excess
-        doubts = target.doubts(float(progress.stage.ensemble.potentials.median()))
-        if self.state.hand_outs.count and target.judged and not runaway:
-            doubts += collapsed(target.collapsed_sites(self._canonical(progress)))
-        warned, notes = [*doubts, *report.warnings], [*report.notes, *target.notes, *self.notes]
+        messages = target.warnings_at(float(progress.stage.ensemble.potentials.median()))
+        if self.state.draw_batches.count and target.judged and not runaway:
+            messages += collapsed(target.collapsed_sites(self._canonical(progress)))
+        warned, notes = [*messages, *report.warnings], [*report.notes, *target.notes, *self.notes]
         framed = cast(Target, self.context.target_in(progress.frame))
         return replace(
             report,
@@ -232,7 +232,7 @@ class Run:
 
     def _file_content(self) -> dict[str, Any]:
         assert self.kept is not None
-        kept = self.kept[: self.state.hand_outs.count]
+        kept = self.kept[: self.state.draw_batches.count]
         draws = torch.stack(kept).cpu() if kept else torch.empty(0)
         return self.state_dict() | {"draws": draws}
 
@@ -240,30 +240,30 @@ class Run:
         before, self._last_time = self._last_time, time.perf_counter()
         self.seconds[phase] += self._last_time - before
 
-    def _approach_hand_out(self) -> None:
+    def _step_towards_batch(self) -> None:
         """Do the next thing that stands before a hand-out, or else the hand-out."""
         state = self.state
-        stage, hand_outs = state.progress.stage, state.hand_outs
-        if not isinstance(stage, Sampling) or (hand_outs.owed or 0) > 0:
+        stage, draw_batches = state.progress.stage, state.draw_batches
+        if not isinstance(stage, Sampling) or (draw_batches.owed or 0) > 0:
             self._sweep()
-        elif hand_outs.owed is None:
+        elif draw_batches.owed is None:
             # Algorithm 1's output is the particles as its last iteration left them.
-            at_once = hand_outs.count == 0 and not self.context.settings.adapt
+            at_once = draw_batches.count == 0 and not self.context.settings.adapt
             owed = 0 if at_once else stage.tuning.thinning
-            self.state = replace(state, hand_outs=replace(hand_outs, owed=owed))
+            self.state = replace(state, draw_batches=replace(draw_batches, owed=owed))
         else:
-            self._hand_out(state, stage)
+            self._take_batch(state, stage)
 
-    def _hand_out(self, state: State, stage: Sampling) -> None:
-        positions, hand_outs = self.positions(state.progress), state.hand_outs
-        divergent = hand_outs.divergent_draws
-        if hand_outs.diverged is not None and len(divergent) < MAX_DIVERGENT_DRAWS:
-            rows = hand_outs.diverged.nonzero().squeeze(1) + hand_outs.count * self.size
+    def _take_batch(self, state: State, stage: Sampling) -> None:
+        positions, draw_batches = self.positions(state.progress), state.draw_batches
+        divergent = draw_batches.divergent_draws
+        if draw_batches.diverged is not None and len(divergent) < MAX_DIVERGENT_DRAWS:
+            rows = draw_batches.diverged.nonzero().squeeze(1) + draw_batches.count * self.size
             divergent += tuple(rows.tolist())
         if self.kept is not None:
-            self.kept[hand_outs.count :] = [positions]
+            self.kept[draw_batches.count :] = [positions]
         journal = self._noted(state, stage, positions) if self.target.judged else state.journal
-        progress, count = state.progress, hand_outs.count + 1
+        progress, count = state.progress, draw_batches.count + 1
         if count in spacing.REVIEWS and journal.ledger is not None:
             longest = max(
                 longest_time(each) for each in (journal.ledger, journal.canonical) if each
@@ -272,7 +272,7 @@ class Run:
             progress = spacing.respaced(
                 progress, longest, count, journal.tally.work / max(1, sweeps), self.context
             )
-        self.state = State(progress, journal, HandOuts(count, None, None, divergent))
+        self.state = State(progress, journal, DrawBatches(count, None, None, divergent))
 
     def _noted(self, state: State, stage: Sampling, positions: Tensor) -> Journal:
         cell, partition = state.progress.frame.cell, stage.findings.partition
@@ -290,10 +290,10 @@ class Run:
             modes = listing.index(modes, entries_at(positions, cell, self.target))
             draws = Noted(draws.values, modes, count * listing.copies)
         outputs = self.target.predictions(positions)
-        journal = state.journal.after_hand_out(
+        journal = state.journal.after_batch(
             state.progress.sweeps, stage.ensemble.potentials, draws, canonical, outputs
         )
-        if state.hand_outs.count > 0 or self.target.stochastic:
+        if state.draw_batches.count > 0 or self.target.stochastic:
             return journal
         return replace(journal, imprecision=self._imprecision(state, positions))
 
@@ -309,7 +309,7 @@ class Run:
 
     def _sweep(self) -> None:
         state = self.state
-        before, hand_outs = state.progress, state.hand_outs
+        before, draw_batches = state.progress, state.draw_batches
         progress, counts, tally = self.context.led(partial(loop.advance, before, self.context))
         if (
             self.context.team.size > 1
@@ -320,13 +320,13 @@ class Run:
             if not all(self.context.team.gather(alike)):
                 raise ValueError(UNLIKE_RANKS)
         journal = state.journal.after_sweep(progress.sweeps, before.warm, counts, tally)
-        if hand_outs.owed is not None:
-            diverged = hand_outs.diverged
+        if draw_batches.owed is not None:
+            diverged = draw_batches.diverged
             if tally.divergent and counts.local is not None:
                 new = counts.local.divergent
                 diverged = new if diverged is None else diverged | new
-            hand_outs = replace(hand_outs, owed=hand_outs.owed - 1, diverged=diverged)
-        self.state = State(progress, journal, hand_outs)
+            draw_batches = replace(draw_batches, owed=draw_batches.owed - 1, diverged=diverged)
+        self.state = State(progress, journal, draw_batches)
         for message in imprecise(journal.imprecision):  # at once: the rest of the run is in vain
             self.warn(message)
 

@@ -10,7 +10,7 @@ from torch_bdl.sampler.loop import Progress
 
 
 @dataclass(frozen=True)
-class HandOuts(Record):
+class DrawBatches(Record):
     count: int = 0
     owed: int | None = None  # sweeps until the next; None while the last is being drawn
     diverged: Tensor | None = None  # which particles did since the last, (particles,)
@@ -23,4 +23,4 @@ class State:
 
     progress: Progress
     journal: Journal = field(default_factory=Journal)
-    hand_outs: HandOuts = field(default_factory=HandOuts)
+    draw_batches: DrawBatches = field(default_factory=DrawBatches)

@@ -143,7 +143,7 @@ class Target(ABC):
         """What the report is to say of how V is computed."""
         return []
 
-    def doubts(self, level: float) -> list[str]:
+    def warnings_at(self, level: float) -> list[str]:
         """Return warnings of the faults that no fallback removed, given the V of the draws."""
         return []
 

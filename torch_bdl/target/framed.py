@@ -47,7 +47,7 @@ class Framed:
         if maps is not None:
             potential, points = maps.potential, maps.from_base(points)
             example = points[0]
-        native = plain.rows.setback != DIFFERED
+        native = plain.rows.fallback_reason != DIFFERED
         gradient = BatchedGradient(potential, example, plain.validate, wide, native)
         gradient.retries, gradient.ceiling = plain.retries, plain.ceiling
         # Where float64 is needed, the function's own values may be far off at some of the points.

@@ -88,7 +88,7 @@ class BatchedGradient:
         """Return `rows` in float64, on the same back end. It is traced when first needed."""
         if nan_safe not in self._variants:
             wide = not self.example.is_mps  # which has no float64
-            rows = self._traced(nan_safe, wide, self.rows.setback != DIFFERED)
+            rows = self._traced(nan_safe, wide, self.rows.fallback_reason != DIFFERED)
             rows.program = rows.program if self.batched else None
             self._variants[nan_safe] = rows
         return self._variants[nan_safe]
@@ -101,7 +101,7 @@ class BatchedGradient:
     def costs(self) -> tuple[int, int]:
         """`Target.cost` and `Target.overhead`."""
         program = self.rows.program
-        if program is None or self.rows.wayward:
+        if program is None or self.rows.has_many_branches:
             return LOOPED_COST, 0
         return program.cost, program.overhead
 
@@ -193,8 +193,8 @@ class BatchedGradient:
         slower = "The gradient ran in torch, which is slower than machine code"
         if rows.program is None:
             notes.append(f"The model ran for one particle at a time, because {rows.obstacle}.")
-        elif rows.setback:
-            notes.append(f"{slower} {rows.setback}.")
+        elif rows.fallback_reason:
+            notes.append(f"{slower} {rows.fallback_reason}.")
         elif (
             rows.backend == "torch" and self.example.is_cpu and len(rows.program.steps) > MANY_STEPS
         ):
@@ -252,7 +252,7 @@ class BatchedGradient:
             self.give_up("its batched form gave other values than the model itself")
 
     def give_up(self, obstacle: str) -> None:
-        self.rows.program, self.rows.obstacle, self.rows.setback = None, obstacle, ""
+        self.rows.program, self.rows.obstacle, self.rows.fallback_reason = None, obstacle, ""
         self._variants = {}
 
     def own_potentials(self, points: Tensor, wide: bool = False) -> Tensor:

@@ -58,7 +58,7 @@ class Rowwise:
         program: The traced function, or None if the rows are looped over. If it branches, this is
             the way that it took at `example`.
         obstacle: Why there is no program.
-        setback: Why a program runs in torch, though machine code was asked for.
+        fallback_reason: Why a program runs in torch, though machine code was asked for.
         failures: The rows at which a solver failed.
         looped: How many rows with a sound result no program has served.
     """
@@ -74,7 +74,7 @@ class Rowwise:
     ) -> None:
         self.function, self.dtype, self.wide = function, example.dtype, wide
         self.program: Program | None = None
-        self.obstacle, self.setback, self.looped = "", "", 0
+        self.obstacle, self.fallback_reason, self.looped = "", "", 0
         self._compiles = native and example.is_cpu
         self._compiled: dict[Program, Program] = {}
         self._others: list[Program] = []
@@ -122,14 +122,14 @@ class Rowwise:
         finally:
             self._compiled |= held
 
-    def stay_in_torch(self, setback: str) -> bool:
+    def stay_in_torch(self, fallback_reason: str) -> bool:
         """Use no machine code from now on. Return whether any was in use."""
         used, self._compiles = bool(self._compiled), False
-        self._compiled, self.setback = {}, setback if used else self.setback
+        self._compiled, self.fallback_reason = {}, fallback_reason if used else self.fallback_reason
         return used
 
     @property
-    def wayward(self) -> bool:
+    def has_many_branches(self) -> bool:
         """Whether the function has shown so many ways that far rows will be looped over."""
         return self.looped > 0 or 2 * (len(self._others) + 1) >= MAX_PATHS
 
@@ -219,7 +219,7 @@ class Rowwise:
                 self._compiled[program] = twin
                 return program, outputs
         except Exception as error:
-            self.setback = f"that could not be built ({error!r:.200})"
+            self.fallback_reason = f"that could not be built ({error!r:.200})"
         try_out(program, example)
         return program, outputs
 

@@ -80,7 +80,7 @@ class TracedTarget(Target):
 
     @property
     def form(self) -> int:
-        differed = self.gradient.rows.setback == DIFFERED
+        differed = self.gradient.rows.fallback_reason == DIFFERED
         return NAN_SAFE * self._nan_safe_form + LOOP * (not self.batched) + TORCH * differed
 
     def adopt(self, form: int) -> None:
@@ -91,7 +91,7 @@ class TracedTarget(Target):
             gradient.give_up(gradient.rows.obstacle or "its batched form was found to be wrong")
         if form & TORCH:
             gradient.rows.stay_in_torch(DIFFERED)
-            gradient.rows.setback = DIFFERED
+            gradient.rows.fallback_reason = DIFFERED
         self._settle()
 
     @property
@@ -120,7 +120,7 @@ class TracedTarget(Target):
             self._frames = ()
         self._settle()
 
-    def doubts(self, level: float) -> list[str]:
+    def warnings_at(self, level: float) -> list[str]:
         level += level_range(self.dim)
         found = []
         names = [g.culprit(g.suspect[1], level) for g in self._gradients if g.suspect[0] < level]

@@ -26,7 +26,7 @@ from torch_bdl.core.symmetry import Cell, Factor
 from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Block, Curve, Ledger
-from torch_bdl.run.state import HandOuts, State
+from torch_bdl.run.state import DrawBatches, State
 from torch_bdl.sampler import loop
 from torch_bdl.sampler.loop import Progress, Tally
 from torch_bdl.sampler.stage import Context, Findings, Settings
@@ -87,7 +87,7 @@ SCHEMA: dict[type, dict[str, type | None]] = {
     ImportanceWeights: _keys("count logs"),
     Ledger: _keys("width last jumps mode_sums mode_squares", blocks=Block, weights=Curve),
     Block: _keys("count mean squares"),
-    HandOuts: _keys("count owed diverged divergent_draws"),
+    DrawBatches: _keys("count owed diverged divergent_draws"),
 }
 
 
@@ -103,7 +103,7 @@ def write_state(state: State, settings: Settings, particles: Tensor) -> dict[str
         "sampling": write(progress.stage) if progress.warm else None,
         "warm_up": private,
         "report": write(state.journal),
-        "hand_outs": write(state.hand_outs),
+        "hand_outs": write(state.draw_batches),
     }
 
 
@@ -124,7 +124,7 @@ def read_state(stored: Mapping[str, Any], context: Context) -> State:
             "it to do the same. It was left as it is. Resume it with the torch that wrote it."
         )
     journal = read(stored["report"], Journal, device)
-    return State(progress, journal, read(stored["hand_outs"], HandOuts, device))
+    return State(progress, journal, read(stored["hand_outs"], DrawBatches, device))
 
 
 def write(value: Any) -> Any:

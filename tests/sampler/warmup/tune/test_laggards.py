@@ -18,8 +18,8 @@ def test_a_particle_that_stays_far_out_is_replaced_and_one_that_visits_is_not(ge
 
 
 def test_a_particle_whose_trajectories_all_blow_up_is_replaced(generator):
-    history, blown = round_of(torch.randn(8, 64, 2)), torch.zeros(64)
-    blown[3], blown[4] = 8, 2
-    after, deaths = without_laggards(history, torch.zeros(64).long(), generator, blown)
+    history, unstable = round_of(torch.randn(8, 64, 2)), torch.zeros(64)
+    unstable[3], unstable[4] = 8, 2
+    after, deaths = without_laggards(history, torch.zeros(64).long(), generator, unstable)
     changed = (after[-1].positions != history[-1].positions).any(1)
     assert (deaths, changed.nonzero().tolist()) == (1, [[3]])

@@ -148,7 +148,7 @@ class Balance(LongStage):
             if early and not useless and (poor or slow):
                 tuner = _split(tuner, settled, context)
         bent = self.bent or len(tuner) > len(self.tuner)
-        stiff = self.stiff or bent or (done.blown > WARMUP.stiff_share and poor)
+        stiff = self.stiff or bent or (done.unstable > WARMUP.stiff_share and poor)
         # More coordinates get redraws only while that goes on helping.
         helping = not self.redraws.tried.any() or mixing.spacing < 0.8 * before.spacing
         more = early and slow and helping and settings.birth_death == "metropolis"

@@ -18,7 +18,7 @@ def without_laggards(
     history: Sequence[Ensemble],
     labels: Tensor,
     generator: torch.Generator,
-    blown: Tensor | None = None,
+    unstable: Tensor | None = None,
 ) -> tuple[list[Ensemble], Tensor]:
     """Return the round as if each laggard had been another of its basin, and how many there were.
 
@@ -26,13 +26,13 @@ def without_laggards(
     stuck far below that level is none: it may have found a narrower mode.
 
     Args:
-        blown: how many of each particle's trajectories blew up. Those count as no move, even if a
+        unstable: how many of each particle's trajectories blew up. Those count as no move, even if a
             retry in shorter steps went on to make one.
     """
     labels = refined(labels)
     moves = torch.stack([ensemble.potentials for ensemble in history]).diff(dim=0) != 0
     shares = moves.double().mean(0)
-    shares = shares if blown is None else shares.minimum(1 - blown / len(history))
+    shares = shares if unstable is None else shares.minimum(1 - unstable / len(history))
     stuck = (shares < mean_by(shares, labels)[labels] / 4) & ~deep(history, labels)
     dying = stuck | (heights(history, labels).amin(0) > 1)
     dying &= mean_by(dying.double(), labels)[labels] < 0.75  # some must be left to copy

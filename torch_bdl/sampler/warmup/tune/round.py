@@ -21,7 +21,7 @@ class Round(NamedTuple):
     labellings: list[Tensor]  # and their labels
     tuner: Tuner
     acceptance: float  # of the offspring
-    blown: float  # the share of the trajectories that blew up
+    unstable: float  # the share of the trajectories that blew up
     redrawn: Tensor  # the acceptance of each group of coordinates that has redraws
     last: Swept  # for the caller to yield, once it has refitted
 
@@ -41,8 +41,8 @@ def one_round(
         deaths: whether a particle that lags behind the others of its Gaussian is replaced.
     """
     history, labellings, births = [], [], 0.0
-    blown = torch.zeros_like(ensemble.potentials)
-    redrawn = blown.new_zeros((), dtype=torch.long)
+    unstable = torch.zeros_like(ensemble.potentials)
+    redrawn = unstable.new_zeros((), dtype=torch.long)
     kept = slice(WARMUP.most_fitted if labels is None else None)
     for index in range(WARMUP.round):
         tuning, before = tuning_of(tuner, context), ensemble
@@ -62,7 +62,9 @@ def one_round(
         if counts.local and (labels is not None or context.settings.leapfrog_step is None):
             owners = tuner.gaussians.nearest(before.positions) if labels is None else labels
             tuner = tuner.adapted(owners, counts.local, context)
-            blown = blown if counts.local.blown is None else blown + counts.local.blown
+            unstable = (
+                unstable if counts.local.unstable is None else unstable + counts.local.unstable
+            )
         swept = Swept("balance" if labels is None else "survey", ensemble, counts, len(tuner))
         if index < WARMUP.round - 1:
             yield swept
@@ -70,7 +72,7 @@ def one_round(
     if deaths:
         owners = tuner.gaussians.nearest(history[-1].positions) if labels is None else labels
         history, dead = without_laggards(
-            history, owners, context.generator, blown[kept] * (labels is None)
+            history, owners, context.generator, unstable[kept] * (labels is None)
         )
         living = history[-1]
         if labellings and (cell := context.near_cell):
@@ -82,7 +84,7 @@ def one_round(
             counts = counts._replace(turnover=turnover._replace(births=turnover.births + dead))
     offers = WARMUP.round * ensemble.size
     last = Swept(swept.phase, ensemble, counts, len(tuner), checked=ensemble)
-    shares = births / offers, float(blown.sum()) / offers, redrawn / offers
+    shares = births / offers, float(unstable.sum()) / offers, redrawn / offers
     return Round(history, labellings, tuner, *shares, last)
 
 

@@ -8,7 +8,7 @@ from pyro.infer import MCMC
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_bdl.fit.plan import Leg, Plan
+from torch_bdl.fit.plan import Plan, Schedule
 from torch_bdl.fit.prepare import Setup
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
@@ -56,7 +56,7 @@ class Runner:
     def run(
         self,
         name: str,
-        leg: Leg,
+        schedule: Schedule,
         prior: Prior,
         tasks: tuple[Task, Task | None],
         start: dict[str, Tensor] | None,
@@ -66,7 +66,9 @@ class Runner:
         setup, plan, done = self.setup, self.plan, self.sweeps
         chains = plan.chains if start is None else len(next(iter(start.values())))
         likelihood: Any = setup.likelihood
-        model = BayesianNetwork(setup.module, likelihood, 1.0, leg.batch_size, leg.temperature or 1)
+        model = BayesianNetwork(
+            setup.module, likelihood, 1.0, schedule.batch_size, schedule.temperature or 1
+        )
         model._prior_scale = prior
 
         def advance(sweep: Sweep) -> None:
@@ -74,7 +76,7 @@ class Runner:
                 self.bar.set_postfix_str(f"held-out NLL {sweep._held_out:.3f}", refresh=False)
             self.bar.update(done + sweep.index + 1 - self.bar.n)
 
-        options: dict[str, Any] = {"dynamics": "mclmc" if leg.batch_size is None else "sghmc"}
+        options: dict[str, Any] = {"dynamics": "mclmc" if schedule.batch_size is None else "sghmc"}
         options |= self.options
         options |= {"num_particles": chains, "hooks": [*options.get("hooks", ()), advance]}
         if start is not None:
@@ -83,16 +85,16 @@ class Runner:
             options["log_dir"] = Path(options["log_dir"], name)
         if "seed" in options:
             options["seed"] += done
-        if "checkpoint" in options and leg is not plan.trials[0]:
+        if "checkpoint" in options and schedule is not plan.trials[0]:
             options["checkpoint"] = beside(options["checkpoint"], name)
 
         self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
-        kernel, draws = BirthDeathLangevin(model, **options), leg.hand_outs * chains
-        mcmc = MCMC(kernel, draws, leg.warm_up, disable_progbar=True)
-        sizes, is_old = (leg.sweep_steps, leg.step_factor), setup.began_in_release_0_2
-        train_mode = setup.train_mode if leg.temperature < 1 else ()
+        kernel, draws = BirthDeathLangevin(model, **options), schedule.draw_batches * chains
+        mcmc = MCMC(kernel, draws, schedule.warm_up, disable_progbar=True)
+        sizes, is_old = (schedule.sweep_steps, schedule.step_factor), setup.began_in_release_0_2
+        train_mode = setup.train_mode if schedule.temperature < 1 else ()
         mcmc.run(Job(*tasks, *sizes, False, is_old, settings, train_mode))
-        self.sweeps += leg.sweeps
+        self.sweeps += schedule.sweeps
         self.bar.update(self.sweeps - self.bar.n)
         samples, report = mcmc.get_samples(), kernel.report()
         by_chain = {site: values.unflatten(0, (-1, chains)) for site, values in samples.items()}
