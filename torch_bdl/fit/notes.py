@@ -113,12 +113,13 @@ def of_run(
     if settings:
         rates, decays, noises = map(_span, zip(*settings, strict=True))
         how = (
-            f"cycles of AdamW on minibatches of {schedule.batch_size}, with {rates} times the usual "
-            f"learning rate, {decays} times the usual weight decay, and a weight noise of {noises}"
+            f"cycles of AdamW on minibatches of {schedule.batch_size}, with {rates} times the "
+            f"usual learning rate, {decays} times the usual weight decay, and a weight noise of "
+            f"{noises}"
         )
     yield (
-        f"{chains} chains at temperature {schedule.temperature:g} took {schedule.steps:,} steps after the "
-        f"trials, by {how}."
+        f"{chains} chains at temperature {schedule.temperature:g} took {schedule.steps:,} "
+        f"steps after the trials, by {how}."
     )
     if random:
         yield (

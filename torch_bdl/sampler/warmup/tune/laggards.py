@@ -26,8 +26,8 @@ def without_laggards(
     stuck far below that level is none: it may have found a narrower mode.
 
     Args:
-        unstable: how many of each particle's trajectories blew up. Those count as no move, even if a
-            retry in shorter steps went on to make one.
+        unstable: how many of each particle's trajectories blew up. Those count as no move, even if
+            a retry in shorter steps went on to make one.
     """
     labels = refined(labels)
     moves = torch.stack([ensemble.potentials for ensemble in history]).diff(dim=0) != 0
