@@ -15,17 +15,18 @@ from torch_bdl.target.state import private_rng
 def to_arviz(mcmc: Any, *, log_likelihood: bool = False) -> Any:
     """Return the draws of a finished `MCMC` as ArviZ's data, one chain for each particle.
 
-    `arviz.from_pyro` sees one long chain, and so overstates the ESS. Draws beyond the last
-    whole hand-out are left out.
+    `arviz.from_pyro` sees one long chain, and so overstates the ESS. All chains must be
+    equally long, so the last `num_samples % particles` draws are left out.
 
     Args:
-        mcmc: a `pyro.infer.MCMC` that has run a `BirthDeathLangevin` kernel.
-        log_likelihood: whether to add that of each observation at each draw, as `arviz.loo` needs.
+        mcmc: A `pyro.infer.MCMC` that has run a `BirthDeathLangevin` kernel.
+        log_likelihood: Whether to add each observation's log likelihood at each draw, which
+            `arviz.loo` needs. It is conditional on a draw of any discrete sites.
 
     Returns:
-        What `arviz.from_dict` makes, with the observed data. Each site in its posterior has shape
-        (num_chains × particles, num_samples // particles, *site_shape). From ArviZ 1 on, a "/" in
-        a name becomes "|".
+        The result of `arviz.from_dict`, with the observed data. Each site in its posterior has
+            shape (num_chains × particles, num_samples // particles, *site_shape). With ArviZ 1 or
+            later, a "/" in a site's name becomes "|".
 
     Example:
         >>> import pyro, pyro.distributions as dist
@@ -50,7 +51,7 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = False) -> Any:
     particles = min(diagnostics["particles"], mcmc.num_samples)
     length = mcmc.num_samples // particles
     samples, model = mcmc.get_samples(), getattr(mcmc.kernel, "model", None)
-    # ArviZ 1 keeps its groups in a tree, whose paths a slash would confuse.
+    # ArviZ 1 keeps its groups in a tree, and would read a slash in a name as a path separator.
     old = arviz.__version__.startswith("0.")
 
     def named(sites: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -59,7 +60,8 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = False) -> Any:
         }
         if len(arrays) < len(sites):
             raise ValueError(
-                f"ArviZ has | for / in names, so two of {list(sites)} clash. Rename one."
+                f'Two of the sites {list(sites)} clash once "/" is replaced by "|" for ArviZ. '
+                "Rename one."
             )
         return arrays
 

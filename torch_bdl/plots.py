@@ -1,4 +1,4 @@
-"""Pictures of a run. Each function takes matplotlib axes, or makes them, and returns them."""
+"""Plots of a run. Each function draws on the given axes, or on new ones, and returns them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from torch.distributions import Bernoulli, Categorical, Distribution
 
 from torch_bdl.fit.judge import confidences
 from torch_bdl.kernel import BirthDeathLangevin
-from torch_bdl.report.tables import component_names, element_name, telling
+from torch_bdl.report.tables import component_names, element_name, most_distinct
 from torch_bdl.sampler.values import joined
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = ["births_and_deaths", "components", "mode_weights", "pairs", "reliability"]
 
-# More points only hide one another, and more panels or labels cannot be read.
+# Limits on the points, panels and legend entries of a plot. With more, it cannot be read.
 _MAX_POINTS, _MAX_ELEMENTS, _MAX_LABELS = 4000, 5, 10
 
 
@@ -32,13 +32,14 @@ def pairs(
     """Plot the draws of each pair of elements against one another, coloured by mode.
 
     Args:
-        kernel: after its run.
+        kernel: The kernel, after its run.
         samples: {site: (draws, *site_shape)} for every site, as from `mcmc.get_samples()`.
-        sites: sites or single elements, such as ["mu", "w[0]"]. By default the first five elements.
-        ax: for n elements, an (n − 1, n − 1) array of axes; for one or two, a single axes.
+        sites: Sites or single elements, such as ["mu", "w[0]"]. By default the first five elements.
+        ax: For n elements, an (n − 1, n − 1) array of axes; for one or two, a single axes. By
+            default a new figure is made.
 
     Returns:
-        The axes, in that form. A single element gets a histogram.
+        The axes, in the form described for `ax`. A single element gets a histogram.
 
     Example:
         >>> import pyro, pyro.distributions as dist
@@ -79,21 +80,21 @@ def pairs(
                 x, y = names[column], names[row + 1]
                 panel.scatter(columns[x][shown], columns[y][shown], s=5, c=colours, alpha=0.6, lw=0)
                 panel.set(xlabel=x if row == side - 1 else "", ylabel=y if column == 0 else "")
-    # In a grid it lies over the empty corner, and needs no room of its own.
+    # In a grid the legend lies over the empty corner, so the layout need not leave room for it.
     _legend(grid[0, 0], [mode.weight for mode in modes]).set_in_layout(side == 1)
     return ax
 
 
 def components(kernel: BirthDeathLangevin, samples: Mapping[str, Tensor], *, ax: Any = None) -> Any:
-    """Plot a mixture's relabelled components: a panel for each parameter, a colour for each one.
+    """Plot a mixture's relabelled components: a panel per parameter, a colour per component.
 
     Args:
-        kernel: after a run that found its components to be exchangeable.
+        kernel: The kernel, after a run that found exchangeable components.
         samples: {site: (draws, *site_shape)} for every site, as from `mcmc.get_samples()`.
-        ax: axes for as many parameters as are wanted. By default, for up to five.
+        ax: One axes for each parameter to show. By default a new figure shows up to five.
 
     Returns:
-        The axes. They show the parameters that tell the components apart best.
+        The axes. They show the parameters that differ most between the components.
 
     Example:
         >>> import pyro, pyro.distributions as dist, torch
@@ -119,7 +120,7 @@ def components(kernel: BirthDeathLangevin, samples: Mapping[str, Tensor], *, ax:
     shapes = {site: draws.shape[1:] for site, draws in sites.items()}
     values = joined(sites, shapes).detach().cpu()
     count = _MAX_ELEMENTS if ax is None else numpy.size(ax)
-    shown = telling(values.mean(0), values.std(0), entries, count)
+    shown = most_distinct(values.mean(0), values.std(0), entries, count)
     if ax is None:
         size = (3.4 * len(shown) + 1, 3.4)
         ax = pyplot.subplots(1, len(shown), figsize=size, layout="constrained", squeeze=False)[1][0]
@@ -138,7 +139,15 @@ def components(kernel: BirthDeathLangevin, samples: Mapping[str, Tensor], *, ax:
 def mode_weights(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the share of the particles in each mode, stacked, over the sweeps after warm-up.
 
-    The bands should be level, apart from noise. One that widens or narrows is a drift.
+    The bands should be level, apart from noise. If one widens or narrows, the weights have not
+    converged.
+
+    Args:
+        kernel: The kernel, after a run with at least two draws from each particle.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     Example:
         >>> import pyro, pyro.distributions as dist
@@ -149,7 +158,7 @@ def mode_weights(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -> "Ax
     """
     report = kernel.report()
     if len(report._weights) < 2:
-        raise ValueError("mode_weights needs two draws a particle at least. Raise num_samples.")
+        raise ValueError("mode_weights needs at least two draws per particle. Raise num_samples.")
     ax = _axes(ax)
     sweeps, *weights = zip(*report._weights, strict=True)
     colours = [_colour(mode) for mode in range(len(weights))]
@@ -165,6 +174,13 @@ def mode_weights(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -> "Ax
 def births_and_deaths(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the births above the axis and the deaths below it, over the whole run.
 
+    Args:
+        kernel: The kernel, after its run.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
     Example:
         >>> import pyro, pyro.distributions as dist
         >>> kernel = BirthDeathLangevin(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
@@ -174,7 +190,7 @@ def births_and_deaths(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -
     """
     report = kernel.report()
     if not report._births.sums:
-        raise ValueError("births_and_deaths needs a run of one sweep at least.")
+        raise ValueError("births_and_deaths needs at least one sweep. Run the MCMC first.")
     ax = _axes(ax)
     sweeps, births = zip(*report._births.points(), strict=True)
     ax.axvspan(0, report._warm_sweeps, color="0.9", label="warm-up")
@@ -191,14 +207,19 @@ def births_and_deaths(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -
 
 
 def reliability(predictive: Distribution, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot how often a prediction comes true against how often it claims to.
+    """Plot a reliability diagram: observed frequency against predicted probability.
 
-    A classifier's rows are binned by their confidence, and a regression's central intervals are
-    tried at each level. A calibrated one stays within the grey bars, which are ±2 sd.
+    For a classifier, the rows are binned by confidence, and each bin's accuracy is shown. For a
+    regression, the coverage of the central intervals is shown at levels from 0.1 to 0.9. A
+    calibrated model stays within the grey bars, which are ±2 sd.
 
     Args:
-        predictive: as from `posterior.predict(x)`.
-        y: the targets of those rows, which were not trained on.
+        predictive: The predictive distribution, as from `posterior.predict(x)`.
+        y: The targets for the same rows, which should not have been used in training.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     Example:
         >>> import torch

@@ -1,4 +1,4 @@
-"""Walls that reflect particles, and intervals whose two ends are joined."""
+"""Boundaries of the support: walls, which reflect particles, and periodic intervals."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,15 +8,16 @@ from torch import Tensor
 
 from torch_bdl.core.metric import DiagonalMetric, Metric
 
-# A tuned leapfrog step is about as long as the posterior is wide, so it seldom meets more walls.
+# The most reflections in one leapfrog step. A tuned step is about as long as the posterior is wide,
+# so it seldom needs more.
 MAX_BOUNCES = 4
-# Mirror images of a simplex of four or more weights do not tile space, so one reflection can lead
-# to another. This many settle any step that is short next to the simplex.
+# The number of reflections used to bring a point back into a simplex of four or more weights, where
+# one reflection can make another necessary. It is enough if the step is small next to the simplex.
 SIMPLEX_REFLECTIONS = 6
 
 
 def displacement(difference: Tensor, period: Tensor | None) -> Tensor:
-    """Return the nearest image of each difference, the shortest way round the torus.
+    """Wrap each difference into [−period / 2, period / 2] in the periodic columns.
 
     Args:
         difference: Shape (..., dim).
@@ -35,11 +36,11 @@ class Boundaries:
     Attributes:
         lower: Shape (dim,), -∞ where there is no bound.
         upper: Shape (dim,), +∞ where there is no bound.
-        periodic: Shape (dim,), true where `lower` and `upper` are one point and not two walls.
+        periodic: Shape (dim,), true where a column wraps around from `upper` to `lower`.
         simplexes: (start, stop) column ranges, each the first K - 1 weights of one simplex.
             Their walls are w ≥ 0 and Σw ≤ 1, whatever `lower` and `upper` say.
         period: Shape (dim,), 0 where a column is not periodic; None if none is.
-        has_walls: Whether anything reflects.
+        has_walls: Whether there is any reflecting bound.
     """
 
     lower: Tensor
@@ -75,7 +76,7 @@ class Boundaries:
     def contains(self, positions: Tensor) -> Tensor:
         """Return which particles are within the walls, shape (particles,).
 
-        A periodic column has no walls: any value there stands for its wrapped image.
+        A periodic column has no walls: any value there can be wrapped into the interval.
         """
         inside = ((positions >= self._floor) & (positions <= self._ceiling)).all(dim=1)
         for start, stop in self.simplexes:
@@ -102,10 +103,11 @@ class Boundaries:
     def drift(
         self, positions: Tensor, momentum: Tensor, duration: Tensor, metric: Metric
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Fly at velocity L p, bouncing off the walls like a billiard ball.
+        """Move at velocity L p for `duration`, and reflect off the walls like a billiard ball.
 
-        The flight is reversible and keeps volume and |p|, so it can stand in for the drift of a
-        leapfrog step. Its reverse meets as many walls, so refusing long ones keeps a move exact.
+        This is reversible and preserves volume and |p|, so it can replace the position update of a
+        leapfrog step. A path with too many reflections is not completed. Its reverse has as many,
+        so rejecting it keeps the move exact.
 
         Args:
             positions: Inside the walls, shape (particles, dim).
@@ -114,8 +116,8 @@ class Boundaries:
             metric: Each particle's L.
 
         Returns:
-            The positions, the momentum, and whether each flight was completed, shape (particles,).
-            A proposal whose flight was not must be refused.
+            The positions, the momentum, and whether each path was completed, shape (particles,).
+            The caller must reject a proposal whose path was not completed.
         """
         completed = positions.new_ones(len(positions), dtype=torch.bool)
         if not self.has_walls:
@@ -146,7 +148,7 @@ class Boundaries:
         return positions.clamp(self._floor, self._ceiling), momentum, hits.squeeze(1).logical_not()
 
     def _times_to_walls(self, positions: Tensor, velocity: Tensor) -> Tensor:
-        """Return the time to the wall ahead in each column, then to each simplex's far face."""
+        """Return the time to the wall ahead in each column, then to each face Σw = 1."""
         gap = torch.where(velocity > 0, self._ceiling - positions, positions - self._floor)
         speed = velocity.abs()
         if self.simplexes:
@@ -163,7 +165,7 @@ class Boundaries:
 
 
 def _fold_box(positions: Tensor, floor: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mirror image between the walls, and where it took an odd number of reflections."""
+    """Reflect positions into the box. Also return where the number of reflections was odd."""
     below, above = positions < floor, positions > ceiling
     width = ceiling - floor
     # Measured from the wall that was crossed, so that a tiny overshoot is not rounded away.
@@ -180,7 +182,8 @@ def _fold_simplex(weights: Tensor) -> Tensor:
     for _ in range(1 if count <= 2 else SIMPLEX_REFLECTIONS):
         excess = (weights.sum(dim=1, keepdim=True) - 1).clamp(min=0)
         weights = (weights - 2 * excess / count).abs()
-    # What is still outside, after a very long step or by rounding, is inverted in the face.
+    # A point can still be outside, after a very long step or by rounding. Scale it so that its
+    # sum s becomes just under 1 / s.
     total = weights.sum(dim=1, keepdim=True)
     margin = 1 - 2 * count * torch.finfo(weights.dtype).eps
     return torch.where(total > 1, margin * weights / total.square(), weights)

@@ -17,7 +17,7 @@ Region = Callable[[Tensor], Tensor]
 
 
 class Ensemble(NamedTuple):
-    """Particles in the sampler's space. Moves return a new one and never write into it."""
+    """Particles in the sampler's coordinates. A move returns a new ensemble, and edits none."""
 
     positions: Tensor  # (particles, dim)
     potentials: Tensor  # (particles,)
@@ -41,7 +41,7 @@ class Ensemble(NamedTuple):
         return self.positions.shape[1]
 
     def take(self, rows: Tensor | slice) -> "Ensemble":
-        """Return the particles named by a slice, or by indices of shape (rows,)."""
+        """Return the particles selected by a slice, or by indices of shape (rows,)."""
         if isinstance(rows, Tensor):
             return Ensemble(*(field.index_select(0, rows) for field in self))
         start, stop, _ = rows.indices(self.size)
@@ -51,7 +51,7 @@ class Ensemble(NamedTuple):
         return Ensemble(*(cycled(field, count) for field in self))
 
     def with_rows(self, rows: Tensor, others: "Ensemble") -> "Ensemble":
-        """Put `others` in the places named by indices of shape (rows,)."""
+        """Return a copy with the particles at these indices (rows,) replaced by `others`."""
         return Ensemble(*(a.index_copy(0, rows, b) for a, b in zip(self, others, strict=True)))
 
     def replaced(self, accepted: Tensor, proposal: "Ensemble") -> "Ensemble":
@@ -71,7 +71,8 @@ def cycled(rows: Tensor, count: int) -> Tensor:
 
 def normal_like(tensor: Tensor, generator: torch.Generator) -> Tensor:
     """Draw standard normal noise with the shape, dtype and device of `tensor`."""
-    # In float64 a CPU takes five times as long, for digits that no Monte Carlo estimate can see.
+    # Draw in float32: float64 takes five times as long on a CPU, and its extra digits are far below
+    # the Monte Carlo error.
     dtype = torch.float32 if tensor.dtype == torch.float64 else tensor.dtype
     noise = torch.randn(tensor.shape, dtype=dtype, device=tensor.device, generator=generator)
     return noise.to(tensor.dtype)

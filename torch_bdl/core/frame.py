@@ -1,4 +1,4 @@
-"""The coordinates, the precision and the copy in which the sampler works. Warm-up picks them."""
+"""The parameterisation in which the sampler works, as chosen by warm-up."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,20 +11,21 @@ from torch_bdl.core.symmetry import Cell
 
 
 class Hierarchy(NamedTuple):
-    """The coordinates whose prior has a latent scale. Each has shape (particles, members)."""
+    """The "members": coordinates whose prior has a latent scale. Shapes: (particles, members)."""
 
     values: Tensor
-    locations: Tensor  # of each one's prior, given the sites before it
+    locations: Tensor  # of each member's prior, given the earlier sites
     scales: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class Centring(Record):
-    """For each member of a hierarchy, a factor exp(r x − p x² / 2) that stands in for its data.
+    """A partially non-centred parameterisation of the members of a `Hierarchy`.
 
-    The sampler moves z = (x − m) / τ, where N(m, τ²) is the member's prior times that factor. This
-    is the non-centred form where the prior is the narrower of the two, and the centred one where
-    the data are, so it has no neck at either end.
+    Each member's likelihood is approximated by a Gaussian factor exp(r x − p x² / 2). The sampler
+    moves z = (x − m) / τ, where N(m, τ²) is the member's prior times that factor. This is the
+    non-centred form where the prior is narrower than the likelihood, and the centred form where the
+    likelihood is narrower, so there is no funnel in either case.
     """
 
     precisions: Tensor  # p, (members,)
@@ -34,14 +35,16 @@ class Centring(Record):
 def conditional(
     locations: Tensor, scales: Tensor, precisions: Tensor, pulls: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return m less the prior's location, and τ, as described on `Centring`."""
+    """Return m minus the prior's location, and τ. See `Centring` for both."""
     deviations = scales * (1 + precisions * scales.square()).rsqrt()
     return deviations.square() * (pulls - precisions * locations), deviations
 
 
 @dataclass(frozen=True)
 class Frame(Record):
+    """The changes of precision and of coordinates between the model and the sampler."""
+
     wide: bool = False  # whether a model of lower precision is run in float64
     centring: Centring | None = None
-    cell: Cell | None = None  # the one copy of a symmetric posterior that the particles keep to
-    rotation: Rotation | None = None  # that is taken out of the coordinates
+    cell: Cell | None = None  # with label switching, the one labelling that is sampled
+    rotation: Rotation | None = None  # a rotational symmetry that is removed from the coordinates

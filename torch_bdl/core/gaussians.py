@@ -1,4 +1,4 @@
-"""The Gaussians that describe the posterior's modes. A mode may take several."""
+"""A Gaussian mixture that approximates the posterior. One mode may need several Gaussians."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,13 +14,14 @@ from torch_bdl.core.ensemble import uniform_like
 from torch_bdl.core.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric
 from torch_bdl.core.records import Record
 
-# Terms this far below the largest are lost in a sum anyway, and exp is very slow to underflow.
+# Log terms are clamped to this far below the largest. Smaller ones would not change a sum, and exp
+# is very slow where it underflows.
 NEGLIGIBLE_EXPONENT = -60.0
-# The share of the flattened weights that goes by √w.
+# `Gaussians.flattened` mixes the weights w with weights proportional to √w, which get this share.
 FLATTENING = 0.3
-# Up to this size, one product with a whole matrix beats the several of a low rank.
+# Up to this dimension, one product with a dense matrix is faster than the low-rank form's several.
 SMALL_MATRIX = 48
-# Elements of a (gaussians, dim, points) tensor held at once.
+# The most elements in one (gaussians, dim, points) tensor, to bound memory.
 CHUNK = 2**21
 
 
@@ -46,8 +47,8 @@ class Dense(NamedTuple):
 class Gaussians(Record):
     """The mixture Σ_k w_k N(m_k, L_k L_kᵀ), with L = diag(s) (I + U (diag(λ) − I) Uᵀ).
 
-    At rank 0 a covariance is diagonal, and at rank `dim` it is any. Per-point results have the
-    point axis last.
+    At rank 0 a covariance is diagonal, and at rank `dim` it is a full matrix. In results with one
+    value for each point, the points are on the last axis.
     """
 
     weights: Tensor  # (gaussians,), summing to 1
@@ -70,7 +71,7 @@ class Gaussians(Record):
     def from_factors(
         cls, weights: Tensor, means: Tensor, factors: Tensor, period: Tensor | None = None
     ) -> "Gaussians":
-        """Return those of covariance F Fᵀ, for factors F of shape (gaussians, dim, dim)."""
+        """Return Gaussians with covariance F Fᵀ, for factors F of shape (gaussians, dim, dim)."""
         scales = factors.double().norm(dim=2)
         axes, stretches, _ = torch.linalg.svd(factors.double() / scales.unsqueeze(2))
         scales, axes, stretches = (part.to(means.dtype) for part in (scales, axes, stretches))
@@ -89,7 +90,7 @@ class Gaussians(Record):
 
     @cached_property
     def dense(self) -> Dense:
-        """The factors as whole matrices."""
+        """The factors L as dense matrices."""
         axes, scales = self.axes.double(), self.scales.double().unsqueeze(2)
         shapes = (axes * (self.stretches.double() - 1).unsqueeze(1)) @ axes.mT
         shapes.diagonal(dim1=1, dim2=2).add_(1)
@@ -125,12 +126,12 @@ class Gaussians(Record):
 
     @cached_property
     def flattened(self) -> "Gaussians":
-        """The weights by which offspring are drawn: a rare mode is tried more than it is due."""
+        """The mixture with more even weights, so that birth-death proposes rare modes more."""
         roots = self.weights.sqrt()
         return self.weighted(self.weights.lerp(roots / roots.sum(), FLATTENING))
 
     def narrowest(self) -> float:
-        """Return the least standard deviation in any direction, or in many dimensions a bound."""
+        """Return the smallest sd in any direction, or in high dimensions a lower bound on it."""
         if self._dense_is_quicker:
             return float(torch.linalg.svdvals(self.dense.factors).min())
         return float((self.scales.amin(1) * pad(self.stretches, (0, 1), value=1.0).amin(1)).min())
@@ -155,7 +156,7 @@ class Gaussians(Record):
 
     def weighted(self, weights: Tensor) -> "Gaussians":
         reweighted = replace(self, weights=weights / weights.sum())
-        if "dense" in vars(self):  # dear to make, and the same
+        if "dense" in vars(self):  # expensive to compute, and independent of the weights
             vars(reweighted)["dense"] = self.dense
         return reweighted
 
@@ -171,7 +172,7 @@ class Gaussians(Record):
         """Return L_k⁻¹ (x − m_k) in shape (gaussians, dim, points).
 
         Args:
-            points: (points, dim), or (gaussians, points, dim) for each to have its own.
+            points: (points, dim), or (gaussians, points, dim) to give each Gaussian its own points.
         """
         columns = points.mT if self.dim > SMALL_MATRIX else points.mT.contiguous()
         offsets = columns - self.means.unsqueeze(2)
@@ -189,7 +190,7 @@ class Gaussians(Record):
         return columns.baddbmm(self.axes, along)
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
-        """Cut points (points, dim) into pieces whose whitened forms are of a bounded size."""
+        """Split points (points, dim) into chunks small enough for `whiten` to fit in memory."""
         return points.split(max(1, CHUNK // self.means.numel()))
 
     def log_terms(self, squared_distances: Tensor) -> Tensor:
@@ -201,18 +202,21 @@ class Gaussians(Record):
         return self.log_terms(self.whiten(points).square_().sum(1))
 
     def log_responsibilities(self, points: Tensor) -> Tensor:
-        """Return log r_k(x), shape (gaussians, points). No r_k is exactly zero."""
+        """Return log r_k(x), shape (gaussians, points).
+
+        The responsibility r_k(x) is the probability that x came from Gaussian k. It is never 0.
+        """
         joint = self.log_joint(points).nan_to_num_()
         joint = joint.sub_(joint.amax(0)).clamp_(min=NEGLIGIBLE_EXPONENT)
         return joint.sub_(joint.exp().sum(0).log_())
 
     def nearest(self, points: Tensor) -> Tensor:
-        """Return the index of each point's most responsible Gaussian, shape (points,)."""
+        """Return the index of each point's most probable Gaussian, shape (points,)."""
         return torch.cat([self.log_joint(chunk).max(0).indices for chunk in self.chunks(points)])
 
 
 def draw_labels(log_responsibilities: Tensor, generator: torch.Generator) -> Tensor:
-    """Draw k with probability r_k for each point, from shape (gaussians, points)."""
+    """Draw a Gaussian k for each point, given log probabilities of shape (gaussians, points)."""
     edges = log_responsibilities.exp().cumsum(0)
     total = edges.select(0, -1)
     return (edges < (1 - uniform_like(total, generator)) * total).sum(0)
@@ -220,11 +224,11 @@ def draw_labels(log_responsibilities: Tensor, generator: torch.Generator) -> Ten
 
 @dataclass(frozen=True)
 class Partition(Record):
-    """Which mode each point belongs to: that of its most responsible Gaussian."""
+    """Assigns each point to a mode: the mode of its most probable Gaussian."""
 
     gaussians: Gaussians
     modes: Tensor  # each Gaussian's mode, (gaussians,)
-    count: int
+    count: int  # the number of modes
 
     def assign(self, points: Tensor) -> Tensor:
         return self.modes[self.gaussians.nearest(points)]

@@ -1,4 +1,4 @@
-"""The paper's Gaussian kernel density, in tiles that stay in the processor's cache."""
+"""The paper's Gaussian kernel density estimate, computed in tiles that fit the CPU's cache."""
 
 import math
 from collections.abc import Callable
@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torch_bdl.core.boundaries import displacement
 
-# Pairs in one tile. On a CPU it should fit the cache; a GPU wants few, large launches.
+# Pairs of points in one tile. On a CPU it should fit the cache. A GPU is faster with large tiles.
 CPU_TILE = 2**19
 ACCELERATOR_TILE = 2**24
-# Pairs within a tile's own rows are visited twice, so on a CPU it pays to keep the rows few.
+# The most rows in a CPU tile when the points are also the centres. Pairs within a tile's own rows
+# are computed twice, so fewer rows waste less.
 MUTUAL_ROWS = 256
 # A kernel below 2⁻⁹⁰ of the largest is lost in rounding, and exp2 is slow where it underflows.
 MAX_EXPONENT = 90.0
@@ -52,7 +53,7 @@ def log_kernel_density(
     pairs = CPU_TILE if centres.device.type == "cpu" else ACCELERATOR_TILE
     distances: SquaredDistances
     if period is None:
-        distances, rows = partial(_flat, mode=_cdist_mode(scaled)), max(1, pairs // count)
+        distances, rows = partial(_euclidean, mode=_cdist_mode(scaled)), max(1, pairs // count)
     else:
         distances, rows = partial(_on_torus, period=period / unit), max(1, pairs // (count * dim))
     if points is centres:
@@ -64,10 +65,10 @@ def log_kernel_density(
 
 
 def _cdist_mode(centres: Tensor) -> str:
-    """Choose cdist's quick form |x|² - 2 x·c + |c|² unless it would cancel badly.
+    """Choose cdist's fast form |x|² - 2 x·c + |c|², unless cancellation makes it inaccurate.
 
-    In float32 it does, once centres lie some 150 bandwidths from their mean. Only on a CPU is
-    that free to look up; elsewhere the dtype decides.
+    That happens in float32 once centres are about 150 bandwidths from their mean. Checking this on
+    a GPU would need a synchronisation, so there the dtype decides.
     """
     if centres.device.type == "cpu":
         error = torch.finfo(centres.dtype).eps * centres.square().sum(dim=1).max()
@@ -77,7 +78,7 @@ def _cdist_mode(centres: Tensor) -> str:
     return "use_mm_for_euclid_dist" if quick else "donot_use_mm_for_euclid_dist"
 
 
-def _flat(points: Tensor, centres: Tensor, mode: str) -> Tensor:
+def _euclidean(points: Tensor, centres: Tensor, mode: str) -> Tensor:
     return torch.cdist(points, centres, compute_mode=mode).square_()
 
 
@@ -103,7 +104,7 @@ def _mutual_sums(points: Tensor, distances: SquaredDistances, rows: int) -> Tens
         squared = distances(points.narrow(0, start, height), points.narrow(0, start, left))
         squared.diagonal().zero_()
         kernels = squared.clamp_(max=MAX_EXPONENT).neg_().exp2_()
-        # The tile's rows take their sums along it, and the later points theirs down it.
+        # Row sums go to the tile's own points, and column sums to the points after them.
         later = kernels.narrow(1, height, left - height)
         sums.narrow(0, start, left).add_(torch.cat([kernels.sum(dim=1), later.sum(dim=0)]))
     return sums

@@ -1,4 +1,8 @@
-"""A distribution over the labellings of a near symmetry, which draws them place by place."""
+"""A distribution over the labellings of a near (approximate) symmetry.
+
+A labelling puts one of K components in each of K places. It is drawn one place at a time, without
+replacement, as in the Plackett-Luce model of rankings.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,15 +16,15 @@ from torch_bdl.core.gaussians import draw_labels
 from torch_bdl.core.records import Record
 from torch_bdl.core.symmetry import Factor
 
-# Each place is fitted as if it had also been seen this often with a random component, so that no
-# labelling is ruled out.
+# The pseudo-count of each place, spread evenly over the allowed labels, so that no labelling gets
+# probability zero.
 PRIOR_COUNT = 2.0
 FITTING_STEPS = 8
 
 
 @dataclass(frozen=True)
 class LabelTable(Record):
-    """Place k takes one of the components that are left, in proportion to `weights[k]`.
+    """Place k takes a component that is not yet used, with probability ∝ `weights[k]`.
 
     A label is a component's index, plus K if its sign is flipped.
     """
@@ -38,7 +42,7 @@ class LabelTable(Record):
         """Maximise the likelihood of labels (points, K), as Hunter (2004) does for rankings."""
         allowed = (self.weights > 0).to(self.weights.dtype)
         prior = PRIOR_COUNT * allowed / allowed.sum(1, keepdim=True)
-        left, weights = self._left(labels), allowed / allowed.sum(1, keepdim=True)
+        left, weights = self._available(labels), allowed / allowed.sum(1, keepdim=True)
         counts = one_hot(labels, allowed.shape[1]).sum(0) + prior
         for _ in range(FITTING_STEPS):
             offers = (left / (left * weights).sum(2, keepdim=True)).sum(0)
@@ -57,11 +61,11 @@ class LabelTable(Record):
 
     def log_density(self, labels: Tensor) -> Tensor:
         """Return the log probability of labels (points, K), shape (points,)."""
-        options = self._left(labels) * self.weights
+        options = self._available(labels) * self.weights
         chosen = options.gather(2, labels.unsqueeze(2)).squeeze(2)
         return (chosen / options.sum(2)).log().sum(1).nan_to_num(-math.inf)
 
-    def _left(self, labels: Tensor) -> Tensor:
+    def _available(self, labels: Tensor) -> Tensor:
         """Return 1 where no earlier place has taken a label's component: (points, K, 2K)."""
         size = len(self.weights)
         taken = one_hot(labels % size, size).to(self.weights.dtype)

@@ -1,11 +1,11 @@
-"""Each particle's covariance C = L Lᵀ, as the two products that a leapfrog step needs."""
+"""Each particle's inverse mass matrix C = L Lᵀ, as the two products that leapfrog needs."""
 
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-# Up to this many matrices, one product with them all beats gathering one for each particle.
+# Up to this many matrices, it is faster to multiply by all of them than to gather one per particle.
 FEW_MATRICES = 8
 
 
@@ -63,7 +63,7 @@ class DenseMetric:
 
 
 class LowRankMetric:
-    """L = diag(s) (I + U (diag(λ) − I) Uᵀ), where particle i has those of row labels[i].
+    """L = diag(s) (I + U (diag(λ) − I) Uᵀ), where particle i uses s, U and λ of row labels[i].
 
     Args:
         scales: s, shape (gaussians, dim).

@@ -1,4 +1,4 @@
-"""Immutable state, which can be rebuilt part by part."""
+"""The base class of a run's immutable state, and helpers that work on its fields."""
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 
 TYPES: dict[str, type] = {"Ensemble": Ensemble}
-"""Every kind of record, by name."""
+"""Every `Record` subclass, and `Ensemble`, by class name."""
 
 AnyRecord = TypeVar("AnyRecord", bound="Record")
 

@@ -1,4 +1,4 @@
-"""A rotation that leaves the posterior alone, as that of a factor model's loadings does.
+"""A rotation that leaves the posterior unchanged, such as that of a factor model's loadings.
 
 Some coordinates form a matrix X of K columns, and V(X R) = V(X) for every orthogonal R. Each X is
 T R for just one T whose first K rows are lower triangular with a positive diagonal. Only T is
@@ -18,11 +18,11 @@ from torch_bdl.core.records import Record
 
 @dataclass(frozen=True, eq=False)
 class Rotation(Record):
-    """The reduced coordinates lack T's zeros, and hold the logs of its diagonal."""
+    """Maps to and from reduced coordinates, which omit T's zeros and hold its diagonal as logs."""
 
     columns: Tensor  # the coordinates that form X, (rows, K)
-    dim: int  # of all the coordinates
-    components: Tensor  # the places of each column of X among the sites' values, (K, rows)
+    dim: int  # the number of coordinates before the reduction
+    components: Tensor  # each column of X, as indices into the flattened site values, (K, rows)
     description: str
 
     @cached_property
@@ -35,7 +35,7 @@ class Rotation(Record):
 
     @cached_property
     def diagonal(self) -> Tensor:
-        """The places of T's diagonal among the reduced coordinates."""
+        """The indices of T's diagonal in the reduced coordinates."""
         return torch.searchsorted(self.kept, self.columns.diagonal().contiguous())
 
     def reduced(self, positions: Tensor) -> Tensor:
@@ -70,12 +70,12 @@ class Rotation(Record):
 
 
 def turned_by(positions: Tensor, columns: Tensor, matrices: Tensor) -> Tensor:
-    """Multiply each position's matrix, at `columns` (rows, K), by its own of (points, K, K)."""
+    """Right-multiply each position's X, at `columns` (rows, K), by `matrices` (points, K, K)."""
     return positions.index_copy(1, columns.flatten(), (positions[:, columns] @ matrices).flatten(1))
 
 
 def turned_at_random(positions: Tensor, columns: Tensor, generator: torch.Generator) -> Tensor:
-    """The same with uniformly random orthogonal matrices."""
+    """Multiply each position's X by a uniformly random orthogonal matrix."""
     size = columns.shape[1]
     noise = normal_like(positions.new_empty(len(positions), size, size), generator)
     return turned_by(positions, columns, _orthogonal_factor(noise))

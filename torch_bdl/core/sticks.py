@@ -1,8 +1,8 @@
-"""Weights that are made by stick-breaking, as a simplex's are and a Dirichlet process's.
+"""Stick-breaking weights, as in a simplex site or a Dirichlet process.
 
-To permute K such weights is no permutation of their K − 1 coordinates. So the logs of the weights
-are appended to the coordinates, permuted there, and turned back. That keeps volumes: the Jacobian
-from the coordinates to the weights is the product of the weights, in any order.
+Permuting K such weights does not simply permute their K − 1 unconstrained coordinates. So the log
+weights are appended to the coordinates, permuted there, and mapped back. This preserves volume: the
+Jacobian from the coordinates to the weights is the product of the weights, in any order.
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ class Sticks(Record):
         return pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(2), (1, 0))
 
     def coordinates(self, log_weights: Tensor) -> Tensor:
-        """Undo `log_weights`, to shape (points, sticks, K − 1)."""
+        """Invert `log_weights`. The result has shape (points, sticks, K − 1)."""
         remainders = log_weights[..., 1:].flip(2).logcumsumexp(2).flip(2)
         return log_weights[..., :-1] - remainders + self.offsets.to(log_weights.dtype)
 
@@ -62,7 +62,7 @@ def with_log_weights(positions: Tensor, sticks: Sequence[Sticks]) -> Tensor:
 
 
 def from_log_weights(entries: Tensor, sticks: Sequence[Sticks]) -> Tensor:
-    """Undo `with_log_weights`. The appended weights decide their coordinates."""
+    """Undo `with_log_weights`. The sticks' coordinates are recomputed from the log weights."""
     sizes = [each.size for each in sticks]
     positions, *appended = entries.split([entries.shape[1] - sum(sizes), *sizes], 1)
     for each, logs in zip(sticks, appended, strict=True):

@@ -1,8 +1,12 @@
-"""A group of relabellings that make copies of a mode, and the one copy that is described.
+"""Label switching: the permutations and sign flips that map a mode to its copies.
 
-The group acts on entries, of shape (draws, entries). For an exact symmetry those are the sites'
-values in the model's own space, laid end to end. For a near symmetry they are the sampler's
-coordinates and the logs of any stick-breaking weights, where every relabelling keeps volumes.
+A symmetry is exact if V is the same in every copy, and near if it is only similar. A `Cell` is a
+region that contains one copy of each point. To fold a point is to relabel it into the cell.
+
+Relabellings act on vectors of "entries", in tensors of shape (draws, entries). For an exact
+symmetry the entries are the constrained site values, flattened and concatenated. For a near
+symmetry they are the sampler's coordinates followed by the logs of any stick-breaking weights,
+because every relabelling preserves volume there.
 """
 
 import itertools
@@ -16,12 +20,12 @@ from torch import Tensor
 from torch_bdl.core.records import Record
 from torch_bdl.core.sticks import Sticks, from_log_weights, with_log_weights
 
-# Turns of matching the draws to the pivot, and the pivot to the draws, as in k-means.
+# Iterations that fit the pivot. As in k-means, each relabels the draws and then updates the pivot.
 PIVOT_STEPS = 8
 
 
 class Relabelling(NamedTuple):
-    """One element of the group for each draw. Both have shape (draws, entries)."""
+    """A permutation with sign flips for each draw. Both fields have shape (draws, entries)."""
 
     sources: Tensor
     signs: Tensor
@@ -43,14 +47,14 @@ class Relabelling(NamedTuple):
 class Factor(Record):
     """K components that can be permuted, or flipped in sign one by one, or both.
 
-    No two factors of a group share an entry.
+    The symmetry group is a product of such factors. No two of them share an entry.
     """
 
-    singles: Tensor  # each component's entries, (K, own)
-    pairs: Tensor  # those of each two components, as in a transition matrix, (K, K, shared)
+    singles: Tensor  # the indices of each component's own entries, (K, own)
+    pairs: Tensor  # those that belong to two components, as in a transition matrix, (K, K, shared)
     flipped: Tensor  # which of a component's own entries change sign together, (own,)
-    permuted: bool
-    signed: bool  # whether any do
+    permuted: bool  # whether the components can be permuted
+    signed: bool  # whether their signs can be flipped
     description: str = ""
 
     def __len__(self) -> int:
@@ -70,7 +74,7 @@ class Factor(Record):
         return Relabelling(sources, signs.index_copy(1, self.singles.flatten(), flips))
 
     def drawn(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Return the arguments of `write` for so many uniformly random elements."""
+        """Return `order` and `negated`, as for `write`, for `count` uniform random relabellings."""
         shape, device = (2, count, len(self)), self.singles.device
         keys, coins = torch.rand(shape, dtype=torch.float64, device=device, generator=generator)
         order = keys.argsort(1) if self.permuted else torch.arange(len(self), device=device)
@@ -79,35 +83,39 @@ class Factor(Record):
 
 @dataclass(frozen=True, eq=False)
 class Cell(Record):
-    """The draws whose components are in the order, and have the signs, that best match a pivot.
+    """The region in which the components have the order and signs that best match a pivot.
 
-    The matching sees the components and not their labels, so each orbit has one point in the cell.
+    The pivot is a reference point: the median of the relabelled draws. The matching depends on the
+    components' values and not on their labels, so exactly one copy of each point is in the cell.
     """
 
     factors: tuple[Factor, ...]
-    pivot: Tensor  # (entries,), after `features`
-    widths: Tensor  # (entries,)
+    pivot: Tensor  # (entries,), with logs taken where `positive`
+    widths: Tensor  # a robust sd of the draws around the pivot, (entries,)
     positive: Tensor  # which entries are compared by their logs, (entries,)
     exact: bool = True  # whether V is the same in every copy
-    confines: bool = True  # whether the local move keeps to the cell
-    sticks: tuple[Sticks, ...] = ()  # of a near symmetry
-    shown: Tensor | None = None  # likewise: each entry's place among the sites' values, or −1
+    confines: bool = True  # whether the local move rejects proposals outside the cell
+    sticks: tuple[Sticks, ...] = ()  # near symmetry only
+    # Near symmetry only: each entry's index in the flattened site values, or −1 if it has none.
+    shown: Tensor | None = None
 
     def around(self, values: Tensor, ordered: bool = True) -> "Cell":
-        """Take the pivot from draws (draws, entries) of one basin, whose labels may switch.
+        """Return the cell with its pivot fitted to draws.
 
         Args:
-            ordered: whether to sort the components, or else keep the labels of the first draw.
+            values: Draws of one mode, whose labels may switch, shape (draws, entries).
+            ordered: Whether to sort the components, or else keep the labels of the first draw.
         """
         factors, positive = self.factors, self.positive
         features = _features(values, positive)
-        pivot, widths = features[0], _middle(features)[1]
+        pivot, widths = features[0], _median_and_spread(features)[1]
         for _ in range(PIVOT_STEPS):
             values = replace(self, pivot=pivot, widths=widths).folding(values)(values)
-            pivot, widths = _middle(_features(values, positive))
+            pivot, widths = _median_and_spread(_features(values, positive))
         if not ordered:
             return replace(self, pivot=pivot, widths=widths)
-        # For the reader, the components rise in what tells them apart best, and are positive in it.
+        # For a readable report, sort the components by the entry that separates them best, and flip
+        # each so that its most clearly signed entry is positive.
         choices = []
         for factor in factors:
             own, scale = pivot[factor.singles], widths[factor.singles]
@@ -117,7 +125,9 @@ class Cell(Record):
             order = own[:, (own.std(0, correction=0) / scale.median(0).values).argmax()].argsort()
             order = order if factor.permuted else order.sort().values
             choices.append((order.expand(len(values), -1), negated[order].expand(len(values), -1)))
-        pivot, widths = _middle(_features(self._written(values, choices)(values), positive))
+        pivot, widths = _median_and_spread(
+            _features(self._build_relabelling(values, choices)(values), positive)
+        )
         return replace(self, pivot=pivot, widths=widths)
 
     @classmethod
@@ -127,31 +137,31 @@ class Cell(Record):
 
     @property
     def components(self) -> list[Tensor]:
-        """For each factor that permutes, its components' places among the values: (K, own)."""
+        """For each permuted factor, its components' indices in the site values, (K, own)."""
         tables = [factor.singles for factor in self.factors if factor.permuted]
         if self.shown is not None:
             tables = [self.shown[table][:, (self.shown[table] >= 0).all(0)] for table in tables]
         return [table for table in tables if table.numel()]
 
     def folded(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """For a near symmetry, return each position's image in the cell, and its labels.
+        """For a near symmetry, return each position's copy in the cell, and its labels.
 
-        The labels have shape (draws, places). Each is the component of the image that the place
-        holds, plus K if it is flipped.
+        The labels have shape (draws, places), with one place for each component. Label k says which
+        component of the copy is in place k of the position, plus K if its sign is flipped.
         """
         entries = with_log_weights(positions, self.sticks)
         matches, labels = self._matches(entries), []
         for order, negated in matches:
             back = order.argsort(1)
             labels.append(back + order.shape[1] * negated.gather(1, back))
-        image = from_log_weights(self._written(entries, matches)(entries), self.sticks)
+        image = from_log_weights(self._build_relabelling(entries, matches)(entries), self.sticks)
         return image, torch.cat(labels, 1)
 
     def unfolding(self, labels: Tensor, like: Tensor) -> Relabelling:
-        """Return what takes images back to where `folded` found them, in the dtype of `like`."""
+        """Return the relabelling that undoes `folded`, from its labels, in the dtype of `like`."""
         parts = labels.split([len(factor) for factor in self.factors], 1)
         choices = [(part % part.shape[1], part >= part.shape[1]) for part in parts]
-        return self._written(like.new_empty(len(labels), len(self.pivot)), choices)
+        return self._build_relabelling(like.new_empty(len(labels), len(self.pivot)), choices)
 
     def moved(self, positions: Tensor, relabelling: Relabelling) -> Tensor:
         """Apply one of a near symmetry's relabellings to each of positions (draws, dim)."""
@@ -160,7 +170,7 @@ class Cell(Record):
     def pulled_back(
         self, gradients: Tensor, positions: Tensor, images: Tensor, relabelling: Relabelling
     ) -> Tensor:
-        """The chain rule through `moved`, from gradients at the `images` of `positions`."""
+        """Backpropagate gradients through `images = moved(positions, relabelling)`."""
         appended = [each.weight_gradients(images, gradients).flatten(1) for each in self.sticks]
         entries = relabelling.signs * torch.cat([gradients, *appended], 1)
         entries = torch.empty_like(entries).scatter_(1, relabelling.sources, entries)
@@ -186,21 +196,22 @@ class Cell(Record):
             if not factor.permuted:
                 inside &= (plain <= flipped).all(2).all(1)
                 continue
-            # `_greedy` moves nothing unless some pair costs less than both would in their places.
+            # `_greedy_assignment` keeps the order unless putting component j in place i costs less
+            # than both i in place i and j in place j.
             own, costs = plain.diagonal(0, 1, 2), plain.minimum(flipped)
             inside &= (costs >= own.unsqueeze(1).minimum(own.unsqueeze(2))).flatten(1).all(1)
         return inside
 
     def folding(self, values: Tensor) -> Relabelling:
-        """Return what takes each draw into the cell."""
-        return self._written(values, self._matches(values))
+        """Return the relabelling that takes each draw into the cell."""
+        return self._build_relabelling(values, self._matches(values))
 
     def shuffling(self, like: Tensor, generator: torch.Generator) -> Relabelling:
-        """Return a uniformly random element for each row of `like`."""
-        return self._written(like, [f.drawn(len(like), generator) for f in self.factors])
+        """Return a uniformly random relabelling for each row of `like`."""
+        return self._build_relabelling(like, [f.drawn(len(like), generator) for f in self.factors])
 
     def elements(self, like: Tensor) -> Relabelling:
-        """Return the whole group, which must be small, for values like these (entries,)."""
+        """Return every relabelling, for values like `like` (entries,). The group must be small."""
 
         def of(factor: Factor) -> list[tuple[tuple[int, ...], tuple[bool, ...]]]:
             labels = tuple(range(len(factor)))
@@ -212,9 +223,9 @@ class Cell(Record):
         for listed in zip(*itertools.product(*map(of, self.factors)), strict=True):
             orders, flips = (torch.tensor(c, device=like.device) for c in zip(*listed, strict=True))
             choices.append((orders, flips))
-        return self._written(like.expand(self.copies, -1), choices)
+        return self._build_relabelling(like.expand(self.copies, -1), choices)
 
-    def _written(self, like: Tensor, choices: list[tuple[Tensor, Tensor]]) -> Relabelling:
+    def _build_relabelling(self, like: Tensor, choices: list[tuple[Tensor, Tensor]]) -> Relabelling:
         relabelling = Relabelling.identity(like)
         for factor, (order, negated) in zip(self.factors, choices, strict=True):
             relabelling = factor.write(relabelling, order, negated)
@@ -225,11 +236,12 @@ class Cell(Record):
         return [self._match(factor, features) for factor in self.factors]
 
     def _costs(self, factor: Factor, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Return −log of a t₄ density for each component in each place, as it is and flipped.
+        """Return the cost of each component in each place, without and with a sign flip.
 
+        The cost is −log of a Student-t density (4 degrees of freedom) centred on the pivot.
         Both have shape (draws, place, component), or without a permutation (draws, place, 1).
         """
-        # With the draws on the last axis, torch's loops are long.
+        # Put the draws on the last axis: torch is faster when its inner loop is long.
         own, entries = features.T[factor.singles], factor.singles[:, None, :, None]
         pivot, widths = self.pivot[entries], self.widths[entries]
 
@@ -246,12 +258,12 @@ class Cell(Record):
         if not factor.permuted:
             order = torch.arange(len(factor), device=plain.device).expand(len(plain), -1)
             return order, (flipped < plain).squeeze(2)
-        order = _greedy(plain.minimum(flipped).contiguous())
+        order = _greedy_assignment(plain.minimum(flipped).contiguous())
         return order, (flipped < plain).gather(2, order.unsqueeze(2)).squeeze(2)
 
 
-def _greedy(costs: Tensor) -> Tensor:
-    """Return each place's component, taking the cheapest pair that is left until none is."""
+def _greedy_assignment(costs: Tensor) -> Tensor:
+    """Return the component for each place, by repeatedly taking the cheapest remaining pair."""
     draws, count, _ = costs.shape
     order = torch.zeros(draws, count, dtype=torch.long, device=costs.device)
     rows = torch.arange(draws, device=costs.device)
@@ -267,7 +279,7 @@ def _features(values: Tensor, positive: Tensor) -> Tensor:
     return values.where(~positive, values.clamp(min=torch.finfo(values.dtype).tiny).log())
 
 
-def _middle(features: Tensor) -> tuple[Tensor, Tensor]:
+def _median_and_spread(features: Tensor) -> tuple[Tensor, Tensor]:
     pivot = features.median(0).values
     widths = 1.48 * (features - pivot).abs().median(0).values
     return pivot, widths.maximum(1e-6 * pivot.abs()).clamp(min=1e-30)

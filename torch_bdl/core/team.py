@@ -1,7 +1,7 @@
-"""Share the gradients over the ranks of a `torch.distributed` group.
+"""Divide the gradient evaluations among the ranks of a `torch.distributed` group.
 
-The first rank runs the sampler and takes every decision. The others wait for rows to evaluate, and
-are sent the result at the end, so no rank relies on another's rounding.
+Rank 0 runs the sampler and makes every decision. The other ranks evaluate the rows that it sends,
+and receive the result at the end. So differences in rounding cannot make the ranks disagree.
 """
 
 import io
@@ -18,7 +18,7 @@ from torch_bdl.core.ensemble import Potential
 
 Result = TypeVar("Result")
 
-# What follows a header: rows to evaluate, or a pickle of what to evaluate, the result, or an error.
+# The kinds of message: rows to evaluate, or a pickled task (see `Team.lead`), result or error.
 ROWS, TASK, RESULT, ERROR = range(4)
 DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
@@ -33,10 +33,11 @@ class Team:
         self._task: tuple[Any, ...] = ()
 
     def lead(self, work: Callable[[], Result], prepare: Callable[..., Potential]) -> Result:
-        """Return the first rank's `work()` on every rank.
+        """Run `work()` on rank 0, and return its result on every rank.
 
         Args:
-            prepare: On the other ranks, makes the potential from the `task` that `share` is given.
+            work: Runs the sampler, and calls `share` for its gradients.
+            prepare: On the other ranks, builds the potential from the `task` passed to `share`.
         """
         if self.size == 1:
             return work()
@@ -61,7 +62,7 @@ class Team:
             self._send(TASK, task)
             self._task = task
         self._header(ROWS, *positions.shape, DTYPES.index(positions.dtype))
-        return self._evaluated(potential, self._broadcast(positions.contiguous()))
+        return self._evaluate_in_blocks(potential, self._broadcast(positions.contiguous()))
 
     def gather(self, value: Any) -> list[Any]:
         """Return every rank's `value`, in the order of the ranks."""
@@ -77,7 +78,7 @@ class Team:
             kind, length, width, dtype = self._header(0, 0, 0, 0)
             if kind == ROWS:
                 blank = torch.empty(length, width, dtype=DTYPES[dtype], device=self.device)
-                self._evaluated(self._task[0], self._broadcast(blank))
+                self._evaluate_in_blocks(self._task[0], self._broadcast(blank))
                 continue
             blank = torch.empty(length, dtype=torch.uint8, device=self.device)
             content = io.BytesIO(self._broadcast(blank).cpu().numpy().tobytes())
@@ -88,7 +89,7 @@ class Team:
                 raise RuntimeError(f"The first rank of process_group failed with {message}")
             self._task = (prepare(*message),)
 
-    def _evaluated(self, potential: Potential, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate_in_blocks(self, potential: Potential, positions: Tensor) -> tuple[Tensor, Tensor]:
         count, block = len(positions), -(-len(positions) // self.size)
         # Blocks must be of one size, so the last repeats a row whose results are dropped.
         mine = torch.arange(self.rank * block, (self.rank + 1) * block, device=positions.device)
@@ -96,7 +97,7 @@ class Team:
         blocks = [torch.empty_like(packed) for _ in range(self.size)]
         try:
             packed[:, 0], packed[:, 1:] = potential(positions[mine.clamp(max=count - 1)])
-        finally:  # or the others would wait here while the first rank tells of its error
+        finally:  # Rank 0 must join even after an error, or the other ranks would wait forever.
             if not self.rank:
                 self._all_gather(blocks, packed)
         if self.rank:
@@ -134,7 +135,7 @@ class Team:
 
 
 class _Pickler(pickle.Pickler):
-    """Tensors go as arrays, so that each rank can put them on a device of its own."""
+    """Pickles tensors as NumPy arrays, so that each rank can put them on its own device."""
 
     def persistent_id(self, item: Any) -> Any:
         return (item.detach().cpu().numpy(), item.is_cpu) if isinstance(item, Tensor) else None

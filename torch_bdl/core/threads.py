@@ -1,7 +1,7 @@
-"""Use torch's number of threads in a way that a busy machine does not punish.
+"""Run work in threads, in a way that stays fast on a busy machine.
 
-Torch's own threads meet after every operation, so one that is kept waiting holds up all. Here each
-takes the next piece of work when it is free, and one that never starts is not waited for.
+Torch's own threads synchronise after every operation, so one delayed thread delays them all. Here
+each thread takes the next piece of work when it is free, and none waits for one that never started.
 """
 
 import os
@@ -22,7 +22,7 @@ _THREADS = ContextVar("threads", default=1)
 
 @contextmanager
 def own_threads() -> Iterator[None]:
-    """Within this torch has one thread, and `in_threads` has as many as torch had."""
+    """Limit torch to one thread, and give its former number of threads to `in_threads`."""
     count = torch.get_num_threads()
     if count == 1:
         yield
@@ -41,11 +41,11 @@ def thread_count() -> int:
 
 
 def in_threads(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
-    """Return the function's result for each piece."""
+    """Return function(piece) for each piece, using `thread_count()` threads."""
     results, waiting = {}, iter(range(len(pieces)))
 
     def work() -> None:
-        token = _THREADS.set(1)  # All are busy, so a piece is not shared again.
+        token = _THREADS.set(1)  # All threads are busy, so a nested call must not start more.
         try:
             for index in waiting:
                 results[index] = function(pieces[index])
@@ -63,5 +63,5 @@ def in_threads(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, as a fork keeps no threads."""
+    """Return a thread pool for each process id, because a forked process inherits no threads."""
     return ThreadPoolExecutor(os.cpu_count(), "torch_bdl")

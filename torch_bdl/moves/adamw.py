@@ -1,7 +1,7 @@
 """AdamW (Loshchilov and Hutter, 2019) with a cyclical learning rate (Zhang et al., 2020).
 
-It samples no known distribution. The minibatches' noise carries a chain round its mode, and each
-cycle ends at another point that fits the data. Only held-out rows can say how good those are.
+This does not sample a known distribution. Minibatch noise moves a chain around its mode, and each
+cycle ends at a different point that fits the data. Only held-out data can show how good these are.
 """
 
 import torch
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
 
-# One less Adam's β₁ and β₂.
+# 1 − β₁ and 1 − β₂, in Adam's notation.
 MEAN_RATE, SQUARES_RATE = 0.1, 0.01
-# The learning rate falls linearly to zero over this last part of a cycle.
+# The learning rate falls linearly to zero over this final fraction of a cycle.
 COOLING = 0.5
 
 
@@ -26,16 +26,16 @@ def adamw_cycle(
     steps: int,
     generator: torch.Generator,
 ) -> tuple[Ensemble, Tensor]:
-    """Run one cycle. Return the new `squares` too.
+    """Run one learning-rate cycle. Return the new ensemble and the updated `squares`.
 
     Args:
         estimate: The loss and its gradient, on a new minibatch at each call.
         squares: The running mean of the squared gradient, of shape (particles, dim).
-        learning_rates: Of the same shape.
-        decays: The share of its distance from `centre` that a weight loses in a step, of shape
-            (particles, 1).
-        weight_noise: The sd of a perturbation of the weights at which each gradient is taken, of
-            shape (particles, dim). It leads the chains to wide minima.
+        learning_rates: Shape (particles, dim).
+        decays: Weight decay: the fraction of its distance from `centre` that a weight loses in one
+            step, of shape (particles, 1).
+        weight_noise: The sd of the noise added to the weights before each gradient, of shape
+            (particles, dim). It leads the chains to wide minima.
     """
     offsets, squares = ensemble.positions - centre, squares.clone()
     mean, tiny = torch.zeros_like(offsets), torch.finfo(offsets.dtype).tiny ** 0.5

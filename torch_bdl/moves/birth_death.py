@@ -1,7 +1,10 @@
-"""Exact birth-death: each half of the ensemble offers offspring to the other.
+"""Exact birth-death, as a Metropolis-Hastings move.
 
-Given one half, this is an independence sampler for each particle of the other, so the product
-of the targets is invariant for any number of particles and any bandwidth.
+The ensemble is split in two halves. A kernel density q of one half (the parents) proposes a
+replacement (an offspring) for each particle of the other half. Then the halves change roles.
+
+Given the parents, this is an independence sampler for each particle. So the particles' joint
+target, a product of posteriors, is invariant for any number of particles and any bandwidth.
 """
 
 from collections.abc import Callable
@@ -26,8 +29,8 @@ def birth_death_move(
     """With β = log q + V, replace x by an offspring y with probability min(1, exp(β(x) − β(y))).
 
     Args:
-        law_of: builds q from the parents' positions, shape (centres, dim).
-        region: outside it, an offspring is refused.
+        law_of: builds the proposal q from the parents' positions, shape (centres, dim).
+        region: offspring outside it are rejected.
     """
     middle = ensemble.size // 2
     halves = [ensemble.take(slice(middle)), ensemble.take(slice(middle, None))]

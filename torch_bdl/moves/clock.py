@@ -9,12 +9,12 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble, uniform_like
 from torch_bdl.core.kde import log_kernel_density, log_kernel_peak
 
-# Past this isolation most particles have β ≈ V + a constant, so selection favours low V
-# whatever the density there, and narrow modes gain weight.
+# Warn if more than this fraction of the particles are isolated (see `ClockOutcome`). They have
+# β ≈ V + a constant, so selection favours low V whatever the density, and narrow modes gain weight.
 ISOLATION_WARNING = 0.5
-# Past this imbalance at the end of a run, the kernel density at a typical particle is off from π
-# by a factor of 2. Either the run has not settled, or the bandwidth cannot describe π: one that
-# is too wide flattens the density and biases the weights as isolation does.
+# Warn if the mean of |β - mean β| is above this at the end of a run. The kernel density at a
+# typical particle then differs from π by a factor of 2. Either the run has not converged, or the
+# bandwidth does not suit π: too wide a one flattens the density, and narrow modes gain weight.
 IMBALANCE_WARNING = math.log(2)
 
 
@@ -46,15 +46,15 @@ def clock_move(
     uniformly from the rest. If its rate is positive it dies and the partner is duplicated;
     if negative, the other way round.
 
-    All events of a step happen at once, which settles collisions:
+    All events of a step happen at once. Where events involve the same particle:
 
     - Rates and parents are read from the ensemble as it was, so a particle that dies can still
       leave a copy in the same step.
     - A particle that several events would kill dies once. One of those events, chosen uniformly,
       replaces it, and the others are dropped.
 
-    A particle meets a collision with probability O(Δt²), so the continuous-time limit is that of
-    the paper's loop over particles.
+    A particle is in such a conflict with probability O(Δt²), so the continuous-time limit is that
+    of the paper's loop over particles.
 
     Args:
         ensemble: Two or more particles.
@@ -76,16 +76,16 @@ def clock_move(
 
 
 def _settle(rings: Tensor, dies: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Return the particle that each place holds next, and which places were taken over."""
+    """Resolve the events. Return each row's source particle, and which rows were replaced."""
     size, device = len(rings), rings.device
     own = torch.arange(size, device=device)
     partners = (own + torch.randint(1, size, (size,), device=device, generator=generator)) % size
     victims, parents = torch.where(dies, own, partners), torch.where(dies, partners, own)
 
-    # Of the events that claim one victim, the last in a random order wins.
+    # If several events would kill the same particle, the last in a random order wins.
     order = torch.randperm(size, device=device, generator=generator)
     claims = torch.where(rings.gather(0, order), own, -1)
     winners = torch.full_like(own, -1).scatter_reduce(0, victims.gather(0, order), claims, "amax")
     replaced = winners >= 0
-    heirs = parents.gather(0, order.gather(0, winners.clamp(min=0)))
-    return torch.where(replaced, heirs, own), replaced
+    replacements = parents.gather(0, order.gather(0, winners.clamp(min=0)))
+    return torch.where(replaced, replacements, own), replaced

@@ -1,13 +1,13 @@
-"""The fall of the step at the end of a sweep, in the dynamics that have no Metropolis test.
+"""The step size schedule of the moves without a Metropolis test: it decays at the end of a sweep.
 
-A long step crosses the posterior quickly and overheats its stiffest directions. Those are also the
-quickest to settle, so a short run of small steps before each draw removes most of the bias.
+A large step explores quickly, but inflates the variance in the directions of highest curvature.
+Those also equilibrate fastest, so a few small steps before each draw remove most of the bias.
 """
 
-# The last step, over the full one.
-LEAST = 0.03
+# The size of the last step, as a fraction of the full step size.
+FINAL_FRACTION = 0.03
 
 
 def cooled(step: int, steps: int, share: float) -> float:
-    """Return the size of that step over the full size, if the last `share` of them shrink."""
-    return min(1.0, LEAST + (1 - (step + 1) / steps) / share)
+    """Return the step size multiplier at `step`. It decays over the last `share` of the steps."""
+    return min(1.0, FINAL_FRACTION + (1 - (step + 1) / steps) / share)

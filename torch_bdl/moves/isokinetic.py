@@ -1,9 +1,9 @@
-"""Momentum of constant length: the force turns it, and a thermostat takes up the work.
+"""Isokinetic dynamics: the force changes the direction of the momentum, but not its length.
 
-A Newtonian trajectory can change V by no more than its kinetic energy varies, about √dim, so a
-hierarchy's scales, on which V depends dim times over, move by a random walk. Here V is free to
-change by any amount. With a Metropolis test this is the microcanonical sampler of Robnik,
-Cohn-Gordon and Seljak (2025).
+In ordinary HMC, one trajectory can change V only by as much as the kinetic energy varies, about
+√dim. A hierarchical scale changes V by about dim, so it moves by a random walk. Here V can change
+by any amount. With a Metropolis test this is the microcanonical sampler of Robnik, Cohn-Gordon and
+Seljak (2025).
 """
 
 import math
@@ -11,22 +11,26 @@ import math
 import torch
 from torch import Tensor
 
-# Nearer than this to head on, the angle is lost to rounding, and the work would come out as −∞.
-HEAD_ON = 1e-6
+# The lower limit of a logarithm's argument in `kick`. If the momentum is almost exactly opposite to
+# the force, rounding could make that argument 0, and the work −∞.
+MIN_LOG_ARGUMENT = 1e-6
 
 
 class Isokinetic:
-    """u̇ = −(I − u uᵀ) Lᵀ∇V √d / (d − 1) for p = √d u, from a uniform u. It needs d ≥ 2."""
+    """A momentum p = √d u, where u is a unit vector, uniform at first. It needs dimension d ≥ 2.
+
+    The equation of motion is u̇ = −(I − u uᵀ) Lᵀ∇V √d / (d − 1).
+    """
 
     CHANGED_BY_KICK: tuple[str, ...] = ("values", "logs")
 
     def __init__(self, noise: Tensor) -> None:
         self.dim = noise.shape[1]
         self.values = self._rescaled(noise.clone())
-        self.logs = noise.new_zeros(len(noise), 1)  # the work, over d − 1
+        self.logs = noise.new_zeros(len(noise), 1)  # the work so far, divided by d − 1
 
     def kick(self, slope: Tensor, duration: Tensor) -> None:
-        """Solve that exactly for a constant force, in a form that cannot overflow."""
+        """Solve the equation of motion exactly for a constant force, in an overflow-safe form."""
         steepness = torch.linalg.vector_norm(slope, dim=1, keepdim=True).clamp_(min=1e-20)
         rapidity = (duration * steepness).mul_(math.sqrt(self.dim) / (self.dim - 1))
         # 1 − the cosine of the angle between the momentum and the force
@@ -35,12 +39,15 @@ class Isokinetic:
         )
         change = rapidity.neg().expm1_()
         bend = against * change
-        self.logs += (bend * (change + 2)).div_(2).clamp_(min=HEAD_ON - 1).log1p_().add_(rapidity)
+        self.logs += (
+            (bend * (change + 2)).div_(2).clamp_(min=MIN_LOG_ARGUMENT - 1).log1p_().add_(rapidity)
+        )
         pull = (bend + 2).mul_(change).div_(steepness)
         kept = self.values * (change + 1)
         self.values = self._rescaled(kept.addcmul_(pull, slope, value=math.sqrt(self.dim) / 2))
 
     def turn(self, noise: Tensor) -> None:
+        """Partly refresh the direction: add noise, then restore the length."""
         self.values = self._rescaled(self.values + noise)
 
     def work(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""Metropolis-adjusted kinetic Langevin: fresh momentum, a few leapfrog steps, accept or refuse.
+"""Metropolis-adjusted kinetic Langevin: fresh momentum, a few leapfrog steps, accept or reject.
 
 With a single leapfrog step of size ε this is MALA with Δt = ε² / 2.
 """
@@ -18,12 +18,13 @@ from torch_bdl.moves.outcome import Outcome
 
 # The energy error from which Stan and Pyro call a trajectory divergent.
 DIVERGENCE = 1000.0
-# An error that a tuned step all but never makes on a Gaussian, and the parts into which a retry
-# then cuts each step.
-UNSTABLE_ERROR, DIVISION = 3.0, 3
-# Steps vary by this share either way, so that no trajectory length resonates with the target.
+# A trajectory is unstable if its energy error is above UNSTABLE_ERROR, which almost never happens
+# with a tuned step on a Gaussian. A retry divides each step into SUBSTEPS smaller ones.
+UNSTABLE_ERROR, SUBSTEPS = 3.0, 3
+# The step size varies at random by ± this fraction, so that trajectories are not periodic.
 JITTER = 0.25
-# This share of steps is shortened up to tenfold, to enter necks too tight for the tuned step.
+# This fraction of trajectories use a step up to 10 times smaller, to enter regions that are too
+# narrow for the tuned step, such as the neck of a funnel.
 SHORT_SHARE = 0.1
 
 
@@ -37,7 +38,7 @@ class Momentum(Protocol):
         """Apply the force −slope, shape (particles, dim), for a duration (particles, 1)."""
 
     def work(self) -> Tensor:
-        """Return the kinetic energy that all kicks so far gave, shape (particles,)."""
+        """Return the kinetic energy added by all kicks so far, shape (particles,)."""
 
 
 class Newtonian:
@@ -58,7 +59,7 @@ class Newtonian:
 class Step(NamedTuple):
     ensemble: Ensemble
     tempered: Ensemble  # with the V and ∇V that drive the trajectory
-    completed: Tensor | None  # (particles,), whether the walls let it get here; None without walls
+    completed: Tensor | None  # (particles,), false after too many reflections; None if unbounded
 
 
 def leapfrog(
@@ -92,7 +93,7 @@ class Trajectory(NamedTuple):
 
     ensemble: Ensemble
     momentum: Tensor  # (particles, dim)
-    error: Tensor  # ΔH, (particles,); +∞ if V is not finite there or the walls stopped it
+    error: Tensor  # ΔH, (particles,); +∞ if V is not finite there or after too many reflections
     non_finite: Tensor  # (particles,)
 
     @property
@@ -124,14 +125,16 @@ def kinetic_move(
         step_size: ε, shape (particles,).
         steps: the number of leapfrog steps, and so of gradients.
         law: makes the momentum from standard normal noise.
-        retry: follow a trajectory that blew up again, in shorter steps. The result counts only if
-            the way back in long steps blows up too, which keeps the move exact (delayed
-            rejection: Modi, Barnett and Carpenter, 2024). This reads which did from the device.
-        region: outside it, the end of a trajectory is refused.
-        temper: replaces V and ∇V by those of the law to keep invariant.
-        log_ratio: of the proposed positions; added to −ΔH.
+        retry: repeat an unstable trajectory with smaller steps. The result can be accepted only if
+            the reverse trajectory with the original step is unstable too, which keeps the move
+            exact (delayed rejection: Modi, Barnett and Carpenter, 2024). Finding the unstable
+            trajectories synchronises with the device.
+        region: a trajectory that ends outside it is rejected.
+        temper: replaces V and ∇V by those of the distribution to keep invariant.
+        log_ratio: maps the proposed positions to a term that is added to −ΔH.
         potential_of: the potential of the particles with these indices, if each has its own.
-        compiled: does a whole trajectory more quickly, or returns None. It knows no walls.
+        compiled: a faster way to run a whole trajectory, which returns None if it cannot. It
+            ignores `boundaries`.
     """
     epsilon = (_jittered(step_size, generator) if jitter else step_size).unsqueeze(1)
     noise = normal_like(ensemble.positions, generator)
@@ -158,7 +161,7 @@ def kinetic_move(
     if retry and len(rows := first.unstable.nonzero().squeeze(1)):
         own, long = metric.take(rows), epsilon[rows]
         potential = potential if potential_of is None else potential_of(rows)
-        second = integrate(ensemble.take(rows), noise[rows], own, long / DIVISION, steps * DIVISION)
+        second = integrate(ensemble.take(rows), noise[rows], own, long / SUBSTEPS, steps * SUBSTEPS)
         back = integrate(second.ensemble, -second.momentum, own, long, steps)
         proposal = proposal.with_rows(rows, second.ensemble)
         counted = error.index_copy(0, rows, second.error.where(_returns(back), torch.inf))
@@ -188,6 +191,8 @@ def mode_kinetic_move(
     **options: Any,
 ) -> tuple[Ensemble, Outcome]:
     """Draw k from r_k(x), move with metric C_k, accept with min(1, exp(−ΔH) r_k(x′) / r_k(x)).
+
+    r_k(x) is the probability that x came from Gaussian k, and C_k is that Gaussian's covariance.
 
     Args:
         step_sizes: ε for each Gaussian, shape (gaussians,).

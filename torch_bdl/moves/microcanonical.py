@@ -1,7 +1,7 @@
 """Unadjusted microcanonical Langevin dynamics (Robnik, De Luca, Silverstein and Seljak, 2023).
 
-A ReLU's kinks give every step an energy error that a Metropolis test would refuse, and that does
-the draws little harm. So there is no test, and the step is set by the size of that error.
+A ReLU is not smooth, so every step has an energy error. A Metropolis test would reject it, although
+it hardly biases the draws. So there is no test, and the step size is tuned by that error.
 """
 
 import math
@@ -14,21 +14,23 @@ from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
 from torch_bdl.moves.cooling import cooled
 from torch_bdl.moves.isokinetic import Isokinetic
 
-# The aim for E ΔE² / dim in one step. Ten times as much predicts no better, and blows up oftener.
+# The target for E[ΔE²] / dim, where ΔE is the energy error of one step. A target ten times larger
+# gives no better predictions, and more divergences.
 ENERGY_ERROR = 0.01
-# A step whose error is this many times the aim has blown up, and is taken back.
+# A step whose energy error is this many times the target has diverged, and is undone.
 UNSTABLE_ERROR = 30.0
-# Noise is dear to draw, so it comes once in this many steps.
+# Random numbers are expensive, so noise is added only once in this many steps.
 STRIDE = 5
+# The step size decays over this final fraction of a sweep.
 COOLING = 0.2
 
 
 class Course(NamedTuple):
-    """What a sweep shows of its own settings."""
+    """Statistics of one sweep, for tuning the step size and the scales."""
 
-    errors: Tensor  # (particles,), E ΔE² / dim of the full steps, over `ENERGY_ERROR`
-    kept: Tensor  # (particles,), the share of the steps that were not taken back
-    variances: Tensor  # (particles, dim), of ∇V: a steady pull says nothing of the curvature
+    errors: Tensor  # (particles,), E[ΔE²] / dim at the full step size, divided by `ENERGY_ERROR`
+    kept: Tensor  # (particles,), the fraction of the steps that were not undone
+    variances: Tensor  # (particles, dim), of ∇V. Its mean says nothing about the curvature.
 
 
 def microcanonical_move(
@@ -49,13 +51,13 @@ def microcanonical_move(
     """
     momentum = Isokinetic(normal_like(ensemble.positions, generator))
     aim, turn = math.sqrt(ENERGY_ERROR * ensemble.dim), math.sqrt(math.expm1(2 * STRIDE / steps))
-    slope, errors, looks = scales * ensemble.gradients, [], -(-steps // STRIDE)
+    slope, errors, refreshes = scales * ensemble.gradients, [], -(-steps // STRIDE)
     means, squares = torch.zeros_like(scales), torch.zeros_like(scales)
     for step in range(steps):
         if step % STRIDE == 0:
             momentum.turn(normal_like(scales, generator).mul_(turn))
-            means.add_(ensemble.gradients, alpha=1 / looks)
-            squares.addcmul_(ensemble.gradients, ensemble.gradients, value=1 / looks)
+            means.add_(ensemble.gradients, alpha=1 / refreshes)
+            squares.addcmul_(ensemble.gradients, ensemble.gradients, value=1 / refreshes)
         half, before = step_sizes.unsqueeze(1) * (cooled(step, steps, COOLING) / 2), momentum.values
         momentum.kick(slope, half)
         moved = torch.addcmul(ensemble.positions, scales * half, momentum.values, value=2)
@@ -63,9 +65,9 @@ def microcanonical_move(
         momentum.kick(scales * proposal.gradients, half)
         errors.append((proposal.potentials - ensemble.potentials).add_(momentum.work()).abs_())
         momentum.logs.zero_()
-        sound = errors[-1] < UNSTABLE_ERROR * aim
-        ensemble = ensemble.replaced(sound, proposal)
-        momentum.values = momentum.values.where(sound.unsqueeze(1), -before)
+        stable = errors[-1] < UNSTABLE_ERROR * aim
+        ensemble = ensemble.replaced(stable, proposal)
+        momentum.values = momentum.values.where(stable.unsqueeze(1), -before)
         slope = scales * ensemble.gradients
     relative = (torch.stack(errors) / aim).nan_to_num(UNSTABLE_ERROR).clamp(max=UNSTABLE_ERROR)
     full = relative[: math.ceil((1 - COOLING) * steps)]

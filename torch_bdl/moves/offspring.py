@@ -1,4 +1,7 @@
-"""The laws q from which offspring are drawn: kernel densities of their parents."""
+"""The proposal distributions q of birth-death.
+
+An offspring is a proposed particle. The parents are the particles from which q is built.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,16 +15,16 @@ from torch_bdl.core.gaussians import Gaussians, choose, log_sum
 from torch_bdl.core.kde import log_kernel_density
 from torch_bdl.core.marginals import Marginal
 
-# Shares of q. The kernels follow the ensemble, the fitted Gaussians refill a mode that has
-# emptied, and their heavy-tailed twins bound π / q where the target's tails are not Gaussian.
+# The mixture weights in q. The kernels follow the ensemble. The fitted Gaussians refill a mode that
+# has lost its particles. Student-t versions of them keep π / q bounded if π has heavy tails.
 KERNEL_SHARE, GAUSSIAN_SHARE, TAIL_SHARE = 0.4, 0.5, 0.1
-# Degrees of freedom of the twins. Even, so that their χ² is a sum of exponentials.
+# Degrees of freedom of the Student-t terms. It is even, so that a χ² draw is a sum of exponentials.
 TAIL_DEGREES = 4
 # The kernel density has at most this many centres, so a sweep's cost is linear in the particles.
 MAX_CENTRES = 128
-# Those tried, in standard deviations of a Gaussian. At 1 the kernels are the Gaussians themselves.
+# The bandwidths to try, in sds of a fitted Gaussian. At 1 the kernels are the Gaussians themselves.
 BANDWIDTHS = (1.0, 0.7, 0.45, 0.3)
-# Narrow kernels are worth their cost from this gain in held-out log density.
+# A bandwidth below 1 costs more time, so it must raise the held-out log density by this much.
 BANDWIDTH_GAIN = 0.03
 
 
@@ -29,8 +32,8 @@ class OffspringLaw(Protocol):
     def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return offspring (count, dim), and which of them are valid (count,).
 
-        On a torus `log_density` counts the nearest image alone, so a draw that went more than
-        half way round is not valid.
+        In a periodic coordinate `log_density` uses only the shortest distance, so a draw that is
+        more than half a period from its centre is not valid.
         """
 
     def log_density(self, points: Tensor) -> Tensor:
@@ -55,8 +58,8 @@ class PlainKernels:
 class ModeKernels:
     """A kernel density in each parent's own Gaussian k, mixed with the Gaussians themselves.
 
-    Parent j's kernel is N(m_k + a (x_j − m_k), h² C_k) with a² = 1 − h², which leaves a Gaussian
-    mode its width whatever the bandwidth h. From h = 1 on, a is 0 and only k matters.
+    Parent j's kernel is N(m_k + a (x_j − m_k), h² C_k) with a² = 1 − h². This shrinkage keeps
+    the variance of a Gaussian mode the same for any bandwidth h. For h ≥ 1, a is 0.
     """
 
     def __init__(self, parents: Tensor, gaussians: Gaussians, bandwidth: float) -> None:
@@ -121,7 +124,7 @@ class ModeKernels:
         )
 
     def _tail_terms(self, squared: Tensor) -> Tensor:
-        """The same for the Student-t twins, whose heights are a multiple of the Gaussians'."""
+        """Return the log of each Student-t term of q, shape (gaussians, points)."""
         dim, degrees = self.centres.shape[1], TAIL_DEGREES
         ratio = (
             math.lgamma((degrees + dim) / 2)
@@ -133,7 +136,7 @@ class ModeKernels:
 
 
 class PartByPart:
-    """Each part of the coordinates from its own marginal, whatever the other particles are."""
+    """Draws each block of coordinates from its own fitted marginal. It uses no parents."""
 
     def __init__(self, parts: Sequence[Marginal], region: Region | None) -> None:
         self.parts, self.region, self.tail = parts, region, TAIL_SHARE / len(parts)

@@ -1,7 +1,7 @@
-"""Birth-death in a few coordinates: the offspring keeps the others from the particle it replaces.
+"""Birth-death in a few coordinates: an independence proposal for those, with the rest held fixed.
 
-It crosses at one go what the local move must walk: the long tail of a scale that may be near zero,
-or the barrier of a part that chooses its well by itself.
+One such jump can cross what takes the local move many steps: the long tail of a scale that may be
+near zero, or the barrier between the modes of a few coordinates that are independent of the rest.
 """
 
 from collections.abc import Callable
@@ -45,15 +45,16 @@ def across_copies(
     fold: Callable[[Tensor], Tensor],
     cell: Region,
 ) -> tuple[Ensemble, Tensor]:
-    """Relabel at random, make a move that keeps the whole posterior, and fold back into the cell.
+    """Relabel at random, make a move that preserves the whole posterior, and relabel into the cell.
 
-    Each of the three keeps the law, so no move is refused for leaving the cell. That frees a
-    particle from a thin corner of it, and lets a spare component pass the others.
+    The cell is the region of one labelling (see `core/symmetry.py`). Each of the three steps
+    preserves the target, so no move is rejected for leaving the cell. A particle can then leave a
+    narrow corner of the cell, and an unused mixture component can move past the others.
     """
     start = Ensemble.at(shuffle(ensemble.positions), potential)
     moved, births = move(start)
     end = Ensemble.at(fold(moved.positions), potential)
-    # Relabelling rounds, so it must leave no trace where nothing was born.
+    # Relabelling adds rounding error, so keep the original particle wherever the move was rejected.
     born = (moved.positions != start.positions).any(1) & cell(end.positions)
     born &= (start.potentials + end.potentials).isfinite()
     return ensemble.replaced(born, end), births

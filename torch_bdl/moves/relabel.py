@@ -1,7 +1,7 @@
-"""The moves of a near symmetry. Each relabelling is a proposal, with a Metropolis test.
+"""Moves for a near (approximate) symmetry, where a relabelling needs a Metropolis test.
 
-A point x is (c, g): a point c in the symmetry's cell, and the labelling g that takes c to x. Every
-relabelling keeps volumes, so the density of (c, g) is exp(−V(x)).
+A point x is written as (c, g): its copy c in the symmetry's cell (see `core/symmetry.py`), and the
+labelling g that takes c to x. Relabelling preserves volume, so (c, g) has density exp(−V(x)).
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ def swap_move(
 ) -> Ensemble:
     """Swap two components of x, perhaps flip one's sign, and accept with min(1, exp(−ΔV)).
 
-    The two may be the same, or two components would only ever alternate.
+    The two may be the same component. Otherwise a model with two would swap them periodically.
     """
     entries = with_log_weights(ensemble.positions, cell.sticks)
     first, second, coin = torch.randint(
@@ -86,7 +86,7 @@ def labelled_birth_death_move(
     region: Region,
     generator: torch.Generator,
 ) -> tuple[Ensemble, Tensor, Turnover]:
-    """Birth-death of (c, g): an offspring has c from its law, and g from the tables.
+    """Birth-death of (c, g): an offspring's c is drawn from `law_of`, and its g from `tables`.
 
     Returns:
         The ensemble of the points c, their labels, and the counts.

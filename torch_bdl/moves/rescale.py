@@ -1,7 +1,7 @@
 """A Metropolis move that stretches a block of coordinates about a centre.
 
-Where a block's prior variance is inferred, the block's length is its slowest direction: small
-steps in d dimensions change the length by only 1 / d of itself at a time.
+If a block's prior variance is inferred, the block's norm is what mixes most slowly: in d
+dimensions, each small step changes the norm by only a fraction 1 / d.
 """
 
 import torch
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Potential, normal_like, uniform_like
 
-# The sd of the log factor is drawn between exp(-LOG_RANGE) and 1. The data decide how long a
-# stretch is accepted, and a range of sizes needs no tuning.
+# The sd of log c is drawn between exp(-LOG_RANGE) and 1. The best size depends on the data, and
+# trying a range of sizes avoids tuning.
 LOG_RANGE = 3.0
 
 

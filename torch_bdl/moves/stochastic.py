@@ -8,8 +8,9 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
 from torch_bdl.moves.outcome import Outcome
 
-# A whitened gradient has entries of about 1. One beyond this comes from a freak row, or from a
-# weight that woke up after its scale was learnt, and would throw the particle out of the fit.
+# Entries of the whitened gradient are about 1, and are clipped at this. A larger one comes from an
+# outlier in the data, or from a weight that became active after its scale was adapted. It would
+# throw the particle far from the mode.
 CLIP = 10.0
 
 

@@ -61,9 +61,9 @@ def check_stable(before: Ensemble, after: Ensemble, failed: Tensor, step_size: f
     Call it after each untamed `unadjusted_move`, before birth-death can remove the evidence. It
     reads one flag back from the device. A tamed step cannot blow up and needs no check.
 
-    A particle has run away if V leapt up, which shows long before anything overflows, or if it
-    failed under a drift so strong that no noise will ever change the outcome. One that only
-    strayed into a region where V is not finite passes, and is the caller's to count.
+    A particle has diverged if V rose sharply, which shows long before any overflow. It has also
+    diverged if its move failed with a drift so large that it would fail with any noise. A particle
+    that only stepped into a region where V is not finite raises no error; the caller counts those.
 
     Args:
         before: The ensemble given to the move.
@@ -71,8 +71,8 @@ def check_stable(before: Ensemble, after: Ensemble, failed: Tensor, step_size: f
         failed: The failures that it returned, shape (particles,).
         step_size: Δt.
     """
-    promised_fall = step_size * before.gradients.square().sum(dim=1)
-    excess = torch.where(failed, promised_fall, after.potentials - before.potentials)
+    predicted_decrease = step_size * before.gradients.square().sum(dim=1)
+    excess = torch.where(failed, predicted_decrease, after.potentials - before.potentials)
     runaway = excess > RUNAWAY_RISE + RUNAWAY_RISE_PER_DIM * before.dim
     if runaway.any():
         raise RuntimeError(

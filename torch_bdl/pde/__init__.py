@@ -5,6 +5,8 @@
 | Fokker-Planck with birth-death | the defaults |
 | Fokker-Planck | `birth_death=False` |
 | pure birth-death | `diffusion=False` |
+
+Start with `solve`, in `solver.py`. The time steps are in `steps.py`.
 """
 
 from torch_bdl.pde.solver import Solution, solve

@@ -1,4 +1,4 @@
-"""Set up the grid, check that it resolves the problem, and march in time."""
+"""Set up the grid, check that it resolves the problem, and step through time."""
 
 import math
 from collections.abc import Callable
@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_bdl.pde.steps import FokkerPlanckStep, birth_death_step, kl_divergence
 
-# A spectral method's error falls off a cliff as the grid is refined, so a grid that misplaces
-# this much mass is too coarse, and one slightly finer is far better.
+# The grid is too coarse if the error in the mass is above this. A spectral method's error falls
+# very fast as the grid is refined, so a slightly finer grid is far better.
 MASS_TOLERANCE = 1e-4
-# exp(-V) underflows at V = 708.
+# The largest range of V that is allowed, because exp(-V) underflows in float64 at V = 708.
 MAX_BARRIER = 600.0
 
 
@@ -21,10 +21,11 @@ class Solution:
     """A density over time, as `solve` returns it. Every tensor is float64.
 
     Attributes:
-        grid: Shape (points,). The interval's upper end is left out: it is the lower one again.
-        target: The normalised π on the grid, shape (points,).
-        times: From 0 to the duration, shape (steps + 1,).
-        densities: ρ at each time, shape (steps + 1, points).
+        grid: The grid points, shape (points,). The interval's upper end is left out, because it is
+            the same point as the lower end.
+        target: The normalised target density π on the grid, shape (points,).
+        times: The times, from 0 to the duration, shape (steps + 1,).
+        densities: The density ρ at each time, shape (steps + 1, points).
         kl: KL(ρ | π) at each time, shape (steps + 1,).
 
     Example:
@@ -61,12 +62,15 @@ def solve(
     Args:
         potential: V, smooth and periodic. Maps the float64 grid, shape (points,), to that shape.
         initial_density: ρ at time 0, called in the same way. It need not be normalised.
-        interval: The two ends, which are joined.
-        duration: The last time.
+        interval: The lower and upper ends of the periodic domain.
+        duration: The time at which to stop.
         diffusion: Whether to keep the Fokker-Planck term.
         birth_death: Whether to keep the birth-death term.
-        step_size: Δt, shortened if need be to divide `duration`.
-        num_points: The size of the grid.
+        step_size: Δt, reduced if necessary so that a whole number of steps makes `duration`.
+        num_points: The number of grid points.
+
+    Returns:
+        The density, and its KL divergence from π, at every time step.
 
     Raises:
         ValueError: If an argument is out of range, or the grid is too coarse for the problem.
@@ -97,7 +101,7 @@ def solve(
             f"barrier above {MAX_BARRIER:.0f}. Scale it down, or narrow the interval."
         )
     log_target = (-potentials).log_softmax(dim=0)
-    # The slack keeps rounding in the quotient from adding a step.
+    # Subtract 1e-9 so that rounding in the division cannot add a step.
     steps = max(1, math.ceil(duration / step_size - 1e-9))
     step_size = duration / steps
     if diffusion:
@@ -108,7 +112,7 @@ def solve(
     history[0] = masses = _initial_masses(initial_density, grid)
     for step in range(1, steps + 1):
         if diffusion:
-            masses = _conserved(diffuse(masses))
+            masses = _renormalise(diffuse(masses))
         if birth_death:
             masses = birth_death_step(masses, log_target, step_size)
         history[step] = masses
@@ -165,8 +169,8 @@ def _check_stationary(propagator: Tensor, target: Tensor, step_size: float) -> N
         )
 
 
-def _conserved(masses: Tensor) -> Tensor:
-    """Restore the little mass that is lost or gained where the two schemes meet."""
+def _renormalise(masses: Tensor) -> Tensor:
+    """Renormalise. Mixing spectral and finite-difference values changes the mass slightly."""
     total = masses.sum()
     if not abs(total - 1) < MASS_TOLERANCE:
         raise ValueError(

@@ -8,8 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-# The spectral step's error is rounding, this share of the peak, plus ripples from any jump in ρ,
-# which show as negative values. It is trusted where it stands this many times above that.
+# The spectral step's error is estimated as ROUNDING times the peak, plus the size of any negative
+# values, which are oscillations caused by a jump in ρ. A value is used only if it is more than
+# SIGNAL_TO_ERROR times that error.
 ROUNDING = 1e-13
 SIGNAL_TO_ERROR = 100.0
 
@@ -28,7 +29,10 @@ def spectral_operator(potential: Tensor, length: float) -> Tensor:
 
 
 def hopping_operator(potential: Tensor, length: float) -> Tensor:
-    """Return L to second order, as hops from i to a neighbour j at rate exp((Vᵢ - Vⱼ)/2) / Δx²."""
+    """Return L by second-order finite differences.
+
+    Mass hops from point i to a neighbour j at the rate exp((Vᵢ - Vⱼ)/2) / Δx².
+    """
     identity = torch.eye(len(potential), dtype=torch.float64)
     neighbours = identity.roll(1, dims=0) + identity.roll(-1, dims=0)
     falls = (potential - potential.unsqueeze(1)).masked_fill(neighbours == 0, 0)
@@ -39,9 +43,10 @@ def hopping_operator(potential: Tensor, length: float) -> Tensor:
 class FokkerPlanckStep:
     """One backward Euler step, ρ ← (I - Δt L)⁻¹ ρ, with the pseudo-spectral L.
 
-    A spectral method's error is spread evenly, and swamps the trickle of mass over a high barrier.
-    Birth-death takes the logarithm of that trickle. So where the spectral value is lost in its own
-    error, the step takes the hopping scheme's, which is positive and has a small relative error.
+    A spectral method's error is spread evenly over the grid, so it hides the tiny mass that crosses
+    a high barrier. Birth-death takes the logarithm of that mass. So where the spectral value is
+    not well above its error, the step uses finite differences (`hopping_operator`), whose values
+    are positive and have a small relative error.
     """
 
     def __init__(self, potential: Tensor, length: float, step_size: float) -> None:

@@ -1,4 +1,4 @@
-"""The reasons not to trust a run. Each check yields messages that say what to change."""
+"""The checks behind a run's warnings. Each message gives a cause and a remedy."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -13,26 +13,30 @@ from torch_bdl.sampler.loop import Tally
 from torch_bdl.sampler.stage import Findings
 from torch_bdl.sampler.sweep import Tuning
 
-# Stan's advice: below this, the estimates of error are themselves unreliable.
+# Warn below this ESS, as Stan advises: below it, the estimates of error are themselves unreliable.
 MIN_ESS = 400
-# From here on a mean is good to 0.03 sd, and slow mixing is worth a note and no more.
+# From this ESS on, a mean is accurate to 0.03 sd, so slow mixing gets a note and not a warning.
 AMPLE_ESS = 1000
-# Pyro's n_eff is about the number of draws, so it is twice the truth from a time of 2 on. The
-# limit is lower since it is compared with a lower bound.
+# Above this autocorrelation time, say that Pyro's n_eff is too high. It is about the number of
+# draws, so at a time of 2 it is twice the true ESS. The limit is below 2 because it is compared
+# with a lower bound on the time.
 MAX_TIME = 1.75
-# Split R-hat is about 1 + (time − 1) / length even at equilibrium, so short chains get more room.
-# The loose limit is for networks, and for an ample ESS.
+# Limits on split R-hat. The loose one is for networks, and for an ESS of AMPLE_ESS or more. Even at
+# equilibrium R-hat is about 1 + (autocorrelation time − 1) / length, so short chains are allowed
+# 1 + R_HAT_ROOM / length.
 MAX_R_HAT, LOOSE_R_HAT, R_HAT_ROOM = 1.05, 1.2, 4.0
-# Modes lighter than this are visited too seldom for a check of their own. Nor is a mode checked
-# if all the others together are that light.
-LIGHT = 0.02
-# Missing weight below this is within the Monte Carlo error of an ordinary run.
+# Mixing is not checked for the weight of a mode that is below this, or above 1 minus this. Too few
+# draws enter or leave such a mode.
+MIN_CHECKED_WEIGHT = 0.02
+# Warn if the estimated weight of missed modes is above this. Less is within the Monte Carlo error.
 MAX_UNSEEN = 0.01
-# Shares of the local moves. Funnels that are sampled well stay far below the first.
+# Warn if more than these fractions of the local moves diverge, or meet a non-finite potential.
+# A funnel that is sampled well has far fewer divergences.
 MAX_DIVERGENT, MAX_NON_FINITE = 0.01, 0.05
-# Noise of this size in V changes a move's odds by two thirds.
+# Warn if the numerical error in V is above this. It multiplies an acceptance ratio by 1.65.
 MAX_IMPRECISION = 0.5
-# One offspring with this share of the importance weight of thousands is in a place of its own.
+# Warn if one of more than OUTLIER_COUNT offspring (birth-death proposals) has this share of their
+# total importance weight. It has found posterior mass that the proposal does not cover.
 OUTLIER_SHARE, OUTLIER_COUNT = 0.1, 2000
 
 OVERSTATED = "The n_eff of Pyro's summary() overstates it; use report.ess."
@@ -44,24 +48,26 @@ class SamplingWarning(UserWarning):
     Example:
         >>> import warnings
         >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", SamplingWarning)  # a doubtful run now raises
+        ...     warnings.simplefilter("error", SamplingWarning)  # raise instead of warning
     """
 
 
 class Facts(NamedTuple):
+    """What the checks know about a run. See `Ledger` for the meaning of "features"."""
+
     tuning: Tuning
     findings: Findings
-    budget: int
+    budget: int  # the number of warm-up steps allowed
     draws: int
-    length: int  # hand-outs
+    length: int  # the number of draws from each particle
     estimates: Estimates
     values: int  # how many of the features are sites' values
-    name: Callable[[int], str]  # of a feature
+    name: Callable[[int], str]  # maps a feature's index to its name
     tally: Tally  # since warm-up
     importance: ImportanceWeights | None
-    imbalance: float  # of the clocks, in the last sweep
-    imprecision: float  # of V
-    runaway: list[str]  # sites
+    imbalance: float  # the clock move's mean |β − mean β| in the last sweep
+    imprecision: float  # the numerical error in V
+    runaway: list[str]  # the sites whose draws have spread without limit
     outputs: Estimates | None  # of a network's predictions
 
     @property
@@ -70,14 +76,14 @@ class Facts(NamedTuple):
 
 
 def find_warnings(facts: Facts) -> list[str]:
-    if facts.runaway:  # the other checks would blame the symptoms
+    if facts.runaway:  # The other checks would report only the effects of this.
         return [
             f"The posterior seems to be improper: the draws of {facts.runaway} have spread without "
             "limit, so they mean nothing. Give those sites proper priors, or rescale them if "
             "they really are that uncertain."
         ]
     mixing = _mixing if facts.outputs is None else _predictions
-    checks = (_warm_up, _missed_modes, _weights, mixing, _refusals, _precision, _clocks)
+    checks = (_warm_up, _missed_modes, _weights, mixing, _rejections, _precision, _clocks)
     return [*facts.findings.warnings, *(message for check in checks for message in check(facts))]
 
 
@@ -106,13 +112,14 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
         )
     if facts.findings.spiked:
         yield (
-            "The density seems to be unbounded: an explorer fell into a spike too narrow to "
+            "The density seems to be unbounded: the search for modes found a spike too narrow to "
             "sample, as when a mixture's component shrinks onto tied data. The draws leave it "
             "out and describe the other modes. To remove it, give each scale a lower bound, "
             "such as the precision to which the data were rounded."
         )
     weights = facts.importance
-    fitted = facts.tally.births > facts.tally.offers / 2  # or uneven weights are no news
+    # If most proposals are rejected, they fit badly anyway, and uneven weights are to be expected.
+    fitted = facts.tally.births > facts.tally.offers / 2
     if (
         weights
         and fitted
@@ -120,14 +127,14 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
         and weights.largest_share > OUTLIER_SHARE
     ):
         yield (
-            "An offspring landed on mass that warm-up had missed, a further mode or a long tail, "
-            "and the draws under-represent it. Run again with more num_particles, or from "
+            "A birth-death proposal landed on mass that warm-up had missed (another mode or a long "
+            "tail), and the draws under-represent it. Run again with more num_particles, or from "
             "initial_particles=kernel.particles with explore=True."
         )
 
 
 def _weights(facts: Facts) -> Iterator[str]:
-    modes = len(facts.weights)  # with the empty ones: nothing has checked that they should be
+    modes = len(facts.weights)  # Count empty modes too: their true weight may not be zero.
     if modes > 1 and facts.tuning.birth_death is None:
         yield (
             f"Birth-death is off and there are {modes} modes, so the modes' weights "
@@ -144,53 +151,53 @@ def _weights(facts: Facts) -> Iterator[str]:
 
 
 def remarks(facts: Facts) -> Iterator[str]:
-    """Yield what is worth knowing, and no reason for doubt."""
-    ess, name, flattered = _least_ess(facts)
-    if facts.outputs is None and flattered and ess >= AMPLE_ESS:
+    """Yield the notes on mixing that are not serious enough to be warnings."""
+    ess, name, overstated = _least_ess(facts)
+    if facts.outputs is None and overstated and ess >= AMPLE_ESS:
         yield f"The least ESS is {ess:,.0f} of {facts.draws:,} draws, for {name}. {OVERSTATED}"
 
 
 def longest_time(ledger: Ledger) -> float:
-    """Return a lower bound on the longest autocorrelation time of the features that are judged."""
+    """Return a lower bound on the longest autocorrelation time among the checked features."""
     estimates = estimate(ledger)
-    judged = _judged_features(estimates, ledger.mode_sums.shape[1])
+    judged = _checked_features(estimates, ledger.mode_sums.shape[1])
     return float(estimates.least_time.where(judged, 0).max())
 
 
-def _judged(facts: Facts) -> torch.Tensor:
-    return _judged_features(facts.estimates, facts.values)
+def _checked(facts: Facts) -> torch.Tensor:
+    return _checked_features(facts.estimates, facts.values)
 
 
-def _judged_features(estimates: Estimates, values: int) -> torch.Tensor:
+def _checked_features(estimates: Estimates, values: int) -> torch.Tensor:
     judged = torch.ones_like(estimates.mean, dtype=torch.bool)
     judged[values] = False
     weights = estimates.mean[values + 1 :]
-    judged[values + 1 :] = weights.minimum(1 - weights) > LIGHT
+    judged[values + 1 :] = weights.minimum(1 - weights) > MIN_CHECKED_WEIGHT
     return judged
 
 
 def _least_ess(facts: Facts) -> tuple[float, str, bool]:
-    """Return it, what it is of, and whether Pyro's n_eff may be twice the truth."""
-    estimates, judged = facts.estimates, _judged(facts)
+    """Return the lowest ESS, its feature's name, and whether Pyro's n_eff may be 2× too high."""
+    estimates, judged = facts.estimates, _checked(facts)
     time, worst = estimates.time.where(judged, 0).max(0)
-    flattered = bool(estimates.least_time.where(judged, 0).max() > MAX_TIME)
-    return facts.draws / float(time), facts.name(int(worst)), flattered
+    overstated = bool(estimates.least_time.where(judged, 0).max() > MAX_TIME)
+    return facts.draws / float(time), facts.name(int(worst)), overstated
 
 
 def _mixing(facts: Facts) -> Iterator[str]:
-    estimates, (ess, name, flattered) = facts.estimates, _least_ess(facts)
-    r_hat, worst = estimates.r_hat.nan_to_num(1.0, torch.inf).where(_judged(facts), 0).max(0)
+    estimates, (ess, name, overstated) = facts.estimates, _least_ess(facts)
+    r_hat, worst = estimates.r_hat.nan_to_num(1.0, torch.inf).where(_checked(facts), 0).max(0)
     limit = max(LOOSE_R_HAT if ess >= AMPLE_ESS else MAX_R_HAT, 1 + R_HAT_ROOM / facts.length)
     if r_hat > limit and estimates.least_time[worst] > 1:
         yield (
             f"R-hat is {float(r_hat):.2f} for {facts.name(int(worst))}: the particles disagree, "
             "so each has seen only a part of the posterior. Raise num_samples. If R-hat stays as "
-            "high, they are in places that they cannot leave: reparameterise that site."
+            "high, the particles are stuck in separate regions: reparameterise that site."
         )
-    if ess < (AMPLE_ESS if flattered else MIN_ESS):
+    if ess < (AMPLE_ESS if overstated else MIN_ESS):
         yield (
             f"The ESS is low: {ess:.0f} of {facts.draws} draws for {name}. "
-            + f"{OVERSTATED} " * flattered
+            + f"{OVERSTATED} " * overstated
             + "Raise num_samples."
         )
 
@@ -212,7 +219,7 @@ def _predictions(facts: Facts) -> Iterator[str]:
         )
 
 
-def _refusals(facts: Facts) -> Iterator[str]:
+def _rejections(facts: Facts) -> Iterator[str]:
     moves = max(1, facts.tally.moves)
     if facts.tally.divergent > MAX_DIVERGENT * moves:
         remedy = "Reparameterise the model (a non-centred form often helps)"
@@ -224,9 +231,9 @@ def _refusals(facts: Facts) -> Iterator[str]:
     if facts.tally.non_finite > MAX_NON_FINITE * moves:
         yield (
             f"{facts.tally.non_finite / moves:.1%} of the local moves met a non-finite potential "
-            "and were refused, so the draws treat such places as impossible. If they are not, "
-            "use float64 or guard the model's logs, roots and Cholesky factors; if they are, "
-            "say so in the sites' supports."
+            "and were rejected, so the draws treat those points as having zero density. If that is "
+            "wrong, use float64 or guard the model's logs, roots and Cholesky factors. If it is "
+            "right, exclude those points from the sites' supports."
         )
 
 
@@ -237,8 +244,8 @@ def _precision(facts: Facts) -> Iterator[str]:
 def imprecise(noise: float) -> Iterator[str]:
     if noise > MAX_IMPRECISION:
         yield (
-            f"The potential is only good to about {noise:.2g} at the particles, which is too "
-            "coarse to accept or refuse moves by. Put the model and its data in float64, or "
+            f"The potential is only good to about {noise:.2g} at the particles. That error is too "
+            "large for the Metropolis test. Put the model and its data in float64, or "
             "standardise the data."
         )
 
@@ -246,7 +253,7 @@ def imprecise(noise: float) -> Iterator[str]:
 def collapsed(sites: list[str]) -> Iterator[str]:
     if sites:
         yield (
-            f"The draws of {sites} differ by no more than rounding, as in the spike where a "
+            f"The draws of {sites} differ by no more than rounding, as happens when a "
             "mixture's component has shrunk onto tied data. Give each scale a lower bound. If "
             "they really are that certain, subtract a rough value from them, or use float64."
         )
@@ -256,13 +263,13 @@ def _clocks(facts: Facts) -> Iterator[str]:
     share = facts.tally.isolated / max(1, facts.tally.offers)
     if share > ISOLATION_WARNING:
         yield (
-            f"{share:.0%} of the particles no longer see one another's kernels, so the clocks "
-            "favour low potential and narrow modes gain weight. Raise bandwidth or "
-            "num_particles, or use the default kernel, which is exact."
+            f"{share:.0%} of the particles are too far apart for their density kernels to overlap, "
+            'so birth_death="clock" favours low potential and narrow modes gain weight. Raise '
+            "bandwidth or num_particles, or use the default kernel, which is exact."
         )
     elif facts.imbalance > IMBALANCE_WARNING:
         yield (
-            "The kernel density of the particles is far from the posterior, so the clocks have "
-            "not settled or no bandwidth fits, and narrow modes gain weight. Raise warmup_steps, "
-            "try another bandwidth, or use the default kernel, which is exact."
+            "The kernel density of the particles is far from the posterior, so narrow modes gain "
+            'weight. Either birth_death="clock" has not converged, or the bandwidth does not fit. '
+            "Raise warmup_steps, try another bandwidth, or use the default kernel, which is exact."
         )

@@ -1,7 +1,8 @@
-"""The evidence from the offspring: each y has E[w(y)] = Z, with w = exp(−V) / q.
+"""Estimates of the evidence Z from the offspring, which are birth-death's proposals y ~ q.
 
-Where q fits too badly for that mean to be trusted, the particles' own w bridge the gap (Meng and
-Wong, 1996): for any r, Z = E_q[w / (w + r)] / E_π[1 / (w + r)], whose terms are bounded.
+The first is importance sampling: E[w(y)] = Z, with w = exp(−V) / q. If q fits too badly for that,
+bridge sampling (Meng and Wong, 1996) also uses the particles' own w. For any r,
+Z = E_q[w / (w + r)] / E_π[1 / (w + r)], and the terms of both means are bounded.
 """
 
 import math
@@ -12,16 +13,18 @@ from torch import Tensor
 
 from torch_bdl.core.records import Record
 
-# The mean is not used if it rests on fewer equal weights than this, or if one weight is more
-# than this share of the sum: its error would then be too small more often than not.
+# Importance sampling is not used if the weights' ESS is below MIN_EFFECTIVE, or if one weight is
+# more than MAX_SHARE of their sum. Its standard error would then usually be too small.
 MIN_EFFECTIVE, MAX_SHARE = 100, 0.02
-# The bridge is best at r = Z, which is not known beforehand. These are the logs of those tried,
-# less the particles' first median log w.
+# The values of log r to try, as offsets from the particles' median log w in the first sweep. The
+# best r is Z, which is not known in advance.
 BRIDGES = tuple(range(-24, 4, 2))
 
 
 @dataclass(frozen=True)
 class Bridge(Record):
+    """Running sums for bridge sampling, at several values of r."""
+
     logs: Tensor  # log r, (bridges,)
     # Σ over sweeps of w / (w + r) for the offspring and r / (w + r) for the particles.
     sums: Tensor  # (2, particles, bridges)
@@ -37,12 +40,12 @@ class Bridge(Record):
         return replace(earlier, sums=earlier.sums + terms)
 
     def log_evidence(self) -> tuple[float, float] | None:
-        """Return log Z and its standard error, or None if the two laws hardly overlap."""
+        """Return log Z and its standard error, or None if q and π hardly overlap."""
         totals = self.sums.sum(1)
         best = totals.amin(0).argmax()
         if not totals[:, best].min() >= MIN_EFFECTIVE:
             return None
-        # Each particle is a chain, so their scatter includes their memory.
+        # Each particle is a chain, so the variance between them accounts for autocorrelation.
         shares = self.sums[..., best] / totals[:, best].unsqueeze(1)
         error = ((shares[0] - shares[1]).var() * shares.shape[1]).sqrt()
         return float(self.logs[best] + (totals[0, best] / totals[1, best]).log()), float(error)
@@ -50,6 +53,8 @@ class Bridge(Record):
 
 @dataclass(frozen=True)
 class ImportanceWeights(Record):
+    """Running sums for importance sampling."""
+
     count: int
     logs: Tensor  # log Σw, log Σw², log max w
 

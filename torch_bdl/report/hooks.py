@@ -10,25 +10,34 @@ from torch import Tensor
 
 from torch_bdl.sampler.loop import Tally
 
-# Histograms cost far more than scalars. Of a site with more elements, all share one histogram.
+# Histograms cost far more than scalars, so they are written once in HISTOGRAM_EVERY sweeps. A site
+# with more than SEPARATE_ELEMENTS elements gets one histogram for all of them.
 HISTOGRAM_EVERY, SEPARATE_ELEMENTS = 10, 8
-# TensorBoard squares the values.
+# Larger values are left out of histograms: TensorBoard squares them, which would overflow.
 LARGEST_BINNED = 1e150
 
 
 class Sweep:
-    """One sweep, as passed to each of the kernel's `hooks`.
+    """The argument of each of the kernel's `hooks`, which are called after every sweep.
+
+    A sweep applies the moves to all particles. An exception in a hook ends the run, after any
+    checkpoint is saved.
 
     Attributes:
-        index: 0 for the first sweep of the run.
-        phase: "sample" after warm-up; before, a word for what warm-up is doing.
-        births: the number of particles born.
-        deaths: the number that died, which is the same.
-        gradients: the number evaluated, one for each particle.
-        modes: the number of modes known; 0 while there is no count.
-        birth_death_acceptance: births for each particle; None if the move did not run.
-        local_acceptance: the local move's mean acceptance; None if it did not run.
-        step_size: the mean of its step sizes; likewise.
+        index: The number of this sweep, from 0 at the start of the run.
+        phase: "sample" after warm-up. Before that, a word for the stage of warm-up; these words
+            may change between releases.
+        births: The number of particles born in this sweep. Warm-up may use more particles than
+            `num_particles`.
+        deaths: The number of particles that died in this sweep, which equals `births`.
+        gradients: The number of gradient evaluations in this sweep, summed over the particles.
+        modes: The number of modes known, or 0 if they have not been counted yet.
+        birth_death_acceptance: The fraction of the particles that birth-death replaced, or None
+            if that move did not run.
+        local_acceptance: The local move's mean acceptance probability, or None if it did not run.
+        step_size: The local move's mean step size, or None if it did not run.
+        particles: {site: (particles, *site_shape)} after the sweep, in the model's own
+            (constrained) space. It is computed only if it is read.
     """
 
     def __init__(
@@ -55,14 +64,16 @@ class Sweep:
 
 
 class TensorBoardHook:
-    """Write each sweep to `directory` at once, so that no way of ending the run loses any.
+    """Write TensorBoard events, and flush after each sweep so that a killed run loses none.
 
     Args:
-        first_sweep: where a resumed run takes up. TensorBoard hides older points from there on.
+        directory: The folder for the events.
+        first_sweep: The sweep at which a resumed run continues. TensorBoard hides the points that
+            were written earlier for this sweep and later ones.
     """
 
     def __init__(self, directory: Path, first_sweep: int) -> None:
-        # Imported here: it takes longer than many a run.
+        # Imported here, because the import takes longer than many short runs.
         from torch.utils.tensorboard import SummaryWriter
 
         try:
@@ -86,7 +97,7 @@ class TensorBoardHook:
             scalars["held_out/nll"] = sweep._held_out
         for tag, value in scalars.items():
             self.writer.add_scalar(tag, value, sweep.index)
-        # Explorers stray so far that their range would leave the posterior a single bar.
+        # Skip the search for modes: its particles range so far that the posterior would be one bar.
         if sweep.index % HISTOGRAM_EVERY == 0 and sweep.phase not in ("explore", "survey"):
             for site, values in sweep.particles.items():
                 self._histograms(site, values.reshape(len(values), -1), sweep.index)
@@ -101,7 +112,7 @@ class TensorBoardHook:
             columns = {f"{site}/{i}": column for i, column in enumerate(values.T)}
         for tag, column in columns.items():
             finite = column[column.double().abs() < LARGEST_BINNED].double()
-            # No bins can be made for no values, or for large ones that differ by rounding alone.
+            # Binning fails if there are no values, or only large ones that differ by rounding.
             with suppress(ValueError):
                 self.writer.add_histogram(f"sites/{tag}", finite, index, bins=40)
 
@@ -109,7 +120,7 @@ class TensorBoardHook:
 def log_generations(
     directory: Path, generations: Sequence[Sequence[Mapping[str, float]]], births: int
 ) -> None:
-    """Write a network's chains before birth-death (step 0) and after it (step 1)."""
+    """Log a network's chain settings and scores before (step 0) and after (1) birth-death."""
     before, after = generations
     with TensorBoardHook(directory, 0).writer as writer:
         writer.add_scalar("birth_death/births", births, 1)

@@ -1,4 +1,4 @@
-"""All that is noted during a run."""
+"""The running statistics that a run collects for its report."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -15,6 +15,8 @@ from torch_bdl.sampler.loop import Tally
 
 
 class Noted(NamedTuple):
+    """One batch of draws, one from each particle, and the mode that each is in."""
+
     values: Tensor  # in the model's own space, (particles, entries)
     modes: Tensor  # (particles,)
     mode_count: int
@@ -22,15 +24,17 @@ class Noted(NamedTuple):
 
 @dataclass(frozen=True)
 class Journal(Record):
+    """All the statistics so far. It is updated after each sweep and each batch of draws."""
+
     births: Curve = field(default_factory=Curve)
-    warm_sweeps: int = 0
+    warm_sweeps: int = 0  # the number of warm-up sweeps
     tally: Tally = field(default_factory=Tally)  # since warm-up
     importance: ImportanceWeights | None = None
-    imbalance: Tensor | None = None  # of the clocks, in the last sweep
-    imprecision: float = 0.0  # of V, in warm-up or at the first hand-out
+    imbalance: Tensor | None = None  # the clock move's mean |β − mean β| in the last sweep
+    imprecision: float = 0.0  # the numerical error in V, in warm-up or at the first batch of draws
     ledger: Ledger | None = None
     outputs: Ledger | None = None  # of a network's predictions
-    canonical: Ledger | None = None  # with a symmetry, of the draws before they are relabelled
+    canonical: Ledger | None = None  # with a symmetry, of the draws in one fixed labelling
     bridge: Bridge | None = None
 
     def after_sweep(self, sweep: int, warm: bool, counts: Counts, tally: Tally) -> "Journal":
@@ -39,7 +43,7 @@ class Journal(Record):
             self, births=self.births.added(sweep, tally.births + tally.redrawn), imbalance=imbalance
         )
         if not warm:
-            # The first finding stands, so that its warning is given once.
+            # Keep the first value above the limit, so that its warning is given only once.
             noise = self.imprecision if self.imprecision > MAX_IMPRECISION else counts.noise
             return replace(noted, warm_sweeps=sweep, imprecision=noise)
         noted = replace(noted, tally=self.tally + tally)
@@ -59,12 +63,12 @@ class Journal(Record):
         canonical: Noted | None,
         outputs: Tensor | None,
     ) -> "Journal":
-        """Note the particles. Each tensor has one row for each.
+        """Add a batch of draws. Each tensor has one row for each particle.
 
         Args:
-            draws: as they are handed out.
-            canonical: with a symmetry, the same in the copy that is described.
-            outputs: what they predict.
+            draws: the draws as the user gets them.
+            canonical: with a symmetry, the same draws in the labelling that the report describes.
+            outputs: for a network, the predictions of each draw.
         """
 
         def noted(ledger: Ledger | None, rows: Noted | None) -> Ledger | None:
@@ -82,7 +86,7 @@ class Journal(Record):
         )
 
     def ranking(self) -> Tensor:
-        """Return the partition's modes that hold any draw, heaviest first."""
+        """Return the indices of the modes that have any draw, by decreasing weight."""
         ledger = self.canonical or self.ledger
         assert ledger is not None
         return ledger.ranking()

@@ -1,4 +1,4 @@
-"""Running sums over the hand-outs, with each particle as a chain. Their size is bounded."""
+"""Running sums over the batches of draws, in bounded memory. Each particle is a chain."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torch_bdl.core.records import Record
 
-# Enough blocks that a boundary always lies near the middle of the chains, for split R-hat.
+# The most blocks of consecutive draws to keep. With this many, a block always ends near the middle
+# of the chains, as split R-hat needs.
 MAX_BLOCKS = 8
-# Points kept of a curve over sweeps.
+# The most points that a `Curve` keeps.
 MAX_POINTS = 256
 
 
@@ -35,7 +36,7 @@ class Curve(Record):
     """Values over sweeps. When it is full, neighbouring points are averaged in pairs."""
 
     sums: tuple[tuple[float, ...], ...] = ()  # (entries, Σ sweep, Σ value, …) for each point
-    width: int = 1
+    width: int = 1  # the number of entries averaged in a full point
 
     def added(self, sweep: int, *values: float) -> "Curve":
         sums, width, entry = self.sums, self.width, (1.0, float(sweep), *values)
@@ -52,17 +53,17 @@ class Curve(Record):
 
 @dataclass(frozen=True)
 class Ledger(Record):
-    """The features are the sites' values, then V, then an indicator of each mode.
+    """Running sums of the features: flattened site values, then V, then each mode's indicator.
 
-    All is in float64: a sum over a million draws would lose the small ones in float32.
+    All sums are in float64: over a million draws, float32 would lose the small terms.
     """
 
     blocks: tuple[Block, ...]
-    width: int  # hand-outs in a full block
-    last: Tensor  # (particles, features)
+    width: int  # the number of batches in a full block
+    last: Tensor  # the latest batch, (particles, features)
     jumps: Tensor  # Σ (value − the particle's last value)², (features,)
     mode_sums: Tensor  # Σ of the sites' values in each mode, (modes, values)
-    weights: Curve
+    weights: Curve  # the fraction of the particles in each mode, over sweeps
     mode_squares: Tensor | None = None  # Σ of their squares; None if not kept from the start
 
     @property
@@ -70,7 +71,7 @@ class Ledger(Record):
         return sum(block.count for block in self.blocks)
 
     def halves(self) -> tuple[Block, Block]:
-        """Return the early and the late draws. There must be two hand-outs at least."""
+        """Return the first and the second half of the draws. It needs at least two batches."""
         middle = max(1, round(self.length / 2 / self.width))
         return _merged(self.blocks[:middle]), _merged(self.blocks[middle:])
 
@@ -78,7 +79,7 @@ class Ledger(Record):
         return _merged(self.blocks)
 
     def ranking(self) -> Tensor:
-        """Return the modes that hold any draw, heaviest first."""
+        """Return the indices of the modes that have any draw, by decreasing weight."""
         shares = self.whole().mean.mean(0)[self.mode_sums.shape[1] + 1 :]
         return shares.argsort(descending=True, stable=True)[: int((shares > 0).sum())]
 
@@ -86,7 +87,7 @@ class Ledger(Record):
 def entered(
     ledger: Ledger | None, sweep: int, values: Tensor, potentials: Tensor, membership: Tensor
 ) -> Ledger:
-    """Add a hand-out: values (particles, values), V (particles,), membership (particles, modes)."""
+    """Add a batch: values (particles, values), V (particles,), membership (particles, modes)."""
     values, membership = values.double(), membership.double()
     features = torch.cat([values, potentials.double().unsqueeze(1), membership], 1)
     if ledger is None:

@@ -1,4 +1,4 @@
-"""What a run found, and how far to believe it."""
+"""The public result of a run: its modes, diagnostics and warnings."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,9 +15,10 @@ class Mode:
     """One mode of the posterior, as listed in `Report.modes`.
 
     Attributes:
-        weight: the share of the draws that lie in it.
-        weight_error: the Monte Carlo standard error of that share.
-        mean: {site: tensor of the site's shape}, the mean of those draws in the model's own space.
+        weight: The mode's posterior probability, estimated as the fraction of the draws in it.
+        weight_error: The Monte Carlo standard error of `weight`.
+        mean: {site: tensor of the site's shape}, the mean of the mode's draws, in the model's own
+            (constrained) space.
     """
 
     weight: float
@@ -30,10 +31,12 @@ class Solution:
     """A mode and all its relabelled copies, as listed in `Report.solutions`.
 
     Attributes:
-        weight: the share of the draws that lie in any of the copies.
-        weight_error: the Monte Carlo standard error of that share.
-        copies: how many there are; 1 without a symmetry.
-        mean: {site: tensor of the site's shape}, the mean of its draws after `relabel`.
+        weight: The fraction of the draws that lie in any of the copies.
+        weight_error: The Monte Carlo standard error of `weight`.
+        copies: The number of copies, such as K! for a mixture of K exchangeable components. It is
+            1 if there is no symmetry.
+        mean: {site: tensor of the site's shape}, the mean of the solution's draws after
+            `kernel.relabel`.
     """
 
     weight: float
@@ -45,27 +48,38 @@ class Solution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """The result of `BirthDeathLangevin.report()`. Print it, or show it in a notebook.
+    """The modes, diagnostics and warnings of a run, as returned by `BirthDeathLangevin.report()`.
+
+    Print it, or show it in a notebook. The diagnostics treat each particle as a chain.
 
     Attributes:
-        modes: heaviest first. If with their copies they are over 320, the solutions instead.
-        solutions: the modes up to symmetry, heaviest first. Without one, the modes.
-        symmetries: a sentence for each, exact or near: which sites, which axis, how many copies.
+        modes: The modes, by decreasing weight. Each has `weight`, `weight_error` and `mean`. If
+            there would be more than 320, counting the copies that an exact symmetry makes, there
+            is one for each solution instead.
+        solutions: The modes with their relabelled copies grouped together, by decreasing weight.
+            Each also has `copies`. Without a symmetry there is one for each mode.
+        symmetries: A sentence for each symmetry that was used, exact or approximate. It names the
+            sites, the axis and the number of copies.
         ess: {site: tensor of the site's shape}, the effective sample size for the mean.
-        r_hat: likewise, split R-hat with particles as chains; NaN below four draws a particle.
-        mcse: likewise, the Monte Carlo standard error of the mean.
-        log_evidence: log p(data); None for an improper prior or offspring that fit it too badly.
-            Where a warning says that modes were missed, it is a lower bound.
-        log_evidence_error: its standard error, or None with it.
-        births: the total over the run, warm-up included.
-        deaths: likewise; equal to the births, as the number of particles is fixed.
-        gradients: likewise, counting one for each particle.
-        non_finite: likewise, the moves and offspring refused for a NaN or infinite potential.
-        divergences: the local moves after warm-up that were refused for a huge energy error.
-        warnings: the reasons not to trust the draws, each issued as a `SamplingWarning`.
-        notes: facts about the method used, such as that it is approximate.
-        backend: what computed the gradient: "machine code", "torch" or "loop".
-        seconds: the wall time of "setup", "warm-up" and "sampling", in this process.
+        r_hat: {site: tensor of the site's shape}, the split R-hat. It is NaN with fewer than four
+            draws from each particle.
+        mcse: {site: tensor of the site's shape}, the Monte Carlo standard error of the mean.
+        log_evidence: The log marginal likelihood, log p(data), estimated from birth-death's
+            proposals. It is None if a prior is improper, the model is tempered, or the proposals
+            are too few or fit the posterior too badly. If a warning says that modes were missed,
+            it is a lower bound.
+        log_evidence_error: The standard error of `log_evidence`, or None if that is None.
+        births: The number of particles born in the whole run, warm-up included.
+        deaths: The number of particles that died. It equals `births`, because each birth replaces
+            a particle.
+        gradients: The number of gradient evaluations, summed over the particles, warm-up included.
+        non_finite: The number of local moves and birth-death proposals that were rejected for a
+            NaN or infinite potential, warm-up included.
+        divergences: The number of local moves after warm-up whose energy error was over 1,000.
+        warnings: The reasons not to trust the draws. Each is also issued as a `SamplingWarning`.
+        notes: Facts about the method used, such as that it is approximate.
+        backend: What computed the gradient: "machine code", "torch", or a "loop" over particles.
+        seconds: The wall time in this process, with the keys "setup", "warm-up" and "sampling".
 
     Example:
         >>> import pyro, pyro.distributions as dist
@@ -98,12 +112,12 @@ class Report:
     _births: Curve = field(default_factory=Curve)
     _weights: list[list[float]] = field(default_factory=list)  # [sweep, weight, …], as `modes`
     _relabelled: tuple[dict[str, Tensor], ...] = ()  # ESS, R-hat and error after relabelling
-    _components: list[list[list[int]]] = field(default_factory=list)  # by factor, their entries
-    _unequal_copies: bool = False  # whether the symmetry is a near one
-    _lower_bound: bool = False  # whether the evidence is one
+    _components: list[list[list[int]]] = field(default_factory=list)  # [factor][component] indices
+    _unequal_copies: bool = False  # whether the symmetry is only approximate
+    _lower_bound: bool = False  # whether the evidence is only a lower bound
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A report that an earlier release pickled lacks the later fields."""
+        """Give defaults to the fields that are missing from an earlier release's pickle."""
         solutions = [Solution(m.weight, m.weight_error, 1, m.mean, {}) for m in state["modes"]]
         vars(self).update(vars(Report(0, 0, 0, 0, solutions=solutions)) | state)
 
@@ -122,7 +136,7 @@ class Report:
             parts.append(site_table(self.ess, self.r_hat, self.mcse))
         if self._relabelled:
             parts += [
-                "Switching labels flatters those. After relabel():",
+                "Label switching makes those look better than they are. After relabel():",
                 site_table(*self._relabelled),
             ]
         if self.log_evidence is not None:
@@ -132,7 +146,7 @@ class Report:
             )
         parts.append(
             f"{self.births:,} births, {self.deaths:,} deaths, {self.gradients:,} gradients; "
-            f"{self.divergences:,} divergent and {self.non_finite:,} non-finite moves refused."
+            f"{self.divergences:,} divergent and {self.non_finite:,} non-finite moves rejected."
         )
         if self.backend:
             parts[-1] = f"{parts[-1]} Back end: {self.backend}."

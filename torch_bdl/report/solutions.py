@@ -1,4 +1,4 @@
-"""The modes, and the same up to symmetry."""
+"""Expand each solution (a mode together with its relabelled copies) into a list of modes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,26 +10,26 @@ from torch_bdl.core.symmetry import Cell
 from torch_bdl.report.report import Mode, Solution
 from torch_bdl.sampler.values import by_site
 
-# Beyond this many modes, the solutions stand for them.
+# If the copies would make more modes than this, the report lists each solution only once.
 MAX_MODES = 320
 
 
 @dataclass(frozen=True)
 class Listing:
-    """How the copies of so many solutions are numbered: solution by solution."""
+    """Numbers the modes: all copies of solution 0 first, then those of solution 1, and so on."""
 
     cell: Cell | None
-    solutions: int
+    solutions: int  # how many there are
 
     @property
     def copies(self) -> int:
-        """Of each solution, in the list of modes."""
+        """The number of copies of each solution that are listed as modes."""
         if self.cell is None or self.cell.copies * self.solutions > MAX_MODES:
             return 1
         return self.cell.copies
 
     def modes(self, solutions: list[Solution], shapes: Mapping[str, torch.Size]) -> list[Mode]:
-        """The symmetry gives each copy its share exactly, so no noise is added to that."""
+        """List the copies of each solution. By symmetry, they share its weight exactly equally."""
         modes, copies = [], self.copies
         for solution in solutions:
             means = torch.cat([mean.flatten() for mean in solution.mean.values()]).expand(
@@ -42,7 +42,7 @@ class Listing:
         return modes
 
     def index(self, solutions: Tensor, values: Tensor) -> Tensor:
-        """Return the mode of draws (draws, entries) that are in these solutions (draws,)."""
+        """Return each draw's mode, from its solution (draws,) and its values (draws, entries)."""
         if self.cell is None or self.copies == 1:
             return solutions
         marks = torch.arange(1, values.shape[1] + 1, device=values.device).double()

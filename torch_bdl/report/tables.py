@@ -24,7 +24,7 @@ def element_name(site: str, shape: Sequence[int], index: int) -> str:
 
 
 def entry_name(shapes: Mapping[str, torch.Size], entry: int) -> str:
-    """Name an entry of the sites' values laid end to end."""
+    """Name the element at an index into the flattened and concatenated site values."""
     for site, shape in shapes.items():
         if entry < shape.numel():
             return element_name(site, shape, entry)
@@ -33,7 +33,7 @@ def entry_name(shapes: Mapping[str, torch.Size], entry: int) -> str:
 
 
 def component_names(shapes: Mapping[str, torch.Size], entries: list[list[int]]) -> list[str]:
-    """Name what each component has, as in "mu[k,0]", from each one's entries."""
+    """Name a component's parameters, as in "mu[k,0]". `entries[k]` has component k's indices."""
     names = []
     for first, second in zip(entries[0], entries[1], strict=True):
         pieces = (re.split(r"(\d+)", entry_name(shapes, entry)) for entry in (first, second))
@@ -41,8 +41,8 @@ def component_names(shapes: Mapping[str, torch.Size], entries: list[list[int]]) 
     return names
 
 
-def telling(means: Tensor, sds: Tensor, entries: list[list[int]], count: int) -> list[int]:
-    """Return so many of the components' columns: those that tell them apart best, in order."""
+def most_distinct(means: Tensor, sds: Tensor, entries: list[list[int]], count: int) -> list[int]:
+    """Return the sorted indices of the `count` parameters that differ most between components."""
     contrast = (means[entries,].std(0) / sds[entries,].mean(0)).nan_to_num()
     return sorted(contrast.argsort(descending=True, stable=True)[:count].tolist())
 
@@ -52,7 +52,7 @@ def component_table(
 ) -> Table:
     means, sds = (torch.cat([site.flatten() for site in each.values()]) for each in (mean, sd))
     names = component_names({site: values.shape for site, values in mean.items()}, entries)
-    shown = telling(means, sds, entries, MAX_MEANS)
+    shown = most_distinct(means, sds, entries, MAX_MEANS)
     table = [["k", *(names[column] for column in shown)]]
     for k, own in enumerate(entries):
         table.append([str(k), *(f"{means[own[c]]:.4g} ± {sds[own[c]]:.2g}" for c in shown)])
@@ -62,7 +62,7 @@ def component_table(
 def mode_table(
     modes: Sequence[tuple[float, float, Mapping[str, Tensor]]], sds: Tensor, noun: str
 ) -> Table:
-    """Show each (weight, error, means), with the elements whose means differ most, in `sds`."""
+    """Tabulate each (weight, error, means). Show the means that differ most, in units of `sds`."""
     first = modes[0][2]
     means = torch.stack([torch.cat([m.flatten() for m in mode[2].values()]) for mode in modes])
     contrast = (means.amax(0) - means.amin(0)) / sds

@@ -33,7 +33,7 @@ def write_report(
     runaway: list[str],
     dtype: torch.dtype,
 ) -> Report:
-    """Describe a run that has handed out `draws` draws of sites with these shapes."""
+    """Build the report of a run that has returned `draws` draws of sites with these shapes."""
     total, stage, cell = progress.total, progress.stage, progress.frame.cell
     report = Report(
         births=total.births + total.redrawn,
@@ -64,17 +64,17 @@ def write_report(
         noun, order = ("solution", ranking) if relabelled else ("mode", listed)
         return f"the weight of {noun} {order.index(feature - values - 1)}"
 
-    # Random relabelling flatters any chain, so the run is judged on the copy that was sampled.
+    # Random relabelling makes any chain seem to mix well, so check the draws in one labelling.
     ledger = journal.canonical or journal.ledger
     estimates = estimate(ledger)
     drawn = estimate(journal.ledger) if symmetric else estimates
     ess, r_hat, mcse = mixing(drawn)
     solutions = [
         Solution(weight, error, cell.copies if cell else 1, sites(mean), sites(sd))
-        for weight, error, mean, sd in _weighed_modes(ledger, estimates, draws)
+        for weight, error, mean, sd in _mode_summaries(ledger, estimates, draws)
     ]
     evidence = _evidence(journal, cell) if normalised else None
-    # The clocks' isolation is judged over the whole run, as Algorithm 1 may end with its warm-up.
+    # Check the clock move over the whole run, because Algorithm 1 may do all its sweeps in warm-up.
     tally = total if stage.tuning.birth_death == "clock" else journal.tally
     facts = Facts(
         stage.tuning,
@@ -97,9 +97,9 @@ def write_report(
         found = f"{_counted(len(solutions), 'solution')} × {_counted(cell.copies, 'relabelling')}"
     components = cell.components if cell else [rotation.components] if rotation else []
     factors, warnings = cell.factors if cell else (), find_warnings(facts)
-    if near:  # The draws weigh each copy, so the labels must mix too.
-        weighed = _weighed_modes(journal.ledger, drawn, draws)
-        modes = [Mode(weight, error, sites(mean)) for weight, error, mean, _ in weighed]
+    if near:  # Each copy's weight is estimated from the draws, so the labels must mix too.
+        summaries = _mode_summaries(journal.ledger, drawn, draws)
+        modes = [Mode(weight, error, sites(mean)) for weight, error, mean, _ in summaries]
         curve = _weight_curve(journal.ledger, 1)
         of_labels = facts._replace(estimates=drawn, name=partial(name, relabelled=False))
         warnings = warnings or find_warnings(of_labels)
@@ -133,7 +133,7 @@ def write_report(
     )
 
 
-def _weighed_modes(
+def _mode_summaries(
     ledger: Ledger, estimates: Estimates, draws: int
 ) -> Iterator[tuple[float, float, Tensor, Tensor]]:
     """Yield each mode's weight, its error, and the mean and sd of its draws, heaviest first."""
@@ -144,7 +144,7 @@ def _weighed_modes(
 
 
 def _weight_curve(ledger: Ledger, copies: int) -> list[list[float]]:
-    """Return [sweep, weight, …] over the run. Each mode's weight is shared among so many copies."""
+    """Return [sweep, weight, …] over the run, with each mode's weight split among `copies`."""
     ranking = ledger.ranking().tolist()
     return [
         [row[0], *(row[1 + mode] / copies for mode in ranking for _ in range(copies))]
@@ -161,7 +161,7 @@ def _moments(ledger: Ledger, mode: int, weight: float) -> tuple[Tensor, Tensor]:
 
 
 def _evidence(journal: Journal, cell: Cell | None) -> tuple[float, float] | None:
-    """The offspring's own mean also sees mass that the particles lack, so it goes first."""
+    """Return log Z and its error. Importance sampling is first, as it can see missed mass."""
     for source in (journal.importance, journal.bridge):
         if source is not None and (found := source.log_evidence()):
             return found[0] + math.log(cell.copies if cell and cell.exact else 1), found[1]
@@ -175,10 +175,12 @@ def _counted(count: int, noun: str) -> str:
 def _frame_notes(frame: Frame) -> list[str]:
     notes = []
     if frame.wide:
-        notes.append("The model was run in float64: its own rounding would have shaped the draws.")
+        notes.append(
+            "The model was run in float64: rounding in its own dtype would bias the draws."
+        )
     if frame.centring is not None:
         notes.append(
-            f"{len(frame.centring.precisions):,} coordinates with a latent scale were moved in a "
+            f"{len(frame.centring.precisions):,} coordinates with a latent scale were sampled in a "
             "partly non-centred form. The draws are those of the model as it is written."
         )
     return notes
@@ -192,17 +194,21 @@ def _notes(tuning: Tuning, normalised: bool, has_evidence: bool, network: bool) 
             f"{tuning.birth_death!r}), and the errors above leave out that bias."
         )
     if tuning.birth_death == "clock":
-        notes.append("The clocks copy particles, so the chains are dependent and the ESS too high.")
+        notes.append(
+            'birth_death="clock" copies particles, so the chains are dependent and the ESS is '
+            "overestimated."
+        )
     if tuning.birth_death == "metropolis" and not has_evidence:
         reason = (
-            "the offspring's weights are too few or uneven"
+            "the importance weights of birth-death's proposals are too few or too uneven"
             if normalised
             else "a prior is improper, or the model is tempered"
         )
         notes.append(f"There is no log evidence: {reason}.")
     if network:
         notes.append(
-            "Many sets of weights give one network, so the chains need not agree on them, and "
-            "the n_eff of Pyro's summary() means nothing. The checks are made on the predictions."
+            "Many sets of weights give the same network, so the chains need not agree on them, "
+            "and the n_eff of Pyro's summary() means nothing. The checks are made on the "
+            "predictions."
         )
     return notes
