@@ -1,1 +1,26 @@
-"""Internal. The loop, the sweep and warm-up."""
+"""Internal. The sampler's main loop, one sweep, and warm-up.
+
+Start at `loop.py`, then read `stage.py` and `sweep.py`. Warm-up is in `warmup/`.
+
+Terms:
+
+- V, the potential: the negative log density in unconstrained space.
+- particle: one chain's state. The ensemble is all particles, in one tensor (particles, dim).
+- sweep: one update of the ensemble, a local move and then birth-death. `epoch` is its number.
+- local move: an HMC or Langevin update of each particle by itself.
+- unstable: a trajectory whose energy error shows that the step is too large. The threshold is far
+  below that of a divergence.
+- birth-death: the move that replaces a particle by an offspring, which is a proposal made from the
+  other particles and the fitted Gaussians. A generation is one such proposal per particle.
+- redraw: birth-death for a few coordinates (a part), with the other coordinates fixed.
+- clocks: the paper's birth-death, which has no Metropolis test.
+- stage: the state of a run between two sweeps, with the method that does the next sweep.
+- work: computing cost, counted in scalar operations. It is never timed, so a seed fixes the run.
+- frame: the coordinates and dtype that the moves use. `base` is the model without any frame.
+- form: the way the target computes V, such as compiled, NaN-safe or in a loop over rows.
+- relabelling: a permutation or sign flip of a model's components. A symmetry is a group of
+  relabellings that leave V unchanged. Under a near symmetry they change V a little.
+- copy, cell: a symmetry divides the space into equivalent copies. The cell is the copy that is
+  sampled. A point's image is its relabelling that lies in the cell.
+- wall: a bound of the support, at which trajectories reflect.
+"""

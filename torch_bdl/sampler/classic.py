@@ -1,4 +1,4 @@
-"""The warm-up of Algorithm 1: the same sweeps as after it, with nothing learnt."""
+"""Warm-up for Algorithm 1 of the paper: the same sweeps as in sampling, with no adaptation."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -42,7 +42,7 @@ class Iterate(Stage):
 
 
 def describe(ensemble: Ensemble, context: Context) -> Partition | None:
-    """Find the modes that the particles are in. Only the report reads them."""
+    """Return the modes that the particles are in. Only the report uses them."""
     if context.base.countless_modes:
         return None
     basins = basins_of(Starts.of(ensemble, Starts.INDEPENDENT), context).affordable(context)

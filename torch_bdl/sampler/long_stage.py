@@ -16,7 +16,7 @@ from torch_bdl.sampler.sweep import Sampling
 
 
 class Swept(NamedTuple):
-    """What the run's hooks and its progress bar are told of a sweep."""
+    """The result of one sweep, for the run's hooks and its progress bar."""
 
     phase: str
     ensemble: Ensemble
@@ -40,7 +40,7 @@ class LongStage(Stage):
         return begun.advance(context)
 
     def finish(self, context: Context) -> Stage:
-        context.go_to(context.epoch + 1)  # The generator sees that no sweep is left.
+        context.go_to(context.epoch + 1)  # The generator then finds no sweeps left, and ends.
         stage: Stage = self
         while not isinstance(stage, Sampling):
             stage = stage.advance(context)[0]
@@ -52,11 +52,11 @@ class Paused(LongStage):
     """A `LongStage` between two of its sweeps."""
 
     stage: LongStage
-    # The context when that stage began.
+    # The context's values when that stage began.
     epoch: int
     frame: Frame
     spent: float
-    # As on `Swept`.
+    # The fields of the last `Swept`.
     last_phase: str = ""
     modes: int = 0
     checked: Ensemble | None = None
@@ -72,7 +72,7 @@ class Paused(LongStage):
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         (owner, sweeps), context.paused = context.paused, (None, None)
         try:
-            sweeps = sweeps if owner is self else self._repeated(context)
+            sweeps = sweeps if owner is self else self._replay(context)
             phase, ensemble, counts, modes, checked = next(sweeps)
         except StopIteration as end:
             following: Stage = end.value
@@ -83,8 +83,8 @@ class Paused(LongStage):
         context.paused = paused, sweeps
         return paused, counts
 
-    def _repeated(self, context: Context) -> Sweeps[Stage]:
-        """Return a new generator that has done the sweeps before the present one."""
+    def _replay(self, context: Context) -> Sweeps[Stage]:
+        """Return a new generator, after replaying the stage's sweeps before the present one."""
         now, gradients = context.epoch, context.gradients
         context.enter(self.frame)
         context.spent, sweeps = self.spent, self.stage.sweeps(context)

@@ -16,7 +16,7 @@ from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.sampler.warmup import precision
 from torch_bdl.sampler.warmup.search import Search
 
-# The sweeps of warm-up after which V is audited, besides those at which its phase changes.
+# The target checks its V and ∇V for errors after these warm-up sweeps, and at each new phase.
 AUDITS = (4, 16, 128, 512)
 
 
@@ -29,13 +29,14 @@ class Tally(Record):
     accepted: float = 0.0  # the sum of their acceptance probabilities
     step_sizes: float = 0.0  # the sum of their step sizes
     divergent: int = 0
-    non_finite: int = 0  # local moves refused for their potential
-    offers: int = 0  # particles that faced birth-death
+    non_finite: int = 0  # local moves rejected for a non-finite potential
+    offers: int = 0  # birth-death proposals
     births: int = 0
     non_finite_offspring: int = 0
-    isolated: float = 0.0  # offers to a particle that saw only its own kernel
-    redrawn: int = 0  # births of single coordinates
-    work: float = 0.0  # of the gradients, as `Context.work` counts it
+    # Of those, how many had a density estimate dominated by the particle itself.
+    isolated: float = 0.0
+    redrawn: int = 0  # accepted redraws
+    work: float = 0.0  # the cost of the gradients, as `Context.work` counts it
 
     def __add__(self, other: "Tally") -> "Tally":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -44,7 +45,7 @@ class Tally(Record):
 
 @dataclass(frozen=True)
 class Progress(Record):
-    """Everything that decides the rest of a run."""
+    """The full state of a run: it determines all later sweeps."""
 
     stage: Stage
     seed: int
@@ -63,8 +64,8 @@ class Progress(Record):
 
 
 def first_stage(given: Tensor | None, context: Context) -> Stage:
-    """Begin a warm-up, from particles of shape (particles, dim) if there are any."""
-    ensemble = None if given is None else _checked(given, context)
+    """Return warm-up's first stage. `given` is the initial particles (particles, dim), or None."""
+    ensemble = None if given is None else _validate_initial(given, context)
     stage: Stage
     if context.settings.adapt:
         stage = context.base.own_warm_up(ensemble, context) or Search.begin(ensemble, context)
@@ -73,7 +74,7 @@ def first_stage(given: Tensor | None, context: Context) -> Stage:
     return stage if context.remaining else stage.finish(context)
 
 
-def _checked(given: Tensor, context: Context) -> Ensemble:
+def _validate_initial(given: Tensor, context: Context) -> Ensemble:
     ensemble = Ensemble.at(given, context.estimate)
     faults = ensemble.potentials.isinf().nonzero().squeeze(1).tolist()
     if faults:
@@ -96,11 +97,12 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
     """Warm up again from particles (any number, dim) in the model's coordinates."""
     if not context.enter(Frame(progress.frame.wide)):
         context.enter(Frame())
-    # Algorithm 1 learns nothing, so it has nothing to do again.
+    # Algorithm 1 does not adapt, so it gets no new warm-up budget.
     began = progress.sweeps if context.settings.adapt else progress.began
     remaining = max(0, began + progress.budget - progress.sweeps)
     context.begin(progress.seed, progress.sweeps, progress.budget, remaining)
-    context.findings = Findings(spiked=progress.findings.spiked)  # It may not be met again.
+    # Remember a spike, since the new warm-up may not find it again.
+    context.findings = Findings(spiked=progress.findings.spiked)
     given = context.target.from_base(particles)
     given = given[context.potential(given)[0].isfinite()]
     count = max(context.settings.particles, len(given))
@@ -118,7 +120,7 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
 
 
 def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tally]:
-    """Do one sweep. The last one that warm-up is allowed also ends it."""
+    """Do one sweep. If it uses up the warm-up budget, also end warm-up."""
     sweeps, before = progress.sweeps + 1, progress
     remaining = max(0, progress.began + progress.budget - sweeps)
     context.enter(progress.frame)
@@ -141,18 +143,19 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
         frame=frame,
         findings=context.findings,
     )
-    widened = context.frame is not frame
-    if widened or (not before.warm and (stage.phase != before.stage.phase or sweeps in AUDITS)):
+    to_float64 = context.frame is not frame
+    if to_float64 or (not before.warm and (stage.phase != before.stage.phase or sweeps in AUDITS)):
         particles = context.target_in(frame).to_base(stage.ensemble.positions)
         context.base.audit(particles, context.generator)
-        if context.adopt(context.base.form) or widened:  # what was learnt before may be false
+        # V has changed, so the adaptation so far may be wrong.
+        if context.adopt(context.base.form) or to_float64:
             progress = restart(replace(progress, frame=context.frame), context, particles)
             tally += Tally(context.gradients)
     return progress, counts, tally
 
 
 def _tally(counts: Counts, particles: int, gradients: int) -> Tally:
-    """Bring a sweep's counts to the host, in one copy."""
+    """Copy a sweep's counts from the device to the host, in one transfer."""
     local, turnover, redrawn, *_ = counts
     sums: dict[str, Tensor] = {}
     if local is not None:

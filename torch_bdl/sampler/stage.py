@@ -1,4 +1,4 @@
-"""What a stage of the run is, and what it is given to work with."""
+"""`Stage`, the state of a run between sweeps, and `Context`, which a stage uses to do one."""
 
 import math
 from collections.abc import Callable
@@ -21,27 +21,27 @@ from torch_bdl.program.native.machine import Routine
 from torch_bdl.sampler.unrotated import Unrotated
 from torch_bdl.sampler.values import Sites, entries_at, in_cell, relabelled
 
-# 2⁶⁴ over the golden ratio: consecutive multiples differ in all the bits that a generator reads.
+# The step between the seeds of sweeps: 2⁶⁴ over the golden ratio, so that all their bits differ.
 SEED_STRIDE = 0x9E3779B97F4A7C15
-# Work is counted in operations on single numbers. One core does about this many in a second.
+# The work, in scalar operations, that one core does in about a second.
 SECOND = 2e9
-# The sampler's own work in a leapfrog step: for each coordinate of a particle, and for the call.
+# The sampler's own work in a leapfrog step: per coordinate of a particle, and per call.
 STEP_COST, STEP_OVERHEAD = 30, 200_000
 
 Result = TypeVar("Result")
 
 
 class MachineCode(Protocol):
-    """A potential that is one routine, from x to V and ∇V."""
+    """A potential compiled to a single routine, from x to V and ∇V."""
 
     @property
     def routine(self) -> Routine | None: ...
 
     def count(self, rows: int, /) -> None:
-        """Note that the routine was run on so many rows."""
+        """Record that the routine was run on this many rows."""
 
     def repeats_below(self, lowest: float, /) -> float:
-        """Return the V below which a NaN gradient gets a second try, given a batch's lowest V."""
+        """Return the V below which a NaN gradient is recomputed, given a batch's lowest V."""
 
 
 class Problem(Sites, Protocol):
@@ -72,7 +72,7 @@ class Problem(Sites, Protocol):
 
 
 class Base(Problem, Protocol):
-    """What the target adds as the model gives it, before it is put in any frame."""
+    """The target in the model's own coordinates, with the methods that only it has."""
 
     stochastic: bool
     countless_modes: bool
@@ -99,7 +99,7 @@ class Base(Problem, Protocol):
 
 @dataclass(frozen=True)
 class Settings(Record):
-    """The user's choices. A step size or bandwidth of None is learnt."""
+    """The user's choices. A step size or bandwidth of None is adapted in warm-up."""
 
     particles: int
     dynamics: str | None = "kinetic"
@@ -109,12 +109,12 @@ class Settings(Record):
     adapt: bool = True
     explore: bool = True
     symmetry: bool = True
-    acceptance: float | None = None  # that the local move aims at
-    most_steps: int | None = None  # in a trajectory
+    acceptance: float | None = None  # the local move's target acceptance probability
+    most_steps: int | None = None  # the maximum number of leapfrog steps in a trajectory
 
     @property
     def leapfrog_step(self) -> float | None:
-        """The user's step as leapfrog's ε. MALA's is given as Δt, like ULA's."""
+        """The user's step size as leapfrog's ε. For MALA the user gives Δt, and ε = √(2 Δt)."""
         if self.step_size is None or self.dynamics not in ("kinetic", "mala"):
             return None
         return self.step_size if self.dynamics == "kinetic" else math.sqrt(2 * self.step_size)
@@ -122,22 +122,22 @@ class Settings(Record):
 
 @dataclass(frozen=True)
 class Findings(Record):
-    """What warm-up has to tell the report."""
+    """The results of warm-up that the report needs."""
 
-    partition: Partition | None = None  # None: the modes were not told apart
-    settled: bool = True  # False: the warm-up's sweeps ran out first
-    unseen: float = 0.0  # the weight of the modes that hardly any explorer reached
+    partition: Partition | None = None  # the modes, or None if they were not identified
+    settled: bool = True  # False if warm-up ran out of sweeps before it converged
+    unseen: float = 0.0  # the estimated weight of the modes that the search missed
     spiked: bool = False  # whether a spike of seemingly unbounded density was left out
     notes: tuple[str, ...] = ()  # facts about the run, printed with the report
-    warnings: tuple[str, ...] = ()  # each with its remedy
+    warnings: tuple[str, ...] = ()  # each names a problem and its remedy
 
 
 class Context:
     """The target, the settings and the randomness of the present sweep.
 
     Attributes:
-        base: the target as the model gives it.
-        target: the same in the present `frame`, which is where the particles live.
+        base: the target in the model's own coordinates and dtype.
+        target: the target in the present `frame`. The particles are in its coordinates.
     """
 
     def __init__(self, target: Base, settings: Settings, team: Team | None = None) -> None:
@@ -152,13 +152,13 @@ class Context:
         self.remaining = 0  # warm-up sweeps left after the present one
         self.gradients = 0  # evaluated since `begin`, on all ranks together
         self.spent = 0.0  # the work of this warm-up so far
-        self.findings = Findings()  # what this warm-up has to tell the report, so far
+        self.findings = Findings()  # this warm-up's results for the report, so far
         self.paused: tuple[Any, Any] = None, None  # a stage between two sweeps, and its generator
         self._form, self._seed = target.form, 0
 
     @property
     def sweeps_left(self) -> int:
-        """The sweeps that warm-up may still do, with the present one."""
+        """The number of warm-up sweeps left, including the present one."""
         return self.remaining + 1
 
     @property
@@ -171,13 +171,13 @@ class Context:
 
     @property
     def near_cell(self) -> Cell | None:
-        """The frame's cell, if it is that of a near symmetry."""
+        """The frame's cell if it belongs to a near symmetry, otherwise None."""
         cell = self.frame.cell
         return None if cell is None or cell.exact else cell
 
     @property
     def region(self) -> Region | None:
-        """Where a move may end: within the walls, a circle's interval, and the frame's cell."""
+        """Where a move may end: inside the walls, periodic intervals and the cell, if any."""
         return None if self.boundaries is None and self.frame.cell is None else self.inside
 
     def inside(self, positions: Tensor) -> Tensor:
@@ -199,13 +199,13 @@ class Context:
         return relabelled(positions, cell, self.target, self.generator)
 
     def in_own_copy(self, positions: Tensor) -> Tensor:
-        """Undo `in_any_copy`."""
+        """Map each of positions (points, dim) to its image in the cell, if there is one."""
         if (cell := self.frame.cell) is None:
             return positions
         return in_cell(positions, cell, self.target)
 
     def enter(self, frame: Frame) -> bool:
-        """Work in `frame` from now on, if the target can be put in it. Return whether it can."""
+        """Switch to `frame` if the target supports it. Return whether it does."""
         if (frame.wide, frame.centring) not in self._targets:
             target = self.base.in_frame(frame)
             if target is None:
@@ -227,7 +227,7 @@ class Context:
         return target.cost + STEP_COST * target.dim
 
     def work(self, particles: int) -> int:
-        """Return the work of one leapfrog step of so many particles."""
+        """Return the work of one leapfrog step for this many particles."""
         cell = self.near_cell
         relabelling = 0 if cell is None else STEP_OVERHEAD * (1 + 3 * len(cell.sticks))
         return (
@@ -244,7 +244,7 @@ class Context:
         self.go_to(epoch)
 
     def go_to(self, epoch: int) -> None:
-        """Make that sweep the present one, with its random numbers from their beginning."""
+        """Make sweep `epoch` the present one, and reseed the generator for it."""
         self.generator.manual_seed((self._seed + 2 * epoch * SEED_STRIDE) % 2**63)
         self.epoch, self.remaining = epoch, self.remaining + self.epoch - epoch
 
@@ -252,42 +252,43 @@ class Context:
         self.findings = replace(self.findings, **findings)
 
     def potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """The target's `Potential`, counted, and shared over the ranks."""
-        return self._shared(self.target, (self.frame,), positions)
+        """Return V and ∇V. The evaluations are counted, and divided among the ranks."""
+        return self._evaluate_on_ranks(self.target, (self.frame,), positions)
 
     def base_potential(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """The same in the model's own coordinates."""
-        return self._shared(self.base, (None,), positions)
+        """Like `potential`, but in the model's own coordinates."""
+        return self._evaluate_on_ranks(self.base, (None,), positions)
 
     def estimate(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """As `potential`, but from a minibatch if the target has them."""
+        """Like `potential`, but from a minibatch if the target uses minibatches."""
         return self.estimates(0)(positions)
 
     def estimates(self, calls: int) -> Potential:
-        """As `estimate`, for so many calls whose minibatches overlap as little as they can."""
+        """Return an `estimate` function whose minibatches overlap least over `calls` calls."""
         if not self.base.stochastic:
             return self.potential
         task = None, calls, self.generator.get_state() if self.team.size > 1 else None
-        return partial(self._shared, self.base.estimates(calls, self.generator), task)
+        return partial(self._evaluate_on_ranks, self.base.estimates(calls, self.generator), task)
 
     def led(self, work: Callable[[], Result]) -> Result:
-        """Do work that calls these potentials: on the first rank, with the others' help."""
+        """Run `work` on the first rank, while the other ranks help to evaluate its potentials."""
         result, form, frame = self.team.lead(
-            lambda: (work(), self.base.form, self.frame), self._prepared
+            lambda: (work(), self.base.form, self.frame), self._prepare_potential
         )
         self.adopt(form)
         self.enter(frame)
         return result
 
     def adopt(self, form: int) -> bool:
-        """Compute V in that form from now on. Return whether it is a new one."""
+        """Compute V in this form from now on. Return whether the form changed."""
         if form == self._form:
             return False
         self.base.adopt(form)
         self._form, self._targets = form, {(False, None): self.base}
         return self.enter(Frame())
 
-    def _prepared(self, form: int, frame: Frame | None, *minibatches: Any) -> Potential:
+    def _prepare_potential(self, form: int, frame: Frame | None, *minibatches: Any) -> Potential:
+        """Return the potential that the first rank has asked this rank to evaluate."""
         self.adopt(form)
         if minibatches:
             self.generator.set_state(minibatches[1])
@@ -295,14 +296,14 @@ class Context:
         self.enter(frame or Frame())
         return self.target
 
-    def _shared(
+    def _evaluate_on_ranks(
         self, potential: Potential, task: tuple[Any, ...], positions: Tensor
     ) -> tuple[Tensor, Tensor]:
         self.count(positions.shape[0])
         return self.team.share(potential, positions, self._form, *task)
 
     def count(self, particles: int, steps: int = 1) -> None:
-        """Note the gradients of so many particles, in each of so many leapfrog steps."""
+        """Record the gradients and the work of `steps` leapfrog steps of this many particles."""
         self.gradients += particles * steps
         self.spent += self.work(particles) * steps
 

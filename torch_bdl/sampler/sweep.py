@@ -30,7 +30,10 @@ UNADJUSTED = ("ula", "tamed_ula")
 
 @dataclass(frozen=True)
 class Tuning(Record):
-    """What a sweep needs. The metric is `gaussians`, else `scales`, else the identity."""
+    """The settings of a sweep.
+
+    The metric is `gaussians` if set, otherwise `scales` if set, otherwise the identity.
+    """
 
     dynamics: str | None
     birth_death: str | None
@@ -40,20 +43,21 @@ class Tuning(Record):
     scales: Tensor | None = None  # (particles, dim)
     time_step: float = 0.0  # Δt of the unadjusted moves and of the clocks
     bandwidth: float = 1.0
-    thinning: int = 1  # sweeps between hand-outs
-    retry: bool = False  # whether a trajectory that blows up is followed again in shorter steps
+    thinning: int = 1  # sweeps between two batches of draws
+    retry: bool = False  # whether an unstable trajectory is retried with shorter steps
     isokinetic: bool = False
-    marginals: tuple[Marginal, ...] = ()  # of the parts that have offspring of their own
-    redrawn: int = 1  # how many of those in a sweep
-    parts: tuple[Marginal, ...] = ()  # if any, whole offspring are drawn from these
-    generations: int = 1  # of whole offspring in a sweep
-    tapered_from: int | None = None  # the sweep from which a target's own sweeps shorten
-    label_tables: tuple[LabelTable, ...] = ()  # of a near symmetry, one for each factor
+    marginals: tuple[Marginal, ...] = ()  # the proposal of each part that gets redraws
+    redrawn: int = 1  # the number of redraws in a sweep
+    parts: tuple[Marginal, ...] = ()  # if set, offspring are drawn from the product of these
+    generations: int = 1  # birth-death moves in a sweep
+    tapered_from: int | None = None  # the sweep from which a network's own sweeps get shorter
+    # Proposals for a near symmetry's labels, one per factor.
+    label_tables: tuple[LabelTable, ...] = ()
 
 
 @dataclass(frozen=True)
 class Sampling(Stage):
-    """The last stage. The exact moves adapt no more, which is what keeps them exact."""
+    """The last stage. The moves no longer adapt, so the exact ones keep the target invariant."""
 
     phase: ClassVar[str] = "sample"
     tuning: Tuning
@@ -91,7 +95,9 @@ def sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensembl
 def near_symmetry_sweep(
     ensemble: Ensemble, tuning: Tuning, context: Context
 ) -> tuple[Ensemble, Counts, tuple[Ensemble, Tensor]]:
-    """Swap labels, and then move each particle's image in the cell, where the Gaussians are.
+    """Do a sweep under a near symmetry: swap labels, then move each particle's image.
+
+    The moves act on the images because the Gaussians are fitted in the cell only.
 
     Returns:
         The particles, the counts, and the images with their labels.
@@ -128,7 +134,7 @@ def local_move(
     """Move each particle by itself.
 
     Args:
-        labels: (particles,), to tie each to one of the Gaussians instead of drawing which.
+        labels: the Gaussian that each particle uses, (particles,). If None, it is drawn at random.
         labelled: the potential, if the particles are images in the cell of a near symmetry.
     """
     if tuning.dynamics in UNADJUSTED:
@@ -140,7 +146,7 @@ def local_move(
         "law": Isokinetic if tuning.isokinetic else Newtonian,
         "jitter": tuning.dynamics != "mala",
         "retry": tuning.retry,
-        "region": _cell(context),
+        "region": _confining_region(context),
         "potential_of": labelled and labelled.take,
     }
     potential = labelled or context.potential
@@ -176,17 +182,17 @@ def _unadjusted(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[E
 
 
 def _redraw(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Tensor]:
-    """Take the next parts in turn, and return the births in each: shape (marginals,)."""
+    """Redraw the next parts in turn. Also return the births per part, shape (marginals,)."""
     walls = None if context.boundaries is None else context.within_walls
 
-    def move(mine: Ensemble) -> tuple[Ensemble, Tensor]:
-        births = [mine.potentials.new_zeros((), dtype=torch.long)] * len(tuning.marginals)
+    def move(current: Ensemble) -> tuple[Ensemble, Tensor]:
+        births = [current.potentials.new_zeros((), dtype=torch.long)] * len(tuning.marginals)
         for turn in range(context.epoch * tuning.redrawn, (context.epoch + 1) * tuning.redrawn):
             part = turn % len(births)
-            mine, births[part] = redraw_move(
-                mine, context.potential, tuning.marginals[part], walls, context.generator
+            current, births[part] = redraw_move(
+                current, context.potential, tuning.marginals[part], walls, context.generator
             )
-        return mine, torch.stack(births)
+        return current, torch.stack(births)
 
     if context.frame.cell is None or context.near_cell:
         return move(ensemble)
@@ -204,7 +210,12 @@ def _birth_death(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[
         )
     law_of = partial(_offspring_law, tuning=tuning, context=context)
     return birth_death_move(
-        ensemble, context.potential, law_of, context.boundaries, context.generator, _cell(context)
+        ensemble,
+        context.potential,
+        law_of,
+        context.boundaries,
+        context.generator,
+        _confining_region(context),
     )
 
 
@@ -216,7 +227,7 @@ def _offspring_law(parents: Tensor, tuning: Tuning, context: Context) -> Offspri
     return ModeKernels(parents, tuning.gaussians, tuning.bandwidth)
 
 
-def _cell(context: Context) -> Region | None:
-    """The region, for the moves that see to the walls themselves."""
+def _confining_region(context: Context) -> Region | None:
+    """Return the region if a cell confines the moves. They handle walls by themselves."""
     cell = context.frame.cell
     return context.region if cell is not None and cell.confines else None

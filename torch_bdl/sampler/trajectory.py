@@ -1,7 +1,8 @@
 """Whole leapfrog trajectories in machine code, for a model whose gradient is machine code.
 
-The kick is traced from the momentum's own method. Each vector of particles goes through all its
-steps while it is in the cache, and threads take the vectors in turn.
+The kick (momentum update) is traced from `Momentum.kick`. Particles are grouped into SIMD vectors,
+one particle per lane. Each vector does all its steps while it is in the cache, and the vectors are
+divided among the threads.
 """
 
 import copy
@@ -30,9 +31,10 @@ from torch_bdl.program.native.segments import GAIN, put_on_tape
 from torch_bdl.program.native.tape import Addresses, Tape
 from torch_bdl.sampler.stage import STEP_COST, STEP_OVERHEAD, Context
 
-# Below this product of the steps and the coordinates, torch is as quick.
+# If steps × dim is below this, torch is as fast as machine code.
 MIN_SIZE = 40
-# The tensors of a step. The model's routine has the first three, and the momentum's come last.
+# The indices of a step's tensors. The model's routine uses the first three, and the momentum's
+# tensors come last. FAULT is the lowest finite V that had a non-finite gradient.
 POSITION, POTENTIAL, GRADIENT, FAULT, SCALES, EXCESS, DURATION, EPSILON, MOMENTUM = range(9)
 
 
@@ -57,16 +59,16 @@ def compiled_trajectory(
     """Do the leapfrog steps of size ε (particles, 1), with a half kick at each end.
 
     Returns:
-        The end. If that is None, `momentum` is unchanged, and the steps are left to torch.
+        The end points, or None if torch must do the steps. `momentum` is then unchanged.
     """
     code, like = context.target.machine_code, start.positions
     if steps * start.dim < MIN_SIZE or code is None or (gradient := code.routine) is None:
         return None
     width = gradient.width
     assert (like.dtype, start.dim) == (gradient.dtype, context.target.dim)
-    dense, scales, excess = _parts(metric, like)
+    dense, scales, excess = _metric_tensors(metric, like)
     labels = None if dense is None or len(dense.all) == 1 else dense.labels
-    rows, places, groups = _vectors(labels, start.size, width)
+    rows, places, groups = _group_into_vectors(labels, start.size, width)
     padded = width * groups[-1][2]
     columns = 0 if dense is None else dense.all.shape[2]
     saved = STEP_OVERHEAD + start.size * start.dim * (STEP_COST + columns * (labels is not None))
@@ -109,7 +111,8 @@ def compiled_trajectory(
         values = parts[index].reshape(padded, -1)
         return values.contiguous() if places is None else values[places]
 
-    # The potential gives such points a second try, with a backward pass that is NaN-safe.
+    # A gradient was NaN at a low V. Fall back to torch, where the potential recomputes it with a
+    # NaN-safe backward pass.
     if float(parts[FAULT].min()) < code.repeats_below(float(start.potentials.min())):
         return None
     for index, name in enumerate(momentum.CHANGED_BY_KICK, MOMENTUM):
@@ -118,13 +121,13 @@ def compiled_trajectory(
     totals = end.potentials + end.gradients.sum(1)
     if math.isfinite(totals.sum()):
         return end
-    # The potential must see the points that are refused, so that it can check and report them.
+    # Pass the non-finite points to the potential, so that it can check and report them.
     faults = (~totals.isfinite()).nonzero().squeeze(1)
     return end.with_rows(faults, Ensemble.at(end.positions[faults], context.potential))
 
 
-def _parts(metric: Metric, like: Tensor) -> tuple[DenseMetric | None, Tensor, Tensor]:
-    """Return the metric's matrices, its scales and its stretches less 1, as far as it has them."""
+def _metric_tensors(metric: Metric, like: Tensor) -> tuple[DenseMetric | None, Tensor, Tensor]:
+    """Return the metric's matrices, scales and stretches − 1. Absent ones are None or empty."""
     none = like.new_empty(1, 0)
     if isinstance(metric, LowRankMetric):
         return metric.axes, metric.scales, metric.excess
@@ -134,10 +137,10 @@ def _parts(metric: Metric, like: Tensor) -> tuple[DenseMetric | None, Tensor, Te
     return metric, none, none
 
 
-def _vectors(
+def _group_into_vectors(
     labels: Tensor | None, count: int, width: int
 ) -> tuple[Tensor | None, Tensor | None, list[tuple[int, int, int]]]:
-    """Arrange the particles in vectors that each have one label. Repeats fill the gaps.
+    """Group the particles into SIMD vectors of one label each, padded with repeated particles.
 
     Returns:
         The particle in each lane, and the lane of each particle: None if they are in order. Then
@@ -160,14 +163,15 @@ def _vectors(
 @dataclass(frozen=True)
 class _Step:
     routine: Routine
-    places: dict[bool, int]  # of the metric's matrix among the constants, and of its transpose
+    places: dict[bool, int]  # the matrix's offset in the constants, by whether it is transposed
     _tables: WeakIdKeyDictionary = field(default_factory=WeakIdKeyDictionary)
 
     def constants(self, metric: DenseMetric | None) -> Tensor:
         """Return the routine's constants, with a row for each of the metric's matrices."""
         if metric is None:
             return self.routine.constants.unsqueeze(0)
-        if (matrices := metric.all) not in self._tables:  # They stay the same for many sweeps.
+        # Cached, since they are fixed for many sweeps.
+        if (matrices := metric.all) not in self._tables:
             table = self.routine.constants.repeat(len(matrices), 1)
             for transposed, start in self.places.items():
                 blocks = in_blocks((matrices.mT if transposed else matrices).numpy())
@@ -178,7 +182,7 @@ class _Step:
 
 @lru_cache(8)
 def _routine(shape: _Shape, drifts: bool) -> _Step:
-    """Build a kick, and the drift after it."""
+    """Compile a kick (momentum update) and, if `drifts`, the position update after it."""
     tape, dim = Tape(), shape.dim
     matrices: dict[bool, Addresses] = {}
 
@@ -241,6 +245,6 @@ def _zero_unless_finite(x: Lanes, total: Lanes) -> Lanes:
 
 
 def _lowest_fault(lowest: Lanes, potential: Lanes, total: Lanes) -> Lanes:
-    """Keep the lowest V that was finite where its gradient was not."""
+    """Update the lowest finite V that had a non-finite gradient."""
     fault = ~(abs(total) < math.inf) & (abs(potential) < math.inf)
     return (fault & (potential < lowest)).choose(potential, lowest)

@@ -1,4 +1,4 @@
-"""A target with its rotation taken out, in the reduced coordinates of a `Rotation`."""
+"""A target with a rotational symmetry removed, in the reduced coordinates of a `Rotation`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from torch_bdl.core.rotation import Rotation
 
 
 class Unrotated:
-    """A `Problem`. What does not depend on the coordinates is that of the `inner` one."""
+    """A `Problem` that wraps `inner`, and forwards whatever does not depend on the coordinates."""
 
     machine_code = None
 
@@ -41,5 +41,5 @@ class Unrotated:
         return self.rotation.reduced(self.inner.draw_start(count, generator))
 
     def hierarchy(self, positions: Tensor) -> Hierarchy | None:
-        """The members of a hierarchy may be among the coordinates that rotate."""
+        """Return None: a hierarchy's members may be rotated coordinates, so none is recentred."""
         return None

@@ -1,4 +1,7 @@
-"""The sites' values in the model's own space, laid end to end: shape (draws, entries)."""
+"""Convert between positions and values.
+
+Values are the sites' constrained values, flattened and concatenated: shape (draws, entries).
+"""
 
 from collections.abc import Mapping
 from typing import Protocol
@@ -35,18 +38,21 @@ def by_site(values: Tensor, shapes: Mapping[str, torch.Size]) -> dict[str, Tenso
 
 
 def values_at(positions: Tensor, target: Sites) -> Tensor:
-    """A site whose prior is on the CPU comes back there, wherever the data are."""
+    """Return the values at positions (points, dim), on the device of the positions.
+
+    A site whose prior is on the CPU is returned on the CPU by `constrain`, wherever the data are.
+    """
     return joined(target.constrain(positions), target.shapes).to(positions.device)
 
 
 def positions_of(values: Tensor, target: Sites) -> Tensor:
-    """A value outside its site's support is given some position, which is not its own."""
+    """Undo `values_at`. A value outside its site's support gets an arbitrary position."""
     finite = values.nan_to_num()
     return target.locate(by_site(finite, target.shapes))
 
 
 def entries_at(positions: Tensor, cell: Cell, target: Sites) -> Tensor:
-    """Return what the cell's relabellings act on, for positions (points, dim)."""
+    """Return the entries that the cell's relabellings act on, for positions (points, dim)."""
     return values_at(positions, target) if cell.exact else with_log_weights(positions, cell.sticks)
 
 

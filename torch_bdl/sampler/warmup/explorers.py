@@ -1,6 +1,6 @@
-"""Take each start down to the typical set of a mode, with a step size and a metric of its own.
+"""Run each start into the typical set of a mode, with its own step size and metric.
 
-There is no birth-death among the explorers: a narrow mode looks light until they have reached it.
+Explorers have no birth-death: a narrow mode seems to have little mass until they have reached it.
 """
 
 from dataclasses import replace
@@ -21,10 +21,11 @@ from torch_bdl.sampler.warmup.starts import Starts, spread_of
 
 
 def explored(starts: Starts, context: Context) -> Sweeps[Starts]:
-    """Return where the explorers end.
+    """Run the explorers, and return their end points.
 
-    Every second one that is not in a mode yet follows (1 − λ) V_ref + λ V, with λ rising to 1 and a
-    wide Gaussian for a reference. That takes it over small traps, and beyond a prior that is wrong.
+    Half of those that are not yet in a mode are tempered. They follow (1 − λ) V_ref + λ V, where λ
+    rises to 1 and V_ref is a wide Gaussian. That takes them over small traps, and to modes that the
+    prior does not cover.
     """
     ensemble, scales, generator = starts.ensemble, starts.scales, context.generator
     wanted = WARMUP.explore_sweeps // (2 if starts.in_modes == ensemble.size else 1)
@@ -55,9 +56,9 @@ def explored(starts: Starts, context: Context) -> Sweeps[Starts]:
             generator,
             temper=temper,
         )
-        ensemble, scales = moved, _rescaled(scales, temper(ensemble), temper(moved), context)
+        ensemble, scales = moved, _adapt_scales(scales, temper(ensemble), temper(moved), context)
         surplus = outcome.acceptance - WARMUP.explorer_acceptance
-        # Leapfrog is unstable from 2 standard deviations on, so the metric must grow instead.
+        # Leapfrog is unstable for steps of 2 sd or more, so cap the step and let the metric grow.
         step_sizes = (step_sizes * (WARMUP.step_rate * surplus).exp()).clamp(max=1.5)
         checked = _outside_spikes(ensemble) if sweep == length - 1 else None
         yield Swept("explore", ensemble, Counts(outcome), checked=checked)
@@ -65,7 +66,7 @@ def explored(starts: Starts, context: Context) -> Sweeps[Starts]:
 
 
 def _outside_spikes(ensemble: Ensemble) -> Ensemble:
-    """Few explorers are in a spike, and those have the lowest V."""
+    """Drop the explorers of lowest V. If any are in a spike, they are among those."""
     return ensemble.take(ensemble.potentials.argsort()[int(WARMUP.rare_share * ensemble.size) :])
 
 
@@ -79,7 +80,7 @@ def _tempered(powers: Tensor, centre: Tensor, widths: Tensor, points: Ensemble) 
     )
 
 
-def _rescaled(scales: Tensor, before: Ensemble, after: Ensemble, context: Context) -> Tensor:
+def _adapt_scales(scales: Tensor, before: Ensemble, after: Ensemble, context: Context) -> Tensor:
     """Move each variance towards Δx / Δ∇V, which is exact for a Gaussian with no correlation."""
     shift = displacement(after.positions - before.positions, context.period)
     secant = (shift / (after.gradients - before.gradients)).abs()

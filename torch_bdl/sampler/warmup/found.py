@@ -19,10 +19,10 @@ from torch_bdl.sampler.warmup.starts import Starts
 
 @dataclass(frozen=True)
 class Found(Record):
-    ends: Starts  # of all the explorers so far
+    ends: Starts  # the end points of all explorers so far
     basins: Basins
-    first_hits: Tensor  # how many explorers were in each basin, before any basins were merged
-    hopped: bool = False
+    first_hits: Tensor  # the hits of each basin, before any basins were merged
+    hopped: bool = False  # whether basin hopping has run
     frame_changes: int | None = None  # None: no better frame has been looked for yet
 
     @classmethod
@@ -31,9 +31,10 @@ class Found(Record):
         return cls(ends, basins, basins.hits)
 
     def with_ends(self, new: Starts, context: Context) -> "Found":
-        """Count explorers towards the basins that they reached, known or new."""
+        """Add the end points of new explorers to the basins that they reached, known or new."""
         found = replace(self, ends=self.ends.joined(new))
-        # Lineages that have hopped must not count twice, so all are sorted again.
+        # Basin hopping continues old lineages. They must not count twice, so all ends are sorted
+        # again.
         hopped = bool(new.lineages.min() < self.ends.lineage_count)
         if hopped:
             pivot_on_best(new, context)
@@ -47,30 +48,30 @@ class Found(Record):
 
     @property
     def scattered(self) -> float:
-        """The share of the explorers in basins that hardly any other reached."""
+        """The fraction of the explorers that ended in basins with very few hits."""
         hits = self.first_hits
         return float(hits[hits < WARMUP.few_hits].sum() / hits.sum())
 
     @property
     def incomplete(self) -> bool:
-        """Whether the basins that matter were reached so seldom that others may not have been."""
+        """Whether heavy basins have so few hits that similar ones may have been missed."""
         weights, sightings = self.basins.gaussians.weights, self.basins.sightings
         return float(weights @ WARMUP.hit_discount**sightings) > WARMUP.unseen_limit
 
     @property
     def trapped(self) -> bool:
-        """Whether most starts end in traps, and new traps keep turning up.
+        """Whether most starts end in traps, and new traps are still being found.
 
-        However often the best basin was reached, the next may then be better.
+        A better basin may then exist, however many hits the best known one has.
         """
         in_traps = self.basins.hits[self.basins.heavy].sum() < self.ends.counts.sum() / 2
         return bool(in_traps) and not self.hopped and (self.scattered > 0.2 or self.incomplete)
 
 
 def unseen(weights: Tensor, sightings: Tensor) -> float:
-    """Return the weight of the modes that no start reached, from those of the modes that some did.
+    """Estimate the weight of the missed modes from the weights and hits of the known ones.
 
-    Good and Turing: those seen once weigh about as much as those never seen. Those seen a few
-    times count in part, since by chance none may have been seen just once.
+    This is the Good-Turing estimate: modes seen once weigh about as much as those never seen. Modes
+    seen a few times count partly, since by chance none may have been seen exactly once.
     """
     return float(weights @ 0.5 ** (sightings.to(weights.dtype) - 1).clamp(min=0))

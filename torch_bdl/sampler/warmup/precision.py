@@ -1,4 +1,4 @@
-"""Notice where rounding shapes V, and go over to float64 if the model can be run in it."""
+"""Detect large rounding errors in V, and switch to float64 if the model can run in it."""
 
 from dataclasses import replace
 
@@ -11,10 +11,10 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 def checked(ensemble: Ensemble, trusted: Ensemble, context: Context) -> float:
-    """Widen the context's frame if need be. Return the noise in V that could not be removed.
+    """Switch the context's frame to float64 if needed. Return the noise in V that remains.
 
     Args:
-        trusted: those of the ensemble that are not in a spike, where any precision gives out.
+        trusted: the particles that are not in a spike. In a spike no precision is enough.
     """
     if _rounding_made_a_mode(ensemble, context):
         context.enter(replace(context.frame, wide=True))
@@ -23,6 +23,7 @@ def checked(ensemble: Ensemble, trusted: Ensemble, context: Context) -> float:
 
 
 def _noise(ensemble: Ensemble, context: Context) -> float:
+    """Measure the rounding noise in V, and try float64 if it is large. Return what remains."""
     # Rounding far above the posterior's level of V does no harm.
     low = ensemble.potentials <= ensemble.potentials.min() + 3 * level_range(ensemble.dim)
     points = ensemble.take(low.nonzero().squeeze(1)[: WARMUP.particles])
@@ -30,20 +31,20 @@ def _noise(ensemble: Ensemble, context: Context) -> float:
     nudged = context.at(points.positions * (1 + 2 * eps))
     finite = nudged.potentials.isfinite()
     jumps = (nudged.potentials - points.potentials).abs().where(finite, 0)
-    # What the dtype cannot resolve even if the model's arithmetic is sound.
+    # The error from the dtype's resolution alone, even if the model's arithmetic is stable.
     forces = (points.positions * points.gradients).norm(dim=1)
-    grain = eps * float((points.potentials.abs() + forces).median())
-    if max(float(jumps.max()), grain) <= WARMUP.tolerated_noise:
+    resolution = eps * float((points.potentials.abs() + forces).median())
+    if max(float(jumps.max()), resolution) <= WARMUP.tolerated_noise:
         return 0.0
 
     frame = context.frame
     if context.target.dtype != torch.float64 and context.enter(replace(frame, wide=True)):
         # A V that is merely steep, as in a spike or at a step, is the same in float64.
         errors = (context.potential(points.positions.double())[0] - points.potentials).nan_to_num()
-        if max(float((errors - errors.median()).abs().max()), grain) <= WARMUP.tolerated_noise:
+        if max(float((errors - errors.median()).abs().max()), resolution) <= WARMUP.tolerated_noise:
             context.enter(frame)
         return 0.0
-    return max(float(jumps.quantile(0.9)), grain)
+    return max(float(jumps.quantile(0.9)), resolution)
 
 
 def _rounding_made_a_mode(ensemble: Ensemble, context: Context) -> bool:

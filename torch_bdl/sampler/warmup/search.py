@@ -1,4 +1,4 @@
-"""The search for modes: propose starts, descend from them, and refit, until nothing is missing."""
+"""The search for modes: propose starts, run explorers and refit, until no mode seems missing."""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -21,25 +21,26 @@ from torch_bdl.sampler.warmup.unexplained import unexplained
 
 @dataclass(frozen=True)
 class Search(LongStage):
-    """One pass of the search."""
+    """One pass of the search: run the explorers, survey the basins, and choose the next starts."""
 
     phase: ClassVar[str] = "explore"
     starts: Starts
-    found: Found | None = None  # by the passes before
+    found: Found | None = None  # the result of the earlier passes
     probed: int = 0  # how many basins were known when probes were last tried
 
     def sweeps(self, context: Context) -> Sweeps[Stage]:
         ends = yield from explored(self.starts, context)
         found = self.found.with_ends(ends, context) if self.found else Found.of(ends, context)
-        found = yield from _refitted(found, context)
+        found = yield from _survey_until_stable(found, context)
         if not context.settings.explore:
             return Balance.begin(found, context)
         if self.found is None and (wells := independent_wells(found, context)):
             return Balance.of_wells(wells, found, context)
         if starts := _independent_starts(found, context):
             return Search(starts.ensemble, starts, found, self.probed)
-        # Probes are always tried once. Later passes must leave the tuning its sweeps.
-        has_time = not self.probed or effort.spare_sweeps(context) >= WARMUP.explore_sweeps
+        # Probes are always tried once. Later passes run only if enough sweeps remain for the
+        # tuning.
+        has_time = not self.probed or effort.search_sweeps_left(context) >= WARMUP.explore_sweeps
         due = has_time and len(found.basins) > self.probed
         if due and (starts := _probed_starts(found, context)):
             return Search(starts.ensemble, starts, found, len(found.basins))
@@ -59,44 +60,46 @@ class Search(LongStage):
         return cls(starts.ensemble, replace(starts, in_modes=starts.ensemble.size - count))
 
     def finish(self, context: Context) -> Stage:
-        """With no warm-up at all, the particles stay where they began."""
+        """End a warm-up of no sweeps. The particles stay at their starts."""
         start = self.ensemble.take(slice(context.settings.particles))
         return replace(super().finish(context), ensemble=start)
 
 
-def _refitted(found: Found, context: Context) -> Sweeps[Found]:
-    """Fit the basins round by round until they are still, and change the frame if that helps."""
-    rounds, still = 0, found.basins.are_fitted
-    while not still and effort.spare_sweeps(context) > 0:
-        basins, typical, still = yield from surveyed(found.basins, found.ends, rounds, context)
+def _survey_until_stable(found: Found, context: Context) -> Sweeps[Found]:
+    """Survey the basins until their fits are stable, and change the frame if that helps."""
+    rounds, stable = 0, found.basins.are_fitted
+    while not stable and effort.search_sweeps_left(context) > 0:
+        basins, typical, stable = yield from surveyed(found.basins, found.ends, rounds, context)
         found, rounds = replace(found, basins=basins), rounds + 1
-        still |= rounds >= WARMUP.fewest_rounds and effort.is_spent(context, 2)
-        due = still or rounds == WARMUP.fewest_rounds // 2
-        if due and effort.spare_sweeps(context) > 4 * WARMUP.round:
+        stable |= rounds >= WARMUP.fewest_rounds and effort.is_over_budget(context, 2)
+        due = stable or rounds == WARMUP.fewest_rounds // 2
+        if due and effort.search_sweeps_left(context) > 4 * WARMUP.round:
             found, changed = in_better_frame(found, typical, context)
-            rounds, still = (0, False) if changed else (rounds, still)
-    if not still and rounds < WARMUP.fewest_rounds:
+            rounds, stable = (0, False) if changed else (rounds, stable)
+    if not stable and rounds < WARMUP.fewest_rounds:
         context.note(settled=False)
     return found
 
 
 def _independent_starts(found: Found, context: Context) -> Starts | None:
+    """Return more independent starts if modes may be missing and enough sweeps are left."""
     missing = found.incomplete or found.trapped
-    if not missing or effort.spare_sweeps(context) < 2 * WARMUP.explore_sweeps:
+    if not missing or effort.search_sweeps_left(context) < 2 * WARMUP.explore_sweeps:
         return None
     proposals = (propose(found, context) for propose in proposers.INDEPENDENT)
     return next(filter(None, proposals), None)
 
 
 def _probed_starts(found: Found, context: Context) -> Starts | None:
-    if not context.target.batched:  # Single points cost as much as an explorer's steps.
+    """Return the probes that the known modes do not explain, as starts."""
+    if not context.target.batched:  # Without batching, a probe costs as much as an explorer's step.
         return None
     known, first, parts = found.basins.gaussians, found.ends.lineage_count, []
     for propose, thorough in proposers.PROBES:
         points = unexplained(propose(found, context), found, context)
         if points.size:
             starts = Starts.of(points, (0.0, float(thorough)), first)
-            # At a peak the gradient says nothing of the scales.
+            # The gradient is 0 at a peak, so take the scales from the nearest Gaussian.
             parts.append(replace(starts, scales=known.deviations[known.nearest(points.positions)]))
             first += points.size
     if not parts:

@@ -1,4 +1,4 @@
-"""The points from which explorers set out, or at which they have arrived."""
+"""The explorers' starting points, or their end points."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -13,19 +13,20 @@ from torch_bdl.sampler.stage import Context, Problem
 
 @dataclass(frozen=True)
 class Starts(Record):
-    # What it counts for if a start reaches a basin. The two columns of `counts` are added up apart.
+    # The two possible rows of `counts`: what a start adds to the hits of the basin that it reaches.
+    # Independent and dependent starts are counted separately.
     INDEPENDENT: ClassVar = 1.0, 0.0
-    DEPENDENT: ClassVar = 0.0, 1.0  # on the known modes, or on the user's choice
+    DEPENDENT: ClassVar = 0.0, 1.0  # chosen from the known modes, or by the user
 
     ensemble: Ensemble
-    scales: Tensor  # a guess at the standard deviations round each, (starts, dim)
+    scales: Tensor  # estimated standard deviations near each point, (starts, dim)
     counts: Tensor  # (starts, 2)
-    lineages: Tensor  # (starts,); those that come from one start count once in a basin
-    in_modes: int = 0  # so many of the first are in a mode already
+    lineages: Tensor  # (starts,); points of one lineage count once in a basin
+    in_modes: int = 0  # the number of leading rows that are already in a mode
 
     @classmethod
     def of(cls, points: Ensemble, counts: tuple[float, ...], first: int = 0) -> "Starts":
-        """Each point is a lineage of its own, numbered from `first`."""
+        """Return starts in which each point is its own lineage, numbered from `first`."""
         scales = _scales(points)
         lineages = torch.arange(first, first + points.size, device=scales.device)
         return cls(points, scales, scales.new_tensor(counts).expand(points.size, 2), lineages)
@@ -53,19 +54,19 @@ class Starts(Record):
         return self.take(self.ensemble.potentials.argsort()[:count])
 
     def in_new_frame(self, old: Problem, context: Context) -> "Starts":
-        """Return the same points in the context's frame. `old` is the target in the one before."""
+        """Return the same points in the context's frame. `old` is the target in the old frame."""
         points = context.at(context.target.from_base(old.to_base(self.ensemble.positions)))
         moved = replace(self, ensemble=points).take(points.potentials.isfinite().nonzero()[:, 0])
         return replace(moved, scales=_scales(moved.ensemble))
 
 
 def spread_of(positions: Tensor) -> Tensor:
-    """Return a standard deviation that outliers do not sway, or 1 where all points agree."""
+    """Return a robust sd per coordinate (the scaled MAD), or 1 where that is 0."""
     spread = 1.48 * (positions - positions.median(0).values).abs().median(0).values
     return torch.where(spread > 0, spread, 1.0)
 
 
 def _scales(points: Ensemble) -> Tensor:
-    """Guess each point's standard deviations, as if its mode were about one spread away."""
+    """Estimate sds from each point's gradient, assuming its mode is one `spread_of` away."""
     spread = spread_of(points.positions)
     return (spread / points.gradients.abs()).sqrt().minimum(spread)

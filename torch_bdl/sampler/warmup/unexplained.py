@@ -19,11 +19,11 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 def unexplained(positions: Tensor, found: Found, context: Context) -> Ensemble:
-    """Follow the most surprising of positions (points, dim) downhill. Keep those in new basins."""
+    """Optimise the least explained of positions (points, dim). Return those in new basins."""
     basins, known = found.basins, found.basins.gaussians
     batches = (part for batch in positions.split(4096) for part in known.chunks(batch))
-    points = Ensemble.join([_most_surprising(context.at(batch), known) for batch in batches])
-    points = _most_surprising(points, known)
+    points = Ensemble.join([_least_explained(context.at(batch), known) for batch in batches])
+    points = _least_explained(points, known)
     # The first steps are short, so as not to leave a narrow basin.
     steps = known.deviations[known.nearest(points.positions)] / 10
     points = Ensemble.join([points, descended(points, steps, context, WARMUP.descent_steps // 2)])
@@ -42,7 +42,10 @@ def unexplained(positions: Tensor, found: Found, context: Context) -> Ensemble:
 
 
 def _are_apart(points: Ensemble, found: Found, context: Context) -> Tensor:
-    """The nearest explorers are asked too, since they know the basins that were dropped."""
+    """Return which points have a barrier between them and all known basins.
+
+    The nearest explorers' ends count as known too, since they mark the basins that were dropped.
+    """
     known, ends = found.basins.gaussians, found.ends.ensemble
     scale = known.deviations.median(0).values
     gaps = torch.cdist((points.positions / scale).double(), (ends.positions / scale).double())
@@ -55,12 +58,12 @@ def _log_weights(points: Ensemble, known: Gaussians) -> Tensor:
     return -points.potentials - log_sum(known.log_joint(points.positions))
 
 
-def _most_surprising(points: Ensemble, known: Gaussians) -> Ensemble:
-    """Return those of the largest w, and those whose ∇V turns furthest from every Gaussian's."""
+def _least_explained(points: Ensemble, known: Gaussians) -> Ensemble:
+    """Return the points of largest w, and those whose ∇V is least aligned with any Gaussian's."""
     offsets = known.whiten(points.positions)
     slopes = known.stretched(known.scales.unsqueeze(2) * points.gradients.T, 1)
     distances = offsets.square().sum(1)
     cosines = (offsets * slopes).sum(1) / (distances * slopes.square().sum(1)).sqrt()
     log_weights = -points.potentials - log_sum(known.log_terms(distances))
-    surprises = torch.stack([log_weights, -cosines.amax(0)]).nan_to_num(-torch.inf)
-    return points.take(surprises.topk(min(WARMUP.followed, points.size)).indices.unique())
+    scores = torch.stack([log_weights, -cosines.amax(0)]).nan_to_num(-torch.inf)
+    return points.take(scores.topk(min(WARMUP.followed, points.size)).indices.unique())

@@ -18,8 +18,9 @@ from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.warmup.descent import descended
 from torch_bdl.sampler.warmup.numbers import WARMUP
 
-# The points on a line are spaced by an irrational share of it, or on a lattice of modes they could
-# all land in modes. They lean to the higher end, since a deep mode pushes the barrier that way.
+# The test points on a line are spaced by an irrational fraction of it. Otherwise, on a lattice of
+# modes, they could all land in modes. They lie nearer the end of higher V, since a deep mode moves
+# the barrier that way.
 GOLDEN = (math.sqrt(5) + 1) / 2
 
 
@@ -32,20 +33,21 @@ def find_basins(
         scales: roughly the standard deviations round each point, shape (points, dim).
         barrier: a rise in V that is smaller than this separates nothing.
     """
-    # A typical point is dim / 2 above its basin's floor, which would hide any lower barrier.
-    # The steps are short, so as not to leap into another basin.
+    # Optimise first: a typical point is dim / 2 above its basin's minimum, which would hide any
+    # lower barrier. The steps are short, so that no point jumps into another basin.
     scale = scales.median(0).values
-    cold = descended(ensemble, scales.minimum(scale) / 4, context, WARMUP.descent_steps // 3)
-    order = cold.potentials.argsort(stable=True)
-    cold = cold.take(order)
-    # Each point tries one neighbour, cheaply. One that fails tries more before it founds a basin.
-    parents = _link(cold, scale, 1, 2, barrier, context)
-    roots = (parents == torch.arange(cold.size, device=parents.device)).nonzero().squeeze(1)
+    optimised = descended(ensemble, scales.minimum(scale) / 4, context, WARMUP.descent_steps // 3)
+    order = optimised.potentials.argsort(stable=True)
+    optimised = optimised.take(order)
+    # First test each point against one neighbour, which is cheap. A point that fails is tested
+    # against more before it starts a new basin.
+    parents = _link(optimised, scale, 1, 2, barrier, context)
+    roots = (parents == torch.arange(optimised.size, device=parents.device)).nonzero().squeeze(1)
     links = _link(
-        cold.take(roots), scale, WARMUP.neighbours, WARMUP.neighbours + 1, barrier, context
+        optimised.take(roots), scale, WARMUP.neighbours, WARMUP.neighbours + 1, barrier, context
     )
     parents[roots] = roots[links]
-    for _ in range(cold.size.bit_length()):
+    for _ in range(optimised.size.bit_length()):
         parents = parents[parents]
     return parents.unique(return_inverse=True)[1][order.argsort()]
 
@@ -89,7 +91,7 @@ def _barriers(starts: Ensemble, ends: Ensemble, probes: int, context: Context) -
     """Return how far V rises on each line above the lowest values to either side."""
     line = displacement(ends.positions - starts.positions, context.period)
     inside = [
-        _at(starts.positions + line * (index + 1) / (probes + GOLDEN), context).potentials
+        _evaluate(starts.positions + line * (index + 1) / (probes + GOLDEN), context).potentials
         for index in range(probes)
     ]
     profile = torch.stack([starts.potentials, *inside, ends.potentials])
@@ -97,7 +99,7 @@ def _barriers(starts: Ensemble, ends: Ensemble, probes: int, context: Context) -
     return (profile - left.maximum(right)).nan_to_num(math.inf).amax(0)
 
 
-def _at(positions: Tensor, context: Context) -> Ensemble:
+def _evaluate(positions: Tensor, context: Context) -> Ensemble:
     if context.boundaries is not None:
         positions = context.boundaries.wrap(positions)
     return Ensemble.at(positions, context.potential)

@@ -25,11 +25,11 @@ from torch_bdl.sampler.warmup.tune.tuner import Tuner
 class Basins(Record):
     ensemble: Ensemble
     labels: Tensor  # each member's basin, (members,)
-    tuner: Tuner  # its Gaussians are one a basin, weighted by estimated mass
+    tuner: Tuner  # one Gaussian per basin, weighted by estimated mass
     # How many explorers reached each: (basins, 2), as for `Starts.counts`.
     reached: Tensor
-    ages: Tensor  # the rounds for which each has had members of its own, (basins,)
-    lost: float = 0.0  # the estimated weight of the basins that there was no room for
+    ages: Tensor  # the number of rounds that each has been surveyed, (basins,)
+    lost: float = 0.0  # the estimated weight of the basins dropped for exceeding `capacity`
 
     def joined(self, new: "Basins") -> "Basins":
         ensemble = Ensemble.join([self.ensemble, new.ensemble])
@@ -47,12 +47,15 @@ class Basins(Record):
 
     @property
     def hits(self) -> Tensor:
-        """How many from the prior reached each basin; if none set out, from anywhere."""
+        """The independent starts that reached each basin, or the others if there are none."""
         return self.reached[:, 0] if self.reached[:, 0].any() else self.reached[:, 1]
 
     @property
     def sightings(self) -> Tensor:
-        """The evidence of coverage. Other starts count only where no independent one came."""
+        """The counts for estimating missed modes.
+
+        Dependent starts count only in a basin that no independent start reached.
+        """
         return self.reached[:, 0].where(self.reached[:, 0] > 0.5, self.reached[:, 1])
 
     @property
@@ -66,22 +69,25 @@ class Basins(Record):
 
     @property
     def heavy(self) -> Tensor:
-        """Which basins would show in an ordinary run's draws."""
+        """Which basins have enough mass to appear in an ordinary run's draws."""
         return self.gaussians.weights > self.gaussians.weights.max() / 1000
 
     def regrouped(self, labels: Tensor) -> "Basins":
-        """End a round with new labels. Each new basin has the Gaussian of its oldest members."""
+        """End a round with new labels. A merged basin keeps the Gaussian of its oldest source."""
         sizes, count = torch.bincount(self.labels), int(labels.max()) + 1
         shares = self.hits.new_zeros(count, len(self))
         shares.index_put_((labels, self.labels), (1 / sizes.to(shares.dtype))[self.labels], True)
-        # A splinter has the fit of the basin that it left, and is new.
+        # A small group that split off keeps its old basin's fit, but starts at age 0.
         ages = (self.ages + 1) * (shares > 0.5)
         sources = (ages + shares * sizes / sizes.max() / 2).argmax(1)
         tuner, reached = self.tuner.take(sources), shares @ self.reached
         return replace(self, labels=labels, tuner=tuner, reached=reached, ages=ages.amax(1))
 
     def refitted(self, history: Sequence[Ensemble], context: Context) -> tuple["Basins", Tensor]:
-        """Fit and weigh by the members' past, if any. Also return `refit`'s changes."""
+        """Refit shapes and masses to `history`, or to the members if that is empty.
+
+        Also return the change in each Gaussian, as `refit` gives it.
+        """
         history = history or [self.ensemble]
         points, labels = Ensemble.join(history), self.labels.repeat(len(history))
         gaussians, change = refit(self.gaussians, points, labels, walls=context.walls)
@@ -93,8 +99,8 @@ class Basins(Record):
         return replace(self, tuner=self.tuner.with_fit(self.gaussians.weighted(weights)))
 
     def log_masses(self, history: Sequence[Ensemble]) -> Tensor:
-        """Entropy less mean energy, up to a constant: exact for a Gaussian at equilibrium."""
-        # Members that can take no step show that their basin is far narrower than its Gaussian.
+        """Return entropy − mean V, up to a constant. It is exact for a Gaussian at equilibrium."""
+        # A tiny step size shows that the basin is far narrower than its Gaussian.
         shortfall = (
             self.ensemble.dim * (self.tuner.step_sizes / WARMUP.stalled_step).clamp(max=1).log()
         )
@@ -106,10 +112,10 @@ class Basins(Record):
         )
 
     def affordable(self, context: Context) -> "Basins":
-        """Keep the heaviest basins that there is room for, and a few of the unpromising ones."""
+        """Keep the heaviest basins up to `capacity`, with only a few new, light and rare ones."""
         log_masses, new = self.log_masses([self.ensemble]), self.ages == 0
         unpromising = new & ~self.heavy & (self.reached.sum(1) < WARMUP.few_hits)
-        # A new basin's mass is too rough a guess to push out one that has been surveyed.
+        # Surveyed basins come first, since a new basin's mass is only a rough estimate.
         order = log_masses.where(new, torch.inf).argsort(descending=True, stable=True)
         order = order[~unpromising[order] | (unpromising[order].cumsum(0) <= WARMUP.members)]
         kept, others = order.tensor_split([capacity(context)])
@@ -127,7 +133,7 @@ class Basins(Record):
         )
 
     def populated(self, context: Context) -> "Basins":
-        """Clone or drop members, so that a basin which one explorer reached is fitted as well."""
+        """Copy or drop members, so that each basin has enough for a fit, even with one hit."""
         # A basin that seems light and that few explorers reached is most often false.
         counts = torch.where(
             self.heavy | (self.reached.sum(1) >= WARMUP.few_hits),
@@ -141,7 +147,7 @@ class Basins(Record):
         )
         counts = counts.maximum(often * min(enough, effort.population(context) // int(often.sum())))
         labels = torch.repeat_interleave(counts)
-        # In turns, so that the first rows, which the user sees, show every basin.
+        # Interleave the basins, so that the first rows, which the user sees, include every basin.
         turns = (
             torch.arange(len(labels), device=labels.device) - (counts.cumsum(0) - counts)[labels]
         )
@@ -151,4 +157,5 @@ class Basins(Record):
 
 
 def capacity(context: Context) -> int:
+    """Return the most basins that can be surveyed at once."""
     return effort.population(context) // WARMUP.members

@@ -1,7 +1,8 @@
-"""A group of particles is no basin of its own if another basin's particles go where it is.
+"""Merge a group of particles into a basin whose particles visit the same region.
 
-A straight line between two points of a bent ridge, a funnel or a shell crosses a barrier that the
-particles go round, and one over steps or rounding noise crosses barriers that they ignore.
+The straight-line test of `barriers.py` finds too many basins. On a curved ridge, a funnel or a
+shell, the line crosses a barrier that particles go around. Steps and rounding noise in V make
+barriers that particles cross easily.
 """
 
 from collections.abc import Sequence
@@ -31,21 +32,21 @@ def merged(
     basins: Basins,
     generator: torch.Generator,
 ) -> Tensor:
-    """Join each group to the most often found basin that has visited it, and return new labels.
+    """Merge each group into the basin with the most hits that visited it. Return new labels.
 
-    A basin has visited a group if V there is at its level, its particles have gone as far in that
-    direction, and they have come as near as they do to one another.
+    A basin (the host) has visited a group if the group's V is at the host's level, the host's
+    particles went as far in the group's direction, and they came as near to it as to one another.
 
     Args:
         history: the particles over a round.
-        groups: (particles,), parts of the basins as they are at its end.
-        sunk: (particles,), which have stayed below their basin's level of V.
+        groups: (particles,), labels that subdivide the basins at the end of the round.
+        sunk: (particles,), which particles have stayed below their basin's level of V.
     """
     labels, gaussians, hits = basins.labels, basins.gaussians, basins.hits
     now, hosts, count = history[-1], len(gaussians), int(groups.max()) + 1
-    # What several explorers reached, and a Gaussian fits, is a mode, if an overlapping one. It must
-    # be in its host's bulk, and not just where a few of the host's particles have strayed.
-    firm = (hits >= WARMUP.few_hits) & (basins.tuner.step_sizes > WARMUP.longest_step / 2)
+    # A basin with several hits and a good Gaussian fit is a real mode, though it may overlap
+    # others. It is merged only if it lies in the bulk of its host, not in the tail.
+    well_fitted = (hits >= WARMUP.few_hits) & (basins.tuner.step_sizes > WARMUP.longest_step / 2)
     if count == 1:
         return groups
     nodes = torch.arange(count + hosts, device=groups.device)
@@ -60,7 +61,7 @@ def merged(
     rows = members_of(labels.repeat(len(history) - 1), wanted, generator).view(hosts, WARMUP.visits)
     visitors = groups[rows % now.size].unsqueeze(2)
     visits = gaussians.whiten(Ensemble.join(history[1:]).positions[rows]).mT
-    # A refused move leaves two visits in one place.
+    # Ignore zero distances: a rejected move repeats a position.
     spacings = torch.cdist(visits, visits, compute_mode="donot_use_mm_for_euclid_dist")
     spacing = spacings.where(spacings > 0, torch.inf).amin(2).nan_to_num(posinf=0).amax(1, True)
     level, gap = (
@@ -68,25 +69,25 @@ def merged(
     )
     heights = (mean_by(now.potentials, groups) - level).abs() / gap
 
-    # The direction comes from the round's end and the distance from its start, or noise in many
-    # dimensions would add up to a gap.
+    # Take the direction from the round's end and the distance from its start. With the same points
+    # for both, noise in many dimensions would look like a gap.
     early, late = centres(history[1:-3]), centres(history[-1:])
     joined = torch.zeros(len(nodes), len(nodes), dtype=torch.bool, device=groups.device)
-    for some in nodes[:count].split(max(1, CHUNK // hosts // max(WARMUP.visits, now.dim))):
-        others, own = visitors != some, labels[typical[some]] == nodes[:hosts].unsqueeze(1)
-        directions = gaussians.whiten(late[some]) - visits.mean(1).unsqueeze(2)
+    for chunk in nodes[:count].split(max(1, CHUNK // hosts // max(WARMUP.visits, now.dim))):
+        others, own = visitors != chunk, labels[typical[chunk]] == nodes[:hosts].unsqueeze(1)
+        directions = gaussians.whiten(late[chunk]) - visits.mean(1).unsqueeze(2)
         along = (visits @ directions).where(others, torch.nan)
-        distance = (gaussians.whiten(early[some]) * directions).sum(1)
+        distance = (gaussians.whiten(early[chunk]) * directions).sum(1)
         furthest = along.nan_to_num(-torch.inf).amax(1)
-        gaps = torch.cdist(visits, gaussians.whiten(now.positions[typical[some]]).mT)
+        gaps = torch.cdist(visits, gaussians.whiten(now.positions[typical[chunk]]).mT)
         apart, nearest = gaps.where(others, torch.inf).min(1)
-        reach = along.nanquantile(0.8, 1).where(firm[labels[typical[some]]], furthest)
-        visited = (distance < reach) & (apart < 1.5 * spacing) & (heights[:, some] < 0.5)
+        reach = along.nanquantile(0.8, 1).where(well_fitted[labels[typical[chunk]]], furthest)
+        visited = (distance < reach) & (apart < 1.5 * spacing) & (heights[:, chunk] < 0.5)
         # Some particle is always the furthest out, so a part must be well away to leave its basin.
         deviation = (along - along.nanmean(1, True)).square().nanmean(1).sqrt()
-        stays = own & (distance < furthest + 3 * deviation) & ~sunk[typical[some]]
+        stays = own & (distance < furthest + 3 * deviation) & ~sunk[typical[chunk]]
         found, host = ((visited & ~own | stays) * (1 + hits).unsqueeze(1)).max(0)
         met = visitors[host, nearest.gather(0, host.unsqueeze(0)).squeeze(0), 0]
-        joined[some, met] = found > 0
-        joined[count:, some] = stays & (host == labels[typical[some]])
+        joined[chunk, met] = found > 0
+        joined[count:, chunk] = stays & (host == labels[typical[chunk]])
     return refined(connected(joined)[groups])

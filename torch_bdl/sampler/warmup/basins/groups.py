@@ -1,4 +1,4 @@
-"""Statistics of values (points,) by group, for labels (points,) that skip no group."""
+"""Statistics of values (points,) by group. The labels (points,) run from 0 with no gaps."""
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ def quantile_by(values: Tensor, labels: Tensor, level: float) -> Tensor:
 
 
 def lowest_by(values: Tensor, labels: Tensor, level: float = 0.0) -> Tensor:
-    """Return, for each group, the point at that quantile of its values."""
+    """Return, for each group, the index of the point at quantile `level` of its values."""
     by_value = values.argsort()
     order = by_value[labels[by_value].argsort(stable=True)]
     counts = torch.bincount(labels)
@@ -48,7 +48,7 @@ def connected(joined: Tensor) -> Tensor:
 
 
 def members_of(labels: Tensor, wanted: Tensor, generator: torch.Generator) -> Tensor:
-    """Return a point of each group in `wanted`, using none twice before all are used once."""
+    """Draw a point's index for each group in `wanted`, with as few repeats as possible."""
     noise = torch.rand(len(labels), dtype=torch.float64, device=labels.device, generator=generator)
     counts, places = torch.bincount(labels), wanted.argsort(stable=True).argsort()
     return (labels + noise).argsort()[(counts.cumsum(0) - counts)[wanted] + places % counts[wanted]]

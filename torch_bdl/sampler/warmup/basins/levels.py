@@ -16,12 +16,15 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 def level_range(dim: int) -> float:
-    """How far V strays from its median in a Gaussian: it has the variance dim / 2, and a skew."""
+    """Return how far V can differ from its median in a Gaussian.
+
+    V has variance dim / 2 there, and the added constant allows for its skew.
+    """
     return WARMUP.level_deviations * (math.sqrt(dim / 2) + 0.7)
 
 
 def levels(potentials: Tensor, labels: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """Return, for each point, its basin's usual V and how far from that V strays there."""
+    """Return, for each point, its basin's median V and how far V can differ from that."""
     level = median_by(potentials, labels)
     deviation = 1.48 * median_by((potentials - level).abs(), labels)
     return level, (WARMUP.level_deviations * deviation).clamp(min=level_range(dim))

@@ -24,10 +24,10 @@ from torch_bdl.sampler.warmup.tune.tuner import Tuner
 
 
 def basins_of(ends: Starts, context: Context, known: Basins | None = None) -> Basins:
-    """Return the `known` basins, credited with the explorers in them, and any new ones."""
+    """Return the `known` basins with these explorers added to their hits, and any new basins."""
     explorers = ends.ensemble
     if known is None:
-        return _new(ends, find_basins(explorers, ends.scales, context), context)
+        return _new_basins(ends, find_basins(explorers, ends.scales, context), context)
 
     anchors = lowest_by(known.ensemble.potentials, known.labels, 0.5)
     points = Ensemble.join([known.ensemble.take(anchors), explorers])
@@ -35,21 +35,27 @@ def basins_of(ends: Starts, context: Context, known: Basins | None = None) -> Ba
     old, new = find_basins(points, scales, context).split([len(known), explorers.size])
     hosts = known.gaussians.nearest(explorers.positions)
     level, gap = levels(known.ensemble.potentials, known.labels, explorers.dim)
-    at_home = (new == old[hosts]) & (explorers.potentials > (level - gap)[anchors][hosts])
-    known = replace(known, reached=known.reached.index_add(0, hosts[at_home], ends.counts[at_home]))
-    rows = (~at_home).nonzero().squeeze(1)
-    return known.joined(_new(ends.take(rows), refined(new[rows]), context)) if len(rows) else known
+    in_known = (new == old[hosts]) & (explorers.potentials > (level - gap)[anchors][hosts])
+    known = replace(
+        known, reached=known.reached.index_add(0, hosts[in_known], ends.counts[in_known])
+    )
+    rows = (~in_known).nonzero().squeeze(1)
+    return (
+        known.joined(_new_basins(ends.take(rows), refined(new[rows]), context))
+        if len(rows)
+        else known
+    )
 
 
-def _new(ends: Starts, labels: Tensor, context: Context) -> Basins:
-    """Leave out each basin's laggards, and tell its levels of V apart."""
+def _new_basins(ends: Starts, labels: Tensor, context: Context) -> Basins:
+    """Make basins from labelled ends. Drop the ends still at high V, and split by level of V."""
     potentials, gap = ends.ensemble.potentials, level_range(ends.ensemble.dim)
-    # Free energy too, so that the wide end of a funnel counts as low as its neck.
+    # Also accept a low free energy (V − log volume), so that a funnel's wide end is kept.
     arrived = potentials <= quantile_by(potentials, labels, 0.1) + gap
     energies = potentials - ends.scales.log().sum(1)
     arrived |= energies <= quantile_by(energies, labels, 0.01) + 2 * gap
-    kin = refined(labels, ends.lineages)
-    credit = mean_by(ends.counts / torch.bincount(kin)[kin].unsqueeze(1), labels)
+    same_lineage = refined(labels, ends.lineages)
+    credit = mean_by(ends.counts / torch.bincount(same_lineage)[same_lineage].unsqueeze(1), labels)
     credit = credit / mean_by(arrived.to(credit.dtype), labels).unsqueeze(1)
     ends, labels = ends.take(arrived.nonzero().squeeze(1)), labels[arrived]
 

@@ -1,10 +1,10 @@
-"""Tell a spike from a mode.
+"""Distinguish spikes from modes.
 
-In a spike a mixture's component shrinks onto tied data, and the density grows until rounding stops
-it. Neither V nor the evidence means anything there, so a spike is left out and reported.
+In a spike a mixture component collapses onto repeated data values, and the density grows until
+rounding stops it. V and the evidence are meaningless there, so a spike is left out and reported.
 
-On the way in, a spike looks like a narrow mode. It gives itself away when the log of its scale
-leaves the range that the prior and the explorers cover.
+At first a spike looks like a narrow mode. It is recognised when the log of its scale leaves the
+range that the prior and the explorers cover.
 """
 
 import math
@@ -20,9 +20,9 @@ from torch_bdl.sampler.warmup.starts import Starts
 
 
 def find_spikes(basins: Basins, ends: Starts, context: Context) -> tuple[Tensor, Tensor]:
-    """Return which basins may be spikes, and which of those are: each of shape (basins,).
+    """Return two masks (basins,): the possible spikes, and the certain ones.
 
-    Only those are looked at that are heavier, and far narrower, than the most often reached.
+    A spike must be heavier, and far narrower, than the basin with the most hits.
     """
     usual, gaussians = basins.hits.argmax(), basins.gaussians
     # Sorted, since two basins of a mixture need not have their components in the same order.
@@ -44,6 +44,6 @@ def usual_range(ends: Starts, context: Context) -> Tensor:
 
 
 def distance_outside(positions: Tensor, limits: Tensor) -> Tensor:
-    """Return how far the furthest coordinate of each position is out, in widths of its range."""
+    """Return each position's largest distance outside `limits`, relative to their width."""
     low, high = limits
     return ((low - positions).maximum(positions - high) / (high - low)).nan_to_num().amax(1)

@@ -1,4 +1,7 @@
-"""Move each basin's members by themselves, to learn its shape, its mass and whether it is real."""
+"""The survey: move each basin's members without birth-death, to estimate its shape and mass.
+
+It also drops the basins that turn out to be negligible or spikes.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,17 +26,17 @@ from torch_bdl.sampler.warmup.tune.round import one_round, settled_part
 class Surveyed(NamedTuple):
     basins: Basins
     typical: Tensor  # recent positions in the heaviest basin, (points, dim)
-    still: bool  # whether the round changed nothing that matters
+    stable: bool  # whether the round changed nothing that matters
 
 
 def surveyed(basins: Basins, ends: Starts, rounds: int, context: Context) -> Sweeps[Surveyed]:
-    """Do one round, after so many others. Then merge, refit and prune the basins."""
+    """Do one round, then merge, refit and prune the basins. `rounds` counts the earlier ones."""
     basins = basins.affordable(context).populated(context)
     done = yield from one_round(basins.ensemble, basins.tuner, context, labels=basins.labels)
     history = done.history
     tuner = done.tuner.lengthened(settled_part(history), basins.labels, context)
     basins = replace(basins, ensemble=history[-1], tuner=tuner)
-    # Barriers and levels of V cut the basins into parts, and the particles' paths join those again.
+    # Split the basins at barriers and by level of V. Then merge the parts that particles connect.
     parts = find_basins(history[-1], basins.gaussians.deviations[basins.labels], context)
     sunk = deep(history, basins.labels)
     parts = refined(basins.labels, parts, sunk)
@@ -43,7 +46,7 @@ def surveyed(basins: Basins, ends: Starts, rounds: int, context: Context) -> Swe
     growth = basins.gaussians.log_volumes - volumes
 
     suspects, spikes = find_spikes(basins, ends, context)
-    kept, still = _judged(basins, history, change, growth, suspects, rounds, context)
+    kept, stable = _select_basins(basins, history, change, growth, suspects, rounds, context)
     # Members that cannot move, as on the way into a spike, show nothing of a mode's shape.
     usable = ~suspects & (basins.tuner.step_sizes >= WARMUP.stalled_step)
     rows = (basins.labels == (basins.gaussians.weights + usable).argmax()).nonzero().squeeze(1)
@@ -52,11 +55,13 @@ def surveyed(basins: Basins, ends: Starts, rounds: int, context: Context) -> Swe
     if spikes.any():
         context.note(spiked=True)
         basins = basins.weighed([basins.ensemble])
-    yield done.last._replace(ensemble=basins.ensemble, modes=len(basins), checked=_common(basins))
-    return Surveyed(basins, typical, still)
+    yield done.last._replace(
+        ensemble=basins.ensemble, modes=len(basins), checked=_members_of_common_basins(basins)
+    )
+    return Surveyed(basins, typical, stable)
 
 
-def _judged(
+def _select_basins(
     basins: Basins,
     history: list[Ensemble],
     change: Tensor,
@@ -65,19 +70,19 @@ def _judged(
     rounds: int,
     context: Context,
 ) -> tuple[Tensor, bool]:
-    """Return which basins may matter, and whether those are still.
+    """Return which basins to keep, and whether the fits have stopped changing.
 
     Args:
-        change: in each Gaussian's shape over the round, as `refit` gives it.
-        growth: in its log volume.
-        suspects: those that may be spikes, so that no other is dropped in their favour.
+        change: the change in each Gaussian's shape over the round, as `refit` gives it.
+        growth: the change in each Gaussian's log volume.
+        suspects: the basins that may be spikes. No basin is dropped for being lighter than these.
     """
     labels, dim = basins.labels, basins.ensemble.dim
     falls = history[0].potentials - history[-1].potentials
     fall = mean_by(falls, labels)
     scatter = mean_by((falls - fall[labels]).square(), labels).clamp(dim, 100 * dim)
     noise = 3 * (scatter / torch.bincount(labels)).sqrt() + 0.5
-    # A basin whose V still falls, or rises, is judged as if that went on for some rounds more.
+    # If a basin's V is still falling or rising, extrapolate its mass over some more rounds.
     log_masses, trend = basins.log_masses(history[-1:]), fall - fall.clamp(-noise, noise)
     expected = log_masses + WARMUP.trend_rounds * trend + growth.clamp(min=0)
 
@@ -89,22 +94,23 @@ def _judged(
     kept = torch.ones_like(trusted)
     if trusted.any():
         best = log_masses.where(trusted, -torch.inf).argmax()
-        # The members of a near symmetry's basin may be in a light labelling of a heavy mode.
+        # With a near symmetry the members may be in an unlikely labelling of a heavy mode, so the
+        # margin is wider.
         margin = WARMUP.negligible * (2 if context.near_cell else 1) + dim / 10
         kept = expected > log_masses[best] - margin
-        # A curved basin's volume is underestimated, so one that is as deep always stays.
+        # A curved basin's volume is underestimated, so keep one whose V is as low as the best's.
         depths = mean_by(history[-1].potentials, labels)
         kept |= ((depths - depths[best]).abs() < noise) & (basins.hits >= WARMUP.few_hits)
-        # A step that has stalled may only be catching up with a narrow mode.
+        # A tiny step size may only mean that the fit is still shrinking towards a narrow mode.
         kept |= stalled & (depths < depths[best]) & (basins.ages <= 2)
 
-    # Overlapping modes part and join for ever, so with each round more weight may be moving.
+    # Overlapping modes split and merge without end, so the tolerance grows with each round.
     moving_weight = float(expected.softmax(0) @ moving.to(expected.dtype))
     return kept, moving_weight < min(0.1 * (1 + rounds), 0.5)
 
 
-def _common(basins: Basins) -> Ensemble:
-    """Return the members of the basins that many explorers reached, which are no spikes."""
+def _members_of_common_basins(basins: Basins) -> Ensemble:
+    """Return the members of the basins that many explorers reached. Those are not spikes."""
     shares = basins.hits / basins.hits.sum()
     common = shares >= WARMUP.rare_share
     common |= shares[common].sum() < 0.5

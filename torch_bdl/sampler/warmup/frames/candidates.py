@@ -1,4 +1,4 @@
-"""The symmetries that the sites' shapes and names suggest. None is believed before it is proved."""
+"""Candidate symmetries, guessed from the sites' shapes and names. Each is tested before use."""
 
 import itertools
 import re
@@ -15,11 +15,11 @@ from torch_bdl.sampler.values import by_site, joined
 from torch_bdl.sampler.warmup.numbers import WARMUP
 
 Table = dict[str, Tensor]
-"""The place among the values of each entry of each site, in the site's shape."""
+"""For each site, the indices of its entries in the flat vector of values, in the site's shape."""
 
 
 def entries(shapes: Mapping[str, torch.Size], device: torch.device) -> Table:
-    """Sites that differ only by a number in their names, as a loop makes them, become one."""
+    """Return the table of the sites. Those named like `mu_0`, `mu_1` are stacked into one."""
     table = by_site(torch.arange(sum(s.numel() for s in shapes.values()), device=device), shapes)
     families = defaultdict(list)
     for site, places in table.items():
@@ -33,7 +33,7 @@ def entries(shapes: Mapping[str, torch.Size], device: torch.device) -> Table:
 
 
 def coordinates(target: Base) -> Table | None:
-    """The same for the sampler's coordinates, or None if a support moves with other sites."""
+    """Like `entries`, for unconstrained coordinates. None if a support depends on other sites."""
     numbers = torch.arange(target.dim, device=target.device).to(target.dtype).unsqueeze(0)
     params = target.to_params(numbers)
     shapes = {site: params[site].shape[1:] for site in target.shapes}
@@ -58,7 +58,7 @@ def permutations(table: Table) -> Iterator[Iterator[Factor]]:
 
 
 def flips(table: Table) -> Iterator[Iterator[Factor]]:
-    """Likewise the ways to flip the slices along an axis, and to flip whole sites."""
+    """Like `permutations`, for sign flips of the slices along an axis, and of whole sites."""
     for length in _lengths(table):
         yield map(partial(_flip, table, length=length), _choices(table, length, False))
     whole = {site: places.reshape(1, -1) for site, places in table.items()}
@@ -67,7 +67,7 @@ def flips(table: Table) -> Iterator[Iterator[Factor]]:
 
 
 def _lengths(table: Table) -> list[int]:
-    """The length that most sites share comes first."""
+    """Return the axis lengths, with the one that most sites share first."""
     lengths = [
         n for places in table.values() for n in set(places.shape) if 1 < n <= WARMUP.longest_axis
     ]
@@ -75,7 +75,11 @@ def _lengths(table: Table) -> list[int]:
 
 
 def _choices(table: Table, length: int, twice: bool) -> Iterator[dict[str, tuple[int, ...]]]:
-    """Yield {site: axes}, by the number of sites that depart from their first such axis."""
+    """Yield the choices {site: axes} among the axes of this length, the likeliest first.
+
+    By default each site uses its first such axis. Choices with fewer exceptions come earlier. If
+    `twice`, a site may use two axes, as a transition matrix does.
+    """
     options: dict[str, list[tuple[int, ...]]] = {}
     for site, places in table.items():
         if axes := [axis for axis, size in enumerate(places.shape) if size == length]:

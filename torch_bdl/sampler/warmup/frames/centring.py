@@ -1,4 +1,4 @@
-"""Learn how far to centre each member of a hierarchy, which opens the neck of its funnel."""
+"""Fit a partial non-centring for each member of a hierarchy, to remove its funnel."""
 
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ def recentred(basins: Basins, typical: Tensor, context: Context) -> Basins | Non
     if hierarchy is None:
         return None
     centring = fitted(hierarchy)
-    # What the present coordinates leave of the funnel.
+    # The funnel that remains in the present coordinates.
     left = _log_volumes(hierarchy, centring) - _log_volumes(hierarchy, frame.centring)
     if not left.var() > WARMUP.funnel_variance * old.dim or not context.enter(
         replace(frame, centring=centring)

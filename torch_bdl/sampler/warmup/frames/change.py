@@ -17,7 +17,7 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 def in_better_frame(found: Found, typical: Tensor, context: Context) -> tuple[Found, bool]:
-    """Enter a better frame if there is one. Return what is known in it, and whether there was.
+    """Enter a better frame if there is one. Return `found` in it, and whether it changed.
 
     Args:
         typical: recent positions in the heaviest basin, shape (points, dim).
@@ -25,7 +25,7 @@ def in_better_frame(found: Found, typical: Tensor, context: Context) -> tuple[Fo
     old, settings = context.target, context.settings
     first, changes = found.frame_changes is None, found.frame_changes or 0
     found, changed = (replace(found, frame_changes=count) for count in (changes, changes + 1))
-    if first and settings.symmetry and settings.explore and effort.is_plain(context):
+    if first and settings.symmetry and settings.explore and effort.has_exact_moves(context):
         if rotation := rotation_of(typical, context):  # which includes permutations and flips
             context.enter(replace(context.frame, rotation=rotation))
             changed = replace(changed, ends=found.ends.in_new_frame(old, context))
@@ -43,9 +43,9 @@ def in_better_frame(found: Found, typical: Tensor, context: Context) -> tuple[Fo
 
 
 def _entered_one_copy(found: Found, typical: Tensor, context: Context) -> bool:
-    """Look for an exact symmetry, and then for a near one."""
+    """Look for an exact symmetry, then for a near one. Return whether a cell was entered."""
     basins, commonest = found.basins, float(found.first_hits.max() / found.first_hits.sum())
-    # Independent starts end in many copies, so one basin that most of them reached has none.
+    # With a symmetry, independent starts would end in many copies, not mostly in one basin.
     if len(basins) == 1 and commonest >= 0.7:
         return False
     heavy = basins.heavy.nonzero()[: WARMUP.fewest_particles]

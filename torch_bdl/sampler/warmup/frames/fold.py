@@ -1,4 +1,4 @@
-"""Choose the copy of a symmetric posterior that is sampled, and bring what is known into it."""
+"""Choose the cell of a symmetric posterior, and map the explorers and basins into it."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ def pivot_on_best(ends: Starts, context: Context) -> None:
 
 
 def pivot_on(typical: Tensor, cell: Cell, context: Context) -> None:
-    """From now on, keep to the copy of this cell that holds these positions (points, dim)."""
+    """Centre the cell on these positions (points, dim), and put it in the context's frame."""
     if cell.exact:
         cell = cell.around(values_at(typical, context.target))
     else:
@@ -35,9 +35,9 @@ def pivot_on(typical: Tensor, cell: Cell, context: Context) -> None:
 
 
 def leave_cell_if_it_hides_a_mode(ends: Starts, context: Context) -> bool:
-    """Give up a near symmetry under which a good point's image in the cell is far worse.
+    """Drop a near symmetry if it maps a point of low V to an image of far higher V.
 
-    The survey would drop that point's mode. Return whether the symmetry was given up.
+    The survey would otherwise drop that point's mode. Return whether the symmetry was dropped.
     """
     if (cell := context.near_cell) is None:
         return False
@@ -57,18 +57,18 @@ def folded(ends: Starts, context: Context) -> Starts:
     folding = cell.folding(entries := entries_at(positions, cell, target))
     images = context.at(positions_at(folding(entries), cell, target))
 
-    # The scales go where a small step along them goes.
-    def carried(_: int) -> Tensor:
+    # Map the scales too, by finite differences of the folding.
+    def folded_step(_: int) -> Tensor:
         step = 0.1 * ends.scales * normal_like(positions, context.generator).sign()
         near = positions + step
         near = near if context.boundaries is None else context.boundaries.fold(near)
         near = positions_at(folding(entries_at(near, cell, target)), cell, target)
         return (near - images.positions) / 0.1
 
-    scales = torch.stack([carried(draw) for draw in range(3)]).square().mean(0).sqrt()
+    scales = torch.stack([folded_step(draw) for draw in range(3)]).square().mean(0).sqrt()
     scales = scales.where(scales > 0, ends.scales)
-    sound = images.potentials.isfinite() & cell.contains(entries_at(images.positions, cell, target))
-    return replace(ends, ensemble=images, scales=scales).take(sound.nonzero().squeeze(1))
+    valid = images.potentials.isfinite() & cell.contains(entries_at(images.positions, cell, target))
+    return replace(ends, ensemble=images, scales=scales).take(valid.nonzero().squeeze(1))
 
 
 def repivoted(basins: Basins, typical: Tensor, context: Context) -> Basins | None:

@@ -1,7 +1,8 @@
-"""Find relabellings that take a mode to another of comparable height.
+"""Find relabellings that map a mode to another with a similar V.
 
 Most mixtures have such a near symmetry and no exact one: each component has its own prior, or the
-weights come from stick-breaking. Sampling tests every relabelling, so a wrong one costs only time.
+weights come from stick-breaking. Sampling applies a Metropolis test to every relabelling, so a
+wrong near symmetry costs only time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,7 +32,7 @@ class Layout(NamedTuple):
 
     table: candidates.Table  # each site's places among the coordinates and appended log weights
     sticks: tuple[Sticks, ...]
-    shown: Tensor  # as on `Cell`
+    shown: Tensor  # each entry's index among the sites' values, or −1
 
 
 def near_cell(
@@ -59,14 +60,16 @@ def near_cell(
 
 
 def centred_on_best_labelling(cell: Cell, typical: Tensor, context: Context) -> Cell:
-    """Warm-up's search sees only the points in the cell, so those should have the lowest V."""
+    """Centre the cell on the labelling of lowest V, since the search sees only the cell."""
     entries = with_log_weights(typical, cell.sticks)
     cell = cell.around(entries, ordered=False)
     entries = cell.folding(entries)(entries)
     for factor in cell.factors:
         for _ in range(WARMUP.labelling_rounds):
             swaps = _swaps(factor, entries, len(factor) ** 2, context.generator)
-            changes = _changes(swaps, _spread(entries)[:4], cell.sticks, context).mean(1)
+            changes = _potential_changes(
+                swaps, _subsample_rows(entries)[:4], cell.sticks, context
+            ).mean(1)
             if not changes.min() < -0.5:
                 break
             best = changes.argmin()
@@ -81,9 +84,10 @@ def _factors(
     clouds, scored = [with_log_weights(each, layout.sticks) for each in basins], []
     for family in (*candidates.permutations(layout.table), *candidates.flips(layout.table)):
         for factor in islice(family, effort.explorers(context) // 16):
-            if scatter := _scatter(factor, clouds, layout.sticks, parted, context):
+            if scatter := _swap_scatter(factor, clouds, layout.sticks, parted, context):
                 scored.append((not factor.permuted, scatter, factor))
-    # Of two that overlap, the right one changes V by the prior alone, which varies the least.
+    # If two factors overlap, prefer the one whose change in V varies least. The true one changes
+    # only the prior.
     factors: list[Factor] = []
     total = 0.0
     for _, scatter, factor in sorted(scored, key=lambda each: each[:2]):
@@ -93,10 +97,10 @@ def _factors(
     return tuple(described(factor, False) for factor in factors), (-float(copies), total)
 
 
-def _scatter(
+def _swap_scatter(
     factor: Factor, clouds: list[Tensor], sticks: Sequence[Sticks], parted: bool, context: Context
 ) -> float | None:
-    """Return how much a swap's change in V varies over the mode, or None if none makes a copy."""
+    """Return the sd of a swap's change in V over the mode, or None if no swap makes a copy."""
     entries, *others = clouds
     swaps = _swaps(factor, entries, WARMUP.most_swaps, context.generator)
     apart = moves_basin(swaps, entries)
@@ -107,27 +111,29 @@ def _scatter(
     )
     if not (apart.any() and (switching or clear)):
         return None
-    # The sign of a single number makes two modes, or a product of wells: those need no symmetry.
+    # Flipping a single number gives two modes, or independent wells. Those need no symmetry.
     settled = entries.mean(0).abs() > 2 * entries.std(0)
     if not factor.permuted and settled[factor.singles].sum(1).min() < 2:
         return None
-    changes = _changes(swaps, _spread(entries), sticks, context).nan_to_num(1e6, 1e6, -1e6)
+    changes = _potential_changes(swaps, _subsample_rows(entries), sticks, context).nan_to_num(
+        1e6, 1e6, -1e6
+    )
     most = (
         WARMUP.swap_scatter
         if factor.singles.shape[1] > 1 and factor.permuted
         else WARMUP.plain_swap_scatter
     )
     copies = apart & (changes.mean(1) < WARMUP.comparable_height) & (changes.std(1) < most)
-    # On the slope of the same mode, d sds away, the change would scatter by d at least.
+    # If the swap led to the same mode's tail, d sds away, the change in V would have an sd ≥ d.
     copies &= changes.std(1) < distances_moved(swaps, entries) / 4
-    # Two components that happen to be alike make no symmetry of all the rest.
+    # Most swaps must pass: two components that are alike by chance are not a symmetry.
     if changes.std(1).median() > most or not (copies.any() if factor.permuted else copies.all()):
         return None
     return float(changes.std(1).mean()) + 1e-9
 
 
 def _swaps(factor: Factor, like: Tensor, most: int, generator: torch.Generator) -> Relabelling:
-    """Each swap of two components, and each flip of one; or so many of those, drawn at random."""
+    """Return all swaps of two components and flips of one, or a random `most` of them."""
     places = torch.arange(len(factor), device=like.device)
     first, second = torch.triu_indices(len(factor), len(factor), device=like.device)
     wanted = torch.where(first == second, factor.signed, factor.permuted).nonzero().squeeze(1)
@@ -138,7 +144,7 @@ def _swaps(factor: Factor, like: Tensor, most: int, generator: torch.Generator) 
     return factor.write(Relabelling.identity(like[:1].expand(len(rows), -1)), order, negated)
 
 
-def _changes(
+def _potential_changes(
     swaps: Relabelling, entries: Tensor, sticks: Sequence[Sticks], context: Context
 ) -> Tensor:
     """Return the rise in V under each swap at each point, shape (swaps, points)."""
@@ -148,12 +154,16 @@ def _changes(
     return potentials[1:] - potentials[0]
 
 
-def _spread(entries: Tensor) -> Tensor:
+def _subsample_rows(entries: Tensor) -> Tensor:
     return entries[:: max(1, len(entries) // WARMUP.swap_points)][: WARMUP.swap_points]
 
 
 def _layouts(typical: Tensor, context: Context) -> Iterator[Layout]:
-    """Yield the layout in which only simplexes hold weights, then those for sites of fractions."""
+    """Yield the layouts to try.
+
+    In the first, only simplex sites hold weights. Each later one also reads a site with values in
+    (0, 1) as stick-breaking fractions.
+    """
     base, device = context.base, typical.device
     if (table := candidates.coordinates(base)) is None:
         return
@@ -179,7 +189,8 @@ def _layouts(typical: Tensor, context: Context) -> Iterator[Layout]:
     for site in fractions:
         places = table[site]
         count = places.shape[-1]
-        # K weights come from K − 1 fractions, or from K whose last is ignored or leaves a rest.
+        # K weights come from K − 1 fractions, or from K of which the last is ignored or leaves a
+        # remainder.
         for breaks, weights in ((count, count + 1), (count - 1, count), (count, count)):
             if weights in lengths and breaks:
                 offsets = point.new_zeros(breaks)
@@ -189,7 +200,7 @@ def _layouts(typical: Tensor, context: Context) -> Iterator[Layout]:
 def _with_sticks(
     layout: Layout, site: str, places: Tensor, offsets: Tensor, shown: Tensor | None, weights: int
 ) -> Layout:
-    """Put so many of a site's weights in the table, in place of its coordinates."""
+    """Replace a site's coordinates in the table by its first `weights` log weights."""
     sticks, start = Sticks(places.reshape(-1, places.shape[-1]), offsets), len(layout.shown)
     appended = torch.arange(start, start + sticks.size, device=places.device)
     table = layout.table | {site: appended.view(*places.shape[:-1], -1)[..., :weights]}

@@ -1,4 +1,4 @@
-"""Find a rotation that leaves V alone. It bends the posterior into a ring that no Gaussian fits."""
+"""Find a rotation that keeps V unchanged. It makes the posterior a ring that no Gaussian fits."""
 
 from itertools import islice
 
@@ -14,7 +14,7 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
-    """Return the rotation of the fewest coordinates that holds, given a basin's positions."""
+    """Return the rotational symmetry with the fewest coordinates, given a basin's positions."""
     base, frame = context.base, context.frame
     if context.boundaries is not None or frame.centring is not None or frame.rotation is not None:
         return None
@@ -48,7 +48,7 @@ def rotation_of(typical: Tensor, context: Context) -> Rotation | None:
 
 
 def _is_ring(points: Ensemble, columns: Tensor) -> bool:
-    """Whether V is steep for the matrices' size. Otherwise they are easy to sample as they are."""
+    """Whether the posterior is a thin ring: |X| |∇V| is large. If not, it is easy to sample."""
     sizes, slopes = (
         x[:, columns].flatten(1).norm(dim=1) for x in (points.positions, points.gradients)
     )

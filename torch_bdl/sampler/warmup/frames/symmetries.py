@@ -1,7 +1,7 @@
-"""Prove symmetries on the model, and keep those that make copies of the heaviest basin.
+"""Test candidate symmetries numerically, and keep those that map the heaviest basin to another.
 
-V is compared in the sampler's space. A support that a relabelling maps onto itself has a Jacobian
-that it leaves alone, the simplex's too, so this is the density in the model's own space.
+V is compared in unconstrained space. That is the same as comparing the model's own density: if a
+relabelling maps a support onto itself, the Jacobian is unchanged, even for a simplex.
 """
 
 from collections.abc import Iterable, Sequence
@@ -24,13 +24,14 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 def symmetries(
     typical: Tensor, others: Sequence[Tensor], parted: bool, context: Context
 ) -> tuple[tuple[Factor, ...], Tensor]:
-    """Return the factors of a group, and which entries are positive.
+    """Return the factors of the model's symmetry group, and which entries are positive.
 
     Args:
         typical: positions in the heaviest basin, shape (points, dim).
-        others: the same for further basins. A flip must move each, or it would cut one in two.
-        parted: whether barriers parted the explorers. Components of several entries then count
-            even if their labels switch within the basin, as those that overlap do.
+        others: positions in further basins. A sign flip must move each, or the cell's boundary
+            would cut one in two.
+        parted: whether barriers separated the explorers. If so, components of several entries count
+            even if their labels switch within the basin, as those of overlapping components do.
     """
     base = context.base
     cloud = values_at(context.target.to_base(typical), base)
@@ -48,12 +49,12 @@ def symmetries(
         tried = list(islice(family, effort.explorers(context) // 2))
         # The smallest first, so that two mixtures in one model are two factors.
         for factor in sorted(
-            _screened(tried, points[:1], context), key=lambda f: f.singles.numel()
+            _screen_factors(tried, points[:1], context), key=lambda f: f.singles.numel()
         ):
             # A permuted component, such as a network's unit, can switch its sign like its label.
             theirs = any(torch.isin(factor.singles, old.singles).all() for old in factors)
             switching = parted and factor.singles.shape[1] > 1 and (factor.permuted or theirs)
-            if kept := _proved(factor, points, clouds, switching, context):
+            if kept := _verify_factor(factor, points, clouds, switching, context):
                 factors = with_factor(factors, kept)
     for factor in factors:
         positive[factor.singles] = positive[factor.singles].all(0)
@@ -91,19 +92,19 @@ def holds(points: Tensor, images: Tensor, context: Context) -> Tensor:
 
 
 def distances_moved(relabellings: Relabelling, cloud: Tensor) -> Tensor:
-    """Return how far each relabelling takes a basin, in sds of the entry that moves most."""
+    """Return how far each relabelling moves a basin, in sds of the entry that moves most."""
     images = relabellings.signs.unsqueeze(1) * cloud[:, relabellings.sources].transpose(0, 1)
     shifts = (images.mean(1) - cloud.mean(0)).abs()
     return (2 * shifts / (cloud.std(0) + images.std(1))).nan_to_num().amax(1)
 
 
 def moves_basin(relabellings: Relabelling, cloud: Tensor) -> Tensor:
-    """Return which relabellings take a basin's points elsewhere. The others make no copy of it."""
+    """Return which relabellings map a basin to a different one. Only those make copies of it."""
     return distances_moved(relabellings, cloud) > WARMUP.other_basin
 
 
 def _harmless_in_float64(points: Tensor, images: Tensor, context: Context) -> Tensor:
-    """Return whether V is the same at each row of both. Without float64, it is not known to be."""
+    """Return whether V agrees at each point and its image in float64, or False if unavailable."""
     frame = context.frame
     if not context.enter(Frame(wide=context.base.dtype != torch.float64)):
         return torch.zeros_like(points[:, 0], dtype=torch.bool)
@@ -112,14 +113,14 @@ def _harmless_in_float64(points: Tensor, images: Tensor, context: Context) -> Te
     return (after - before).abs() <= WARMUP.harmless_change
 
 
-def _located(values: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+def _locate(values: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     """Return the positions of values, and which of them are inside the supports."""
     positions = positions_of(values, context.base)
     return positions, torch.isclose(values_at(positions, context.base), values, 1e-3, 1e-5).all(1)
 
 
 def _generators(factor: Factor, like: Tensor) -> Relabelling:
-    """A cycle and a swap, which make all permutations; or each flip."""
+    """Return the group's generators: a cycle and a swap for permutations, or else each flip."""
     labels = torch.arange(len(factor), device=like.device)
     if factor.permuted:
         orders = torch.stack([labels.roll(1), torch.cat([labels[:2].flip(0), labels[2:]])])
@@ -129,31 +130,34 @@ def _generators(factor: Factor, like: Tensor) -> Relabelling:
     return factor.write(Relabelling.identity(like.expand(len(orders), -1)), orders, negated)
 
 
-def _screened(factors: list[Factor], point: Tensor, context: Context) -> Iterable[Factor]:
-    """Try the first and the last generator of each at one point, all in one batch."""
+def _screen_factors(factors: list[Factor], point: Tensor, context: Context) -> Iterable[Factor]:
+    """Return the factors whose first or last generator keeps V at one point: a cheap filter."""
     if not factors:
         return []
     images = []
     for factor in factors:
         generators = _generators(factor, point)
         images.append(generators(point.expand_as(generators.signs))[[0, -1]])
-    (start, _), (ends, placed) = _located(point, context), _located(torch.cat(images), context)
+    (start, _), (ends, placed) = _locate(point, context), _locate(torch.cat(images), context)
     held = (within_rounding(start.expand_as(ends), ends, context)[1] & placed).view(-1, 2).any(1)
     return [factor for factor, passed in zip(factors, held.tolist(), strict=True) if passed]
 
 
-def _proved(
+def _verify_factor(
     factor: Factor, points: Tensor, clouds: list[Tensor], switching: bool, context: Context
 ) -> Factor | None:
-    """Return as much of the factor as holds and matters. If `switching`, all of it matters."""
+    """Return the part of the factor that keeps V unchanged and moves the basin, or None.
+
+    If `switching`, labels switch within the basin, so the factor need not move it.
+    """
     sources, signs = generators = _generators(factor, points[:1])
     clouds = clouds[:1] if factor.permuted else clouds
     apart = torch.stack([moves_basin(generators, cloud) for cloud in clouds]).all(0)
     if not (apart := apart | switching).any():
         return None
     images = (signs.unsqueeze(1) * points[:, sources].transpose(0, 1)).flatten(0, 1)
-    ends, placed = _located(images, context)
-    held = holds(_located(points, context)[0], ends.view(len(signs), len(points), -1), context)
+    ends, placed = _locate(images, context)
+    held = holds(_locate(points, context)[0], ends.view(len(signs), len(points), -1), context)
     held &= placed.view(len(signs), -1)[:, : -WARMUP.symmetry_checks].all(1)
     if factor.permuted:
         return factor if held.all() else None
@@ -164,13 +168,16 @@ def _proved(
 
 
 def with_factor(factors: list[Factor], new: Factor) -> list[Factor]:
-    """Add a factor that shares no entry with those before, or the flips of permuted components."""
+    """Add `new` if it shares no entry with the other factors.
+
+    If it flips the sign of a component that another factor permutes, merge the two.
+    """
     for index, old in enumerate(factors):
         places = [torch.cat([f.singles.flatten(), f.pairs.flatten()]) for f in (old, new)]
         if not torch.isin(*places).any():
             continue
         if old.permuted and not (old.signed or new.permuted or old.pairs.numel()):
-            # The permutations carry one component's flip to all the others.
+            # If one component can be flipped, then by permutation all can.
             flipped = torch.isin(old.singles, new.singles[0])
             if flipped.sum() == flipped.sum(1).max() == new.singles.shape[1]:
                 words = f"{old.description}, and flipped in sign in {new.description}"

@@ -1,4 +1,8 @@
-"""The ways to propose starting points for the search. Each is a function in one of these lists."""
+"""Proposers: functions that suggest starting points for the search.
+
+Each is in one of the two lists below. Start at `prior.py` for the first kind, and at
+`variations.py` for the second.
+"""
 
 from torch_bdl.sampler.warmup.proposers.cores import inside_modes
 from torch_bdl.sampler.warmup.proposers.hops import basin_hopping
@@ -6,11 +10,11 @@ from torch_bdl.sampler.warmup.proposers.narrow import narrow_basins
 from torch_bdl.sampler.warmup.proposers.prior import prior_draws
 from torch_bdl.sampler.warmup.proposers.variations import varied_modes
 
-# (Found, Context) -> Starts or None. These take no notice of where the known modes are, so how
-# often they reach each one tells how much is still unseen. The first that has any starts is used.
+# (Found, Context) -> Starts or None. These ignore where the known modes are, so how often they
+# reach each one estimates the weight still missed. The first that returns any starts is used.
 INDEPENDENT = (basin_hopping, prior_draws)
 
 # (Found, Context) -> positions (points, dim), which cost one gradient each. Only those that the
-# known modes do not explain become starts. With each is whether it looks everywhere that it is
-# meant to. If it does not, a mode that only it finds shows that others may have been missed.
+# known modes do not explain become starts. The flag says whether the proposer covers its whole
+# search region. If it does not, a mode that only it finds is a sign that others were missed.
 PROBES = ((varied_modes, True), (inside_modes, True), (narrow_basins, False))

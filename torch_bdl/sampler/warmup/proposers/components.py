@@ -1,4 +1,4 @@
-"""The hops that a mixture needs: move one component, split another, or swap two."""
+"""Basin-hopping proposals for a mixture: move one component, split one, or swap two."""
 
 from itertools import chain
 
@@ -12,7 +12,10 @@ from torch_bdl.sampler.warmup.frames import candidates
 
 
 def components(context: Context) -> Tensor | None:
-    """Return each component's entries (K, own): as proved, or else as the shapes suggest."""
+    """Return the indices of each component's entries, (K, entries), or None.
+
+    They come from a verified symmetry if there is one, and otherwise from the sites' shapes.
+    """
     cell = context.frame.cell
     if cell is not None and cell.components:
         return cell.components[0]
@@ -22,10 +25,10 @@ def components(context: Context) -> Tensor | None:
 
 
 def with_new_component(points: Tensor, entries: Tensor, context: Context) -> Tensor:
-    """Replace the component that is missed least in each of points (starts, dim).
+    """In each of points (starts, dim), replace the component whose loss raises V least.
 
-    The new one is a draw of the prior, or a copy of another, which splits that. Where the labels
-    matter, the two may swap places instead.
+    The new component is a prior draw, or a copy of another component, which splits that one. If the
+    labels are not exchangeable, the two components may be swapped instead.
     """
     count, target, generator = len(points), context.target, context.generator
     values = values_at(points, target)
@@ -40,6 +43,6 @@ def with_new_component(points: Tensor, entries: Tensor, context: Context) -> Ten
         options.append(swapped.scatter(1, place, new))
     positions = positions_of(torch.cat(options), target)
     potentials = context.at(positions).potentials
-    luck = 3 * uniform_like(potentials, generator).log()
-    best = (potentials + luck).view(-1, count).argmin(0)
+    noise = 3 * uniform_like(potentials, generator).log()
+    best = (potentials + noise).view(-1, count).argmin(0)
     return positions[best * count + torch.arange(count, device=best.device)]

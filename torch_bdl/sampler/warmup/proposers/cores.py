@@ -1,6 +1,6 @@
-"""Points inside the known modes, where a narrower one may hide: the spike of a spike and slab.
+"""Probes inside the known modes, to find a narrower mode there, as with a spike-and-slab prior.
 
-No barrier parts the two, but the wide mode's particles hardly ever fall into the narrow one.
+No barrier separates the two modes, but the wide one's particles hardly ever enter the narrow one.
 """
 
 import torch

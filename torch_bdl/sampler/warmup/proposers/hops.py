@@ -1,6 +1,6 @@
-"""Basin hopping, for a posterior full of traps: vary a part, descend, and keep what is lower.
+"""Basin hopping, for a posterior with many traps: perturb, optimise, and keep the lower point.
 
-Each lineage hops from its own best point and hears of no other, so the lineages stay independent.
+Each lineage hops from its own best point and ignores the others, so the lineages stay independent.
 """
 
 from dataclasses import replace
@@ -20,34 +20,34 @@ from torch_bdl.sampler.warmup.proposers.variations import varied
 from torch_bdl.sampler.warmup.starts import Starts
 
 LEFT_OUT = (
-    "Optimising the density led far outside the range that the search had covered, as when a "
-    "mixture's component shrinks onto tied data. Those places are left out. To remove them, give "
-    "each scale a lower bound."
+    "Optimising the density reached points far outside the range that the search had covered. "
+    "This happens when a mixture component collapses onto repeated data values. Those points are "
+    "left out. To prevent this, give each scale parameter a lower bound."
 )
 
 
 def basin_hopping(found: Found, context: Context) -> Starts | None:
-    """Hop from the lowest explorers until enough agree. Return the good points that they saw."""
+    """Hop from the explorers of lowest V until enough agree. Return the low points visited."""
     if not found.trapped:
         return None
     explorers = found.ends.independent()
-    descents = effort.work_allowed(context) / WARMUP.hops / WARMUP.descent_steps
+    descents = effort.work_budget(context) / WARMUP.hops / WARMUP.descent_steps
     descents = int(descents / context.row_cost(context.target))
     count = min(max(descents // 16, 2 * WARMUP.agreeing), WARMUP.particles, explorers.ensemble.size)
     limits, slack = usual_range(found.ends, context), 1 + context.target.dim / 10
-    best = visited = _improved(explorers.lowest(count), None, limits, context)
+    best = visited = _keep_improvements(explorers.lowest(count), None, limits, context)
     rows, tries = torch.arange(count, device=limits.device), max(1, descents // count)
     improved = 0  # the last hop after which the lowest V of all had fallen
-    for hop in range(1, min(2 * WARMUP.hops, effort.spare_sweeps(context) - WARMUP.hops)):
+    for hop in range(1, min(2 * WARMUP.hops, effort.search_sweeps_left(context) - WARMUP.hops)):
         before, lowest = best.take(rows.repeat(tries)), best.ensemble.potentials.min()
-        after = descended(_hopped(before, context), before.scales, context)
+        after = descended(_perturb(before, context), before.scales, context)
         winners = after.take(after.potentials.view(tries, count).argmin(0) * count + rows)
-        best = _improved(best, winners, limits, context)
+        best = _keep_improvements(best, winners, limits, context)
         moved = ((after.positions - before.ensemble.positions).abs() > 3 * before.scales).any(1)
-        moved &= _within(after, limits)
+        moved &= _in_usual_range(after, limits)
         visited = visited.joined(replace(before, ensemble=after).take(moved.nonzero().squeeze(1)))
         potentials = best.ensemble.potentials
-        visited = _near(visited, float(potentials.min()), slack, context)
+        visited = _keep_near_lowest(visited, float(potentials.min()), slack, context)
         improved = hop if potentials.min() < lowest - slack else improved
         agreeing = int((potentials < potentials.min() + slack).sum())
         agreed = agreeing >= min(max(WARMUP.agreeing, count // 8), count) and hop >= improved + 4
@@ -55,22 +55,24 @@ def basin_hopping(found: Found, context: Context) -> Starts | None:
             break
     if visited.ensemble.size:
         ends = descended(visited.ensemble, visited.scales, context)
-        best = best.joined(visited.take(_within(ends, limits).nonzero().squeeze(1)))
+        best = best.joined(visited.take(_in_usual_range(ends, limits).nonzero().squeeze(1)))
     return replace(best, in_modes=best.ensemble.size)
 
 
-def _hopped(starts: Starts, context: Context) -> Ensemble:
-    """Vary some coordinates of each, or in a mixture more often one component."""
+def _perturb(starts: Starts, context: Context) -> Ensemble:
+    """Perturb each start: redraw some coordinates or, more often in a mixture, one component."""
     points, generator = starts.ensemble.positions, context.generator
     new = varied(points, context.target.draw_start(len(points), generator), generator)
     if (entries := components(context)) is not None:
         rows = torch.randperm(len(new), device=new.device, generator=generator)[len(new) // 3 :]
         new[rows] = with_new_component(points[rows], entries, context)
-    # The noise parts a component from its copy.
+    # The noise separates a component from its copy.
     return context.at(new + 0.1 * starts.scales * normal_like(new, generator))
 
 
-def _improved(best: Starts, new: Ensemble | None, limits: Tensor, context: Context) -> Starts:
+def _keep_improvements(
+    best: Starts, new: Ensemble | None, limits: Tensor, context: Context
+) -> Starts:
     """Descend further from each new point that is lower, and keep it if it stays within limits."""
     old = best.ensemble
     rows = torch.arange(old.size, device=limits.device)
@@ -79,19 +81,19 @@ def _improved(best: Starts, new: Ensemble | None, limits: Tensor, context: Conte
     if not len(rows):
         return best
     ends = descended((new or old).take(rows), best.scales[rows], context)
-    if not (kept := _within(ends, limits)).all():
+    if not (kept := _in_usual_range(ends, limits)).all():
         context.note(notes=(LEFT_OUT,))
     return replace(best, ensemble=old.with_rows(rows, old.take(rows).replaced(kept, ends)))
 
 
-def _within(points: Ensemble, limits: Tensor) -> Tensor:
-    """Optimising finds spikes that no sampler would, and those lie far outside the usual range."""
+def _in_usual_range(points: Ensemble, limits: Tensor) -> Tensor:
+    """Return which points are near the usual range. The optimiser can find spikes far from it."""
     return distance_outside(points.positions, limits) <= WARMUP.spike_distance
 
 
-def _near(visited: Starts, lowest: float, slack: float, context: Context) -> Starts:
-    """Keep those near the lowest V, and of too many a random share that favours the lower."""
-    heights = (visited.ensemble.potentials - lowest).abs()  # One far lower is in a spike.
+def _keep_near_lowest(visited: Starts, lowest: float, slack: float, context: Context) -> Starts:
+    """Keep the points near the lowest V. If there are too many, subsample in favour of low V."""
+    heights = (visited.ensemble.potentials - lowest).abs()  # A point far lower is in a spike.
     keys = heights / 4 + normal_like(heights, context.generator)
     rows = keys.argsort()[: 2 * effort.explorers(context)]
     return visited.take(rows[heights[rows] < WARMUP.negligible + 2 * slack])

@@ -1,7 +1,7 @@
-"""Points where the basin of a narrower mode would lie.
+"""Probes where the basin of a narrower mode would lie.
 
-A mode a few times narrower than its neighbour has a small basin, and leaves no trace in V outside
-it. From ten dimensions on, hundreds of explorers miss it, but 100,000 single points may not.
+A mode a few times narrower than its neighbour has a small basin, and does not affect V outside it.
+In ten or more dimensions hundreds of explorers miss it, but 100,000 probes may find it.
 """
 
 import torch
@@ -17,10 +17,10 @@ from torch_bdl.sampler.warmup.starts import spread_of
 
 
 def narrow_basins(found: Found, context: Context) -> Tensor:
-    """Guess where a mode might be, and push the guess away from the nearest known mode.
+    """Guess where a mode might be, and shift the guess away from the nearest known mode.
 
-    A mode ρ times as wide as its neighbour has the middle of its basin pushed away by ρ² / (1 − ρ²)
-    of their distance.
+    If a mode is ρ times as wide as its neighbour, the centre of its basin is shifted away from the
+    neighbour by ρ² / (1 − ρ²) of their distance.
     """
     known, generator = found.basins.gaussians, context.generator
     prior = context.target.draw_start(2 * effort.explorers(context), generator)
@@ -28,11 +28,11 @@ def narrow_basins(found: Found, context: Context) -> Tensor:
     distance = (displacement(known.means - centre, context.period) / spread).square().mean().sqrt()
     count = effort.probes(known, context)
     kind, reach, push = uniform_like(centre.new_empty(3, count, 1), generator)
-    # From 0.3 to 1.2 times as far from the centre as the known modes are. A quarter go by the
-    # prior instead, since the known modes may all lie at its centre.
+    # The guesses are 0.3 to 1.2 times as far from the prior's centre as the known modes are. A
+    # quarter use the prior's width instead, since the known modes may all lie at its centre.
     radius = distance.where(kind > 0.25, 1.0) * (0.3 + 0.9 * reach)
     points = centre + radius * spread * normal_like(centre.expand(count, -1), generator)
-    for _ in range(2):  # The first half of the push may change which mode is nearest.
+    for _ in range(2):  # Shift in two halves, since the first may change which mode is nearest.
         away = displacement(points - known.means[known.nearest(points)], context.period)
         points = torch.addcmul(points, push, away, value=WARMUP.longest_push / 2)
     return points

@@ -9,6 +9,8 @@ from torch_bdl.sampler.warmup.starts import Starts
 
 def prior_draws(found: Found, context: Context) -> Starts | None:
     count = found.ends.lineage_count
-    if count > WARMUP.most_prior_draws * effort.explorers(context) or effort.is_spent(context):
+    if count > WARMUP.most_prior_draws * effort.explorers(context) or effort.is_over_budget(
+        context
+    ):
         return None
     return Starts.of(context.drawn(count + effort.explorers(context)), Starts.INDEPENDENT, count)

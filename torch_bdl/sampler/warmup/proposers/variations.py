@@ -18,7 +18,7 @@ def varied_modes(found: Found, context: Context) -> Tensor:
 
 
 def varied(points: Tensor, prior: Tensor, generator: torch.Generator) -> Tensor:
-    """Take some coordinates of each point (points, dim) from a draw of the prior: mostly one."""
+    """Replace some coordinates of each point (points, dim), usually one, by a prior draw's."""
     dim, uniform = points.shape[1], uniform_like(points, generator)
     shares = dim ** (uniform_like(points[:, :1], generator).square() - 1) - 1 / dim
     return prior.where(uniform <= shares.maximum(uniform.amin(1, True)), points)

@@ -1,4 +1,4 @@
-"""Whole sweeps with birth-death, and a refit after each round, until the particles have settled."""
+"""The last phase of warm-up: full sweeps, and a refit after each round, until convergence."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -34,7 +34,7 @@ from torch_bdl.sampler.warmup.tune.tuner import Tuner
 
 @dataclass(frozen=True)
 class Balance(LongStage):
-    """One round."""
+    """One round of sweeps with birth-death, and the refit after it."""
 
     phase: ClassVar[str] = "balance"
     tuner: Tuner
@@ -43,7 +43,7 @@ class Balance(LongStage):
     label_tables: tuple[LabelTable, ...] = ()  # of a near symmetry
     bandwidth: float = 1.0
     mixing: Mixing = field(default_factory=Mixing)
-    last: tuple[Ensemble, ...] = ()  # the settled part of the round before
+    last: tuple[Ensemble, ...] = ()  # the previous round, without its first sweeps
     bent: bool = False  # whether a Gaussian has been split
     stiff: bool = False  # whether there are places that the step is too long for
 
@@ -56,31 +56,33 @@ class Balance(LongStage):
         mixing = stage.mixing
         settled = mixing.settled and not changed
         if settled or mixing.rounds >= WARMUP.fewest_rounds // 2:
-            if stage._gaussians_hinder(context):
+            if stage._should_pool(context):
                 return Pooled.begin(
                     stage.last, stage.tuner, stage.found, stage.stiff, mixing, context
                 )
-            if settled or mixing.spacing > context.budget or mixing.is_out_of_work(context):
+            if settled or mixing.spacing > context.budget or mixing.is_over_budget(context):
                 return stage._frozen(context)
         return stage
 
     @classmethod
     def begin(cls, found: Found, context: Context) -> "Balance":
-        """Share the particles among the basins by mass; without birth-death, as they came."""
+        """Divide the particles among the basins by mass, or by hits if there is no birth-death."""
         settings, basins = context.settings, found.basins.affordable(context)
         gaussians = basins.gaussians
         if settings.birth_death is None:
             gaussians = gaussians.weighted(basins.hits)
         elif context.sweeps_left >= 4 * WARMUP.round:
-            # The masses are rough. Birth-death soon empties a basin that got too many particles,
-            # whereas one that got none would never be fitted better.
+            # The masses are rough, so flatten them. Birth-death soon corrects a basin that got too
+            # many particles, but the fit of one that got none would never improve.
             gaussians = gaussians.weighted(gaussians.weights.sqrt())
         # The user's particles come first, and are in the right proportions on their own.
         more = max(WARMUP.fewest_particles, WARMUP.per_gaussian * len(basins)) - settings.particles
         counts = settings.particles, max(0, more)
-        if len(basins) == 1:  # half as many tune the local move as well
+        if len(basins) == 1:  # half the particles are enough to tune the local move
             counts = max(WARMUP.fewest_particles, settings.particles // 2), 0
-        labels = torch.cat([_systematic(gaussians.weights, count, context) for count in counts])
+        labels = torch.cat(
+            [_systematic_labels(gaussians.weights, count, context) for count in counts]
+        )
         ensemble = basins.ensemble.take(members_of(basins.labels, labels, context.generator))
         tuner, found = basins.tuner.with_fit(gaussians), replace(found, basins=basins)
         stage = cls(ensemble, tuner, found, Redraws.of([], ensemble))
@@ -91,8 +93,9 @@ class Balance(LongStage):
 
     @classmethod
     def of_wells(cls, parts: list[Tensor], found: Found, context: Context) -> "Balance":
-        """Begin with redraws for each of these parts, and one Gaussian to be the metric."""
-        context.enter(replace(context.frame, cell=None))  # Copies are weighed like any wells.
+        """Begin for independent wells: redraws for each part, and one Gaussian as the metric."""
+        # A symmetry's copies are treated as ordinary wells.
+        context.enter(replace(context.frame, cell=None))
         points = wells.arrived(found)
         rows = torch.randperm(points.size, device=parts[0].device, generator=context.generator)
         size = max(context.settings.particles, WARMUP.fewest_particles)
@@ -100,7 +103,7 @@ class Balance(LongStage):
         return cls(points.take(rows).cycled(size), tuner, found, Redraws.of(parts, points))
 
     def tuning(self, tuner: Tuner, context: Context) -> Tuning:
-        """Return the exact moves nearest to the user's choices, with the sizes that they fixed."""
+        """Return the exact moves closest to the user's, with their step size and bandwidth."""
         settings = context.settings
         if settings.leapfrog_step is not None:
             fixed = torch.full_like(tuner.step_sizes, settings.leapfrog_step)
@@ -137,7 +140,7 @@ class Balance(LongStage):
         if settings.dynamics not in (None, "mala") and done.acceptance < WARMUP.leading_acceptance:
             tuner = tuner.lengthened(settled, labels, context)
 
-        # A slow chain's round holds little, so the one before counts too.
+        # With slow mixing one round has few independent points, so use the previous round too.
         points = Ensemble.join([*settled, *(() if leading else self.last)])
         poor, slow = done.acceptance < WARMUP.good_acceptance, mixing.spacing > 2
         early = before.rounds < WARMUP.refining_rounds
@@ -171,11 +174,17 @@ class Balance(LongStage):
         fitted = tuner, self.found, redraws, tables, bandwidth, mixing, tuple(settled)
         return Balance(ensemble.cycled(size), *fitted, bent, stiff), changed
 
-    def _gaussians_hinder(self, context: Context) -> bool:
-        """Whether offspring fail, while several Gaussians or a cell confine a slow local move."""
+    def _should_pool(self, context: Context) -> bool:
+        """Whether to switch to `Pooled`.
+
+        That helps if offspring are almost never accepted, and several Gaussians or a cell restrict
+        a local move that mixes slowly.
+        """
         settings, mixing = context.settings, self.mixing
         free = (
-            effort.is_plain(context) and settings.dynamics == "kinetic" and not settings.step_size
+            effort.has_exact_moves(context)
+            and settings.dynamics == "kinetic"
+            and not settings.step_size
         )
         confined = len(self.tuner) > 1 or context.frame.cell is not None
         failing = mixing.acceptance < WARMUP.useless_acceptance and mixing.spacing > 2
@@ -185,22 +194,22 @@ class Balance(LongStage):
     def _frozen(self, context: Context) -> Sampling:
         tuning, seen = self.tuning(self.tuner, context), Ensemble.join(self.last or [self.ensemble])
         if self.redraws.parts:
-            wells.note_findings(self.redraws.marginals, self.ensemble, self.found, context)
+            wells.record_findings(self.redraws.marginals, self.ensemble, self.found, context)
         else:
             modes = partition(self.tuner.gaussians, seen, context)
             unseen = missing_weight(self.found, modes, self.ensemble, tuning, context)
             context.note(partition=modes, unseen=unseen)
-        # Where warm-up had fewer particles than the user's, the rest are where those were earlier.
+        # If warm-up used fewer particles than the user asked for, add their earlier positions.
         ensemble = Ensemble.join([self.ensemble, *self.last[: 0 if context.near_cell else 1]])
         return frozen(ensemble, tuning, self.mixing, len(self.found.basins) > 1, context)
 
 
 def _refitted(tuner: Tuner, points: Ensemble, size: int, context: Context) -> tuple[Tuner, bool]:
-    """Fit to the past of `size` particles. Also return whether the change is more than noise."""
+    """Refit to past points of `size` particles. Also return whether the change exceeds noise."""
     old = tuner.gaussians
     points, labels = shared_out(old, points, context.generator)
     new, change = refit(old, points, labels, walls=context.walls, equilibrium=True)
-    # Part of the old weight stays, so that a rare mode is not forgotten after an empty round.
+    # Keep part of the old weight, so that a rare mode survives a round with no particles in it.
     shares = (torch.bincount(labels, minlength=len(old)) / points.size).to(old.weights.dtype)
     new = new.weighted(shares.lerp(old.weights, 0.2).clamp(min=1e-12))
 
@@ -211,7 +220,7 @@ def _refitted(tuner: Tuner, points: Ensemble, size: int, context: Context) -> tu
 
 
 def _split(tuner: Tuner, history: list[Ensemble], context: Context) -> Tuner:
-    # The points go particle by particle, so that a split is judged on particles it has not seen.
+    # Order the points by particle, so that a split is tested on particles it was not fitted to.
     fields = zip(*history, strict=True)
     points = Ensemble(*(torch.stack(field, 1).flatten(0, 1) for field in fields))
     points, labels = shared_out(tuner.gaussians, points, context.generator)
@@ -220,7 +229,10 @@ def _split(tuner: Tuner, history: list[Ensemble], context: Context) -> Tuner:
 
 
 def _in_all_labellings(ensemble: Ensemble, context: Context) -> Ensemble:
-    """Start from random labellings: swaps alone might not lead from one heavy copy to another."""
+    """Relabel half of the particles at random, then swap labels.
+
+    Swaps alone might not lead from one heavy copy to another.
+    """
     cell = context.near_cell
     assert cell is not None
     shuffled = context.at(context.in_any_copy(ensemble.positions))
@@ -232,7 +244,7 @@ def _in_all_labellings(ensemble: Ensemble, context: Context) -> Ensemble:
     return ensemble
 
 
-def _systematic(weights: Tensor, count: int, context: Context) -> Tensor:
-    """Return `count` labels in random order, each within 1 of its expected number."""
+def _systematic_labels(weights: Tensor, count: int, context: Context) -> Tensor:
+    """Return `count` labels by systematic resampling, in random order."""
     places = torch.randperm(count, device=weights.device, generator=context.generator)
     return choose(weights, (places + uniform_like(weights[:1], context.generator)) / max(count, 1))

@@ -21,13 +21,13 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 class Moments(NamedTuple):
-    """Of each Gaussian's points, in float64."""
+    """The statistics of each Gaussian's points, in float64."""
 
     counts: Tensor  # (gaussians, 1)
     centres: Tensor  # the mean offset from the old mean, (gaussians, dim)
     slopes: Tensor  # the mean gradient, (gaussians, dim)
-    offsets: Tensor  # less their mean, (gaussians, points, dim), padded with zeros
-    gradients: Tensor  # likewise
+    offsets: Tensor  # centred positions, (gaussians, points, dim), padded with zeros
+    gradients: Tensor  # centred gradients, in the same layout
 
 
 def refit(
@@ -38,13 +38,15 @@ def refit(
     walls: bool,
     equilibrium: bool = False,
 ) -> tuple[Gaussians, Tensor]:
-    """Return the new fit, and the largest |log| of the change in any standard deviation of each.
+    """Return the new Gaussians, and for each the largest change in any log standard deviation.
 
     Args:
         labels: each point's Gaussian, shape (points,).
-        walls: whether there are any. Between them a flat V says nothing about width.
-        equilibrium: the gradients then narrow cov(x) by no more than its sampling error. Any more
-            is the target's departure from a Gaussian, which moves and offspring must cover.
+        walls: whether the support has walls. V may be flat between them, so that the gradients say
+            nothing about the width.
+        equilibrium: whether the points are at equilibrium. The gradients may then shrink cov(x)
+            only within its sampling error. A larger difference means that the target is not
+            Gaussian, and the moves and offspring must still cover it.
     """
     old, dim = converted(gaussians, torch.float64), gaussians.dim
     prior = WARMUP.late_prior if equilibrium else WARMUP.early_prior
@@ -55,7 +57,7 @@ def refit(
     growth = 1.0 if walls else WARMUP.late_growth if equilibrium else WARMUP.early_growth
 
     def ratios(bends: Tensor) -> Tensor:
-        """Of the fitted variance to that of x, where var(x) var(∇V) is the square of `bends`."""
+        """Return fitted variance / var(x), given `bends` = √(var(x) var(∇V))."""
         return bends.reciprocal().clamp(equilibrium / error, growth * error)
 
     precisions = replace(
@@ -75,8 +77,9 @@ def refit(
     stiffness = (_gram(g) + prior * old_stiffness) / freedom.unsqueeze(2)
     axes, stretches, bend = _geometric_mean(spread, stiffness, ratios)
 
-    # ∇V is linear in x for a Gaussian, whose fit has no sampling error. Otherwise stretches within
-    # that error are dropped, and with too few points to tell, those within a factor of √2.
+    # For a Gaussian, ∇V is linear in x and the fit has no sampling error. Otherwise drop the
+    # stretches (sds along the axes) that are within sampling error of 1. With too few points to
+    # estimate that error, drop those within a factor of √2.
     misfit = 1 - ((x * g).sum((1, 2)).unsqueeze(1) + prior * span.shape[2]) / freedom / bend
     least = 2 * (misfit.abs() * dim / (counts - dim).clamp(min=1e-9)).sqrt().nan_to_num(1.0)
     least = least.where(counts > dim, 1.0).clamp(1e-3, math.log(2) / 2)
@@ -90,7 +93,8 @@ def refit(
     axes = span @ axes.take_along_dim(kept.unsqueeze(1), 2)
     new = Gaussians(old.weights, old.means, scales, axes, stretches.gather(1, kept), old.period)
     if not walls:
-        # The mean gradient is 0 at equilibrium, which cancels most of the noise in the mean.
+        # Use the gradient as a control variate: its mean is 0 at equilibrium, so this cancels most
+        # of the noise in the mean.
         pull = new.stretched((scales * slopes).unsqueeze(2), 1)
         pull = pull * (2 * noise / pull.norm(dim=1)).clamp(max=1).unsqueeze(2)
         centres = centres - scales * new.stretched(pull, 1).squeeze(2)
@@ -102,9 +106,10 @@ def refit(
 def shared_out(
     gaussians: Gaussians, points: Ensemble, generator: torch.Generator
 ) -> tuple[Ensemble, Tensor]:
-    """Draw a Gaussian for each point at equilibrium, and give the point that one's gradient.
+    """Assign each point to a Gaussian by its responsibilities r, and adjust its gradient.
 
-    Gaussian k describes r_k π, whose gradient of −log is ∇V − ∇V_mixture + C_k⁻¹ (x − m_k).
+    The points must be at equilibrium. Gaussian k describes the density r_k π, so the gradient
+    becomes that of −log(r_k π): ∇V − ∇V_mixture + C_k⁻¹ (x − m_k).
     """
     if len(gaussians) == 1:
         return points, torch.zeros_like(points.potentials, dtype=torch.long)
@@ -121,7 +126,7 @@ def shared_out(
 
 def _moments(gaussians: Gaussians, points: Ensemble, labels: Tensor, prior: float) -> Moments:
     counts = torch.bincount(labels, minlength=len(gaussians))
-    # A heavy Gaussian among many light ones gives up points, so that the padding stays small.
+    # Limit the points per Gaussian, so that one heavy Gaussian does not cause much padding.
     most = max(len(labels) // len(gaussians), 2 * CHUNK // gaussians.means.numel())
     places = torch.arange(max(1, min(most, int(counts.max()))), device=labels.device)
     present = (places < counts.unsqueeze(1)).unsqueeze(2)
@@ -140,7 +145,7 @@ def _moments(gaussians: Gaussians, points: Ensemble, labels: Tensor, prior: floa
 
 
 def _span(x: Tensor, g: Tensor, old_axes: Tensor, rank: int) -> Tensor:
-    """Return orthonormal columns that hold the widest, the stiffest and the old directions."""
+    """Return orthonormal columns that span the widest, the narrowest and the old directions."""
     gaussians, points, dim = x.shape
     if dim <= 3 * rank:
         return torch.eye(dim, dtype=x.dtype, device=x.device).expand(gaussians, -1, -1)
@@ -156,7 +161,10 @@ def _span(x: Tensor, g: Tensor, old_axes: Tensor, rank: int) -> Tensor:
 def _geometric_mean(
     spread: Tensor, stiffness: Tensor, ratios: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return its axes and their sds, and tr (cov(x) cov(∇V))^½, which is dim for a Gaussian."""
+    """Return the axes and sds of the matrix geometric mean of cov(x) and cov(∇V)⁻¹.
+
+    Also return tr (cov(x) cov(∇V))^½, which is dim for a Gaussian.
+    """
     variances, axes = torch.linalg.eigh(_bounded(spread))
     root = axes * variances.clamp(min=1e-14).sqrt().unsqueeze(1)
     curvatures, axes = torch.linalg.eigh(_bounded(root.mT @ stiffness @ root))
@@ -171,5 +179,5 @@ def _gram(rows: Tensor) -> Tensor:
 
 
 def _bounded(values: Tensor) -> Tensor:
-    """Particles that run off in a flat direction overflow, and a NaN would stop the fit."""
+    """Remove NaN and overflow, which arise when particles drift along a flat direction."""
     return values.nan_to_num().clamp(-1e30, 1e30)

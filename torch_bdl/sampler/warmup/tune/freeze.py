@@ -11,27 +11,28 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 from torch_bdl.sampler.warmup.tune.mixing import Mixing
 
 SKIPPED = (
-    "Birth-death is skipped: in warm-up it accepted {:.2%} of the offspring, which does not pay "
-    "for their gradients."
+    "Birth-death is skipped: in warm-up it accepted {:.2%} of its proposals, too few to be worth "
+    "their gradient evaluations."
 )
 
 
 def frozen(
     ensemble: Ensemble, tuning: Tuning, mixing: Mixing, several: bool, context: Context
 ) -> Sampling:
-    """End warm-up, whose search found `several` basins or one."""
+    """End warm-up and return `Sampling`. `several` says whether there is more than one basin."""
     settings, frame, findings = context.settings, context.frame, context.findings
     findings = replace(findings, settled=findings.settled and mixing.settled)
-    tuning = _paced(tuning, mixing, several, context)
-    # An offspring costs one gradient, and a draw by the local move alone costs so many.
-    earning = mixing.acceptance * mixing.spacing * (tuning.leapfrog_steps + 1) >= 0.5
+    tuning = _choose_thinning(tuning, mixing, several, context)
+    # An offspring costs one gradient, and a draw by the local move costs spacing × (steps + 1).
+    worthwhile = mixing.acceptance * mixing.spacing * (tuning.leapfrog_steps + 1) >= 0.5
     modes = findings.partition.count if findings.partition else math.inf
     needed = settings.dynamics is None or (
         modes > 1 and mixing.acceptance > WARMUP.useless_acceptance
     )
-    # The evidence is what chooses the number of components or factors.
+    # Such models need the evidence, which birth-death estimates, to choose the number of components
+    # or factors.
     needed |= frame.cell is not None or frame.rotation is not None
-    if settings.birth_death == "metropolis" and not (tuning.birth_death and (earning or needed)):
+    if settings.birth_death == "metropolis" and not (tuning.birth_death and (worthwhile or needed)):
         findings = replace(findings, notes=(*findings.notes, SKIPPED.format(mixing.acceptance)))
         tuning = replace(tuning, birth_death=None)
 
@@ -41,23 +42,24 @@ def frozen(
     return Sampling(ensemble.cycled(settings.particles), tuning, findings)
 
 
-def _paced(tuning: Tuning, mixing: Mixing, several: bool, context: Context) -> Tuning:
-    """Choose the cheapest sweeps, and generations of offspring in each, that give a new draw."""
+def _choose_thinning(tuning: Tuning, mixing: Mixing, several: bool, context: Context) -> Tuning:
+    """Choose the thinning and the generations per sweep that give a new draw at least cost."""
     if mixing.spacing > max(context.budget, WARMUP.most_thinning):
-        return tuning  # No spacing would help a run that warm-up gave up on.
-    # Stiff places are entered and left too seldom for one round to show it.
+        return tuning  # The chains do not mix, so no thinning would help.
+    # Particles enter and leave stiff regions too seldom for one round to measure, so thin more.
     rare = tuning.retry and tuning.birth_death is not None
     decay = -math.log(WARMUP.correlation)
     rate = decay / (mixing.spacing + rare * min(mixing.spacing, WARMUP.round / 2))
-    # A particle that one offspring failed to replace is likelier to outlast the next.
+    # The factor is below 1 because a particle that survived one offspring is likelier to survive
+    # the next.
     gain = -0.6 * math.log1p(-min(mixing.acceptance, 0.9))
 
     def sweeps(generations: int) -> int:
         return max(1, math.ceil(decay / (rate + (generations - 1) * gain) - 0.2))
 
-    # With one basin and few births, what is slow is what the offspring do not reach.
+    # With one basin and few births, offspring miss the slow regions, so use one generation.
     leading = several or mixing.acceptance > WARMUP.leading_acceptance
-    most = WARMUP.round if effort.is_plain(context) and leading and not tuning.retry else 2
+    most = WARMUP.round if effort.has_exact_moves(context) and leading and not tuning.retry else 2
     step = context.work(context.settings.particles)
     local, birth = (tuning.leapfrog_steps + len(tuning.parts)) * step, step + 2 * context.work(0)
     best = min(range(1, most), key=lambda count: sweeps(count) * (local + count * birth))
@@ -65,13 +67,13 @@ def _paced(tuning: Tuning, mixing: Mixing, several: bool, context: Context) -> T
 
 
 def spaced(tuning: Tuning, sweeps: float, context: Context) -> Tuning:
-    """Take draws every so many sweeps, as far as the model's cost allows."""
-    affordable = effort.steps_a_draw(context) // (tuning.leapfrog_steps * (1 + 2 * tuning.retry))
+    """Set the thinning to `sweeps`, or to less if the model is too expensive for that."""
+    affordable = effort.steps_per_draw(context) // (tuning.leapfrog_steps * (1 + 2 * tuning.retry))
     return replace(tuning, thinning=max(1, int(min(sweeps, affordable, WARMUP.most_thinning))))
 
 
 def as_asked(tuning: Tuning, narrowest: float, context: Context) -> Tuning:
-    """Put in the approximate moves that the user chose, sized by the narrowest sd."""
+    """Switch to the approximate moves that the user chose, scaled by the smallest sd."""
     settings = context.settings
     if settings.birth_death == "clock":
         bandwidth = settings.bandwidth or WARMUP.clock_bandwidth * narrowest

@@ -1,6 +1,6 @@
-"""Deaths in warm-up: a particle that lags behind its basin gives way to a copy of another.
+"""Replace particles that are stuck or far from equilibrium by copies of others.
 
-This is no exact move, so sampling never makes it.
+This does not keep the target invariant, so only warm-up does it.
 """
 
 from collections.abc import Sequence
@@ -20,14 +20,14 @@ def without_laggards(
     generator: torch.Generator,
     unstable: Tensor | None = None,
 ) -> tuple[list[Ensemble], Tensor]:
-    """Return the round as if each laggard had been another of its basin, and how many there were.
+    """Replace each laggard's history by that of another in its basin. Also return their number.
 
-    A laggard stayed above its basin's level of V, or hardly moved while the basin did. One that is
-    stuck far below that level is none: it may have found a narrower mode.
+    A laggard stayed above its basin's level of V, or moved far less often than the others. A
+    particle stuck far below that level is kept: it may have found a narrower mode.
 
     Args:
-        unstable: how many of each particle's trajectories blew up. Those count as no move, even if
-            a retry in shorter steps went on to make one.
+        unstable: how many of each particle's trajectories were unstable. Those count as no move,
+            even if a retry with shorter steps was accepted.
     """
     labels = refined(labels)
     moves = torch.stack([ensemble.potentials for ensemble in history]).diff(dim=0) != 0
@@ -42,14 +42,14 @@ def without_laggards(
 
 
 def without_strays(history: Sequence[Ensemble], generator: torch.Generator) -> list[Ensemble]:
-    """The same for the few particles of a single basin that spent the whole round far in a tail.
+    """Replace the few particles of a single basin that spent the whole round far in a tail.
 
-    The search starts far out. With no births to replace it, a particle that it left there can take
-    most of the run to return, and meanwhile distorts the sds.
+    The search starts far out in the tails. Without births, a particle left there can take most of
+    the run to return, and meanwhile distorts the sds.
     """
     means = torch.stack([ensemble.positions for ensemble in history]).mean(0)
     offsets = means - means.median(0).values
-    # The tails' own reach sets the scale, so that a skewed coordinate has no strays.
+    # Scale by a high quantile and not by the sd, so that a skewed tail is not taken for strays.
     reach = offsets.abs().quantile(1 - 3 * WARMUP.stray_share, 0)
     distances = (offsets.abs() / reach).nan_to_num().amax(1)
     distances, rows = distances.topk(int(WARMUP.stray_share * len(means)))

@@ -1,4 +1,4 @@
-"""How quickly the particles mix, by the slowest of x and |x − mean|."""
+"""Measure how fast the particles mix, from the autocorrelation of x and |x − mean|."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class Mixing(Record):
 
     acceptance: float = 1.0  # of the offspring, in the last round
     spacing: float = 1.0  # the sweeps between two nearly independent draws
-    draws: float = 0.0  # how many of those each particle has made
+    draws: float = 0.0  # the number of such draws that each particle has made
     rounds: int = 0
 
     def after(
@@ -39,41 +39,44 @@ class Mixing(Record):
     def settled(self) -> bool:
         return self.draws >= WARMUP.settling_draws
 
-    def is_out_of_work(self, context: Context) -> bool:
-        return self.rounds >= WARMUP.fewest_rounds and effort.is_spent(context, 3)
+    def is_over_budget(self, context: Context) -> bool:
+        return self.rounds >= WARMUP.fewest_rounds and effort.is_over_budget(context, 3)
 
 
 def features(offsets: Tensor, potentials: Tensor) -> Tensor:
-    """Join offsets (..., dim) from the mean, their sizes and V (...) into (..., 2 dim + 1)."""
+    """Join offsets (..., dim) from the mean, |offsets| and V (...) into (..., 2 dim + 1)."""
     return torch.cat([offsets, offsets.abs(), potentials.unsqueeze(-1)], -1)
 
 
 def sweeps_between_draws(history: Sequence[Ensemble], origins: Tensor | float = 0.0) -> float:
-    """Return the lag at which a chain as slow as the slowest feature has `WARMUP.correlation`.
+    """Return the lag at which the slowest feature's autocorrelation is `WARMUP.correlation`.
+
+    The lag is that of an AR(1) chain with the same autocorrelation time.
 
     Args:
-        origins: (particles, dim), for particles that are not meant to leave their basins.
+        origins: (particles, dim), subtracted from the positions. Give each particle's basin mean if
+            the particles are not expected to change basins.
     """
     offsets = torch.stack([past.positions - origins for past in history], 1)
     offsets = offsets - offsets.flatten(0, 1).median(0).values
-    values = _scores(torch.cat([offsets, offsets.abs()], 2))
+    values = _normal_scores(torch.cat([offsets, offsets.abs()], 2))
 
     def correlations(values: Tensor, lag: int) -> Tensor:
         return 1 - (values[:, lag:] - values[:, :-lag]).square().mean((0, 1)) / 2
 
-    # Picked on the first lag, which is precise: the worst of many at a long lag is mostly noise.
+    # Select by lag 1, which is precise. At a long lag, the worst of many features is mostly noise.
     slowest = correlations(values, 1).topk(min(WARMUP.slowest_features, values.shape[2])).indices
     lags = torch.stack([correlations(values[..., slowest], k) for k in range(1, len(history) - 1)])
     lags = lags.double().clamp(max=0.999)
     lags = lags * (lags > 2 / math.sqrt(len(values) * len(history))).cumprod(0)
-    # What is left at the last lag fades at the rate that it has had on average.
-    fading = lags[-1] ** (1 / len(lags))
-    time = float((1 + 2 * (lags.sum(0) + lags[-1] * fading / (1 - fading))).max())
+    # Extrapolate beyond the last lag with the average rate of decay.
+    decay = lags[-1] ** (1 / len(lags))
+    time = float((1 + 2 * (lags.sum(0) + lags[-1] * decay / (1 - decay))).max())
     return max(1.0, math.log(WARMUP.correlation) / math.log(max((time - 1) / (time + 1), 1e-9)))
 
 
-def _scores(values: Tensor) -> Tensor:
-    """Return normal scores of (particles, sweeps, features), or a few outliers would decide."""
+def _normal_scores(values: Tensor) -> Tensor:
+    """Rank-normalise values (particles, sweeps, features), so that outliers do not dominate."""
     order = values.flatten(0, 1).argsort(dim=0, stable=True)
     levels = (torch.arange(len(order), device=order.device).to(values.dtype) + 0.5) / len(order)
     scores = torch.special.ndtri(levels).unsqueeze(1).expand_as(order)

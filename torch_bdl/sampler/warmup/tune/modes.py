@@ -1,4 +1,4 @@
-"""Decide which Gaussians are pieces of one mode, and how much weight may be in none of them."""
+"""Group the Gaussians into modes, and estimate the weight of the modes that were missed."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 def partition(gaussians: Gaussians, points: Ensemble, context: Context) -> Partition:
-    """Join Gaussians that meet among `points` at equilibrium, or have no barrier between."""
+    """Group Gaussians that overlap on `points` (at equilibrium), or have no barrier between."""
     own = torch.arange(len(gaussians), device=points.positions.device)
     if len(gaussians) == 1:
         return Partition(gaussians, own, 1)
@@ -27,7 +27,7 @@ def partition(gaussians: Gaussians, points: Ensemble, context: Context) -> Parti
     shares = torch.where(log_shares > -20, log_shares.exp(), 0)  # (gaussians, points)
 
     basins = _basins(gaussians, own, context)
-    joined = _meet(shares, points) | (basins == basins.unsqueeze(1))
+    joined = _overlapping_pairs(shares, points) | (basins == basins.unsqueeze(1))
     # A Gaussian that holds hardly a particle, and whose mean is no peak, was fitted to outliers.
     slopes = gaussians.metric(own).whiten(context.at(gaussians.means).gradients)
     stray = (shares.mean(1) < 1 / WARMUP.particles) & (slopes.square().sum(1) > gaussians.dim)
@@ -39,7 +39,7 @@ def partition(gaussians: Gaussians, points: Ensemble, context: Context) -> Parti
 def joined_by_crossings(
     modes: Partition, history: Sequence[Tensor], both_ways: bool = True
 ) -> Partition:
-    """Join the modes that the local move took particles between, from sweep to sweep."""
+    """Merge the modes between which the local move carried particles in `history`."""
     visits = torch.stack([modes.assign(positions) for positions in history])
     crossed = visits.new_zeros(modes.count, modes.count, dtype=torch.bool)
     crossed[visits[:-1], visits[1:]] = True
@@ -50,12 +50,13 @@ def joined_by_crossings(
 def missing_weight(
     found: Found, modes: Partition, particles: Ensemble, tuning: Tuning | None, context: Context
 ) -> float:
-    """Return the weight that may be in modes which the search did not find, or had no room for.
+    """Return the estimated weight of the modes that the search missed or had no room for.
 
-    No start need find a mode that particles walk into. So if given their `tuning`, they are run on.
+    A mode that the local move reaches need not be found by any start. So if `tuning` is given, the
+    particles run some more sweeps, and the modes that they cross between count as one.
     """
     basins = found.basins
-    # If most of the basins that there was room for proved false or light, so would the others.
+    # If most of the surveyed basins were false or light, assume that the dropped ones were too.
     lost = basins.lost * (2 * len(basins) > capacity(context))
     if not (context.settings.explore and basins.ages.any()):  # There was no search, or no survey.
         return lost
@@ -72,7 +73,7 @@ def missing_weight(
 
 
 def _unseen(basins: Basins, modes: Partition) -> float:
-    """Judge the search by the final modes, since many of its basins prove to be one."""
+    """Estimate the missed weight from hits per final mode, since one mode may be many basins."""
     found, fitted, count = basins.gaussians, modes.gaussians, modes.count
     nodes = torch.arange(count + len(found), device=modes.modes.device)
     joined = torch.zeros(len(nodes), len(nodes), dtype=torch.bool, device=nodes.device)
@@ -86,7 +87,7 @@ def _unseen(basins: Basins, modes: Partition) -> float:
 
 def _basins(gaussians: Gaussians, own: Tensor, context: Context) -> Tensor:
     """Return the basin of each Gaussian's mean."""
-    # The line between two means leaves a bent ridge. Draws from each Gaussian lie between them.
+    # A line between two means may leave a curved ridge, so add draws to fill the gap between them.
     labels = own.repeat(9)
     metric, means = gaussians.metric(labels), gaussians.means[labels]
     offsets = metric.velocity(normal_like(means, context.generator))
@@ -96,7 +97,7 @@ def _basins(gaussians: Gaussians, own: Tensor, context: Context) -> Tensor:
     return basins[: len(own)]
 
 
-def _meet(shares: Tensor, points: Ensemble) -> Tensor:
+def _overlapping_pairs(shares: Tensor, points: Ensemble) -> Tensor:
     """Return which pairs overlap much, or have a border at which V is as low as within them."""
     overlap, counts = shares @ shares.T, shares.sum(1).clamp(min=1)
     met = overlap > WARMUP.mode_overlap * counts.outer(counts).sqrt()
@@ -108,6 +109,7 @@ def _meet(shares: Tensor, points: Ensemble) -> Tensor:
     energies = points.potentials - points.potentials.min()
     within = shares @ energies / counts
     rise = (shares * energies) @ shares.T / overlap - within.minimum(within.unsqueeze(1))
-    # A point on the border has r_j r_k = 1/4. It lacks the half unit of heat across the border.
+    # A point on the border has r_j r_k = 1/4. Its V lacks the mean contribution, 1/2, of the
+    # direction across the border.
     noise = (points.dim / 2 / (4 * overlap)).sqrt()
     return met | ((overlap > 1) & (rise + noise < WARMUP.mode_barrier - 0.25))

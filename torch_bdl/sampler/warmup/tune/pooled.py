@@ -1,7 +1,7 @@
-"""The end of warm-up where the Gaussians describe the posterior too badly for birth-death.
+"""The end of warm-up when the Gaussians fit the posterior too badly for birth-death.
 
-They would then only hold the local move back: it is refused when it passes from one Gaussian to
-another, or out of a symmetry's cell. So all particles share one metric, and go where they will.
+They would then only slow the local move, which is rejected when it passes from one Gaussian to
+another, or out of a symmetry's cell. So all particles share one metric, and may leave the cell.
 """
 
 from collections.abc import Sequence
@@ -28,19 +28,19 @@ from torch_bdl.sampler.warmup.tune.tuner import Tuner
 
 @dataclass(frozen=True)
 class Pooled(LongStage):
-    """One round. Some explorers go along, in the first rows.
+    """One round with a shared metric. The first rows of the ensemble are explorers.
 
-    As with Stan's chains, if those come to agree with the other particles, the many basins that the
-    search saw were parts of one mode.
+    They act like Stan's dispersed chains. If they come to agree with the other particles, the many
+    basins that the search found were parts of one mode.
     """
 
     phase: ClassVar[str] = "balance"
     tuner: Tuner  # with one Gaussian
-    gaussians: Gaussians  # as they were before, to tell the modes apart
+    gaussians: Gaussians  # the earlier fit, kept to identify the modes
     found: Found
     stiff: bool
     mixing: Mixing
-    images: tuple[Ensemble, ...] = ()  # of the particles in a symmetry's cell, in every sweep
+    images: tuple[Ensemble, ...] = ()  # the particles' images in the cell, one ensemble per sweep
 
     @classmethod
     def begin(
@@ -67,7 +67,7 @@ class Pooled(LongStage):
 
     def sweeps(self, context: Context) -> Sweeps[Stage]:
         done = yield from one_round(self.ensemble, self.tuner, context, self.tuning, deaths=False)
-        # A particle need not pass from copy to copy, so it is judged by its image in the cell.
+        # Particles need not mix between copies, so measure mixing on their images in the cell.
         images = [e._replace(positions=context.in_own_copy(e.positions)) for e in done.history]
         particles = slice(WARMUP.pooled_explorers, None)
         own = torch.zeros_like(done.last.ensemble.potentials).long()
@@ -85,13 +85,13 @@ class Pooled(LongStage):
             images=(*self.images, *history),
         )
         yield done.last
-        over = mixing.is_out_of_work(context) or context.sweeps_left < WARMUP.round
+        over = mixing.is_over_budget(context) or context.sweeps_left < WARMUP.round
         if over or (mixing.rounds >= 4 and mixing.settled):
             return stage._frozen(disagreement(images, WARMUP.pooled_explorers), context)
         return replace(stage, images=stage.images[-4 * WARMUP.round :])
 
     def tuning(self, tuner: Tuner, context: Context) -> Tuning:
-        # One step cannot suit every place, so a trajectory that blows up is tried again.
+        # One step size cannot suit every region, so unstable trajectories are retried.
         return replace(tuner.tuning(context), retry=self.stiff)
 
     def _frozen(self, apart: float, context: Context) -> Sampling:
@@ -109,9 +109,9 @@ class Pooled(LongStage):
 
 
 def disagreement(history: Sequence[Ensemble], count: int) -> float:
-    """Return the share of the first `count` rows that are apart from the rest, at as low a V.
+    """Return the fraction of the first `count` rows that differ from the rest at a similar V.
 
-    It is 1 unless most of them agree with the rest.
+    Rows at a much higher V are in traps, and do not count. Return 1 unless most rows agree.
     """
     rows = [torch.cat([e.positions, e.potentials.unsqueeze(1)], 1) for e in history]
     means = torch.stack(rows).mean(0)

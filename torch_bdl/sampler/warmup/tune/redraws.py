@@ -1,4 +1,4 @@
-"""Choose the coordinates that get offspring of their own, and keep those that are accepted."""
+"""Choose the coordinates that get redraws, and keep those whose redraws are often accepted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,8 +16,9 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 @dataclass(frozen=True)
 class Redraws(Record):
     marginals: tuple[Marginal, ...]
-    tried: Tensor  # which coordinates have had their turn, (dim,)
-    # For independent wells, those and every other coordinate's. Whole offspring come from these.
+    tried: Tensor  # which coordinates have been given redraws at some time, (dim,)
+    # With independent wells: `marginals`, and one for each remaining coordinate. Offspring are then
+    # drawn from their product.
     parts: tuple[Marginal, ...] = ()
 
     @classmethod
@@ -29,20 +30,21 @@ class Redraws(Record):
     def revised(
         self, history: Sequence[Ensemble], acceptances: Tensor, more: bool, context: Context
     ) -> "Redraws":
-        """End a round. Refit the groups whose redraws were accepted, and perhaps try `more`.
+        """End a round: refit the groups with enough accepted redraws, and add new ones if `more`.
 
-        Only the slowest coordinates set the spacing of the draws, so no others are tried.
+        Only the slowest coordinates determine the thinning, so no others are tried.
         """
         positions = torch.stack([past.positions for past in history])
         jumps = positions.diff(dim=0).square().mean((0, 1)) / positions.var((0, 1))
         jumps = jumps.nan_to_num(2.0)  # 2 (1 − the correlation from sweep to sweep)
         slow = (jumps < 1) & (jumps <= 2 * jumps.min())
 
-        # With a symmetry a coordinate belongs to each component in turn, and one of them will do.
+        # With a symmetry the coordinate belongs to a random component each time. It is enough if
+        # the redraws work for one component.
         cell = context.frame.cell
         needed = WARMUP.redraw_acceptance / (max(map(len, cell.factors)) if cell else 1)
-        earned = (acceptances >= needed).tolist() if self.marginals else []
-        kept = [m.columns for m, e in zip(self.marginals, earned, strict=True) if e or self.parts]
+        accepted = (acceptances >= needed).tolist() if self.marginals else []
+        kept = [m.columns for m, e in zip(self.marginals, accepted, strict=True) if e or self.parts]
         given_up = self.tried & ~_covered(kept, self.tried)
         if more and not given_up[jumps.argmin()]:
             order, room = jumps.argsort(), max(0, WARMUP.most_redraws - len(kept))

@@ -18,10 +18,10 @@ from torch_bdl.sampler.warmup.tune.tuner import Tuner
 
 class Round(NamedTuple):
     history: list[Ensemble]  # with a near symmetry, the particles' images in its cell
-    labellings: list[Tensor]  # and their labels
+    labellings: list[Tensor]  # with a near symmetry, the labelling of each image
     tuner: Tuner
     acceptance: float  # of the offspring
-    unstable: float  # the share of the trajectories that blew up
+    unstable: float  # the fraction of the trajectories that were unstable
     redrawn: Tensor  # the acceptance of each group of coordinates that has redraws
     last: Swept  # for the caller to yield, once it has refitted
 
@@ -34,11 +34,11 @@ def one_round(
     labels: Tensor | None = None,
     deaths: bool = True,
 ) -> Sweeps[Round]:
-    """Yield every sweep but the last.
+    """Do one round. Yield every sweep but the last, which the caller yields after its refit.
 
     Args:
-        labels: (particles,), to tie each to a Gaussian and make the local move alone.
-        deaths: whether a particle that lags behind the others of its Gaussian is replaced.
+        labels: (particles,), a fixed Gaussian for each particle. Only the local move is then made.
+        deaths: whether laggards are replaced by copies of other particles at the end.
     """
     history, labellings, births = [], [], 0.0
     unstable = torch.zeros_like(ensemble.potentials)
@@ -79,7 +79,8 @@ def one_round(
             unfolding = cell.unfolding(labellings[-1], living.positions)
             living = context.at(cell.moved(living.positions, unfolding))
         ensemble = Ensemble.join([living, ensemble.take(slice(living.size, None))])
-        if dead and context.settings.birth_death:  # They count among the sweep's events.
+        # Count the replacements as births of the last sweep.
+        if dead and context.settings.birth_death:
             turnover = counts.turnover or Turnover(0 * dead)
             counts = counts._replace(turnover=turnover._replace(births=turnover.births + dead))
     offers = WARMUP.round * ensemble.size
@@ -89,5 +90,5 @@ def one_round(
 
 
 def settled_part(history: Sequence[Ensemble]) -> list[Ensemble]:
-    """A round's first sweeps are spent on getting used to the last round's changes."""
+    """Drop the first quarter of a round, in which the particles adjust to the last refit."""
     return list(history[len(history) // 4 :])

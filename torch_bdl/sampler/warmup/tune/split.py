@@ -1,4 +1,4 @@
-"""Split a Gaussian in two where that describes its points better: a bend, a skew, a heavy tail."""
+"""Split a Gaussian in two if that fits its points better, as for a curve, skew or heavy tail."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 
 
 class Children(NamedTuple):
-    """In the parent's whitened coordinates."""
+    """The Gaussians that replace a split one, in its whitened coordinates."""
 
     weights: Tensor  # (children,)
     means: Tensor  # (children, dim)
@@ -59,15 +59,18 @@ def split(gaussians: Gaussians, points: Ensemble, labels: Tensor) -> tuple[Gauss
 
 
 def _two_gaussians(z: Tensor, residuals: Tensor) -> Children | None:
-    """Fit on half of the points, from two first guesses, and judge on the others."""
-    if not z.abs().max() < math.sqrt(torch.finfo(torch.float32).max):  # they have run off
+    """Fit two Gaussians by EM on half of the points, and test them on the other half.
+
+    Two initial splits are tried. Return None if neither is enough better than one Gaussian.
+    """
+    if not z.abs().max() < math.sqrt(torch.finfo(torch.float32).max):  # the points have diverged
         return None
     residual = residuals.unsqueeze(1)
     centred = z - z.mean(0)
     weighted = centred * residual.minimum(residual.quantile(0.95))
     least_linear = torch.linalg.eigh(weighted.T @ weighted).eigenvectors[:, -1]
     radius = centred.norm(dim=1)
-    # The points come particle by particle, so the two halves share few particles.
+    # The points are ordered by particle, so the two halves share few particles.
     train, test = slice(len(z) // 2), slice(len(z) // 2, None)
     one = _fitted(z[train], torch.ones_like(z[train, :1].T)).log_joint(z[test])[0]
 
@@ -86,7 +89,7 @@ def _two_gaussians(z: Tensor, residuals: Tensor) -> Children | None:
 
 def _fitted(points: Tensor, shares: Tensor) -> Children:
     """The M step, for points (points, dim) and responsibilities (children, points)."""
-    # Each child also has two points of N(0, I / 4), so that none collapses on a few duplicates.
+    # Add two pseudo-points from N(0, I / 4), so that no child collapses on a few duplicates.
     counts = shares.sum(1) + 2
     means = shares @ points / counts.unsqueeze(1)
     offsets = points.T - means.unsqueeze(2)

@@ -1,4 +1,4 @@
-"""The local move as it is being learnt: a metric and a step for each Gaussian, and one length."""
+"""Adaptation of the local move: a metric and a step size per Gaussian, and one duration."""
 
 import math
 from collections.abc import Sequence
@@ -27,9 +27,10 @@ from torch_bdl.sampler.warmup.tune.mixing import features
 class Tuner(Record):
     gaussians: Gaussians
     step_sizes: Tensor  # (gaussians,)
-    # Of a trajectory, in the metric's standard deviations.
+    # A trajectory's integration time, in the metric's standard deviations.
     duration: float = WARMUP.shortest_duration
-    # Steps allowed. At first a small step means a poor fit, which a refit mends more cheaply.
+    # The maximum number of leapfrog steps. It starts low: early on, a small step size means a poor
+    # fit, and a refit is cheaper than long trajectories.
     most: int = 6
 
     @classmethod
@@ -49,7 +50,7 @@ class Tuner(Record):
         return math.exp(float(self.gaussians.weights @ self.step_sizes.log()))
 
     def tuning(self, context: Context) -> Tuning:
-        """Return the local move alone."""
+        """Return the settings of a sweep that has only the local move."""
         isokinetic = (
             self.gaussians.dim >= WARMUP.isokinetic_dim and context.settings.step_size is None
         )
@@ -70,10 +71,10 @@ class Tuner(Record):
         return replace(self, gaussians=gaussians)
 
     def adapted(self, labels: Tensor, outcome: Outcome, context: Context) -> "Tuner":
-        """Move each step towards the target acceptance, slowly if it has few particles."""
+        """Adapt each Gaussian's step size to the target acceptance, slowly if it has few points."""
         assert outcome.accuracy is not None
         aim = context.settings.acceptance or WARMUP.acceptance
-        # A step that meets a wall of V = ∞ is hardly worse for its size: the path was as long.
+        # Give less weight to a trajectory that hit V = ∞: with shorter steps it would go as far.
         excess = (outcome.accuracy - aim) / torch.where(
             outcome.non_finite, max(4, min(self.steps, 16)), 1
         )
@@ -85,10 +86,10 @@ class Tuner(Record):
         return replace(self, step_sizes=steps)
 
     def lengthened(self, history: Sequence[Ensemble], labels: Tensor, context: Context) -> "Tuner":
-        """Choose the duration in which the slowest features jump furthest for their time.
+        """Choose the duration that maximises the slowest features' squared jump per step.
 
-        That is the criterion of SNAPER (Sountsov and Hoffman, 2021). Here it is read off along
-        trajectories of twice the present length, so it can double in a round.
+        That is the criterion of SNAPER (Sountsov and Hoffman, 2021). Here it is measured along
+        trajectories of twice the present length, so the duration can double in a round.
         """
         most = min(max(self.most, 2 * self.steps), effort.longest_trajectory(context))
         weights = self.gaussians.weights[labels] / torch.bincount(labels)[labels]
@@ -96,11 +97,11 @@ class Tuner(Record):
         labels, weights = labels[rows], weights[rows] / weights[rows].sum()
         means, scales = self.gaussians.means[labels], self.gaussians.deviations[labels]
 
-        def watched(points: Ensemble) -> Tensor:
+        def features_at(points: Ensemble) -> Tensor:
             offsets = displacement(points.positions - means, context.period) / scales
             return features(offsets, points.potentials)
 
-        past = torch.stack([watched(ensemble.take(rows)) for ensemble in history])
+        past = torch.stack([features_at(ensemble.take(rows)) for ensemble in history])
         variances = (weights @ (past - (weights @ past).mean(0)).square()).mean(0)
         changes = (weights @ past.diff(dim=0).square()).mean(0) / variances / 2
         changes, slowest = changes.nan_to_num(1.0).topk(
@@ -116,19 +117,23 @@ class Tuner(Record):
         path = leapfrog(start, context.potential, momentum, metric, step_sizes, context.boundaries)
         rows_of_jumps = []
         for step in islice(path, 2 * self.steps):
-            jumps = (watched(step.ensemble) - past[-1]).square_().div_(variances)
+            jumps = (features_at(step.ensemble) - past[-1]).square_().div_(variances)
             # A jump of over four standard deviations is a divergence.
             jumps = weights @ jumps.where(jumps < 16, 0)
-            # The sizes of all the other coordinates come back after half a period.
+            # Also track the mean jump of |x − mean|, which returns to 0 after half a period.
             sizes = jumps[start.dim : -1].mean(0, keepdim=True)
             rows_of_jumps.append(torch.cat([jumps[slowest], sizes]))
-        forgotten = -(-torch.stack(rows_of_jumps) / 2).clamp(WARMUP.correlation - 1, -1e-30).log1p()
-        counts = torch.arange(1, len(forgotten) + 1, dtype=weights.dtype, device=weights.device)
-        rates = (
-            forgotten[:, :-1].reciprocal().mean(1).reciprocal().minimum(forgotten[:, -1]) / counts
+        decorrelation = (
+            -(-torch.stack(rows_of_jumps) / 2).clamp(WARMUP.correlation - 1, -1e-30).log1p()
         )
-        # One jump does not show a diffusion's long memory, so of equal rates the longest wins.
+        counts = torch.arange(1, len(decorrelation) + 1, dtype=weights.dtype, device=weights.device)
+        rates = (
+            decorrelation[:, :-1].reciprocal().mean(1).reciprocal().minimum(decorrelation[:, -1])
+            / counts
+        )
+        # One jump understates a random walk's autocorrelation time, so among similar rates take the
+        # longest trajectory.
         best = float(counts[rates >= 0.9 * rates.max()].max()) * self._typical_step
-        # While the best is the longest tried there is further to go. Otherwise it is noisy.
+        # If the longest tried is the best, take it. Otherwise the estimate is noisy, so average it.
         duration = best if rates[-1] == rates.max() else math.sqrt(best * self.duration)
         return replace(self, duration=max(WARMUP.shortest_duration, duration), most=most)

@@ -1,6 +1,7 @@
-"""Parts of the coordinates that each choose a well, nearly whatever the others do.
+"""Independent wells: small parts of the coordinates that are each multimodal by themselves.
 
-No list can hold the modes of such a posterior. Redraws of each part weigh them.
+Every combination of wells is a mode, so the modes are too many to list. Redraws of each part give
+its wells their correct weights.
 """
 
 import math
@@ -22,10 +23,11 @@ from torch_bdl.sampler.warmup.numbers import WARMUP
 def independent_wells(found: Found, context: Context) -> list[Tensor]:
     """Return each part's columns, if the basins are too many and redraws move between them."""
     cell = context.frame.cell
-    # Components of several entries each are a mixture's, and those share out the data.
+    # Components with several entries belong to a mixture. They compete for the data, so they are
+    # not independent.
     mixture = cell and any(f.permuted and f.singles.shape[1] > 1 for f in cell.factors)
     crowded = found.incomplete and (found.scattered > 0.6 or found.basins.lost)
-    if mixture or not (crowded and effort.is_plain(context)):
+    if mixture or not (crowded and effort.has_exact_moves(context)):
         return []
     points = arrived(found)
     widths = _widths(points)
@@ -48,13 +50,14 @@ def arrived(found: Found) -> Ensemble:
 
 
 def one_well(points: Ensemble, context: Context) -> Gaussians:
+    """Return one diagonal Gaussian with the widths of a single well."""
     return Gaussians.from_scales(points.positions[:1], _widths(points)[None], context.period)
 
 
-def note_findings(
+def record_findings(
     parts: tuple[Marginal, ...], particles: Ensemble, found: Found, context: Context
 ) -> None:
-    """Judge each part by how many explorers ended in the well of each particle."""
+    """Record the missed weight, estimated per part from the hits of each particle's well."""
     explorers = found.ends.independent().ensemble
     here, there = (each.positions / _widths(particles) for each in (particles, explorers))
     weights, missing = torch.full_like(here[:, 0], 1 / len(here)), 0.0
@@ -63,22 +66,24 @@ def note_findings(
         reach = WARMUP.well_width * math.sqrt(len(part.columns))
         missing += unseen(weights, (distances < reach).sum(1))
     note = (
-        f"The modes are too many to list: {len(parts)} parts of the posterior each choose among "
-        "their own wells. Birth-death weighs those part by part."
+        f"The modes are too many to list: {len(parts)} nearly independent groups of coordinates "
+        "each have several modes. Birth-death weighs the modes of each group separately."
     )
     context.note(unseen=missing, notes=(*context.findings.notes, note))
 
 
 def _widths(points: Ensemble) -> Tensor:
-    """Each coordinate's sd within a well, which the gradients show and the positions do not."""
+    """Estimate each coordinate's sd within a well from gradients, as positions span many wells."""
     return (1 / (1.48 * points.gradients.abs().median(0).values)).minimum(points.positions.std(0))
 
 
-def _dependent_parts(positions: Tensor, choosing: Tensor) -> list[Tensor]:
-    """Put together those of the `choosing` coordinates that depend on one another."""
+def _dependent_parts(positions: Tensor, multimodal: Tensor) -> list[Tensor]:
+    """Group the coordinates that have several wells (`multimodal`) by their correlations."""
     offsets = positions - positions.mean(0)
     correlations = torch.cat([offsets, offsets.abs()], 1).T.corrcoef().nan_to_num().abs()
     dim = positions.shape[1]
     strongest = correlations.view(2, dim, 2, dim).amax((0, 2))
-    labels = connected((strongest > 5 / math.sqrt(len(positions))) & choosing & choosing[:, None])
-    return [(labels == label).nonzero().squeeze(1) for label in labels[choosing].unique()]
+    labels = connected(
+        (strongest > 5 / math.sqrt(len(positions))) & multimodal & multimodal[:, None]
+    )
+    return [(labels == label).nonzero().squeeze(1) for label in labels[multimodal].unique()]
