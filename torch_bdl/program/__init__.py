@@ -1,4 +1,22 @@
-"""Turn a function of one row into a flat program over many rows."""
+"""The tracer: turn a function of one input vector into a fast program over a batch of them.
+
+Start at `trace` below. `record.py` records one run of the function, `lower.py` rewrites that for
+a batch with the rules in `rules_*.py`, and `native/` compiles the result to machine code.
+
+Terms:
+    row: One input vector, usually the position of one particle.
+    varying: Computed from the row, or from random numbers. Every other tensor is a constant.
+    node: One torch operation in the recording, for one row.
+    step: One call in a program, for all rows at once. The rows are on the last axis.
+    program: A list of steps with no control flow.
+    rule: A function that turns one kind of node into steps. Applying the rules is "lowering".
+    guard: A check that makes the function raise if it fails. A program returns NaN for that row.
+    path: The branches that one run takes. A program follows one path, and flags the rows on it.
+    jump: A discontinuous operation, such as a comparison, a rounding or a cast to an integer.
+    exact: Equal to torch's result to the last bit. Values that lead to a jump must be exact.
+    obstacle: The reason why a function cannot be traced, as a clause for a warning.
+    wide: In float64, although the function computes in lower precision.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -51,8 +69,10 @@ def trace(
     """Return the program of `function`, and its outputs at the row `example`.
 
     Args:
-        wide: Whether the program is to compute in float64 what the function does in less.
-        branching: Whether it may be the program of just one way through the function.
+        random: Whether each row gets its own random numbers.
+        wide: Whether the program computes in float64, whatever precision the function uses.
+        branching: Whether the function may branch on the row. If it does, the program follows the
+            path of `example`, and an extra last output says which rows take that path.
 
     Raises:
         UntraceableError: If one run of the function does not show what it does at every row.
@@ -72,7 +92,10 @@ def try_out(program: Program, example: Tensor) -> None:
 
 @contextmanager
 def _or_untraceable() -> Iterator[None]:
-    """Tracing leans on torch's private interface, so any error in it must lead to the loop."""
+    """Turn any error into `UntraceableError`, so that the caller falls back to a loop over rows.
+
+    Tracing depends on torch's private interface, and can fail with any kind of error.
+    """
     try:
         yield
     except UntraceableError:

@@ -21,7 +21,7 @@ Shape = tuple[int, ...]
 
 # Constants up to this size are compared by content, so that steps on equal ones are shared.
 SMALL_CONSTANT = 16
-# Sums are moved through at most this many steps, which keeps long recurrences quick to build.
+# A sum is pushed through at most this many steps, so that long recurrences are quick to lower.
 MAX_DEPTH = 8
 # From this size exp is computed by exp2, which on a CPU is ten times as fast where it underflows.
 LARGE_EXPONENTIAL = 8
@@ -45,7 +45,7 @@ def _is(value: Any, *functions: Any) -> bool:
 
 
 class Algebra:
-    """Makes steps. `steps` lists them all, including those that a later rewrite left unused."""
+    """Builds and simplifies steps. `steps` lists all of them, even those no longer used."""
 
     def __init__(self, shape: Shape, dtype: Any, device: torch.device) -> None:
         self.device = device
@@ -56,7 +56,7 @@ class Algebra:
         self._constants: dict[Any, tuple[Tensor, Tensor]] = {}
 
     def emit(self, function: Any, args: Any, shape: Shape, dtype: Any, **kwargs: Any) -> Step:
-        """Return the step for this call: an earlier one, if it is the same."""
+        """Return the step for this call, reusing an identical earlier step if there is one."""
         key = function, map_leaves(_key, args), tuple(map_leaves(_key, kwargs).items())
         if (step := self._known.get(key)) is None:
             step = self._known[key] = Step(function, tuple(args), kwargs, tuple(shape), dtype)
@@ -212,10 +212,11 @@ class Algebra:
         return self.scale(a, factor), self.scale(b, factor * step.kwargs.get("alpha", 1.0))
 
     def _distributes(self, terms: Sequence[Value], shape: Shape, axes: Sequence[int]) -> bool:
-        """Whether two terms are cheaper to sum apart: one repeats, or has a factor that does."""
+        """Whether summing two terms separately is cheaper, as one has a constant part on `axes`."""
         if any(len(_long_axes(term, shape, axes)) < len(axes) for term in terms):
             return True
-        # A total over everything is a log density, whose terms may cancel: rounding comes first.
+        # A sum over all axes is a log density, whose terms may cancel. Accuracy matters more there,
+        # so it is split only if both terms have a factor to take out.
         partial = any(n > 1 for axis, n in enumerate(shape) if axis not in axes)
         factored = [self._factor_out(self.unscaled(term)[0], shape, axes, 0)[1] for term in terms]
         return any(factored) if partial else all(factored)
@@ -260,7 +261,7 @@ def _moderate(factor: float) -> bool:
 
 
 def filling(value: Value) -> float | None:
-    """Return the number that fills a constant, if it is just one."""
+    """Return the value of a constant whose elements are all equal, or else None."""
     if not isinstance(value, Tensor) or not value.numel():
         return None
     if value.numel() == 1:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 from torch_bdl.program.nodes import Node, Recording
 
 COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
-# Their result is a floating-point number that is constant between jumps...
+# These return floats that are constant between jumps.
 ROUNDINGS = {"floor", "ceil", "round", "trunc", "sign", "sgn", "heaviside", "floor_divide", "histc"}
-# ... and these jump too, but vary in between.
+# These jump too, but vary between the jumps.
 REMAINDERS = {"remainder", "fmod", "frac", "threshold", "hardshrink", "copysign"}
-# These pass on elements of any of their arguments, so one discrete argument is enough.
+# These copy elements from any of their arguments, so one discrete argument makes them discrete.
 _SELECTIONS = {"where", "masked_fill", "cat", "stack", "index_put"}
 
 
@@ -81,7 +81,7 @@ def _is_jump(node: Node) -> bool:
     if node.name in ("isnan", "isinf") or _tests_finiteness(node):
         return False
     if node.op is getitem:
-        # A factorisation's status and pivots are its own affair, and not the model's jumps.
+        # A factorisation's status and pivots are internal to it, and are not jumps of the model.
         return not _may_round(node) and "linalg" not in node.args[0].name
     return (_is_stepped(node) or node.name in REMAINDERS) and any(map(_may_round, node.inputs))
 

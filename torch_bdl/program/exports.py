@@ -1,4 +1,8 @@
-"""Watch for varying values that pass from tensors into Python."""
+"""Detect exports: varying values that leave torch for Python, as by `.item()` or `.numpy()`.
+
+The recording cannot see what Python does with such a value. So an export is either recorded as a
+branch, or makes the function untraceable.
+"""
 
 import inspect
 import sysconfig
@@ -17,24 +21,24 @@ from torch_bdl.program.nodes import leaves
 
 # These hand a tensor's values to Python without passing through the dispatcher.
 _EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__", "apply_", "map_", "map2_"}
-# These pass through it, except within a constructor such as torch.Tensor([x]).
+# These do pass through the dispatcher, except inside a constructor such as torch.Tensor([x]).
 _NUMBERS = {"item", "__bool__", "__int__", "__index__", "__float__", "__complex__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 # These take the sizes of their results from a tensor.
 _READ_SIZES = {"tensor_split", "_pack_padded_sequence", "_pad_packed_sequence"}
-# These are known to use a tensor without its values. So are names such as `is_*` and `*_as`.
+# These use only a tensor's metadata, not its values. So do names such as `is_*` and `*_as`.
 _METADATA = {
     *("__get__", "__set__", "__delete__", "__len__", "__hash__", "__dir__", "size", "dim"),
     *("ndimension", "numel", "nelement", "stride", "storage_offset", "element_size", "dim_order"),
     *("get_device", "has_names", "untyped_storage", "type", "to", "result_type", "new"),
     *("new_tensor", "grad", "backward", "register_hook", "retain_grad", "_is_view"),
 }
-# These are known to pass every argument to the dispatcher. They are most of a long trace.
+# These pass every argument to the dispatcher. They are most of a long trace, so are not checked.
 _COMMON = {
     *("add", "sub", "mul", "div", "neg", "pow", "__rsub__", "__rdiv__", "__pow__", "exp", "log"),
     *("sqrt", "sum", "logsumexp", "stack", "expand", "unsqueeze", "__getitem__"),
 }
-# Up to this length a running product is written out. Its own gradient has to search for zeros.
+# Up to this length `cumprod` is unrolled, since its own backward pass has to search for zeros.
 SHORT_PRODUCT = 32
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -45,7 +49,7 @@ _DISTRIBUTIONS = "torch.distributions.", "pyro.distributions.", "pyro.ops.", "to
 
 
 class ExportWatch(TorchFunctionMode):
-    """Tells of values that leave torch, and rewrites the calls that need not make them leave."""
+    """Reports values that leave torch, and rewrites the calls that can avoid exporting them."""
 
     def __init__(
         self,
@@ -66,7 +70,7 @@ class ExportWatch(TorchFunctionMode):
             if x.is_floating_point() and x.dim() and 0 < x.shape[axis] <= SHORT_PRODUCT:
                 return torch.stack(list(accumulate(x.unbind(axis), torch.mul)), axis)
         if name in ("__getitem__", "__setitem__"):
-            args = (args[0], self._stacked(args[1]), *args[2:])
+            args = (args[0], self._stack_index_lists(args[1]), *args[2:])
         if name == "__getitem__":
             args = self._select_first(*args)
         if name in _FROM_LISTS:
@@ -83,13 +87,13 @@ class ExportWatch(TorchFunctionMode):
         shape_only = name in _METADATA or name.startswith("is_") or name.endswith(("_as", "_like"))
         if shape_only or name in _COMMON:
             return func(*args, **kwargs)
-        return self._accounted(name, func, args, kwargs)
+        return self._call_checking_reads(name, func, args, kwargs)
 
-    def _accounted(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
+    def _call_checking_reads(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
         """Make a call, and check that each varying argument reached a recorded operation.
 
-        One that did not may have been read directly, as `tensor_split` reads its indices. Whole
-        numbers then count as a branch, and anything else ends the trace.
+        If one did not, torch may have read it directly, as `tensor_split` reads its indices. An
+        integer tensor then counts as a branch. Any other makes the function untraceable.
         """
         memory, outer = self.memory, self.memory.unread
         memory.unread = {}
@@ -106,13 +110,13 @@ class ExportWatch(TorchFunctionMode):
             memory.unread = outer
         for tensor in filter(Tensor.numel, unread):
             if tensor.is_floating_point() or tensor.is_complex():
-                self.on_export(f"it passes a latent value to {name}, whose use of it is not known")
+                self.on_export(f"it passes a latent value to {name}, which cannot be traced")
             else:
                 _branch_on(tensor)
         return result
 
-    def _stacked(self, index: Any) -> Any:
-        """Make a tensor of each list in an index that holds a varying one: torch would read it."""
+    def _stack_index_lists(self, index: Any) -> Any:
+        """Turn each list of varying indices into a tensor, or torch would read their values."""
 
         def stacked(part: Any) -> Any:
             if not isinstance(part, list | tuple):
@@ -123,7 +127,7 @@ class ExportWatch(TorchFunctionMode):
                 )
             return torch.stack([stacked(item) for item in part])
 
-        if isinstance(index, list) and self.varies(index):  # which torch may take for a tuple
+        if isinstance(index, list) and self.varies(index):  # Torch may treat this list as a tuple.
             self.on_export()
         if not isinstance(index, tuple):
             return index
@@ -148,17 +152,17 @@ class ExportWatch(TorchFunctionMode):
 
 
 def _branch_on(tensor: Tensor) -> None:
-    """Have the record treat these whole numbers as a branch, which other rows must share."""
+    """Record a branch on these integers. A row is on the path only if it gives the same ones."""
     bool((tensor == tensor.new_tensor(tensor.tolist())).all())
 
 
-# Each of these then hands Python one flag or whole number, which the record can follow as a branch.
+# Each is rewritten to export one boolean or integer, which can be recorded as a branch.
 _REWRITTEN: dict[str, Callable[..., Any]] = {
     "__bool__": lambda func, x: func(x != 0 if x.is_floating_point() else x),
     "__int__": lambda func, x: func(x.long()),
     "equal": lambda func, a, b: a.shape == b.shape and bool((a == b).all()),
     "allclose": lambda func, *args, **kwargs: bool(torch.isclose(*args, **kwargs).all()),
-    # An error's message, or a line that is printed, decides nothing.
+    # Printing a tensor, or putting it in an error message, does not affect the result.
     "__repr__": lambda *_, **__: "tensor(...)",
     "__format__": lambda *_, **__: "tensor(...)",
 }
@@ -181,7 +185,7 @@ def _holds_tensor(item: Any) -> bool:
 
 
 def users_line() -> str:
-    """Name the innermost line on the stack that is in no installed library, if there is one."""
+    """Name the innermost source line on the stack that is outside installed libraries, if any."""
     for frame in _stack():
         if not frame.f_code.co_filename.startswith(_LIBRARIES):
             return f" (at {frame.f_code.co_filename}, line {frame.f_lineno})"
@@ -189,7 +193,7 @@ def users_line() -> str:
 
 
 def in_distribution() -> bool:
-    """Whether the present operation was called by a distribution or a transform, or by `target`."""
+    """Whether a distribution, a transform or `torch_bdl.target` called the current operation."""
     for frame in _stack():
         module = frame.f_globals.get("__name__", "")
         if module.startswith(_DISTRIBUTIONS):
@@ -208,7 +212,7 @@ def enclosing_function() -> Any:
     found = None
     for frame in _stack():
         if (code := frame.f_code) in by_code:
-            # Several may share one `forward`. Its context, if it takes one, says which this is.
+            # Subclasses may share one `forward`. Its `ctx` argument, if any, identifies the class.
             first = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
             found = getattr(first, "_forward_cls", by_code[code])
     return found

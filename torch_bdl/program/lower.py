@@ -1,4 +1,4 @@
-"""Rewrite the record of one row as steps over many rows, one rule for each kind of operation.
+"""Lower a recording for one row to steps for many rows, with a rule for each kind of operation.
 
 An operation with no rule goes through `torch.vmap`, or else a loop, which are right but slower.
 """
@@ -34,18 +34,19 @@ AnyRule = TypeVar("AnyRule", bound=Rule)
 
 RULES: dict[str, Rule] = {}
 EXACT = "exact"
-"""The key in `RULES` of the rule that comes first for a node that must be exact."""
+"""The key in `RULES` of the rule that is tried first for a node that must be exact."""
 CHOLESKY_STATUS = "status"
 """The key of the rule that gives a factorisation's status from its factor."""
 
 aten = torch.ops.aten
-# Operations with a rule that raise on some whole numbers: an index out of range, a divisor of 0.
+# These have a rule, but raise on some integers: an index out of range, or a divisor of 0.
 _INDEXED = {"gather", "scatter", "scatter_add"}
 _DIVISIONS = {"div", "floor_divide", "remainder", "fmod"}
 _EXTREMES = {aten.max.dim: aten.amax.default, aten.min.dim: aten.amin.default}
-# Operations with no rule are mostly factorisations and solves: about this dear for each input.
+# The cost of an operation with no rule, per input element, in elementwise operations. Most such
+# operations are factorisations and solves.
 VMAP_EFFORT = 20
-# A call of an operator for one row.
+# The cost of calling an operator once for one row, in the same units.
 LOOP_EFFORT = 20_000
 
 
@@ -70,12 +71,12 @@ def lower(recording: Recording, device: torch.device) -> tuple[list[Step], list[
 
 
 def _only_excludes_nan(guard: Node) -> bool:
-    """Whether a guard is x == x. A NaN shows in the result without it."""
+    """Whether a guard is x == x. It can be dropped, since a NaN reaches the result anyway."""
     return guard.op is aten.eq.Tensor and guard.args[0] is guard.args[1]
 
 
 class Lowering(Algebra):
-    """The algebra, and the value of each recorded node so far."""
+    """The state of lowering: the steps so far, and the value of each node already lowered."""
 
     def __init__(self, source: Node, device: torch.device, exactness: Exactness) -> None:
         super().__init__(source.shape, source.dtype, device)
@@ -87,6 +88,7 @@ class Lowering(Algebra):
         self._compacted: dict[int, Tensor] = {}
 
     def apply(self, node: Node) -> Value:
+        """Lower one node by the first rule that fits it, or else by `torch.vmap`."""
         result = None
         if node.op is getitem:
             return _part(self, node, *node.args)
@@ -118,7 +120,7 @@ class Lowering(Algebra):
         return self.full(self.value(item, dtype), tuple(item.shape))
 
     def reached(self, node: Node) -> Step:
-        """Return for each row whether the function gets as far as this node."""
+        """Return, for each row, whether the function reaches this node."""
         flags = self.value(1, torch.bool)
         for index, condition in enumerate(node.conditions):
             holds = self.reduce(
@@ -134,6 +136,7 @@ class Lowering(Algebra):
         return item.to(self.device) if isinstance(item, Tensor) else item
 
     def like(self, node: Node, function: Any, *args: Any, **kwargs: Any) -> Step:
+        """Emit a step with the node's shape and dtype."""
         return self.emit(function, args, node.shape, node.dtype, **kwargs)
 
     def regroup(self, value: Value, old: tuple[int, ...], new: tuple[int, ...]) -> Value:
@@ -178,7 +181,7 @@ def by_vmap(
 
     Args:
         exact: Whether to lay out each row as it was recorded, which decides torch's rounding.
-        may_batch: Says of the inputs whether one call may serve all the rows. By default it may.
+        may_batch: Given the inputs, whether one batched call is allowed. By default it is.
     """
     random = is_random(node.op)
     varying = (Node, Tensor) if random else Node
@@ -215,7 +218,8 @@ def by_vmap(
         if node.conditions and not reached.all():
             if not reached.any():
                 return _zeros(node, reached) if node.dtype else None
-            # The other rows borrow the inputs of one that gets here. Their results are not used.
+            # Rows that do not reach the node get the inputs of one that does, so that they cannot
+            # raise. Their results are not used.
             first = reached.to(torch.uint8).argmax(0, keepdim=True)
             tensors = tuple(t.where(reached, t.index_select(-1, first)) for t in tensors)
         if exact:
@@ -245,7 +249,10 @@ def _zeros(node: Node, reached: Tensor) -> Tensor:
 
 
 def _row_call(low: Lowering, node: Node) -> Step:
-    """Its result is the outputs, and last a list of what each row left for a later call."""
+    """Return a step that calls a custom `Function`, forward or backward, once for each row.
+
+    Its result is the outputs, followed by each row's autograd graph for the backward call.
+    """
     earlier, *args = node.args
     inputs = [leaf for leaf in leaves(args) if isinstance(leaf, Node)]
 
@@ -278,13 +285,13 @@ def _row_call(low: Lowering, node: Node) -> Step:
 
 
 def _part(low: Lowering, node: Node, whole: Node, index: int) -> Value:
-    if low.values[whole].dtype:  # Its rule kept the one part that is of use.
+    """Lower `whole[index]`, for an operation that returns a tuple."""
+    if low.values[whole].dtype:  # Its rule returned only the one tensor that is needed.
         if whole.name == "linalg_cholesky_ex" and index == 1:
             return RULES[CHOLESKY_STATUS](low, node, low.values[whole])  # type: ignore[return-value]
         return low.values[whole]
-    if (
-        whole.op in _EXTREMES and index == 0 and not whole.kwargs
-    ):  # whose positions are seldom wanted
+    # Take the values of max and min from amax and amin, since the indices are seldom needed.
+    if whole.op in _EXTREMES and index == 0 and not whole.kwargs:
         return RULES["amax"](low, replace(node, op=_EXTREMES[whole.op]), *whole.args)  # type: ignore[return-value]
     if whole not in low.vmapped:
         return low.like(node, getitem, low.values[whole], index)
@@ -303,18 +310,19 @@ def _is_integer(dtype: torch.dtype) -> bool:
 
 
 def _stand_in(item: Any) -> Any:
-    """Return something that takes the same part as `item` in torch's promotion of dtypes."""
+    """Return a placeholder that torch's type promotion treats like `item`."""
     if not isinstance(item, Node):
         return item
     return torch.empty((1,) if item.shape else (), dtype=item.dtype, device="cpu")
 
 
 def pointwise(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | None:
+    """The default rule for an elementwise operation. It keeps torch's type promotion."""
     if any(isinstance(leaf, Node | Tensor) for leaf in leaves(kwargs)):
         return None
     values = [low.value(arg) for arg in args]
     if node.name in COMPARISONS or (len(args) == 2 and node.dtype and _is_integer(node.dtype)):
-        # Torch ranks a tensor with no axes below the others, but here every step has one.
+        # Type promotion gives 0-dim tensors a lower priority, but no step is 0-dim: it has rows.
         common = torch.result_type(*map(_stand_in, args))
         values = [low.cast(v, common) if isinstance(v, Value) else v for v in values]
     elif is_floating(node):
@@ -328,5 +336,5 @@ def pointwise(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | N
         # torch's own function is quicker to call than the operator.
         function = getattr(torch._C._VariableFunctions, node.op.overloadpacket.__name__, node.op)
     if function in (torch.add, torch.mul, torch.div):
-        function = node.op  # Those steps are left to the algebra, which assumes floating point.
+        function = node.op  # `Algebra` rewrites steps with those functions, and assumes floats.
     return low.pointwise(function, values, node.dtype, **kwargs)

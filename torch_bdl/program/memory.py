@@ -1,6 +1,6 @@
-"""Which recorded node each tensor holds.
+"""Track which recorded node each tensor holds.
 
-It follows blocks of memory, not tensor objects, so that every alias sees a write.
+Tracking is by storage (a "block"), not by tensor object, so that every alias sees a write.
 """
 
 from typing import Any
@@ -15,15 +15,17 @@ aten = torch.ops.aten
 
 
 class Memory:
+    """The nodes recorded so far, and the map from tensors to them."""
+
     def __init__(self) -> None:
         self.paused = False  # whether every tensor counts as constant for now
         self.nodes: list[Node] = []
         # Per block, the node of each view of it. The first view covers the whole block.
         self.views: dict[int, dict[tuple[Any, ...], Node]] = {}
         self.snapshots: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
-        self.alive: list[Tensor] = []  # Freed memory could be mistaken for a new block.
-        self.path: list[Node] = []  # if the function has branched: whether a row takes the same way
-        # Varying tensors of the present call of torch that no operation has read yet.
+        self.alive: list[Tensor] = []  # Kept alive, or a new block could reuse a freed address.
+        self.path: list[Node] = []  # After a branch, one node: whether a row takes the same path.
+        # Varying arguments of the current torch call that no recorded operation has read yet.
         self.unread: dict[tuple[Any, ...], Tensor] = {}
 
     def input(self, example: Tensor) -> Node:
@@ -44,6 +46,7 @@ class Memory:
                 self.unread[memory, _geometry(item)] = item
 
     def note_reads(self, tree: Any) -> None:
+        """Mark the tensors in `tree` as read."""
         for item in leaves(tree) if self.unread else ():
             if self.unread and isinstance(item, Tensor) and item.layout == torch.strided:
                 self.unread.pop((_memory(item), _geometry(item)), None)
@@ -96,6 +99,7 @@ class Memory:
         return self._add(aten.index_put.default, arguments, {}, block)
 
     def _write(self, tensor: Tensor, node: Node, before: Node | Tensor | None) -> None:
+        """Record an in-place write of `node`. `before` is the old block, if that was constant."""
         views = {}
         if tensor.numel() < _memory_size(tensor):
             block = tensor.detach().as_strided((_memory_size(tensor),), (1,), 0)

@@ -1,4 +1,4 @@
-"""What a record of tensor operations is made of."""
+"""The data structures of a recording, and helpers for nested arguments and memory layout."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,8 +18,8 @@ class Node:
     """One operation. Its arguments are nodes, constant tensors and plain Python values.
 
     Attributes:
-        strides: Those of its result, where that was recorded.
-        conditions: Flags that are all true for a row at which the function gets this far.
+        strides: The strides of its result, if they were recorded.
+        conditions: Boolean nodes that are all true for the rows that reach this operation.
         backward: Whether it is part of a backward pass.
         support_check: Whether it is a comparison made by a distribution, or by this package.
     """
@@ -40,11 +40,13 @@ class Node:
 
 
 class Recording(NamedTuple):
+    """One run of a function, as a list of operations. `source` is the node of the input row."""
+
     source: Node
     nodes: list[Node]
     outputs: list[Node | Tensor]
     guards: list[Node]  # The function would have raised unless all of these are true.
-    branch: str = ""  # Where it first branched, if it did.
+    branch: str = ""  # The source line of the first branch, or "" if there was none.
 
 
 CACHE_LINE = 64
@@ -52,6 +54,7 @@ _NESTS = (list, tuple, dict)
 
 
 def leaves(tree: Any) -> list[Any]:
+    """Flatten nested lists, tuples and dicts."""
     if not isinstance(tree, _NESTS):
         return [tree]
     found: list[Any] = []
@@ -64,6 +67,7 @@ def leaves(tree: Any) -> list[Any]:
 
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply `function` to each item of nested lists, tuples and dicts. Lists become tuples."""
     if not isinstance(tree, _NESTS):
         return function(tree)
     if isinstance(tree, dict):
@@ -80,10 +84,11 @@ def compact(tensor: Tensor) -> Tensor:
 
 
 def laid_out(columns: Tensor, node: Node) -> Tensor:
-    """Copy (*shape, rows) to (rows, *shape), with each row in memory as the node's result was.
+    """Copy (*shape, rows) to (rows, *shape), giving each row the strides recorded for the node.
 
     Torch's kernels round differently in their vector loops and in the scalar loops that finish
-    them. A gap after each row makes every element meet the same loop as in a call for that row.
+    them. With a gap after each row, every element goes through the same loop as it would in a
+    call for that row alone.
     """
     if not node.shape:
         return torch.stack((columns, columns), 1).select(1, 0)

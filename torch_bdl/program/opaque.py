@@ -1,4 +1,4 @@
-"""Calls that are made for one row at a time, within a program that is otherwise batched."""
+"""Call an untraceable `torch.autograd.Function` once per row, inside a batched program."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,26 +11,26 @@ from torch.autograd import Function
 
 
 class RowCall:
-    """An operation whose function gives tensors, and last whatever a later call needs of it."""
+    """An operation run once per row. `function` returns tensors, then state for a later call."""
 
     def __init__(self, function: Callable[..., Sequence[Any]]) -> None:
         self.function = function
 
 
-Noter = Callable[[RowCall, tuple[Any, ...], Any], tuple[Sequence[Any], Any]]
-"""Make a call of (arguments, an earlier call's handle), record it, and return result and handle."""
+RecordCall = Callable[[RowCall, tuple[Any, ...], Any], tuple[Sequence[Any], Any]]
+"""(call, arguments, an earlier call's handle) -> (result, handle). Makes and records the call."""
 
 
 @contextmanager
-def as_row_calls(kinds: Iterable[Any], note: Noter) -> Iterator[None]:
-    """Have each of these `Function`s recorded as one call forwards and one backwards."""
+def as_row_calls(kinds: Iterable[Any], note: RecordCall) -> Iterator[None]:
+    """Patch these `Function` classes, so that each is recorded as one forward and one backward."""
     with ExitStack() as stack:
         for kind in kinds:
             stack.enter_context(patch.object(kind, "apply", _stand_in(kind.apply, note)))
         yield
 
 
-def _stand_in(apply: Callable[..., Any], note: Noter) -> Callable[..., Any]:
+def _stand_in(apply: Callable[..., Any], note: RecordCall) -> Callable[..., Any]:
     class StandIn(Function):
         @staticmethod
         def forward(context: Any, *args: Any) -> Any:
@@ -52,8 +52,10 @@ def _stand_in(apply: Callable[..., Any], note: Noter) -> Callable[..., Any]:
 
         @staticmethod
         def backward(context: Any, *gradients: Tensor) -> Any:
-            slopes = iter(note(RowCall(_backwards), gradients, context.handle)[0])
-            return tuple(next(slopes) if needed else None for needed in context.needs_input_grad)
+            input_gradients = iter(note(RowCall(_backwards), gradients, context.handle)[0])
+            return tuple(
+                next(input_gradients) if needed else None for needed in context.needs_input_grad
+            )
 
     return staticmethod(StandIn.apply)
 
@@ -62,5 +64,5 @@ def _backwards(graph: Any, *gradients: Tensor) -> Sequence[Any]:
     inputs, outputs, _ = graph
     pairs = [pair for pair in zip(outputs, gradients, strict=True) if pair[0].requires_grad]
     outputs, gradients = zip(*pairs, strict=True)
-    slopes = torch.autograd.grad(outputs, inputs, gradients, materialize_grads=True)
-    return *(slope.clone() for slope in slopes), None
+    input_gradients = torch.autograd.grad(outputs, inputs, gradients, materialize_grads=True)
+    return *(gradient.clone() for gradient in input_gradients), None

@@ -1,4 +1,4 @@
-"""A straight line of tensor operations, with the rows on the last axis of every tensor.
+"""A program: tensor operations with no control flow, with the rows on every tensor's last axis.
 
 Elementwise kernels and reductions then run along the long, contiguous axis, however short the
 model's own axes are.
@@ -19,21 +19,22 @@ from torch_bdl.program.nodes import leaves
 ROWS = object()
 """Stands for the number of rows in the arguments of a step."""
 
-# Rows are taken in chunks whose largest tensor is about this big, so that it stays in the cache...
+# Rows are processed in chunks. A chunk's largest tensor is about this big, to stay in the cache.
 CACHE_BYTES = 2**21
-# ... but with enough rows to fill the vector units...
+# A chunk has at least this many rows, to fill the vector units.
 MIN_ROWS = 64
-# ... unless the tensors alive at one time would pass this size.
+# The limit on a chunk's live tensors, in total. It overrides `MIN_ROWS`.
 MEMORY_BYTES = 2**28
 # Just under the largest block size to which glibc's allocator adapts.
 ALLOCATOR_BYTES = 31 * 2**20
-# One call of torch takes as long as this many operations on single numbers.
+# The overhead of one torch call, in scalar operations.
 DISPATCH_COST = 5000
-# The rows are cut into pieces for threads if each is this much work for torch, and so many times
-# the cost of its calls. The pieces decide torch's rounding, so they ignore the number of threads.
+# Rows are split into pieces for threads if each piece costs at least `PIECE_COST` plus
+# `PIECE_RATIO` times the call overhead. The split affects torch's rounding, so it does not depend
+# on the number of threads.
 PIECE_COST, PIECE_RATIO = 1_000_000, 10
 PIECE_ROWS, MAX_PIECES = 32, 8
-# A call for one row of code that cannot be seen into.
+# The assumed cost of calling an untraceable custom `Function` for one row.
 OPAQUE_EFFORT = 200_000
 
 _ELEMENTWISE = {
@@ -60,7 +61,7 @@ class Step:
     kwargs: dict[str, Any]
     shape: tuple[int, ...]
     dtype: Any
-    effort: int = 0  # for one row, beyond writing the result, in elementwise operations
+    effort: int = 0  # extra cost per row, beyond writing the result, in elementwise operations
 
     def __post_init__(self) -> None:
         self.inputs = [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
@@ -76,12 +77,12 @@ class Program:
     Args:
         steps: In an order in which they can run. The first is the input.
         outputs: The steps whose results are returned.
-        branch: Where the function first branched, if it did. The last output is then whether a row
-            takes the way that these steps follow.
+        branch: The source line of the function's first branch, or "" if it has none. With a
+            branch, the last output says whether each row takes this program's path.
 
     Attributes:
-        cost: About the operations on single numbers for one row.
-        overhead: What a call costs however few its rows, in the same units.
+        cost: The approximate number of scalar operations for one row.
+        overhead: The fixed cost of a call, in the same units.
     """
 
     def __init__(self, steps: Sequence[Step], outputs: Sequence[Step], branch: str = "") -> None:
@@ -89,21 +90,21 @@ class Program:
         self.steps = needed_for(outputs, steps)
         self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
         self.overhead = DISPATCH_COST * len(self.steps)
-        # Machine code shares its own work among the threads.
+        # Leave out machine code, which divides its own work among threads.
         self.torch_cost = self.cost - sum(
             s.effort for s in self.steps if hasattr(s.function, "routine")
         )
-        # The user's own code, which a step may call for each row, is kept on the user's thread.
+        # A step that calls the user's own code for each row must stay on the calling thread.
         self.threaded = all(step.effort != OPAQUE_EFFORT for step in self.steps)
-        # glibc hands freed blocks back to the system, to be paged in again at the next call, unless
-        # it has seen a larger block freed. That more than doubles the time of a mixture's gradient.
+        # glibc returns freed blocks to the system, and pages them in again on the next call, which
+        # more than doubles the time of a mixture's gradient. Freeing one larger block stops that.
         torch.empty(ALLOCATOR_BYTES, dtype=torch.uint8, device="cpu")
-        spent = _last_read(self.steps, outputs)
+        freed = _last_read(self.steps, outputs)
         alive = peak = 1
         for step in self.steps:
             alive += step.bytes_per_row
             peak = max(peak, alive)
-            alive -= sum(source.bytes_per_row for source in spent[step])
+            alive -= sum(source.bytes_per_row for source in freed[step])
         self.max_rows = max(1, MEMORY_BYTES // peak)
         widest = max(step.bytes_per_row for step in self.steps)
         self.cached_rows = min(self.max_rows, max(MIN_ROWS, CACHE_BYTES // max(widest, 1)))
@@ -119,8 +120,8 @@ class Program:
 
         def run(columns: Tensor) -> tuple[Tensor, ...]:
             if columns.shape[-1] < 2:
-                return plain(columns)  # These sizes would be compiled anew.
-            columns = columns.clone()  # So would a view, or an ordinary tensor.
+                return plain(columns)  # Sizes 0 and 1 would trigger a recompilation.
+            columns = columns.clone()  # So would a view, or a tensor not made in inference mode.
             torch._dynamo.maybe_mark_dynamic(columns, 1)
             return compiled(columns)
 
@@ -133,7 +134,7 @@ class Program:
             worthwhile = size * self.torch_cost // (PIECE_COST + PIECE_RATIO * self.overhead)
             most = min(worthwhile, size // PIECE_ROWS, MAX_PIECES)
             count = max(count, 2 ** most.bit_length() // 2)
-        # Copied outside inference mode, they become ordinary tensors that own their memory.
+        # Copying the results outside inference mode makes them ordinary tensors with own storage.
         if count <= 1:
             whole = (part.movedim(-1, 0) for part in self._piece(rows))
             return tuple(part.clone(memory_format=torch.contiguous_format) for part in whole)
@@ -158,31 +159,31 @@ def needed_for(outputs: Sequence[Step], steps: Sequence[Step]) -> list[Step]:
 
 
 def _last_read(steps: Sequence[Step], outputs: Sequence[Step]) -> dict[Step, list[Step]]:
-    """Return for each step those whose results are not needed after it."""
+    """Return, for each step, the steps whose results can be freed after it."""
     last_reader = {source: step for step in steps for source in step.inputs}
     for output in outputs:
         last_reader.pop(output, None)
-    spent: dict[Step, list[Step]] = {step: [] for step in steps}
+    freed: dict[Step, list[Step]] = {step: [] for step in steps}
     for source, reader in last_reader.items():
-        spent[reader].append(source)
-    return spent
+        freed[reader].append(source)
+    return freed
 
 
 def as_function(
     steps: Sequence[Step], outputs: Sequence[Step]
 ) -> Callable[..., tuple[Tensor, ...]]:
-    """Write the steps out as a Python function, which costs less a step than an interpreter."""
+    """Generate a Python function from the steps. It has less overhead than a loop over them."""
     names = {step: f"v{index}" for index, step in enumerate(steps)}
     scope: dict[str, Any] = {}
-    spent, inputs = _last_read(steps, outputs), [names[s] for s in steps if s.function is None]
+    freed, inputs = _last_read(steps, outputs), [names[s] for s in steps if s.function is None]
 
-    def spell(item: Any) -> str:
+    def to_source(item: Any) -> str:
         if isinstance(item, Step):
             return names[item]
         if item is ROWS:
             return "rows"
         if isinstance(item, tuple | list):
-            return f"({''.join(spell(part) + ', ' for part in item)})"
+            return f"({''.join(to_source(part) + ', ' for part in item)})"
         if item is None or isinstance(item, int):
             return repr(item)
         name = f"c{len(scope)}"
@@ -192,19 +193,22 @@ def as_function(
     viewed = {s for step in steps if step.function not in _ALLOCATING for s in step.inputs}
     lines = [f"def run({', '.join(inputs)}):", "    rows = v0.shape[-1]"]
     for step in steps[len(inputs) :]:
-        arguments = [*map(spell, step.args), *(f"{k}={spell(v)}" for k, v in step.kwargs.items())]
+        arguments = [
+            *map(to_source, step.args),
+            *(f"{k}={to_source(v)}" for k, v in step.kwargs.items()),
+        ]
         # Writing over an input that nothing else needs keeps the work in the cache.
-        spare = [
+        reusable = [
             source
-            for source in spent[step]
+            for source in freed[step]
             if source.function in _ALLOCATING
             and source not in viewed
             and (source.shape, source.dtype) == (step.shape, step.dtype)
         ]
-        if spare and step.function in _ELEMENTWISE:
-            arguments.append(f"out={names[spare[0]]}")
-        lines.append(f"    {names[step]} = {spell(step.function)}({', '.join(arguments)})")
-        lines += [f"    del {names[source]}" for source in spent[step]]
-    lines.append(f"    return {spell(tuple(outputs))}")
+        if reusable and step.function in _ELEMENTWISE:
+            arguments.append(f"out={names[reusable[0]]}")
+        lines.append(f"    {names[step]} = {to_source(step.function)}({', '.join(arguments)})")
+        lines += [f"    del {names[source]}" for source in freed[step]]
+    lines.append(f"    return {to_source(tuple(outputs))}")
     exec(compile("\n".join(lines), "<traced model>", "exec"), scope)
     return scope["run"]

@@ -1,7 +1,7 @@
 """Record the tensor operations that depend on a function's input.
 
-What does not depend on it is computed as usual and enters the record as a constant, so a function
-may branch on its data. Writes in place become operations that return a new tensor.
+Everything else is computed as usual and recorded as a constant, so a function may branch on its
+data. In-place writes are recorded as operations that return a new tensor.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,9 +26,10 @@ _SHAPE_ONLY = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"),
     *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
 }
-# A `try` round a factorisation is a branch too. This many are made to fail, to see if it is caught.
-MAX_TRIALS = 8
-# A function that branches oftener, as an adaptive solver does, seldom takes one way twice.
+# A `try` around a matrix factorisation is a branch too. To detect one, up to this many
+# factorisations are made to fail, one in each extra run.
+MAX_FORCED_FAILURES = 8
+# A function with more branches than this, such as an adaptive solver, seldom repeats a path.
 MAX_BRANCHES = 100
 _EXPORT = "it turns a latent value into a Python number, as .item() or .numpy() does"
 
@@ -39,10 +40,11 @@ def record(
     random: bool,
     branching: bool = False,
 ) -> tuple[Recording, tuple[Tensor, ...]]:
-    """Run `function(example)`. With `random`, its random numbers count as input too.
+    """Run `function(example)`, and return the recording and the outputs.
 
-    With `branching`, it may act on flags and whole numbers that vary. If it does, a last output
-    says whether a row would have made it act as `example` did.
+    With `random`, its random numbers count as input too. With `branching`, it may branch on
+    varying booleans and integers. If it does, the recording has an extra last output: whether a
+    row takes the same path as `example`.
     """
     example, catches = example.detach().clone(), False
     opaque: list[Any] = []
@@ -70,7 +72,7 @@ def record(
 def record_calls(
     function: Callable[..., tuple[Tensor, ...]], examples: Sequence[Tensor]
 ) -> tuple[list[Node], list[Node], list[Node | Tensor]]:
-    """Return the inputs, operations and outputs of a function that neither branches nor checks."""
+    """Record a function with no branches or guards. Return its input nodes, nodes and outputs."""
     first, *others = examples = [example.detach().clone() for example in examples]
     recorder = _Recorder(first, random=True, branching=False)
     sources = [recorder.source, *map(recorder.input, others)]
@@ -82,7 +84,8 @@ def record_calls(
 
 
 def _catches_failure(function: Any, example: Tensor, done: "_Recorder", opaque: list[Any]) -> bool:
-    for index in range(min(done.factorisations, MAX_TRIALS)):
+    """Whether the function catches a failed factorisation and still returns a result."""
+    for index in range(min(done.factorisations, MAX_FORCED_FAILURES)):
         trial = _Recorder(example, done.random, done.branching, fail_at=index)
         with suppress(Exception):
             first = trial.run(function, example, opaque)[0]
@@ -92,6 +95,13 @@ def _catches_failure(function: Any, example: Tensor, done: "_Recorder", opaque: 
 
 
 class _Recorder(Memory, DispatchMode):
+    """A dispatch mode that makes a node for each operation on a varying tensor.
+
+    Args:
+        catches: Whether the function catches failed factorisations, so that each is a branch.
+        fail_at: The index of a factorisation that is forced to fail, or -1 for none.
+    """
+
     def __init__(
         self,
         example: Tensor,
@@ -107,8 +117,8 @@ class _Recorder(Memory, DispatchMode):
         self.catches = catches
         self.fail_at = fail_at
         self.factorisations = self.branches = 0
-        self.obstacle = self.branch = ""  # the latter says where the function first branched
-        self.black_box: Any = None  # the `Function` in which the obstacle was met
+        self.obstacle = self.branch = ""  # `branch` is the source line of the first branch
+        self.black_box: Any = None  # the autograd `Function` that contains the obstacle, if any
         self.guards: list[Node] = []
         self.source = self.input(example)
 
@@ -131,7 +141,7 @@ class _Recorder(Memory, DispatchMode):
         varies = self.varies((args, kwargs)) or (self.random and is_random(op) and not self.paused)
         if varies:
             self.note_reads((args, kwargs))
-        # A view by strides needs no node: `read` finds its elements by their addresses.
+        # `as_strided` needs no node: `read` finds the view's elements by their place in storage.
         if self.obstacle or not varies or name in _SHAPE_ONLY or op is aten.as_strided.default:
             return op(*args, **kwargs)
         if name == "_is_all_true" and not self.branching:
@@ -142,7 +152,7 @@ class _Recorder(Memory, DispatchMode):
         if name == "_linalg_check_errors":
             return self._check_factorisation(op, *args, **kwargs)
         if name == "_local_scalar_dense" and self.branching and not args[0].is_floating_point():
-            self._follow(self.read(args[0]), args[0])
+            self._record_branch(self.read(args[0]), args[0])
             return op(*args)
         if obstacle := self._find_obstacle(op, args, kwargs):
             self._refuse(obstacle)
@@ -151,7 +161,7 @@ class _Recorder(Memory, DispatchMode):
             return op(*args, **kwargs)
         try:
             return self._recorded(op, args, kwargs)
-        except Exception as error:  # which the function may catch, and other rows would not meet
+        except Exception as error:  # The function may catch it, yet other rows may not raise it.
             self._refuse(f"{op} raised {error!r}")
             raise
 
@@ -159,10 +169,10 @@ class _Recorder(Memory, DispatchMode):
         inputs, options = map_leaves(self.read, args), map_leaves(self.read, kwargs)
         if op._schema.is_mutable:
             before = None if self.varies(args[0]) else self._flat(args[0])
-            twin = _out_of_place(op)
-            uncast = twin(*args, **kwargs) if _may_cast(op, args) else None
+            functional = _out_of_place(op)
+            uncast = functional(*args, **kwargs) if _may_cast(op, args) else None
             result = op(*args, **kwargs)
-            node = self._add(twin, inputs, options, result if uncast is None else uncast)
+            node = self._add(functional, inputs, options, result if uncast is None else uncast)
             if node.dtype != result.dtype:
                 node = self._add(aten._to_copy.default, (node,), {"dtype": result.dtype}, result)
             if torch.Tag.inplace_view in op.tags:
@@ -175,7 +185,7 @@ class _Recorder(Memory, DispatchMode):
             self._bind(result, node := self._add(op, inputs, options, result))
             node.support_check = node.name in COMPARISONS and in_distribution()
             if result.dtype in (torch.int32, torch.int64):
-                self.expect_reads(result)  # A call may convert its sizes before it takes them.
+                self.expect_reads(result)  # A call may cast sizes, then read the copy directly.
         elif isinstance(result, list | tuple):
             self._add_parts(Node(op, inputs, options), result)
         elif result is not None:
@@ -194,7 +204,7 @@ class _Recorder(Memory, DispatchMode):
         try:
             result = call.function(graph, *args)
             self.paused = False
-            inputs = map_leaves(self._read_unseen, args)
+            inputs = map_leaves(self._read_outside_dispatch, args)
         except Exception as error:
             self._refuse(f"a custom Function raised {error!r}")
             raise
@@ -205,8 +215,8 @@ class _Recorder(Memory, DispatchMode):
         self._add_parts(whole, result[:-1])
         return result, (whole, result[-1])
 
-    def _read_unseen(self, item: Any) -> Any:
-        """As `read`, from outside the dispatcher, where its own operations would be recorded."""
+    def _read_outside_dispatch(self, item: Any) -> Any:
+        """Call `read` from outside the dispatcher, without recording its copy of a constant."""
         self.paused = not self.varies(item)
         try:
             return self.read(item)
@@ -216,17 +226,17 @@ class _Recorder(Memory, DispatchMode):
     def _check_factorisation(self, op: Any, info: Tensor, *args: Any, **kwargs: Any) -> None:
         self.factorisations += 1
         if self.factorisations == self.fail_at + 1:
-            raise torch.linalg.LinAlgError("A trial of what the function does on a failure.")
-        sound = self._add(aten.eq.Scalar, (self.read(info), 0), {}, info == 0)
+            raise torch.linalg.LinAlgError("Forced by the tracer, to see if the model catches it.")
+        succeeded = self._add(aten.eq.Scalar, (self.read(info), 0), {}, info == 0)
         if not self.catches:
-            self.guards.append(sound)
+            self.guards.append(succeeded)
             return
         whole = (info == 0).all()
-        self._follow(self._add(aten.all.default, (sound,), {}, whole), whole)
+        self._record_branch(self._add(aten.all.default, (succeeded,), {}, whole), whole)
         op(info, *args, **kwargs)
 
-    def _follow(self, node: Node, value: Tensor) -> None:
-        """Note that the function goes on from a single number, which other rows must share."""
+    def _record_branch(self, node: Node, value: Tensor) -> None:
+        """Record a branch on one number. A row is on this path only if it gives the same number."""
         self.branch, self.branches = self.branch or users_line() or " ", self.branches + 1
         if self.branches > MAX_BRANCHES:
             self._refuse("it branches on latent values too often")
@@ -238,6 +248,7 @@ class _Recorder(Memory, DispatchMode):
         ]
 
     def _refuse(self, obstacle: str = _EXPORT) -> None:
+        """Mark the function as untraceable. Only the first reason is kept."""
         if not self.obstacle:
             self.obstacle, self.black_box = obstacle + users_line(), enclosing_function()
 
@@ -271,16 +282,16 @@ def _may_cast(op: Any, args: Any) -> bool:
 
 
 def _out_of_place(op: Any) -> Any:
-    """Return the twin of an in-place operation, or None. A random one stands for its twin."""
+    """Return the out-of-place form of an in-place operation, or None. A random one is unchanged."""
     name = op.overloadpacket.__name__
     if is_random(op):
         return op
     if name.startswith("__i"):
         name = f"__{name[3:]}_"
-    twins = getattr(aten, name[:-1], None) if name.endswith("_") else None
+    packet = getattr(aten, name[:-1], None) if name.endswith("_") else None
     wanted = [(a.name, str(a.type)) for a in op._schema.arguments]
-    for overload in twins.overloads() if twins else ():
-        twin = getattr(twins, overload)
-        if [(a.name, str(a.type)) for a in twin._schema.arguments] == wanted:
-            return twin
+    for overload in packet.overloads() if packet else ():
+        functional = getattr(packet, overload)
+        if [(a.name, str(a.type)) for a in functional._schema.arguments] == wanted:
+            return functional
     return None

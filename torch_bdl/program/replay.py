@@ -1,4 +1,4 @@
-"""Run a record as it stands, for a function that is already batched and has several inputs."""
+"""Replay a recording without lowering it, for an already batched function of several inputs."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,13 +12,16 @@ from torch_bdl.program.record import record_calls
 
 aten = torch.ops.aten
 _RESHAPES = (aten.view.default, aten._unsafe_view.default)
-_IDLE = (*_RESHAPES, aten.expand.default, aten.detach.default, aten.alias.default)
+_POSSIBLE_NO_OPS = (*_RESHAPES, aten.expand.default, aten.detach.default, aten.alias.default)
 
 
 def replayed(
     function: Callable[..., tuple[Tensor, ...]], examples: Sequence[Tensor]
 ) -> Callable[..., tuple[Tensor, ...]]:
-    """Return the function's operations, for contiguous tensors of the examples' shapes."""
+    """Return a function that repeats `function`'s operations.
+
+    Its inputs must be contiguous tensors of the examples' shapes.
+    """
     sources, nodes, outputs = record_calls(function, examples)
     steps = {node: Step(None, (), {}, node.shape, node.dtype) for node in sources}
 
@@ -28,10 +31,10 @@ def replayed(
     faster = {aten.tanh.default: _tanh} if examples[0].is_cpu else {}
     for node in nodes:
         args, kwargs = map_leaves(known, (node.args, node.kwargs))
-        # Half of what vmap does changes nothing, and a small network pays by the operation.
+        # Drop no-ops. They are half of what vmap emits, and call overhead dominates a small net.
         if node.op in _RESHAPES and args[0].function in _RESHAPES:
             args = args[0].args[0], *args[1:]
-        if node.op in _IDLE and args[0].shape == node.shape:
+        if node.op in _POSSIBLE_NO_OPS and args[0].shape == node.shape:
             steps[node] = args[0]
         else:
             steps[node] = Step(faster.get(node.op, node.op), args, kwargs, node.shape, node.dtype)

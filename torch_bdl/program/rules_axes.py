@@ -76,7 +76,7 @@ def _reduce(
     if 0 in x.shape:
         return None
     if dims == () and node.op.overloadpacket.__name__ in ("all", "any"):
-        return low.value(x, node.dtype)  # For these two, no axes does not mean all of them.
+        return low.value(x, node.dtype)  # For these two, dims=() reduces over no axis.
     function, axes = getattr(torch, node.op.overloadpacket.__name__), _axes(dims, len(x.shape))
     value = low.reduce(function, low.value(x, node.dtype), x.shape, axes)
     return low.regroup(value, _kept(x.shape, axes), node.shape)
@@ -89,7 +89,7 @@ def _kept(shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, ...]:
 def _exponentials(
     low: Lowering, x: Node, axes: tuple[int, ...]
 ) -> tuple[Value, Value, Value, Value]:
-    """Return the peak of x, x less its peak, the exponentials of that, and their sum."""
+    """Return max(x), x - max(x), the exponentials of that, and their sum."""
     assert x.dtype is not None
     value, limit = low.value(x), torch.finfo(x.dtype).max
     peak = low.reduce(torch.amax, value, x.shape, axes)
@@ -160,7 +160,7 @@ def _diagonal_of(x: Tensor, offset: int, first: int, second: int) -> Tensor:
     *("select_backward", "slice_backward", "gather", "scatter", "scatter_add"),
 )
 def _along_axes(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | None:
-    """An operation that ignores other axes, once its own are counted from the left."""
+    """Lower an operation along given axes. Made non-negative, they never refer to the rows."""
     schema = node.op._schema.arguments
     given = dict(zip((a.name for a in schema), args, strict=False)) | kwargs
     given |= {a.name: a.default_value for a in schema if a.name == "dim" and "dim" not in given}

@@ -86,7 +86,7 @@ def _and(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
 def _exp(low: Lowering, node: Node, x: Node) -> Value | None:
     if not is_floating(node):
         return None
-    # The gradient of logsumexp asks for exp(x - logsumexp(x)), whose parts are already there.
+    # The gradient of logsumexp needs exp(x - logsumexp(x)), whose parts are already computed.
     if x.op is torch.ops.aten.sub.Tensor and not x.kwargs:
         parts = low.softmaxes.get(tuple(low.value(arg) for arg in x.args))
         if parts is not None:

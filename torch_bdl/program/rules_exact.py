@@ -12,7 +12,7 @@ from torch_bdl.program.nodes import Node, laid_out, leaves
 
 aten = torch.ops.aten
 
-# Their usual steps move or choose numbers, or round them in the only way there is.
+# The usual rules for these are exact: they move or select numbers, or have one correct rounding.
 _ALREADY_EXACT = {
     *COMPARISONS,
     *ROUNDINGS,
@@ -25,8 +25,8 @@ _ALREADY_EXACT = {
     *("clamp_min", "clamp_max", "maximum", "minimum", "max", "min", "amax", "amin", "sort"),
     "reciprocal",
 }
-# IEEE 754 fixes their result, so torch and machine code agree on it. These are the operators and
-# not torch's functions, whose steps the algebra would rearrange.
+# IEEE 754 fixes their results, so torch and machine code agree. The aten operators are used
+# because `Algebra` would rearrange steps that call torch.add, torch.mul or torch.div.
 _ARITHMETIC = {
     "add": aten.add.Tensor,
     "sub": aten.sub.Tensor,
@@ -39,7 +39,7 @@ _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm", "convolution
 
 @rule(EXACT)
 def _exactly(low: Lowering, node: Node) -> Value | None:
-    """Return the node's value as torch computes it, or None if the usual rule does so."""
+    """Return the node's value exactly as torch computes it, or None if the usual rule is exact."""
     name, args = node.name, node.args
     if name in _ALREADY_EXACT or not (node.dtype is None or is_floating(node)):
         return None
@@ -51,13 +51,13 @@ def _exactly(low: Lowering, node: Node) -> Value | None:
         name, args = "mul", (args[0], -1)
     elif node.op is aten.pow.Tensor_Scalar and args[1] == 2:
         name, args = "mul", (args[0], args[0])
-    # Torch does arithmetic on shorter floats in float32.
+    # Torch computes half precision in float32, so only float32 and float64 qualify.
     plain = node.dtype in (torch.float32, torch.float64) and node.kwargs.get("alpha", 1) == 1
     if name in _ARITHMETIC and args[2:] in ((), (1,)) and plain:
         terms = [low.value(term, node.dtype) for term in args[:2]]
         return low.pointwise(_ARITHMETIC[name], terms, node.dtype)
     if name in _PRODUCTS:
-        # Only a call for each row gives torch's last bit. Continuous values do not need it.
+        # An exact product needs one call per row. That is worth it only for discrete values.
         return _product(low, node) if node in low.discrete else None
     tensors = [leaf for leaf in leaves(args) if isinstance(leaf, Node | Tensor)]
     direct = all(tensor.dtype == node.dtype for tensor in tensors) and not node.kwargs
@@ -67,7 +67,7 @@ def _exactly(low: Lowering, node: Node) -> Value | None:
 
 
 def _elementwise(low: Lowering, node: Node) -> Value:
-    """What `by_vmap` would give, for a fraction of its overhead."""
+    """Give the same result as `by_vmap(exact=True)`, with much less overhead."""
     positions = [i for i, arg in enumerate(node.args) if isinstance(arg, Node)]
 
     def function(*tensors: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ def _elementwise(low: Lowering, node: Node) -> Value:
 
 
 def _product(low: Lowering, node: Node) -> Value:
-    """Whole numbers add up exactly in any order. Other numbers need a call for each row."""
+    """Lower a product exactly. Whole numbers sum exactly in any order; others loop over rows."""
 
     def any_order(*tensors: Any) -> bool:
         given = (*tensors, *(arg for arg in node.args if isinstance(arg, Tensor)))

@@ -1,6 +1,6 @@
 """Rules for the Cholesky factors and triangular systems of small matrices.
 
-They make steps that machine code can do. Larger matrices go to torch's batched routines.
+They make steps that can be compiled to machine code. Larger matrices use torch's batched routines.
 """
 
 import math
@@ -15,9 +15,9 @@ from torch_bdl.program.lower import CHOLESKY_STATUS, Lowering, is_floating, rule
 from torch_bdl.program.nodes import Node
 from torch_bdl.program.program import Step
 
-# Up to this order a triangular system is solved by elementwise steps, in torch too.
+# Up to this order a triangular system is solved by elementwise steps, even without machine code.
 SMALL_SYSTEM = 6
-# Beyond this order, or so many multiplications for a particle, the tape would grow too long.
+# Limits on the matrix order and the multiplications per row. They keep the machine code small.
 MAX_ORDER, MAX_MULTIPLICATIONS = 32, 2**17
 
 
@@ -41,15 +41,15 @@ def _status(low: Lowering, node: Node, factor: Step) -> Value:
     """LAPACK's status: 0, or the number of the first column that failed."""
 
     def status(factor: Tensor) -> Tensor:
-        sound = (factor.diagonal(0, -3, -2) > 0).cumprod(-1).sum(-1)
-        return ((sound + 1) % (factor.shape[-2] + 1)).to(node.dtype)
+        good_columns = (factor.diagonal(0, -3, -2) > 0).cumprod(-1).sum(-1)
+        return ((good_columns + 1) % (factor.shape[-2] + 1)).to(node.dtype)
 
     return low.like(node, status, factor)
 
 
 @rule("eq")
 def _succeeded(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
-    """Read `status == 0` from the factor's last entry, which machine code can do."""
+    """Compute `status == 0` from the factor's last entry, a form that machine code supports."""
     if not (isinstance(a, Node) and a.op is getitem and isinstance(b, int) and b == 0):
         return None
     factor = low.values[a.args[0]]

@@ -31,7 +31,10 @@ def _index(low: Lowering, node: Node, x: Any, *where: Any) -> Value | None:
 
 @rule("diag_embed", "diagonal_backward", "roll", "repeat", "unfold")
 def _rearrange(low: Lowering, node: Node, x: Node, *args: Any, **kwargs: Any) -> Value:
-    """These only move elements or fill in zeros, so applied to 1, 2, 3, … they give an index."""
+    """Lower an operation that only moves elements or fills in zeros, as an index lookup.
+
+    Applying the operation to 1, 2, 3, … gives the index, in which 0 selects a zero.
+    """
     size = math.prod(x.shape)
     places = node.op(torch.arange(1, size + 1, device=low.device).view(x.shape), *args, **kwargs)
     flat = low.reshape(low.whole(x), (size,))

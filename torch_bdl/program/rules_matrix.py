@@ -12,8 +12,8 @@ from torch_bdl.program.nodes import Node
 
 # A product of two varying matrices, up to this many multiplications, is quicker elementwise.
 SMALL_PRODUCT = 512
-# A matrix product does this many in the time of one elementwise operation.
-MULTIPLICATIONS = 16
+# A matrix product does this many multiplications in the time of one elementwise operation.
+MATMUL_SPEEDUP = 16
 
 
 @rule("mm", "bmm", "mv", "dot")
@@ -30,7 +30,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
         step = low.emit(
             _constant_times, (matrix, low.reshape(low.whole(b), right)), (*batch, m, n), node.dtype
         )
-        step.effort = math.prod(left) * n // MULTIPLICATIONS
+        step.effort = math.prod(left) * n // MATMUL_SPEEDUP
         return low.reshape(step, node.shape)
     if isinstance(b, Tensor) and k > 1 and (m == 1 or m * k * n > SMALL_PRODUCT):
         matrix = low.constant(b).reshape(right).mT.contiguous()
@@ -40,7 +40,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
             step = low.emit(_constant_times, (matrix, other), (*batch, n, 1), node.dtype)
         else:
             step = low.emit(_times_constant, (matrix, other), (*batch, m, n), node.dtype)
-        step.effort = math.prod(left) * n // MULTIPLICATIONS
+        step.effort = math.prod(left) * n // MATMUL_SPEEDUP
         return low.reshape(step, node.shape)
     if min(m, k, n) > 1 and m * k * n > SMALL_PRODUCT:
         return low.like(node, _row_by_row, low.whole(a), low.whole(b))
@@ -54,7 +54,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
 
 
 def _row_by_row(a: Tensor, b: Tensor) -> Tensor:
-    """(..., m, k, rows) times (..., k, n, rows), laid out as the batched product wants them."""
+    """(..., m, k, rows) times (..., k, n, rows), as a batched product over the rows."""
     product = a.movedim(-1, 0).contiguous() @ b.movedim(-1, 0).contiguous()
     return product.movedim(0, -1).contiguous()
 

@@ -1,4 +1,4 @@
-"""Turn the record of a function in float32 into that of the same function in float64."""
+"""Convert a recording from float32 to float64."""
 
 from dataclasses import replace
 from operator import getitem

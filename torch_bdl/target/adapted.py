@@ -17,7 +17,7 @@ from torch_bdl.target.supports import Message, within_bounds
 
 
 class _Domain(constraints.Constraint):
-    """Whatever the user's transform maps to unconstrained space."""
+    """The domain of a user's transform, as a constraint that `biject_to` accepts."""
 
     def __init__(self, transform: Transform) -> None:
         self.transform = transform
@@ -38,7 +38,7 @@ def _domain(content: bytes) -> _Domain:
 
 
 def pickled(value: Any) -> bytes:
-    """As `pickle.dumps`, under which the inverse of a transform forgets what it inverts."""
+    """As `pickle.dumps`, but an inverse transform keeps its link to the transform it inverts."""
 
     class Keeping(pickle.Pickler):
         def reducer_override(self, item: Any) -> Any:
@@ -56,6 +56,8 @@ biject_to.register(_Domain, lambda domain: domain.transform.inv)
 
 
 class _Adapted(dist.TorchDistribution):
+    """Wraps a distribution to give it the shapes and the support that are passed in."""
+
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 
     def __init__(
@@ -80,7 +82,7 @@ class _Adapted(dist.TorchDistribution):
 
 
 class Adapt(Messenger):
-    """Wrap the priors that are not torch's distributions, or have a transform of the user's."""
+    """Wrap each prior that is not a torch distribution, or for which the user gave a transform."""
 
     def __init__(self, transforms: Mapping[str, Transform]) -> None:
         super().__init__()

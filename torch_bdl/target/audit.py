@@ -1,7 +1,7 @@
-"""Look for a place where a traced program is not the model, though it was at the start.
+"""Search for points where a traced program differs from the model that it was traced from.
 
-Only differences of V between points shape the posterior. So the gap between the program and the
-model at each point is compared with their gap at a typical particle.
+Only differences of V between points shape the posterior. So the gap, the program's V minus the
+model's, is compared at each point with the gap at a typical particle.
 """
 
 from collections.abc import Callable
@@ -12,26 +12,27 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import normal_like, uniform_like
 
-# A gap counts beyond this many nats, and this share of the point's height above the particles.
-GAP, SHARE = 0.05, 0.01
-# Rounding may explain these multiples of eps |V|, and of the errors that are measured.
+# The gap allowed at a point: this many nats, plus this fraction of its V above the typical V.
+ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.05, 0.01
+# Rounding may add these multiples of eps |V|, and of the measured rounding error, to a gap.
 # A long sum in machine code is off by up to 5 eps |V|.
-DIGITS, ROUNDING = 10, 4
-# Where it may explain more nats than this, the comparison is repeated in float64.
-COARSE = 0.2
-# Relative steps. Rounding changes erratically over these, and a value that was frozen does not.
+EPS_MULTIPLE, NOISE_MULTIPLE = 10, 4
+# Where rounding could hide a gap of more nats than this, the comparison is repeated in float64.
+MAX_HIDDEN_GAP = 0.2
+# Relative steps to nearby points. Rounding errors vary erratically over them, but a real error,
+# such as a value wrongly recorded as a constant, does not.
 NUDGES = (1e-6, -3e-6, 1e-5, -3e-5, 1e-4)
-# So many points with a gap are examined, the lowest first. Each costs ten runs of the model.
-FOLLOWED = 2
-# Where one of the two overflows this far above the particles' V, it does not matter which.
-REMOTE = 1e4
+# The most points with a gap that are examined, lowest V first. Each costs ten runs of the model.
+MAX_EXAMINED = 2
+# Ignore points whose V is this far above the typical V. Either version may overflow there.
+MAX_HEIGHT = 1e4
 
 Potentials = Callable[[Tensor], Tensor]
-"""Points (N, dim) -> V (N,) in float64 on the CPU: +∞ for zero density, NaN if it cannot say."""
+"""Points (N, dim) -> V (N,) in float64 on the CPU: +∞ for zero density, NaN if it is unknown."""
 
 
 class Versions(NamedTuple):
-    """The ways of computing V. The `wide` ones compute in float64, and are slow to start."""
+    """Four functions for V. The `wide` ones compute in float64, and are slow on the first call."""
 
     program: Potentials
     model: Potentials
@@ -40,17 +41,17 @@ class Versions(NamedTuple):
 
 
 def varied(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Choose `count` points from the particles x (N, dim), and from where there are none.
+    """Choose `count` test points, among the particles x (N, dim) and away from them.
 
-    A wrong V may have kept the particles away from where it is wrong. So the points are of four
-    kinds: a particle, the particle at one end of a coordinate, that one moved further along the
-    coordinate, and that one moved in all coordinates.
+    A wrong V may have kept the particles out of the region where it is wrong. So the points are of
+    four kinds: a random particle; the particle that is most extreme in one coordinate; that one
+    moved further along the coordinate; and that one moved in all coordinates.
     """
 
     def choices(options: int) -> Tensor:
         return torch.randint(options, (count,), generator=generator, device=x.device)
 
-    # The points of one kind go to different ends of coordinates, as far as there are enough.
+    # Points of one kind use different pairs of coordinate and direction, if there are enough.
     rows = torch.arange(count, device=x.device)
     ends = torch.randperm(2 * x.shape[1], generator=generator, device=x.device)
     ends = ends[(rows // 4 + rows % 4 * -(-count // 4)) % len(ends)]
@@ -65,36 +66,40 @@ def varied(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 
 def differ(versions: Versions, typical: Tensor, points: Tensor, settled: bool) -> bool:
-    """Whether the program and the model differ round any of `points`, and not by rounding.
+    """Whether the program and the model differ near any of `points` by more than rounding.
 
     Args:
         typical: A particle (dim,).
         points: Shape (N, dim).
-        settled: Whether the particles have found their level of V, so that small gaps matter.
+        settled: Whether the particles have reached typical values of V, so that small gaps matter.
     """
     rows = torch.cat([typical.unsqueeze(0), points])
     ours, theirs = versions.program(rows), versions.model(rows)
     lower = ours.minimum(theirs)
     heights = (lower - lower[0]).clamp(min=0)
-    allowed = (GAP + SHARE * heights).where(heights < REMOTE, torch.inf)
-    digits = DIGITS * torch.finfo(points.dtype).eps * lower.abs()
+    allowed = (ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * heights).where(
+        heights < MAX_HEIGHT, torch.inf
+    )
+    rounding = EPS_MULTIPLE * torch.finfo(points.dtype).eps * lower.abs()
     gaps = _gaps(ours, theirs)
-    suspects = (gaps - gaps[0]).abs() > allowed + digits
-    unresolved = (digits > COARSE) & (allowed < 2 * COARSE) & settled
+    suspects = (gaps - gaps[0]).abs() > allowed + rounding
+    unresolved = (rounding > MAX_HIDDEN_GAP) & (allowed < 2 * MAX_HIDDEN_GAP) & settled
 
     lowest_first = heights.argsort()
-    for index in lowest_first[suspects[lowest_first]][:FOLLOWED].tolist():
+    for index in lowest_first[suspects[lowest_first]][:MAX_EXAMINED].tolist():
         nearby = _nudged(rows[[0, index]])
         own = versions.model(nearby)
         gap, noise = _contrast(_gaps(versions.program(nearby), own))
-        excess = gap - allowed[index] - digits[index] - ROUNDING * noise
+        excess = gap - allowed[index] - rounding[index] - NOISE_MULTIPLE * noise
         if excess > 0:
             # The model's own rounding shows how ill-conditioned V is here.
             errors = _gaps(own[:2], versions.wide_model(nearby[:2])).nan_to_num()
-            if excess > ROUNDING * (errors[1] - errors[0]).abs():
+            if excess > NOISE_MULTIPLE * (errors[1] - errors[0]).abs():
                 return True
-        # Noise may hide an error, or pass for one.
-        unresolved[index] |= settled and gap > COARSE and bool(allowed[index] < 2 * COARSE)
+        # Rounding noise may hide a real error, or look like one.
+        unresolved[index] |= (
+            settled and gap > MAX_HIDDEN_GAP and bool(allowed[index] < 2 * MAX_HIDDEN_GAP)
+        )
 
     if points.dtype == torch.float64 or not unresolved[1:].any():
         return False
@@ -105,15 +110,15 @@ def differ(versions: Versions, typical: Tensor, points: Tensor, settled: bool) -
     unresolved[0] = True
     rows, allowed = rows[unresolved.to(rows.device)], allowed[unresolved]
     gaps = wide_gaps(rows)
-    for index in ((gaps - gaps[0]).abs() > allowed).nonzero().flatten()[:FOLLOWED].tolist():
+    for index in ((gaps - gaps[0]).abs() > allowed).nonzero().flatten()[:MAX_EXAMINED].tolist():
         gap, noise = _contrast(wide_gaps(_nudged(rows[[0, index]])))
-        if gap > allowed[index] + ROUNDING * noise:
+        if gap > allowed[index] + NOISE_MULTIPLE * noise:
             return True
     return False
 
 
 def _gaps(first: Tensor, second: Tensor) -> Tensor:
-    return (first - second).clamp(-REMOTE, REMOTE)
+    return (first - second).clamp(-MAX_HEIGHT, MAX_HEIGHT)
 
 
 def _nudged(pair: Tensor) -> Tensor:
@@ -122,6 +127,6 @@ def _nudged(pair: Tensor) -> Tensor:
 
 
 def _contrast(gaps: Tensor) -> tuple[float, float]:
-    """Return the size and the standard deviation of the difference between `_nudged` pairs."""
+    """Return the absolute mean and the standard deviation of differences within `_nudged` pairs."""
     differences = gaps[1::2] - gaps[::2]
     return float(differences.mean().abs()), float(differences.std())

@@ -14,13 +14,14 @@ from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.stage import Context, MachineCode, Problem, Stage
 from torch_bdl.sampler.sweep import Sampling
 
-# Part of the checkpoint format, as are the points themselves.
+# The number of points in `probe`. It is part of the checkpoint format, as are the points.
 PROBE_POINTS = 4
-# In a flat direction warm-up spreads the particles over 1e19 or more, from a start near 1. Along a
-# flat ridge, it stalls unsettled where the ridge's width is lost to rounding.
+# A site has run away if its spread grows by the first factor: along a flat direction, warm-up
+# takes it from about 1 to 1e19 or more. The second factor applies if warm-up did not settle: along
+# a flat ridge, it stalls once the ridge's width is lost to rounding.
 RUNAWAY, STALLED_RUNAWAY = 1e12, 1e5
-# No data fix a number to more digits than this, though a spike on tied data does.
-FINEST = 1e-12
+# A smaller relative spread means collapse, as in a spike on tied data. No data are so precise.
+MIN_RELATIVE_SPREAD = 1e-12
 
 
 class Target(ABC):
@@ -30,13 +31,13 @@ class Target(ABC):
         batched: False when V is computed by a loop over particles.
         normalised: Whether the integral of exp(-V) is the evidence.
         stochastic: Whether V is a noisy estimate.
-        countless_modes: Whether its modes are known to be too many to tell apart.
-        judged: Whether the report is to follow the draws.
-        threaded: Whether its operations are so large that torch's own threads pay.
-        log_excess: By how much the log of that integral exceeds the log evidence.
-        cost: About the operations on single numbers for one particle.
-        overhead: What a call costs however few its particles, in the same units.
-        shapes: The continuous latent sites, in the model's own space.
+        countless_modes: Whether it is known to have too many modes to tell apart.
+        judged: Whether the draws are tracked for the report and its checks.
+        threaded: Whether its operations are large enough to gain from torch's own threads.
+        log_excess: The log of the integral of exp(-V), minus the log evidence.
+        cost: The approximate number of scalar operations for one particle.
+        overhead: The fixed cost of a call, in the same units.
+        shapes: The shape of each continuous latent site, in the model's own space.
         boundaries: The walls of the sampler's space, or None if it has none.
         transforms: Per site, from the model's own space to that of `to_params`.
     """
@@ -66,7 +67,7 @@ class Target(ABC):
         """Map x (N, dim) to {site: (N, *shape)} in the model's own space."""
 
     def to_params(self, x: Tensor) -> dict[str, Tensor]:
-        """Return what `MCMC` is handed: `transforms[site].inv` maps it to `constrain(x)`."""
+        """Return the values to give to `MCMC`. `transforms[site].inv` maps them to `constrain`."""
         return self.constrain(x)
 
     @abstractmethod
@@ -92,7 +93,7 @@ class Target(ABC):
         return None
 
     def estimates(self, calls: int, generator: torch.Generator) -> Potential:
-        """Return unbiased estimates of V and ∇V for so many calls, or with 0 for any number."""
+        """Return a function that estimates V and ∇V without bias, for `calls` calls (0: any)."""
         return self
 
     def own_particles(self, dynamics: str | None) -> int | None:
@@ -112,7 +113,7 @@ class Target(ABC):
         return None if frame.wide or frame.centring else self
 
     def to_base(self, x: Tensor) -> Tensor:
-        """Map positions (N, dim) to those of the target that this is a frame of."""
+        """Map positions (N, dim) from this frame to its base."""
         return x
 
     def from_base(self, x: Tensor) -> Tensor:
@@ -129,38 +130,38 @@ class Target(ABC):
 
     @property
     def form(self) -> int:
-        """How V is computed. It changes when an audit finds that the present way is wrong."""
+        """A code for how V is computed. It changes when an audit causes a fallback."""
         return 0
 
     def adopt(self, form: int) -> None:  # noqa: B027
-        """Compute V as another rank does, or as a stored run did."""
+        """Switch to the `form` of another process or of a stored run."""
 
     def audit(self, x: Tensor, generator: torch.Generator) -> None:  # noqa: B027
-        """Check V and ∇V in and round the particles x (N, dim), and fall back if they are wrong."""
+        """Check V and ∇V at and near the particles x (N, dim), and fall back if they are wrong."""
 
     @property
     def notes(self) -> list[str]:
-        """What the report is to say of how V is computed."""
+        """Sentences for the report about how V is computed."""
         return []
 
     def warnings_at(self, level: float) -> list[str]:
-        """Return warnings of the faults that no fallback removed, given the V of the draws."""
+        """Return warnings about problems that no fallback solved. `level` is the V of the draws."""
         return []
 
     def discrepancy(self, x: Tensor) -> float:
-        """Return how much V differs from the model's own at x (N, dim), but for a constant."""
+        """Return how much V differs from the model's own V at x (N, dim), up to a constant."""
         return 0.0
 
     def rounding_error(self, point: Tensor) -> float:
-        """Return V at a point (1, dim) less its value in float64, or 0 if that is not known."""
+        """Return V at a point (1, dim) minus its value in float64, or 0 if that is not known."""
         return 0.0
 
     def predictions(self, x: Tensor) -> Tensor | None:
-        """Return values (N, outputs) by which to judge the chains, if the sites will not do."""
+        """Return values (N, outputs) to use in place of the sites for diagnostics, or None."""
         return None
 
     def runaway_sites(self, x: Tensor, settled: bool) -> list[str]:
-        """Name the sites in which x (N, dim) has spread beyond all proportion to the start."""
+        """Name the sites whose spread in x (N, dim) is vastly larger than the starting values."""
         spreads = {
             site: (values - values.median(0).values).abs().median(0).values.nan_to_num(torch.inf)
             for site, values in self.constrain(x).items()
@@ -176,8 +177,8 @@ class Target(ABC):
         """Name the sites in which x (N, dim) has a coordinate with no spread beyond rounding."""
         middle = x.median(0).values
         spread = (x - middle).abs().quantile(0.9, 0)
-        lost = spread < max(torch.finfo(self.dtype).eps, FINEST) * middle.abs()
-        if not lost.any() or len(x.unique(dim=0)) < len(x) / 2:  # which are then merely copies
+        lost = spread < max(torch.finfo(self.dtype).eps, MIN_RELATIVE_SPREAD) * middle.abs()
+        if not lost.any() or len(x.unique(dim=0)) < len(x) / 2:  # Duplicates are not a collapse.
             return []
         before, after = (self.constrain(row[None]) for row in (middle, middle.where(~lost, 0)))
         return [site for site in self.shapes if not torch.equal(before[site], after[site])]
@@ -194,5 +195,5 @@ class Target(ABC):
 def refuse_faults(potentials: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     """Set V (N,) to +∞ and ∇V (N, dim) to 0 for each particle where either is not finite."""
     total = gradients.sum(1) + potentials
-    sound = (total - total).logical_not()  # The difference is NaN, and so true, unless finite.
-    return potentials.where(sound, torch.inf), gradients.where(sound.unsqueeze(1), 0.0)
+    finite = (total - total).logical_not()  # The difference is 0 if finite, and otherwise NaN.
+    return potentials.where(finite, torch.inf), gradients.where(finite.unsqueeze(1), 0.0)

@@ -35,7 +35,7 @@ Chooser = Callable[[Site, Any], Tensor]
 """Given a site and its distribution in this run, return its value."""
 
 Placer = Callable[[Site, Any, Tensor], tuple[Tensor, Tensor | None]]
-"""Map a pooled site's part of x to its unconstrained value, and give that part's log prior.
+"""(pooled site, distribution, its part of x) -> (its unconstrained value, that part's log prior).
 
 A log prior of None leaves the site to be scored as usual.
 """
@@ -81,11 +81,11 @@ def latents_of(model: Callable[[], Any], survey: Survey, choose: Chooser) -> dic
 
 
 class _AllSet(BaseException):
-    """Not an `Exception`, which the model might catch."""
+    """Stops the model once all sites are set. Not an `Exception`, which the model might catch."""
 
 
 class GuardData(Messenger):
-    """Treat observed sites as `score` does, for code that scores the sites itself."""
+    """Fill masked data and check its bounds, as `score` does, when Pyro computes the density."""
 
     def _pyro_sample(self, msg: Message) -> None:
         if msg["is_observed"]:
@@ -201,8 +201,8 @@ def score(site: Message) -> None:
 def _pin_unused(observed: Message, free: Tensor, log_jacobian: Tensor | None) -> Tensor:
     """Give a standard normal density to the coordinates that `obs_mask` leaves unused.
 
-    Pyro makes a latent value for every entry, observed or not. Those of the observed entries enter
-    nothing, so they would drift without end.
+    Pyro makes a latent value for every entry, observed or not. Those of the observed entries do
+    not affect the density, so they would drift without limit.
     """
     shape = observed["fn"].batch_shape
     unused = observed["mask"].expand(shape)

@@ -29,7 +29,7 @@ def check_summable(density: Density, x: Tensor) -> None:
 
 
 def check_as_pyro_does(density: Density, x: Tensor) -> None:
-    """Let the distributions check the data, such as that counts are whole, at a sound point."""
+    """Run with validation at a point of finite V, to check the data (that counts are whole)."""
     if distributions_are_validated():
         with validation(True), torch.no_grad():
             density.run(x)
@@ -67,7 +67,7 @@ def _explain(density: Density, x: Tensor) -> str:
                 if not gradient.isfinite().all():
                     return (
                         f"the gradient of site {name!r} is not finite; look for NaN among its "
-                        "inputs, or a root or a log at zero"
+                        "inputs, or for a sqrt or log of zero"
                     )
     try:
         check_as_pyro_does(density, x)

@@ -25,17 +25,25 @@ def sample_discrete(
 ) -> dict[str, Tensor]:
     """Draw a model's discrete latent sites, given each draw of its continuous ones.
 
-    The sampler sums discrete sites out. With these, the draws are of the joint posterior.
-    The randomness follows `pyro.set_rng_seed`.
+    The sampler sums discrete sites out, so `mcmc.get_samples()` does not contain them. This
+    function draws them from their conditional posterior. Together with `samples`, the result is
+    a sample of the joint posterior. Call `pyro.set_rng_seed` first to make it reproducible.
 
     Args:
-        model: The model that was sampled.
-        samples: `mcmc.get_samples()`: every continuous latent site, of shape (draws, *shape).
-        *args: The model's arguments, as given to `mcmc.run`.
-        **kwargs: Its keyword arguments.
+        model: The Pyro model that was sampled.
+        samples: The result of `mcmc.get_samples()`. It must have every continuous latent site,
+            each of shape `(draws, *shape)`. Other keys are ignored.
+        *args: The model's positional arguments, as given to `mcmc.run`.
+        **kwargs: The model's keyword arguments, as given to `mcmc.run`.
 
     Returns:
-        Every discrete latent site, of shape (draws, *shape).
+        A dict from the name of each discrete latent site to a tensor of shape `(draws, *shape)`.
+            It is empty if the model has no such site.
+
+    Raises:
+        ValueError: If `samples` lacks a continuous latent site, has a wrong shape, or holds NaN
+            or infinity. Also if the model has only discrete latent sites, or has a site that the
+            sampler does not support.
 
     Example:
         >>> import pyro, pyro.distributions as dist, torch

@@ -1,4 +1,4 @@
-"""Points at which the model raises because a solver, or a check of its own, gives up."""
+"""Handle points where the model raises because a solver, or one of its own checks, fails."""
 
 import re
 from collections import deque
@@ -8,27 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# How numerical code words a ValueError or a RuntimeError that is about its input's values.
+# Words that mark a ValueError or a RuntimeError as a numerical failure, and not a bug.
 _NUMERICAL = re.compile(
     r"\b(nans?|infs?|infinity|(non-?)?finite|(under|over)flow\w*|(con|di)verge\w*|singular|stiff"
     r"|domain error|step ?size|different signs|max\w*( number of)?[ _](steps|iterations))\b",
     re.IGNORECASE,
 )
-# The latest failures are kept, since those of sampling are the nearest to the posterior.
-KEPT = 64
-# The edge of the failing region is sought from so many of them, with so many bisections.
-FOLLOWED, BISECTIONS = 3, 24
+# This many of the latest failures are kept. They come from sampling, so are nearest the posterior.
+MAX_KEPT = 64
+# The edge of the failing region is searched for from this many of them, with this many bisections.
+EDGE_SEARCHES, BISECTIONS = 3, 24
 
 REMEDY = (
     "To have such points rejected, catch the error in the model and call "
     "pyro.factor('failed', torch.tensor(-math.inf)), or register it with "
     "pyro.ops.integrator.register_exception_handler. The search for modes goes far into the "
-    "tails; narrower priors or explore=False keep it nearer."
+    "tails; use narrower priors or explore=False to limit that."
 )
 
 
 def is_solver_failure(error: Exception) -> bool:
-    """Whether an error says that V could not be computed here, though it may well exist."""
+    """Whether an error means that V could not be computed at this point, though it may exist."""
     if isinstance(error, AssertionError | ArithmeticError | np.linalg.LinAlgError):
         return True
     return isinstance(error, ValueError | RuntimeError) and bool(_NUMERICAL.search(str(error)))
@@ -55,26 +55,28 @@ class Failures:
 
     def __init__(self) -> None:
         self.count, self.message = 0, ""
-        self.points: deque[Tensor] = deque(maxlen=KEPT)
+        self.points: deque[Tensor] = deque(maxlen=MAX_KEPT)
 
     def add(self, points: Tensor, error: Exception) -> None:
         self.count += len(points)
-        self.points.extend(points[-KEPT:].detach().clone())
+        self.points.extend(points[-MAX_KEPT:].detach().clone())
         self.message = summary(error)
 
-    def reach_below(self, level: float, sound: Tensor, value: Callable[[Tensor], float]) -> bool:
+    def reach_below(
+        self, level: float, good_points: Tensor, value: Callable[[Tensor], float]
+    ) -> bool:
         """Whether V is still below `level` at the edge of the region in which the model fails.
 
         Args:
-            sound: Points (N, dim) at which V is below `level`.
+            good_points: Points (N, dim) at which V is below `level`.
             value: V at one point, or +∞ if the model fails there.
         """
-        if not self.points or not len(sound):
+        if not self.points or not len(good_points):
             return False
-        failed = torch.stack(list(self.points)).to(sound)
-        distances, nearest = torch.cdist(failed, sound).min(1)
-        for index in distances.argsort()[:FOLLOWED]:
-            inside, outside = sound[nearest[index]], failed[index]
+        failed = torch.stack(list(self.points)).to(good_points)
+        distances, nearest = torch.cdist(failed, good_points).min(1)
+        for index in distances.argsort()[:EDGE_SEARCHES]:
+            inside, outside = good_points[nearest[index]], failed[index]
             for _ in range(BISECTIONS):
                 middle = (inside + outside) / 2
                 potential = value(middle)

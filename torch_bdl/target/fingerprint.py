@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# What follows this in a fingerprint was not in those of releases 0.1 and 0.2.
+# Separates the part of a fingerprint that releases 0.1 and 0.2 also store from the rest.
 EXTENSION = ":"
 
 

@@ -14,13 +14,15 @@ from torch_bdl.target.start import finite_draws
 
 
 class Recentred(NamedTuple):
+    """A potential in non-centred coordinates z, and the maps between z and the base's x."""
+
     potential: Callable[[Tensor], Tensor]  # at one point z (dim,), with the Jacobian
     to_base: Callable[[Tensor], Tensor]  # z (N, dim) -> x (N, dim)
     from_base: Callable[[Tensor], Tensor]
 
 
 class Framed:
-    """The sampler's `Problem`. Its V has the same integral as the base's."""
+    """A target in another frame, as a `Problem`. The integral of exp(-V) equals the base's."""
 
     batched = True
 
@@ -42,7 +44,7 @@ class Framed:
         maps: Recentred | None,
         wide: bool,
     ) -> "Framed | None":
-        """Trace the base's potential anew. Return None unless it is right at `points` (N, dim)."""
+        """Trace the potential in the new frame. Return None if it is wrong at `points` (N, dim)."""
         potential, example = plain.potential, plain.example
         if maps is not None:
             potential, points = maps.potential, maps.from_base(points)
@@ -50,7 +52,7 @@ class Framed:
         native = plain.rows.fallback_reason != DIFFERED
         gradient = BatchedGradient(potential, example, plain.validate, wide, native)
         gradient.retries, gradient.ceiling = plain.retries, plain.ceiling
-        # Where float64 is needed, the function's own values may be far off at some of the points.
+        # A model that needs float64 may itself be inaccurate at some points, so one match will do.
         while not (any if wide else all)(gradient.agrees(point) for point in points.split(1)):
             if not gradient.rows.stay_in_torch(DIFFERED):
                 return None

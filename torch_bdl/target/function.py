@@ -16,7 +16,7 @@ from torch_bdl.target.start import finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, no_collection, private_rng
 from torch_bdl.target.traced import TracedTarget
 
-# With no prior to draw from, particles start round `initial_params` at scales in this range.
+# With no prior to draw from, particles start around `initial_params` at scales in this range.
 SPREAD = (1.0, 10.0)
 
 
@@ -85,13 +85,13 @@ class FunctionTarget(TracedTarget):
                 x[0] = self.initial
             return x
 
-        x = finite_draws(draw, self._counting, count)
+        x = finite_draws(draw, self._evaluate_starts, count)
         if x is None:
             if self._failure is not None:  # An error at every point is a bug.
                 raise self._failure
             raise ValueError(
                 "potential_fn has no finite starting point: its value or gradient is NaN or "
-                "infinite at and round initial_params. Pass a point where both are finite."
+                "infinite at and near initial_params. Pass a point where both are finite."
             )
         return x
 

@@ -18,45 +18,46 @@ from torch_bdl.target.rowwise import Rowwise, is_numerical_fault
 from torch_bdl.target.shadow import in_float64
 from torch_bdl.target.state import no_collection, private_rng, validation
 
-# The relative errors that pass as rounding, which a model may do in single precision.
+# Relative errors that are accepted as rounding. They allow for a model that uses float32.
 POTENTIAL_TOLERANCE, GRADIENT_TOLERANCE = 1e-4, 1e-3
-# So does this multiple of the change in the model's own values over steps of these relative sizes.
+# Also accepted: this multiple of the change in the model's own values over these relative steps.
 MAGNIFICATION, NUDGES = 10, (2e-7, -2e-7, 5e-7, -5e-7)
-# The compiler lays out its loops for the size that it sees first.
+# A typical batch size. `torch.compile` tunes its loops for the first size that it sees.
 TYPICAL_ROWS = 256
-# One run of a small Pyro model and its gradient, about a millisecond.
+# The cost of one run of a small Pyro model and its gradient, about a millisecond.
 LOOPED_COST = 2_000_000
 # Devices from which a value can be read without waiting.
 HOSTS = ("cpu",)
-# An audit runs the model at so many points, or for so many steps of its program in all.
-AUDITED, AUDITED_STEPS = 16, 4000
-# No mass lies this many nats above nearly all the starting points, and no search needs to go there.
-HOPELESS = 1000.0
+# An audit uses at most this many points. For a long program, points × steps is limited too.
+MAX_AUDIT_POINTS, MAX_AUDIT_STEPS = 16, 4000
+# Points this many nats above nearly all starting points have no mass, and no search needs them.
+CEILING_MARGIN = 1000.0
 # A program of this many steps is much slower in torch than as machine code.
 MANY_STEPS = 100
+# The `fallback_reason` when machine code fails a check. It follows "machine code" in a note.
 DIFFERED = "that gave other values than the model itself"
 
 
 class BatchedGradient:
-    """The sampler's `Potential`, by a traced program where one can be made.
+    """V and ∇V for a batch of particles, by a traced program if possible and otherwise by a loop.
 
-    Rows at which V is finite and ∇V is not are repeated with the NaN-safe backward pass. That
-    runs in float64, since overflow is the other common cause.
+    Rows at which V is finite and ∇V is not are repeated with the NaN-safe backward pass. That pass
+    also runs in float64, since overflow is another common cause.
 
     Args:
         potential: x (dim,) -> V ().
         example: A typical point (dim,).
-        validate: Whether torch's distributions check their arguments. V is +∞ where they object.
-        wide: Whether the program takes and computes in float64, whatever the function does.
+        validate: Whether torch's distributions check their arguments. V is +∞ where a check fails.
+        wide: Whether the program's input and arithmetic are float64, whatever the function uses.
         native: Whether the program may run as machine code.
 
     Attributes:
-        retries: Whether rows are repeated. Finding them makes the host wait for a GPU.
+        retries: Whether such rows are repeated. On a GPU, finding them forces a synchronisation.
         ceiling: The V above which a row is not worth repeating.
         evaluated: The number of rows so far.
         repeated: How many of them were repeated.
         rescued: How many of those then had a gradient.
-        suspect: V and x at the lowest point yet that was rejected for its gradient alone.
+        suspect: V and x at the point of lowest V that was rejected only because of its gradient.
         refused: The last point where the program's V was not finite.
     """
 
@@ -76,7 +77,7 @@ class BatchedGradient:
         self._variants: dict[bool, Rowwise] = {}
         self.refused = self._audited = example.double() if wide else example
         self.suspect = self.refused.new_tensor(math.inf), self.refused
-        self._sound = self.refused.new_empty(0, len(example)), self.refused.new_empty(0)
+        self._recent = self.refused.new_empty(0, len(example)), self.refused.new_empty(0)
         self.rows = self._traced(False, wide, native)
 
     def _traced(self, nan_safe: bool, wide: bool, native: bool) -> Rowwise:
@@ -107,7 +108,7 @@ class BatchedGradient:
 
     @property
     def routine(self) -> Routine | None:
-        """As on `MachineCode`."""
+        """The program as one machine code routine from x to V and ∇V, if it is one."""
         program = self.rows.running
         return None if program is None or program.branch else whole_routine(program)
 
@@ -115,8 +116,9 @@ class BatchedGradient:
         self.evaluated += rows
 
     def repeats_below(self, lowest: float) -> float:
-        # A whole batch may lie above the ceiling, as round a poor `initial_params`.
-        return max(lowest + HOPELESS, self.ceiling)
+        """Return the V below which a row with no gradient is repeated, given a batch's lowest V."""
+        # A whole batch may lie above the ceiling, for example near a poor `initial_params`.
+        return max(lowest + CEILING_MARGIN, self.ceiling)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         failures = self.rows.failures.count
@@ -127,26 +129,27 @@ class BatchedGradient:
         if self.retries and len(rows := self._worth_repeating(potentials, gradients)):
             wide, repeated = (part.to(gradients) for part in self._in_float64(True)(x[rows]))
             rescued = repeated.isfinite().all(1)
-            # The others are rejected. Rounding must not make them look as if they had mass.
+            # Rows still without a gradient are rejected. Give them the higher of the two V, so that
+            # rounding cannot make them look like points of high density.
             highest = potentials[rows].maximum(wide)
             potentials[rows], gradients[rows] = potentials[rows].where(rescued, highest), repeated
             self.repeated += len(rows)
             self.rescued += int(rescued.sum())
             if _all_finite(potentials, gradients):
                 return potentials, gradients
-        sound, gradients = refuse_faults(potentials, gradients)
+        checked, gradients = refuse_faults(potentials, gradients)
         finite, inside = potentials.isfinite(), x.isfinite().all(1)
-        lowest, row = potentials.where(finite & sound.isinf(), math.inf).min(0, keepdim=True)
+        lowest, row = potentials.where(finite & checked.isinf(), math.inf).min(0, keepdim=True)
         better = lowest[0] < self.suspect[0]
         self.suspect = lowest[0].minimum(self.suspect[0]), x[row][0].where(better, self.suspect[1])
         found, row = (inside & ~finite).max(0, keepdim=True)
         self.refused = x[row][0].where(found, self.refused)
         if self.rows.failures.count > failures:
-            self.keep_sound(x, sound)
-        return sound, gradients
+            self.keep_recent(x, checked)
+        return checked, gradients
 
     def _worth_repeating(self, potentials: Tensor, gradients: Tensor) -> Tensor:
-        """Return the indices of the rows that lack only a gradient, and are not hopeless."""
+        """Return the indices of the rows whose V is finite and low enough, but whose ∇V is not."""
         potentials = potentials.nan_to_num(math.inf, math.inf, math.inf)
         limit = self.repeats_below(float(potentials.min()))
         wanted = potentials.isfinite() & (potentials <= limit) & ~gradients.isfinite().all(1)
@@ -156,17 +159,17 @@ class BatchedGradient:
         """Put the ceiling well above nearly all of these starting points (N, dim)."""
         potentials = self.rows(starts)[0].double()
         if len(potentials := potentials[potentials.isfinite()]):
-            ceiling = float(potentials.quantile(0.9)) + HOPELESS + starts.shape[1]
+            ceiling = float(potentials.quantile(0.9)) + CEILING_MARGIN + starts.shape[1]
             self.ceiling = ceiling if math.isinf(self.ceiling) else max(ceiling, self.ceiling)
 
-    def keep_sound(self, x: Tensor, potentials: Tensor) -> None:
-        """Remember the latest points (N, dim) and their V, from which to approach failures."""
-        pairs = zip((x, potentials), self._sound, strict=True)
+    def keep_recent(self, x: Tensor, potentials: Tensor) -> None:
+        """Keep the latest points (N, dim) and their V, as starting points for `fails_below`."""
+        pairs = zip((x, potentials), self._recent, strict=True)
         x, potentials = (torch.cat([new.to(old), old])[: 4 * TYPICAL_ROWS] for new, old in pairs)
-        self._sound = x, potentials
+        self._recent = x, potentials
 
     def culprit(self, x: Tensor, level: float = math.inf) -> str:
-        """Name the operation with no gradient at x (dim,), if its own V is below `level`."""
+        """Name the operation with no finite gradient at x (dim,), if V there is below `level`."""
         x = x.to(self.example.dtype)
         with suppress(Exception), private_rng(), validation(False):
             if self.own_potentials(x.unsqueeze(0), wide=True) < level:
@@ -182,7 +185,7 @@ class BatchedGradient:
                 return float(potential.nan_to_num(torch.finfo(potential.dtype).max))
             return math.inf
 
-        x, potentials = self._sound
+        x, potentials = self._recent
         with private_rng():
             return self.rows.failures.reach_below(level, x[potentials < level], value)
 
@@ -202,7 +205,7 @@ class BatchedGradient:
         if rows.program is not None and rows.looped:
             notes.append(
                 f"The model ran for one particle at a time at {rows.looped:,} of "
-                f"{self.evaluated:,} points, which no batched program could serve."
+                f"{self.evaluated:,} points, where no batched program applied."
             )
         if self.repeated:
             notes.append(
@@ -218,13 +221,13 @@ class BatchedGradient:
         return notes
 
     def audit(self, x: Tensor, typical: Tensor, settled: bool, generator: torch.Generator) -> None:
-        """Compare the program with the function round x (N, dim), and fall back if they differ.
+        """Compare the program with the function near x (N, dim), and fall back if they differ.
 
         `typical` and `settled` are as for `audit.differ`.
         """
         if self.rows.program is None:
             return
-        count = self._affordable if settled else max(1, self._affordable // 3)
+        count = self._audit_size if settled else max(1, self._audit_size // 3)
         points = audit.varied(x, count, generator)
         if self.refused is not self._audited:
             points, self._audited = torch.cat([points, self.refused.unsqueeze(0)]), self.refused
@@ -235,28 +238,29 @@ class BatchedGradient:
 
         wide = partial(program, wide=True), partial(self.own_potentials, wide=True)
         versions = audit.Versions(program, self.own_potentials, *wide)
-        # Out there the model may raise anything, though no particle would ever have gone there.
+        # Ignore errors: the model may raise anything at far points that no particle would visit.
         with suppress(Exception), private_rng():
             while self.batched and audit.differ(versions, typical, points, settled):
-                self._step_back()
+                self._fall_back()
 
     @property
-    def _affordable(self) -> int:
+    def _audit_size(self) -> int:
         assert self.rows.program is not None
-        return max(2, min(AUDITED, AUDITED_STEPS // len(self.rows.program.steps)))
+        return max(2, min(MAX_AUDIT_POINTS, MAX_AUDIT_STEPS // len(self.rows.program.steps)))
 
-    def _step_back(self) -> None:
+    def _fall_back(self) -> None:
         """Go from machine code to torch, or from there to the loop."""
         self._variants = {}
         if not self.rows.stay_in_torch(DIFFERED):
             self.give_up("its batched form gave other values than the model itself")
 
     def give_up(self, obstacle: str) -> None:
+        """Drop the program, and loop over the particles from now on."""
         self.rows.program, self.rows.obstacle, self.rows.fallback_reason = None, obstacle, ""
         self._variants = {}
 
     def own_potentials(self, points: Tensor, wide: bool = False) -> Tensor:
-        """Return the function's own V, as `audit.Potentials`."""
+        """Return V from the function itself, in the form that `audit.Potentials` describes."""
 
         def at(x: Tensor) -> float:
             x = x.detach().requires_grad_()
@@ -292,20 +296,23 @@ class BatchedGradient:
     def verify(self, points: Tensor) -> None:
         """Compare the program with the function itself at `points`, and drop it if they differ."""
         with private_rng():
-            expected = self._exact(points)
-            if not torch.allclose(self._exact(points[:1])[0, 0], expected[0, 0], 1e-6, 1e-6):
+            expected = self._reference_values(points)
+            if not torch.allclose(
+                self._reference_values(points[:1])[0, 0], expected[0, 0], 1e-6, 1e-6
+            ):
                 raise ValueError(
-                    "The model gave two densities at one point, so it draws random numbers outside "
-                    "pyro.sample or keeps state. Remove that: for dropout, call module.eval()."
+                    "The model gave two different densities at the same point, so it draws random "
+                    "numbers outside pyro.sample or keeps state between calls. Make it "
+                    "deterministic: for dropout, call module.eval()."
                 )
             while self.batched and not self._agrees(points, expected):
-                self._step_back()
+                self._fall_back()
 
     def discrepancy(self, points: Tensor) -> float:
-        """Return how much the program's V and the function's own differ, but for a constant."""
+        """Return how much the program's V differs from the function's own, up to a constant."""
         if not self.batched:
             return 0.0
-        points = points[: self._affordable]
+        points = points[: self._audit_size]
         with private_rng():
             own = self.own_potentials(points)
         gaps = self(points)[0].double().cpu() - own.nan_to_num(1e300, 1e300)
@@ -314,17 +321,17 @@ class BatchedGradient:
     def agrees(self, points: Tensor) -> bool:
         """Whether there is a program, and it gives the function's own values at `points`."""
         with private_rng():
-            return self.batched and self._agrees(points, self._exact(points))
+            return self.batched and self._agrees(points, self._reference_values(points))
 
-    def _exact(self, points: Tensor) -> Tensor:
-        """Return the function's own `_table`, with NaN for a gradient that it lacks."""
+    def _reference_values(self, points: Tensor) -> Tensor:
+        """Return the function's own V and ∇V as a `_table`, with NaN for a non-finite gradient."""
         potentials, gradients = self.rows.loop(points)
         finite = potentials.isfinite()
         gradients = gradients.where(gradients.isfinite().all(1, keepdim=True), math.nan)
         return _table(potentials.where(finite, math.inf), gradients.where(finite.unsqueeze(1), 0))
 
     def _agrees(self, points: Tensor, expected: Tensor) -> bool:
-        """Whether the program's V and ∇V are `expected`, but for rounding."""
+        """Whether the program's V and ∇V equal `expected`, up to rounding."""
         found = _table(*self(points))
         error = (found - expected).abs().nan_to_num()
         error[expected[:, 1].isnan() & (found[:, 0] >= 1e300)] = 0  # rejected for its gradient
@@ -337,7 +344,7 @@ class BatchedGradient:
         for step in NUDGES:
             if (error <= allowed).all():
                 return True
-            nearby = self._exact(points + step * (1 + points.abs()))
+            nearby = self._reference_values(points + step * (1 + points.abs()))
             allowed = allowed.maximum(MAGNIFICATION * (nearby - expected).abs().nan_to_num())
         return bool((error <= allowed).all())
 

@@ -16,10 +16,10 @@ from torch_bdl.target.space import Space
 from torch_bdl.target.state import private_rng, validation
 from torch_bdl.target.supports import Message, is_real, support_of
 
-# As many tries as NUTS gives a strategy.
+# Tries to get a finite V from `init_strategy`. NUTS makes as many.
 ATTEMPTS = 100
-# A start that is this much higher in V than the same numbers read as values was meant as values.
-MISREAD = 30.0
+# Warn if `initial_params` give a V this much lower when they are read as constrained values.
+CONSTRAINED_MARGIN = 30.0
 
 
 def from_strategy(strategy: Callable[[Message], Any], space: Space, seed: int) -> Tensor:
@@ -57,7 +57,7 @@ def from_strategy(strategy: Callable[[Message], Any], space: Space, seed: int) -
 
 
 def warn_if_constrained(params: Mapping[str, Tensor], space: Space, potential: Potential) -> None:
-    """Tell of `initial_params` that make far more sense as the sites' own values."""
+    """Warn if `initial_params` look like constrained values. They must be unconstrained."""
     bounded = [site for site in space.sites if not is_real(site.support)]
     if not bounded or not all(
         s.shape == s.free_shape and s.contains(params[s.name]) for s in bounded
@@ -66,9 +66,9 @@ def warn_if_constrained(params: Mapping[str, Tensor], space: Space, potential: P
     reread = {**params, **{site.name: site.transform()(params[site.name]) for site in bounded}}
     points = space.from_unconstrained(torch.stack([space.join(params), space.join(reread)]))
     given, meant = potential(points)[0].tolist()
-    if given > meant + MISREAD:
+    if given > meant + CONSTRAINED_MARGIN:
         warnings.warn(
-            f"initial_params is a far better start if {[site.name for site in bounded]} are read "
-            f"as the sites' own values. {UNCONSTRAINED}",
+            f"initial_params seems to hold constrained values for {[s.name for s in bounded]}: "
+            f"read that way, it has a far higher density. {UNCONSTRAINED}",
             stacklevel=2,
         )

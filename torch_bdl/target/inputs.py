@@ -10,7 +10,7 @@ from torch.distributions import Transform
 
 @dataclass(frozen=True, eq=False)
 class BoundModel:
-    """A model with the arguments of `mcmc.run`, to be called with none.
+    """A model bound to the arguments of `mcmc.run`, so that it is called without arguments.
 
     `functools.partial` would merge them with those of a model that is itself a partial, and so
     change the fingerprint that checkpoints hold.

@@ -23,7 +23,7 @@ from torch_bdl.target.state import distributions_are_validated, no_collection, p
 from torch_bdl.target.survey import survey_model
 from torch_bdl.target.traced import TracedTarget
 
-# This share of the particles starts near `initial_params`, within these distances a coordinate.
+# This fraction of the particles starts near `initial_params`, at scales in this range.
 NEAR_SHARE, NEAR = 0.25, (1e-3, 0.3)
 
 
@@ -41,7 +41,7 @@ class ModelTarget(TracedTarget):
         self.dim = sum(site.size for site in sites)
         if not self.dim:
             raise ValueError(
-                "The model has no continuous latent site, so there is nothing to move. Add one; "
+                "The model has no continuous latent site, so there is nothing to sample. Add one; "
                 "for discrete sites alone, use pyro.infer.infer_discrete."
             )
         self.space = Space(self.model, survey, options.boundaries)
@@ -81,6 +81,7 @@ class ModelTarget(TracedTarget):
         return points
 
     def _follow_strategy(self) -> None:
+        """Set `initial` from `init_strategy`, if there is one. Try again while V is not finite."""
         for attempt in range(0 if self.strategy is None else ATTEMPTS):
             assert self.strategy is not None
             self.initial = from_strategy(self.strategy, self.space, attempt)
@@ -128,7 +129,7 @@ class ModelTarget(TracedTarget):
             z[0] = self.initial
             return self.space.from_unconstrained(z)
 
-        x = finite_draws(from_prior, self._counting, count)
+        x = finite_draws(from_prior, self._evaluate_starts, count)
         if self.initial is not None:
             rows = count if x is None else max(1, int(NEAR_SHARE * count))
             near = finite_draws(near_initial, self, rows)

@@ -1,7 +1,7 @@
-"""Gradients that are NaN where the density is finite.
+"""Repair or explain gradients that are NaN where the density is finite.
 
 The usual cause is a `torch.where` or a mask: the side that is not taken gets a gradient of 0, and
-autograd multiplies that by the side's own NaN or infinite slope.
+autograd multiplies that by the side's own NaN or infinite derivative.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,12 @@ _PRODUCTS = ("mm", "bmm", "mv", "dot")
 
 
 class StrongZeros(DispatchMode):
-    """For a backward pass in which 0 times anything is 0."""
+    """The NaN-safe backward pass: a dispatch mode in which 0 times NaN or infinity is 0."""
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = op.overloadpacket.__name__, kwargs or {}
         if name in _PRODUCTS:
-            # A NaN that had reached the density through a product would have shown in it.
+            # V is finite, so any NaN in this product is in a term that V does not use.
             return op(*(part.nan_to_num(0.0, torch.inf, -torch.inf) for part in args), **kwargs)
         result = op(*args, **kwargs)
         if not (isinstance(result, Tensor) and result.is_floating_point()):
@@ -36,7 +36,7 @@ class StrongZeros(DispatchMode):
 
 
 def culprit(potential: Callable[[Tensor], Tensor], x: Tensor) -> str:
-    """Name the operation whose gradient is the first not to be finite at x (dim,)."""
+    """Name the first operation of the backward pass whose gradient is not finite at x (dim,)."""
     x, names = x.detach().requires_grad_(), []
 
     def watch(node: Any) -> None:

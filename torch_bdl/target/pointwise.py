@@ -17,7 +17,7 @@ from torch_bdl.target.supports import counted
 
 
 def observed_sites(model: Callable[[], Any], draw: Mapping[str, Tensor]) -> dict[str, Any]:
-    """Run the model at one draw, and return its sites of data. A factor is none."""
+    """Run the model at one draw, and return its observed sites, leaving out `pyro.factor`."""
     with validation(False), torch.no_grad():
         trace = poutine.trace(poutine.condition(model, dict(draw))).get_trace()
     return {
@@ -30,7 +30,7 @@ def observed_sites(model: Callable[[], Any], draw: Mapping[str, Tensor]) -> dict
 
 
 def log_likelihoods(model: Callable[[], Any], samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Return {site: (draws, *batch_shape)}, given a draw of any discrete sites."""
+    """Return {site: (draws, *batch_shape)}. Discrete sites are drawn first, not summed out."""
     with private_rng(0):
         samples = {**samples, **sample_discrete(model, samples)}
     device = next(iter(samples.values())).device

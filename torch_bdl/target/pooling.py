@@ -1,4 +1,4 @@
-"""The sites whose prior has a latent scale, and the coordinates that `Centring` gives them."""
+"""Non-centred coordinates for the sites whose prior has a latent scale. See `Centring`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +18,7 @@ from torch_bdl.target.supports import location_and_scale, standardised
 
 
 class Pooling:
-    """The members are the coordinates of those sites, in the sampler's order."""
+    """A model's pooled sites. Their coordinates, in the sampler's order, are the "members"."""
 
     def __init__(self, density: Density, example: Tensor, sites: list[Site]) -> None:
         self.density, self.example, self.sites = density, example, sites
@@ -60,7 +60,8 @@ class Pooling:
             precisions, pulls = (part.to(z).view(site.free_shape) for part in factors[site.name])
             locations, scales = _parameters(site, fn)
             shifts, deviations = conditional(locations, scales, precisions, pulls)
-            # The prior is scored before the location is added, which would round a neck away.
+            # Score the prior before adding the location. In a funnel's neck, adding it would round
+            # the small offset away.
             offsets = shifts + deviations * z
             log_prior = standardised(fn).log_prob(offsets / scales) + (deviations / scales).log()
             return locations + offsets, log_prior
@@ -82,9 +83,10 @@ class Pooling:
     def _collecting(
         self, visit: Callable[[Site, Any, Tensor], tuple[Tensor, ...]], first: int
     ) -> Rowwise:
-        """Trace a run in which each member takes the first of what `visit` returns for it.
+        """Trace a run of the model that calls `visit` at each pooled site.
 
-        The outputs are its results from index `first` on, each of shape (members,).
+        The first tensor that `visit` returns becomes the site's unconstrained value. The outputs
+        are its tensors from index `first` on, each joined over the sites to shape (members,).
         """
 
         def run(x: Tensor) -> tuple[Tensor, ...]:

@@ -14,29 +14,35 @@ from torch_bdl.target.failures import Failures, add_remedy, is_solver_failure
 RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 """One row (width,) -> tensors whose shapes do not depend on the row."""
 
-# How torch's distributions begin a complaint about a parameter or a value.
+# The starts of the messages with which torch's distributions reject a parameter or a value.
 _REJECTIONS = ("Expected parameter", "Expected value argument")
-# GPyTorch's, by name, as it need not be installed.
-_FAULTS = ("linear_operator.utils.errors.NotPSDError", "linear_operator.utils.errors.NanError")
-# Ways through a function's branches that get a program. Rows that take another are looped over.
+# GPyTorch's numerical errors. They are matched by name, since it may not be installed.
+_GPYTORCH_ERRORS = (
+    "linear_operator.utils.errors.NotPSDError",
+    "linear_operator.utils.errors.NanError",
+)
+# The most paths through a function's branches that get a program. Other rows are looped over.
 MAX_PATHS = 8
-# Tracing stops early after so many new ways that each served one row of at least so many.
-FRUITLESS, CROWD = 2, 8
-# Far points may have used up both allowances. So one more way is traced, in place of the least
-# used, when this many rows have been looped over, and whenever that number has doubled.
+# Stop tracing new paths after this many wasted traces. A trace is wasted if it fails, or if its
+# path fits only one row when at least `MANY_ROWS` were waiting.
+MAX_WASTED_TRACES, MANY_ROWS = 2, 8
+# Points far in the tails may have used up both limits. So one more path is traced, in place of the
+# least used, when this many rows have been looped over, and whenever that number has doubled.
 RETRACE_AFTER = 256
 
 
 def is_numerical_fault(error: Exception) -> bool:
-    """Whether an error is about this point alone, which is then rejected."""
+    """Whether an error is a numerical problem at this point only, so the point is rejected."""
     return is_undefined(error) or is_solver_failure(error)
 
 
 def is_undefined(error: Exception) -> bool:
-    """Whether an error means that the density is undefined at this point, and no more."""
+    """Whether an error means only that the density is undefined at this point."""
     if isinstance(error, ValueError) and str(error).startswith(_REJECTIONS):
         return True
-    if any(f"{kind.__module__}.{kind.__name__}" in _FAULTS for kind in type(error).__mro__):
+    if any(
+        f"{kind.__module__}.{kind.__name__}" in _GPYTORCH_ERRORS for kind in type(error).__mro__
+    ):
         return True
     handlers = getattr(integrator, "_EXCEPTION_HANDLERS", {}).values()
     known = isinstance(error, torch.linalg.LinAlgError | OverflowError)
@@ -55,12 +61,13 @@ class Rowwise:
         native: Whether programs run as machine code, where the device is a CPU.
 
     Attributes:
-        program: The traced function, or None if the rows are looped over. If it branches, this is
-            the way that it took at `example`.
+        program: The traced function, or None if the rows are looped over. If the function
+            branches, this program follows the path taken at `example`.
         obstacle: Why there is no program.
         fallback_reason: Why a program runs in torch, though machine code was asked for.
         failures: The rows at which a solver failed.
-        looped: How many rows with a sound result no program has served.
+        looped: How many rows fitted no program, and gave a finite result in the loop.
+        blanks: The outputs for a row that fails: NaN, or 0 where the dtype has no NaN.
     """
 
     def __init__(
@@ -77,13 +84,13 @@ class Rowwise:
         self.obstacle, self.fallback_reason, self.looped = "", "", 0
         self._compiles = native and example.is_cpu
         self._compiled: dict[Program, Program] = {}
-        self._others: list[Program] = []
-        self._served: Counter[Program] = Counter()  # rows, of late
+        self._others: list[Program] = []  # the programs for other paths
+        self._served: Counter[Program] = Counter()  # rows per path, since a path was last replaced
         self._retrace_at = RETRACE_AFTER
         self.failures = Failures()
-        self._failure: Exception | None = None  # of the function's latest run
-        self._failing: dict[Program, Exception] = {}  # the ways that end in a solver failure
-        self._fruitless = 0
+        self._failure: Exception | None = None  # the solver failure in the latest run, if any
+        self._failing: dict[Program, Exception] = {}  # the paths that end in a solver failure
+        self._wasted_traces = 0
         self.blanks = like and self._blanks(like)
         try:
             self.program, outputs = self._traced(example, random)
@@ -95,11 +102,11 @@ class Rowwise:
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
         if self.program is None:
             return self.loop(rows)
-        with suppress(Exception):  # The loop raises it again, if it is the function's.
+        with suppress(Exception):  # If the function itself raises this, the loop will too.
             return self._by_programs(rows.double() if self.wide else rows)
-        # One stray row can make an operation refuse them all. Halving finds it.
+        # One bad row can make an operation raise for the whole batch. Bisect to find it.
         if len(rows) <= 1:
-            return self._left_over(rows)
+            return self._loop_remaining(rows)
         return tuple(map(torch.cat, zip(*map(self, rows.chunk(2)), strict=True)))
 
     @property
@@ -116,6 +123,7 @@ class Rowwise:
 
     @contextmanager
     def in_torch(self) -> Iterator[None]:
+        """Run the programs in torch, and not as machine code, inside this context."""
         held, self._compiled = self._compiled, {}
         try:
             yield
@@ -130,10 +138,11 @@ class Rowwise:
 
     @property
     def has_many_branches(self) -> bool:
-        """Whether the function has shown so many ways that far rows will be looped over."""
+        """Whether the function has so many paths that rows in the tails will be looped over."""
         return self.looped > 0 or 2 * (len(self._others) + 1) >= MAX_PATHS
 
     def loop(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """Call the function itself on each row."""
         assert self.blanks is not None
         if not len(rows):
             return self._widened([blank.new_empty(0, *blank.shape) for blank in self.blanks])
@@ -145,7 +154,7 @@ class Rowwise:
         if not row.isfinite().all():
             return self.blanks
         try:
-            outputs = self._or_blank(row)
+            outputs = self._call_or_blanks(row)
         except Exception as error:
             add_remedy(error)
             raise
@@ -153,8 +162,8 @@ class Rowwise:
             self.failures.add(row.unsqueeze(0), self._failure)
         return outputs
 
-    def _left_over(self, rows: Tensor) -> tuple[Tensor, ...]:
-        """Loop over rows that no program serves."""
+    def _loop_remaining(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """Loop over rows that fit no program, and count them."""
         outputs = self.loop(rows)
         if len(rows):
             self.looped += int(outputs[0].reshape(len(rows), -1).isfinite().all(1).sum())
@@ -164,35 +173,36 @@ class Rowwise:
         assert self.program is not None
         if not self.program.branch:
             return self._compiled.get(self.program, self.program)(rows)
-        # The most used way comes first, so that most rows run through one program only.
-        first, *ways = sorted([self.program, *self._others], key=lambda way: -self._served[way])
-        *outputs, served = self._by_way(first, rows)
+        # The most used path comes first, so that most rows run through one program only.
+        first, *paths = sorted([self.program, *self._others], key=lambda path: -self._served[path])
+        *outputs, served = self._run_path(first, rows)
         left = served.logical_not().nonzero().squeeze(1)
         while len(left):
-            fresh = not ways
-            if (way := self._add_path(rows[left]) if fresh else ways.pop(0)) is None:
-                parts = list(self._left_over(rows[left]))
+            fresh = not paths
+            if (path := self._add_path(rows[left]) if fresh else paths.pop(0)) is None:
+                parts = list(self._loop_remaining(rows[left]))
                 served = torch.ones_like(left, dtype=torch.bool)
             else:
-                *parts, served = self._by_way(way, rows[left])
-                self._fruitless += fresh and len(left) >= CROWD and int(served.sum()) <= 1
+                *parts, served = self._run_path(path, rows[left])
+                self._wasted_traces += fresh and len(left) >= MANY_ROWS and int(served.sum()) <= 1
             for output, part in zip(outputs, parts, strict=True):
                 output[left[served]] = part[served]
             left = left[~served]
         return tuple(outputs)
 
-    def _by_way(self, way: Program, rows: Tensor) -> tuple[Tensor, ...]:
-        """Return the outputs of one way's program, and last whether each row takes that way."""
-        outputs = self._compiled.get(way, way)(rows)
-        self._served[way] += (count := int(outputs[-1].sum()))
-        if count and way in self._failing:
-            self.failures.add(rows[outputs[-1]], self._failing[way])
+    def _run_path(self, path: Program, rows: Tensor) -> tuple[Tensor, ...]:
+        """Return the outputs of one path's program. The last says which rows take that path."""
+        outputs = self._compiled.get(path, path)(rows)
+        self._served[path] += (count := int(outputs[-1].sum()))
+        if count and path in self._failing:
+            self.failures.add(rows[outputs[-1]], self._failing[path])
         return outputs
 
     def _add_path(self, rows: Tensor) -> Program | None:
+        """Trace the path of the first finite row. Return None if that fails or is over a limit."""
         rows = rows[rows.isfinite().all(1)].to(self.dtype)
         full, overdue = len(self._others) + 1 >= MAX_PATHS, self.looped >= self._retrace_at
-        if not len(rows) or ((full or self._fruitless >= FRUITLESS) and not overdue):
+        if not len(rows) or ((full or self._wasted_traces >= MAX_WASTED_TRACES) and not overdue):
             return None
         if overdue:
             self._retrace_at = 2 * self.looped
@@ -200,30 +210,30 @@ class Rowwise:
             program = self._traced(rows[0], False)[0]
             if program.branch:
                 if full:
-                    unused = min(self._others, key=lambda way: self._served[way])
+                    unused = min(self._others, key=lambda path: self._served[path])
                     self._others.remove(unused)
                     self._compiled.pop(unused, None)
                     self._served.clear()
                 self._others.append(program)
                 return program
-        self._fruitless += 1
+        self._wasted_traces += 1
         return None
 
     def _traced(self, example: Tensor, random: bool) -> tuple[Program, tuple[Tensor, ...]]:
-        program, outputs = trace(self._or_blank, example, random, self.wide, not random)
+        program, outputs = trace(self._call_or_blanks, example, random, self.wide, not random)
         if self._failure is not None:
             self._failing[program] = self._failure
         try:
-            if self._compiles and (twin := compiled(program)):
-                try_out(twin, example)
-                self._compiled[program] = twin
+            if self._compiles and (native_program := compiled(program)):
+                try_out(native_program, example)
+                self._compiled[program] = native_program
                 return program, outputs
         except Exception as error:
             self.fallback_reason = f"that could not be built ({error!r:.200})"
         try_out(program, example)
         return program, outputs
 
-    def _or_blank(self, row: Tensor) -> tuple[Tensor, ...]:
+    def _call_or_blanks(self, row: Tensor) -> tuple[Tensor, ...]:
         self._failure = None
         try:
             return self.function(row)

@@ -1,4 +1,4 @@
-"""Evaluate a float32 function in float64, without tracing it and without its noticing."""
+"""Evaluate a float32 function in float64, without tracing or changing it."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -42,12 +42,12 @@ class _Shadows(DispatchMode):
         inputs = [leaf for leaf in leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         outputs = list(leaves((result,)))
         if op._schema.is_mutable:
-            # What was written to goes on from its float32 values.
+            # After an in-place write, restart the shadows of that storage from the float32 values.
             written = {_memory(output) for output in outputs if isinstance(output, Tensor)}
             for tensor in [tensor for tensor in self.shadows if _memory(tensor) in written]:
                 self.shadows[tensor] = tensor.detach().double().clone()
         elif any(tensor in self.shadows for tensor in inputs) and _repeatable(op):
-            with suppress(RuntimeError):  # So does an operation that refuses the copies.
+            with suppress(RuntimeError):  # If it rejects float64, its float32 result is used.
                 wide_args, wide_kwargs = map_leaves(self.wide, (args, kwargs))
                 shadows = leaves((op(*wide_args, **wide_kwargs),))
                 for output, shadow in zip(outputs, shadows, strict=True):

@@ -15,13 +15,13 @@ from torch_bdl.target.supports import bounds, elementwise, is_real, is_simplex
 
 TREATMENTS = ("transform", "reflect", "periodic")
 UNCONSTRAINED = (
-    "As for NUTS, initial_params are unconstrained: the log of a positive site, for one. To give "
-    "the sites' own values, use init_strategy=init_to_value(values=...)."
+    "As for NUTS, initial_params are unconstrained: for a positive site, give its log. To give "
+    "constrained values, use init_strategy=init_to_value(values=...)."
 )
 
 
 class Unconstraining(Transform):
-    """`biject_to(support).inv`, which itself loses its inverse when it is pickled."""
+    """As `biject_to(support).inv`, but it can still be inverted after pickling."""
 
     bijective = True
 
@@ -50,13 +50,13 @@ class Site:
     """A continuous latent site.
 
     Attributes:
-        shape: Of its value in the model's own space.
+        shape: The shape of its value in the model's own space.
         example: Unconstrained coordinates at which the model ran.
-        support: As found in one run of the model.
+        support: Its support in one run of the model.
         proper: False if its prior is flat or masked.
         moving: Whether its support depends on another site.
         pooled: Whether its prior has a location and a scale, and the scale is latent.
-        treatment: One of `TREATMENTS`.
+        treatment: How the sampler handles its bounds. One of `TREATMENTS`.
     """
 
     name: str
@@ -70,6 +70,7 @@ class Site:
 
     @property
     def free_shape(self) -> torch.Size:
+        """The shape of its coordinates in the sampler's space."""
         return self.example.shape
 
     @property
@@ -100,7 +101,7 @@ class Site:
         return Unconstraining(self.support)
 
     def contains(self, values: Tensor) -> bool:
-        """Whether all of (N, *shape) is in the support, but for rounding."""
+        """Whether all of (N, *shape) is in the support, up to rounding."""
         if is_simplex(self.support):
             return bool((values >= 0).all() and ((values.sum(-1) - 1).abs() < 1e-4).all())
         return bool(self.support.check(values).all())
@@ -228,7 +229,7 @@ def check_particles(
         if len(value) != len(first):
             raise ValueError(
                 f"{argument}[{site.name!r}] has {len(value)} {rows}, but "
-                f"{argument}[{sites[0].name!r}] has {len(first)}. Give each site as many."
+                f"{argument}[{sites[0].name!r}] has {len(first)}. Give each site the same number."
             )
     return values
 

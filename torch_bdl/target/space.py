@@ -20,7 +20,7 @@ from torch_bdl.target.survey import Survey
 
 
 class Space:
-    """The sampler's coordinates for a model. Where a support moves, mapping them runs the model.
+    """The sampler's coordinates for a model. With a moving support, the maps run the model.
 
     Attributes:
         unconstrained_example: A point (dim,) of Pyro's unconstrained space at which the model ran.
@@ -134,9 +134,9 @@ class Space:
             return latents_of(self.model, self.survey, choose)
 
     def _find_moving_supports(self) -> list[Site]:
-        """Mark the supports that the survey did not see move, but that are computed from a site.
+        """Mark the supports that are computed from a site, but did not change during the survey.
 
-        Returns the sites for which that cannot be told, because the model cannot be traced.
+        Return the sites for which this is unknown, because the model cannot be traced.
         """
         candidates = [site for site in self.sites if site.has_parameters and not site.moving]
         if not candidates:

@@ -1,4 +1,4 @@
-"""Starting points: draws of the prior where that says something about scale."""
+"""Starting points. They are drawn from the prior, unless it is too vague to give a scale."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,20 +16,20 @@ from torch_bdl.target.state import draw_seed, private_rng
 from torch_bdl.target.supports import is_real, support_of
 from torch_bdl.target.survey import Survey
 
-# Draws from which a prior is judged.
+# The number of pilot draws used to decide whether a prior is vague.
 PILOT = 128
 # A constrained site is vague if the central 80% of its unconstrained draws span more than this,
 # six orders of magnitude for a positive one, or reach further from 0 than the second figure.
 VAGUE_SPAN, VAGUE_REACH = 14.0, 40.0
-# On the real line, a prior whose central 80% span more than this (sd 100) may only be a way of
-# saying "flat". This share of the particles then starts nearer to its centre.
+# On the real line, a prior whose central 80% spans more than this (sd 100) may just mean "flat".
+# This fraction of the particles then starts nearer to its centre.
 WIDE_SPAN, CENTRAL_SHARE = 250.0, 0.25
 # Rounds of redrawing before giving up. Each one looks further out.
 ROUNDS = 12
 
 
 class PriorStart:
-    """Draws in the sampler's space, each site given those before it."""
+    """Draws starting points in the sampler's space, by sampling each site given earlier ones."""
 
     def __init__(self, model: Callable[[], Any], survey: Survey, example: Tensor) -> None:
         self.model, self.survey = model, survey
@@ -44,7 +44,7 @@ class PriorStart:
         self.centres = torch.zeros_like(example)
         self.spans = torch.zeros_like(example)
         with private_rng(0):
-            self._judge_priors()
+            self._find_vague_priors()
 
     def draw(self, count: int, generator: torch.Generator, attempt: int) -> Tensor:
         """Return (count, dim). Later attempts trust the prior less, and look further out."""
@@ -62,7 +62,7 @@ class PriorStart:
             return self._draw(given, use_prior & ~central)[0]
 
     def _draws_outside_torch(self) -> bool:
-        """Such as by NumPy, whose numbers a program would hold as constants."""
+        """Whether a prior uses another generator, such as NumPy's. Tracing freezes such draws."""
         row, draws = torch.cat([self.example, torch.ones_like(self.example)]).unsqueeze(0), []
         for seed in range(2):
             with private_rng(seed):
@@ -79,7 +79,7 @@ class PriorStart:
         repeated = [flag for flag, size in zip(flags, self.sizes, strict=True) for _ in range(size)]
         return torch.tensor(repeated, device=self.example.device)
 
-    def _judge_priors(self) -> None:
+    def _find_vague_priors(self) -> None:
         """Find the vague sites in the model's order, since a vague parent makes vague children."""
         sites = self.survey.sites
         constrained = self._columns([not is_real(site.support) for site in sites])
@@ -89,8 +89,8 @@ class PriorStart:
             ranked = pilot.nan_to_num(torch.inf, torch.inf, -torch.inf).sort(0).values
             low, middle, high = ranked[[PILOT // 10, PILOT // 2, -PILOT // 10]]
             extreme = (high - low > VAGUE_SPAN) | (low < -VAGUE_REACH) | (high > VAGUE_REACH)
-            absurd = ~self.vague & (constrained & extreme | ~(high - low).isfinite())
-            found = [bool(part.any()) for part in absurd.split(self.sizes)]
+            too_vague = ~self.vague & (constrained & extreme | ~(high - low).isfinite())
+            found = [bool(part.any()) for part in too_vague.split(self.sizes)]
             if not any(found):
                 break
             self.vague |= self._columns([i == found.index(True) for i in range(len(sites))])
@@ -100,7 +100,7 @@ class PriorStart:
         self.spans = (high - low).masked_fill(settled, 0)
 
     def _one(self, row: Tensor) -> tuple[Tensor, Tensor]:
-        """Run the model forwards, from unconstrained values and flags for where to draw instead.
+        """Run the model. `row` holds unconstrained values, then flags for where to draw instead.
 
         Returns the point in the sampler's space and in unconstrained space.
         """
@@ -127,7 +127,7 @@ class PriorStart:
 def scatter(
     centre: Tensor, count: int, generator: torch.Generator, smallest: float, largest: float
 ) -> Tensor:
-    """Return (count, dim) normal draws round `centre`, each row at its own log-uniform scale."""
+    """Return (count, dim) normal draws around `centre`, each row at its own log-uniform scale."""
     noise = normal_like(centre.expand(count, centre.shape[-1]), generator)
     scales = smallest * (largest / smallest) ** uniform_like(noise[:, :1], generator)
     return centre + scales * noise

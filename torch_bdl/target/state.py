@@ -1,4 +1,4 @@
-"""Context managers that borrow global state and give it back."""
+"""Context managers that change global state and restore it afterwards."""
 
 import gc
 import random
@@ -19,7 +19,7 @@ def distributions_are_validated() -> bool:
 def validation(distributions: bool) -> Iterator[None]:
     """Turn Pyro's checks off, and set those of torch's distributions.
 
-    `pyro.validation_enabled` will not do: it restores torch's flag from Pyro's.
+    `pyro.validation_enabled` cannot be used, since on exit it sets torch's flag to Pyro's.
     """
     modules = pyro.distributions, pyro.infer, pyro.poutine
     flags = [module.is_validation_enabled() for module in modules]
@@ -36,7 +36,7 @@ def validation(distributions: bool) -> Iterator[None]:
 
 @contextmanager
 def private_rng(seed: int | None = None) -> Iterator[None]:
-    """Restore the global generators, which distributions draw from, after seeding them."""
+    """Restore the global random generators on exit. With `seed`, also seed them on entry."""
     devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     numpys, pythons = np.random.get_state(), random.getstate()
     try:
@@ -55,7 +55,7 @@ def private_rng(seed: int | None = None) -> Iterator[None]:
 
 @contextmanager
 def no_collection() -> Iterator[None]:
-    """Tracing makes many objects, and Python would search all of torch's for cycles each time."""
+    """Pause garbage collection. Tracing makes many objects, and each collection scans torch's."""
     enabled = gc.isenabled()
     try:
         gc.disable()

@@ -101,7 +101,7 @@ def log_density(fn: Any, value: Any, *args: Any, **kwargs: Any) -> Tensor:
 
 
 def _has_own_bounds(law: Distribution) -> bool:
-    """Whether the members of a batch may differ in their supports."""
+    """Whether the distributions in a batch may have different supports."""
     inner = list(layers(law))[-1]
     try:
         if _hides_its_support(inner):
@@ -115,6 +115,7 @@ def _has_own_bounds(law: Distribution) -> bool:
 
 
 def _transformed_value(law: Any, like: Tensor) -> Tensor:
+    """Return a value in the true support of a transformed distribution."""
     value = _any_value(support_of(law.base_dist), like)
     for transform in law.transforms:
         value = transform(value)
@@ -131,7 +132,7 @@ def layers(fn: Distribution) -> Iterator[Any]:
 
 
 def location_and_scale(fn: Distribution) -> tuple[Tensor, Tensor] | None:
-    """Return those of each unconstrained coordinate, if the distribution has them."""
+    """Return the location and scale of the unconstrained coordinates, or None if there are none."""
     inner = list(layers(fn))[-1]
     # A subclass may have another density, unless it is Pyro's wrapper of torch's.
     kind = type(inner)
@@ -140,7 +141,7 @@ def location_and_scale(fn: Distribution) -> tuple[Tensor, Tensor] | None:
 
 
 def standardised(fn: Distribution) -> Distribution:
-    """Return the law of (coordinate − location) / scale, for one that has those."""
+    """Return the distribution of (coordinate − location) / scale, for a location-scale prior."""
     inner = list(layers(fn))[-1]
     zero = inner.loc.new_zeros(())
     if isinstance(inner, StudentT):
@@ -162,7 +163,7 @@ def counted(site: Message) -> Tensor | bool:
 
 
 def fill_masked(site: Message) -> Tensor:
-    """Put a valid value in place of masked data, since a NaN there would poison the gradient."""
+    """Replace masked data with a valid value, since a NaN there would make the gradient NaN."""
     value, mask = site["value"], counted(site)
     if isinstance(mask, bool) or not isinstance(value, Tensor):
         return value
@@ -220,8 +221,8 @@ def valid_parameters(fn: Any, mask: Tensor | bool = True) -> Iterator[Tensor]:
 def within_bounds(fn: Any, value: Tensor, declared: bool = True) -> Tensor | None:
     """Return whether each event of `value` is inside the support's bounds; None if it has none.
 
-    With `declared=False`, the value is known to lie in `fn.support`, and only the bounds that
-    this does not show are checked.
+    With `declared=False`, the value is known to lie in `fn.support`. Only bounds that `fn.support`
+    leaves out are then checked, such as those of a shifted exponential.
     """
     if not isinstance(fn, Distribution):
         return None
@@ -237,7 +238,7 @@ def within_bounds(fn: Any, value: Tensor, declared: bool = True) -> Tensor | Non
         lower, upper = bounds(inner.support) if declared else (None, None)
     except NotImplementedError:
         return None
-    if declared and elementwise(inner.support).event_dim:  # whose bounds are those of a whole event
+    if declared and elementwise(inner.support).event_dim:  # Its bound is not one per element.
         upper = None
     inside = None
     if lower is not None:
@@ -256,7 +257,7 @@ def within_bounds(fn: Any, value: Tensor, declared: bool = True) -> Tensor | Non
 
 
 def _hides_its_support(fn: Distribution) -> bool:
-    """A shifted exponential, say, declares the shift's codomain: the whole line."""
+    """Whether `fn.support` may be too large. A shifted exponential declares the whole real line."""
     return isinstance(fn, TransformedDistribution) and (
         type(fn).support is TransformedDistribution.support
     )

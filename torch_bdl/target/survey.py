@@ -23,7 +23,7 @@ from torch_bdl.target.supports import Message, counted, layers, location_and_sca
 
 # A support that is the same at this many random points is taken to be fixed.
 RUNS = 3
-# Runs may fail at random points, by a Cholesky factorisation for one.
+# Tries to complete one run. It may fail at a random point, as a Cholesky factorisation can.
 ATTEMPTS = 100
 
 
@@ -35,7 +35,7 @@ class Survey:
         sites: The continuous latent sites, in the model's order.
         discrete: The shapes of the discrete latent sites.
         observed: The observed values, some of which may be computed from latent sites.
-        data: Those of them that are not.
+        data: The observed values that do not depend on latent sites.
         plate_depth: How many batch dimensions the plates take.
         normalised: Whether every prior is proper and unscaled.
         has_factor: Whether the model calls `pyro.factor`.
@@ -91,7 +91,7 @@ def changing_site_error(name: str) -> ValueError:
 
 
 def _compare(first: Survey, other: Survey) -> None:
-    """Mark the sites of `first` whose support moved."""
+    """Update `first` from another run: mark moving supports, and drop `data` that changed."""
     shapes = [{s.name: s.shape for s in run.sites} for run in (first, other)]
     for name in (*shapes[0], *shapes[1]):
         if shapes[0].get(name) != shapes[1].get(name):
@@ -124,6 +124,8 @@ def _detached(support: Any) -> Any:
 
 
 class _Surveyor(Messenger):
+    """Runs the model at a random point, and fills in a `Survey`."""
+
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
         self.dtype = dtype
@@ -165,7 +167,7 @@ class _Surveyor(Messenger):
             raise ValueError(f"Site {name!r} has no density. Give it a Pyro distribution.")
         elif fn.has_enumerate_support:
             self.survey.discrete[name] = fn.batch_shape + fn.event_shape
-            self._padding(msg)
+            self._count_masked_entries(msg)
         elif support_of(fn).is_discrete:
             raise ValueError(
                 f"The discrete site {name!r} cannot be summed out: its distribution, "
@@ -203,8 +205,8 @@ class _Surveyor(Messenger):
                 "them with poutine.mask(mask=~data.isnan())."
             )
 
-    def _padding(self, msg: Message) -> None:
-        """A masked entry gives each of its values the weight 1, and not a share of 1."""
+    def _count_masked_entries(self, msg: Message) -> None:
+        """Add to `log_excess`: summing out a masked entry gives its number of values, and not 1."""
         fn, mask = msg["fn"], torch.as_tensor(counted(msg))
         if not mask.all():
             shape = np.broadcast_shapes(mask.shape, fn.batch_shape + (1,) * len(fn.event_shape))
@@ -240,7 +242,7 @@ class _Surveyor(Messenger):
         site = Site(name, shape, transform.inv(value).detach(), _detached(support_of(fn)), proper)
         parameters = location_and_scale(fn)
         site.pooled = plain and parameters is not None and parameters[1].requires_grad
-        site.pooled &= not name.endswith("_unobserved")  # most of whose entries are unused
+        site.pooled &= not name.endswith("_unobserved")  # `obs_mask` leaves most of these unused.
         self.survey.sites.append(site)
         msg["value"] = value.detach().requires_grad_()
 

@@ -17,21 +17,23 @@ from torch_bdl.target.state import private_rng
 
 # Points at which the batched potential is compared with the one that the user wrote.
 CHECKS = 3
-# Starting points that show which branches the model takes, and whether its gradient has gaps.
+# Starting points used to find which paths the model takes, and whether its gradient can be NaN.
 PILOT = 32
 # Particles that an audit looks at when the model runs in a loop.
 LOOPED_AUDIT = 8
 # Warn if more than this fraction of starting points have a finite density but a NaN gradient.
 # The sampler rejects those points, so a mode among them would be missed.
 MAX_NAN_GRADIENT_FRACTION = 0.02
-# The bits of `form`, which stored runs hold.
+# The bits of `form`. They are saved in checkpoints.
 NAN_SAFE, LOOP, TORCH = 1, 2, 4
 
 
 class TracedTarget(Target):
+    """The base of `ModelTarget` and `FunctionTarget`: checks, fallbacks and frames."""
+
     gradient: BatchedGradient
     _frames: tuple[Framed, ...] = ()
-    _nan_start: Tensor | None = None  # one of many starting points that lack only a gradient
+    _nan_start: Tensor | None = None  # a start with finite V and NaN gradient, if those are common
     _nan_safe_form = _nan_safe_start = _verified = False
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,7 +56,7 @@ class TracedTarget(Target):
         return None
 
     def probe(self) -> Tensor:
-        """These points may magnify rounding, so a stored run must see the same back end."""
+        """Never use machine code: rounding can be large here, and must match a stored run's."""
         with self.gradient.rows.in_torch():
             potentials, gradients = self.gradient.rows(self.probe_points())
         # Stored probes are +∞ at a NaN gradient, unless the start needed the NaN-safe pass.
@@ -92,7 +94,7 @@ class TracedTarget(Target):
         if form & TORCH:
             gradient.rows.stay_in_torch(DIFFERED)
             gradient.rows.fallback_reason = DIFFERED
-        self._settle()
+        self._update_backend()
 
     @property
     def notes(self) -> list[str]:
@@ -103,22 +105,23 @@ class TracedTarget(Target):
         return [self.gradient, *(frame.gradient for frame in self._frames)]
 
     def audit(self, x: Tensor, generator: torch.Generator) -> None:
-        if not self.gradient.batched:  # Each row is expensive, and only their level is needed.
+        if not self.gradient.batched:  # Each row is expensive, and only their typical V is needed.
             x = x[:: max(1, len(x) // LOOPED_AUDIT)]
         potentials, gap = self(x)[0], 3 * level_range(self.dim)
         x, potentials = x[potentials.isfinite()], potentials[potentials.isfinite()]
         if not len(x):
             return
-        self.gradient.keep_sound(x, potentials)
+        self.gradient.keep_recent(x, potentials)
         low, middle, high = potentials.double().quantile(x.new_tensor([0.1, 0.5, 0.9]).double())
         typical = x[(potentials - low).abs().argmin()]
         self.gradient.audit(x, typical, bool(middle - low < gap), generator)
-        # A GPU repeats no rows until one near the particles has needed it. Warm-up then restarts.
+        # On a GPU, retries are off until a point whose V is near the particles' lacks a gradient.
+        # Turning them on changes `form`, which restarts warm-up.
         if not self.gradient.retries and any(g.suspect[0] < high + gap for g in self._gradients):
             self._nan_safe_form = self.gradient.retries = True
             self.gradient.suspect = x.new_tensor(math.inf), typical
             self._frames = ()
-        self._settle()
+        self._update_backend()
 
     def warnings_at(self, level: float) -> list[str]:
         level += level_range(self.dim)
@@ -128,21 +131,21 @@ class TracedTarget(Target):
             names.append(self.gradient.culprit(self._nan_start))
         if name := next(filter(None, names), ""):
             found.append(
-                f"The gradient of {name} is NaN or infinite at points where the density is not. "
-                "Those were refused, so a part of the posterior may be missing. Keep that "
+                f"The gradient of {name} is NaN or infinite at points where the density is finite. "
+                "Those points were rejected, so a part of the posterior may be missing. Keep that "
                 "operation's input within its range, as in x.clamp(min=1e-12).sqrt(), or correct "
                 "its backward()."
             )
         if failing := next((g for g in self._gradients if g.fails_below(level)), None):
             found.append(
                 f"The model raised {failing.rows.failures.message} next to points of high density. "
-                "Those that raised were rejected, so a part of the posterior may be missing. Use a "
-                "solver or tolerances that work there, or exclude that region in the prior."
+                "Points where it raised were rejected, so a part of the posterior may be missing. "
+                "Use a solver or tolerances that work there, or exclude that region in the prior."
             )
         return found
 
     def _verify(self, given: Tensor | None) -> Tensor:
-        """Check `gradient` at some of the `given` particles, or of the start. Return a few."""
+        """Check `gradient` at a few `given` particles, or else starting points. Return them."""
         generator = torch.Generator(self.device).manual_seed(0)
         gradient, rows = self.gradient, self.gradient.rows
         retries, gradient.retries = gradient.retries, True
@@ -156,7 +159,7 @@ class TracedTarget(Target):
             self(pilot)
             if rows.looped > len(pilot) / 4:
                 branch = rows.program.branch.rstrip()
-                gradient.give_up(f"it takes too many ways through its branches{branch}")
+                gradient.give_up(f"it takes too many different paths through its branches{branch}")
         self.audit(pilot, generator)
         return self._checked
 
@@ -168,10 +171,10 @@ class TracedTarget(Target):
             raise ValueError(self._explain_unusable(given[:CHECKS]))
         return points
 
-    def _counting(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The potential at starting points. It notes if many lack nothing but a gradient."""
+    def _evaluate_starts(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return V and ∇V at starting points, and note if many have finite V but a NaN gradient."""
         gradient = self.gradient
-        # Fixed at set-up, the ceiling is the same on every rank and in a resumed run.
+        # The ceiling changes only during set-up, so all processes and resumed runs share it.
         if not self._verified and gradient.batched:
             gradient.raise_ceiling(x)
         potentials, gradients = gradient(x)
@@ -183,19 +186,20 @@ class TracedTarget(Target):
                 self._nan_start = lost[0]
         return potentials, gradients
 
-    def _settle(self) -> None:
+    def _update_backend(self) -> None:
+        """Update `batched`, `threaded` and the costs. Warn if the model has become a loop."""
         if self.batched and not self.gradient.batched:
             warnings.warn(
                 f"The model cannot be batched, because {self.gradient.rows.obstacle}. It is run "
                 "for one particle at a time, which is often 100 times slower. To batch it, keep "
-                "latent values in tensors, or put the code that does not in a "
-                "torch.autograd.Function, which then loops alone.",
+                "latent values in tensors, or move the code that cannot be batched into a "
+                "torch.autograd.Function, so that only that part loops.",
                 stacklevel=2,
             )
         self.batched = self.gradient.batched
-        self.threaded = not self.batched  # Nothing is known of a model that cannot be traced.
+        self.threaded = not self.batched  # An untraced model may have large operations.
         self.cost, self.overhead = self.gradient.costs
 
     @abstractmethod
     def _explain_unusable(self, given: Tensor) -> str:
-        """The error for `initial_particles` of which none has a finite V."""
+        """Return the error message for when no row of `initial_particles` has a finite V."""

@@ -1,4 +1,4 @@
-"""Torch's elementwise functions on lanes, by torch's names, with its NaNs and infinities."""
+"""Torch's elementwise functions for `Lanes`. Names, NaNs and infinities follow torch's."""
 
 import math
 from collections.abc import Callable
@@ -47,7 +47,7 @@ def sign(x: Lanes) -> Lanes:
 
 
 def sigmoid(x: Lanes) -> Lanes:
-    small = exp(-abs(x))  # which log_sigmoid shares
+    small = exp(-abs(x))  # `log_sigmoid` uses the same expression, so it is computed once.
     return (x < 0).choose(small, 1) / (small + 1)
 
 
@@ -78,7 +78,7 @@ def xlogy(x: Lanes, y: Lanes, logarithm: Callable[[Lanes], Lanes] = log) -> Lane
 
 
 def power(x: Lanes, y: Lanes) -> Lanes:
-    """As C's pow, which gives a negative x whole powers only."""
+    """As C's pow: a negative x with a non-integer y gives NaN."""
     size = y * log(abs(x))
     size = (abs(x).compare("oeq", 1) & ~(isnan(y) & (x < 0))).choose(0, size)
     value = y.truth.choose(exp(size), 1)
@@ -95,7 +95,7 @@ def to_single(x: Lanes) -> Lanes:
 
 
 def _is_whole(x: Lanes) -> Lanes:
-    coarse = 2.0**x.code.numbers.nmant  # From here on, every number is.
+    coarse = 2.0**x.code.numbers.nmant  # Every float above this is a whole number.
     return (abs(x) > coarse) | (abs(x) + coarse - coarse).compare("oeq", abs(x))
 
 
@@ -107,6 +107,7 @@ def _relation(name: str, a: Lanes, b: Lanes) -> Lanes:
     return a.compare(name, b)
 
 
+# The functions that return numbers, by torch's name. `FLAGS` has those that return booleans.
 NUMBERS: dict[str, Callable[..., Lanes]] = {
     **{f.__name__: f for f in (add, maximum, minimum, clamp, sign, sigmoid, log_sigmoid, tanh)},
     **{f.__name__: f for f in (exp, exp2, expm1, log, log1p, logaddexp, xlogy)},

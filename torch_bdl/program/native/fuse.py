@@ -1,4 +1,4 @@
-"""Gather a tape's instructions into loops, whose passing values stay in registers."""
+"""Fuse a tape's instructions into loops, so that intermediate values stay in registers."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -8,24 +8,24 @@ import numpy as np
 
 from torch_bdl.program.native.tape import Addresses, Function, Instruction, Tape
 
-# The most instructions in one loop, and in all the fused loops, which bounds the time to compile.
+# The most instructions in one loop, and in all fused loops together. They bound the compile time.
 LOOP_BUDGET, BUDGET = 400, 2000
-# Where a value is: besides these, a number from 0 up stands for one of the call's tensors.
+# Where a value is stored. A number from 0 up is instead the index of an input or output tensor.
 REGISTER, MEMORY, CONSTANT = -1, -2, -3
 
 Place = tuple[int, int]
-"""Where a value is, and its column in the table; or REGISTER, and the line that made it."""
+"""(where a value is stored, its column in the table), or (REGISTER, the line that computed it)."""
 
 Body = tuple[tuple[Function, tuple[Place | None, ...], Place | None, bool], ...]
 """For each line: its function, operands and result, and whether it adds to an earlier result."""
 
 PRODUCT: Body = ()
-"""Stands for the loop in products.py."""
+"""Marks the matrix product loop of `products.py`."""
 
 
 class Loop(NamedTuple):
     body: Body
-    table: Addresses  # (turns, columns)
+    table: Addresses  # (iterations, columns)
 
 
 def loops_of(tape: Tape) -> tuple[list[Loop], int]:
@@ -64,7 +64,7 @@ def loops_of(tape: Tape) -> tuple[list[Loop], int]:
                 tensor, addresses = (
                     (MEMORY, slots[addresses]) if addresses[0] > 0 else (CONSTANT, -addresses)
                 )
-            # Lone instructions keep equal columns apart, so that more of them share a body.
+            # A loop of one instruction does not merge equal columns, so more loops share a body.
             key = addresses.tobytes() + bytes([len(columns)] if len(group) == 1 else ())
             return tensor, columns.setdefault(key, len(columns))
 
@@ -87,7 +87,7 @@ def loops_of(tape: Tape) -> tuple[list[Loop], int]:
 
 
 def _groups(instructions: list[Instruction]) -> list[list[Instruction]]:
-    """Fuse long instructions of one length, and join short ones of one kind end to end."""
+    """Group instructions: fuse long ones of equal length, and join short ones of one kind."""
     longest = LOOP_BUDGET if sum(each.fused for each in instructions) <= BUDGET else 1
     stages: dict[tuple[Any, ...], list[Instruction]] = defaultdict(list)
     for each in instructions:

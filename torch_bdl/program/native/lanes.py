@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-# A cache line. It is two registers on most CPUs, whose instructions then overlap.
+# The size of a cache line. On most CPUs it takes two registers, whose instructions run in parallel.
 VECTOR_BYTES = 64
 
 
 class Code:
-    """A straight line of instructions, in which equal ones are written once."""
+    """A block of LLVM IR with no branches. Identical instructions are emitted only once."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.numbers = np.finfo(f"f{dtype.itemsize}")
@@ -24,7 +24,7 @@ class Code:
         self._names: dict[str, str] = {}
 
     def emit(self, instruction: str, shared: bool = True) -> str:
-        """Return the name of the instruction's result."""
+        """Add an instruction, and return its result's name. With `shared`, reuse an equal one."""
         if not shared or instruction not in self._names:
             self._names[instruction] = f"%v{len(self.lines)}"
             self.lines.append(f"{self._names[instruction]} = {instruction}")
@@ -44,7 +44,7 @@ class Code:
 
 @dataclass(frozen=True, eq=False)
 class Lanes:
-    """A vector of reals, of whole numbers or of flags. As in torch, a flag counts as 0 or 1."""
+    """A vector of floats, integers or booleans. As in torch, a boolean counts as 0 or 1."""
 
     code: Code
     kind: str
@@ -62,7 +62,7 @@ class Lanes:
         return self if self.kind == self.code.flags else self.compare("une", 0)
 
     def reinterpreted(self) -> "Lanes":
-        """Return the bits of reals as whole numbers, or the reverse."""
+        """Return the bits of floats as integers, or the reverse."""
         kind = self.code.whole if self.kind == self.code.real else self.code.real
         return self.code.lanes(kind, f"bitcast {self} to {kind}")
 

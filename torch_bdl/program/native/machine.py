@@ -1,7 +1,7 @@
 """Compile loops with LLVM, and run a list of them over the rows, a vector's width at a time.
 
-A loop's addresses are data, so one body is compiled once for all the steps and models that have
-it. The time to build then hardly depends on how long a program is.
+A loop reads its addresses from a table, so each body is compiled once, and shared by all steps
+and models that use it. Compile time then hardly depends on the length of a program.
 """
 
 import ctypes
@@ -37,7 +37,7 @@ turn:
 done:
   ret void
 """
-# Threads count off the vectors. The last vector may overlap the one before it.
+# Threads take vectors of rows from a shared counter. The last vector may overlap the one before.
 _DRIVER = f"""
 define void @run(ptr %stages, ptr %stop, ptr %counter, ptr %memory, i64 %rows, i64 %last,
                  i64 %stride) nounwind {{
@@ -77,14 +77,17 @@ done:
 declare i64 @llvm.smin.i64(i64, i64)
 """
 _LOCK = threading.Lock()
-# Each thread must have so many operations on single numbers to do, or waking it costs too much.
+# The fewest scalar operations for which an extra thread is worth waking.
 THREAD_WORK = 600_000
 
 
 class Job(NamedTuple):
-    """Routines to run in turn on each vector, which begins so many numbers into every tensor."""
+    """Routines to run in order on each vector of rows.
 
-    stages: list[int]  # from `Routine.stage`, end to end
+    The vectors start at offsets `first`, `first + stride`, ..., `last` in every tensor.
+    """
+
+    stages: list[int]  # results of `Routine.stage`, concatenated
     first: int
     last: int
     stride: int
@@ -94,9 +97,9 @@ def run_jobs(jobs: Sequence[Job], rows: int, memory: int, work: int) -> None:
     """Run the jobs. No result depends on the number of threads.
 
     Args:
-        rows: How far apart a row's numbers are in a tensor.
-        memory: The bytes that the routines need for their own values.
-        work: About the operations on single numbers, in all.
+        rows: The stride between consecutive elements of one row in a tensor.
+        memory: The bytes of scratch memory that the routines need.
+        work: The approximate total number of scalar operations.
     """
     run, arguments = _compiler().run, []
     for stages, first, last, stride in jobs:
@@ -119,7 +122,7 @@ def run_jobs(jobs: Sequence[Job], rows: int, memory: int, work: int) -> None:
 
 def _check_plain(tensors: Sequence[Tensor]) -> None:
     if any(type(tensor) is not Tensor for tensor in tensors):
-        raise TypeError("Machine code needs plain tensors, as others may have no memory.")
+        raise TypeError("Machine code needs plain tensors: a Tensor subclass may have no storage.")
 
 
 class Routine:
@@ -145,14 +148,14 @@ class Routine:
         run_jobs([job], rows, self.memory, rows * self.work)
 
     def stage(self, pointers: "array[int]", constants: Tensor | None = None) -> list[int]:
-        """Return a call on the tensors at `pointers`. The caller keeps the arguments alive."""
+        """Return a `Job` entry for the tensors at `pointers`. Keep the arguments alive for it."""
         constants = self.constants if constants is None else constants
         return [*self._span, constants.data_ptr(), pointers.buffer_info()[0]]
 
 
 class _Compiler:
     def __init__(self) -> None:
-        import llvmlite.binding as llvm  # here, so that a broken install only loses speed
+        import llvmlite.binding as llvm  # Imported here, so a broken install only costs speed.
 
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
@@ -181,7 +184,7 @@ class _Compiler:
 
     def _parsed(self, text: str) -> Any:
         module = self._llvm.parse_assembly(text, self._context)
-        module.verify()  # A fault that LLVM met later would end the process.
+        module.verify()  # Invalid IR raises here. Later it would abort the process.
         return module
 
 

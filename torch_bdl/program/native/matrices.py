@@ -10,9 +10,9 @@ from torch_bdl.program.native.lanes import Lanes
 from torch_bdl.program.native.products import in_blocks
 from torch_bdl.program.native.tape import Addresses, Tape
 
-# One instruction takes so many of a product's multiplications.
+# One instruction does this many of a product's multiplications.
 TERMS = 8
-# A long product is summed in parts of so many terms. They fit in the cache, and round less.
+# A long product is summed in parts of this many terms, which fit in the cache and round less.
 CACHED_TERMS = 256
 
 
@@ -30,7 +30,7 @@ def product(tape: Tape, a: Addresses, b: Addresses) -> Addresses:
 
 
 def constant_product(tape: Tape, a: np.ndarray, b: Addresses) -> Addresses:
-    """Multiply a matrix of numbers (m, k) by a row's own values (k, n)."""
+    """Multiply a constant matrix (m, k) by varying values (k, n)."""
     sums = []
     for start in range(0, len(b), CACHED_TERMS):
         terms = slice(start, start + CACHED_TERMS)

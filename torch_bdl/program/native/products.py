@@ -1,4 +1,4 @@
-"""The loop that multiplies a constant matrix by a vector of each row's own numbers.
+"""The loop that multiplies a constant matrix by a varying vector.
 
 It keeps a block of sums in registers, so each multiplication needs one load and no store.
 """
@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_bdl.program.native.lanes import Code
 
-# So many sums fill the registers of AVX2, and keep the multipliers of AVX-512 nearly busy.
+# Sums per block. This many fill the registers of AVX2, and keep AVX-512's multipliers nearly busy.
 BLOCK = 6
 
 # The table has the number of terms, the place of the matrix among the constants, and

@@ -1,4 +1,4 @@
-"""Cut a program into stretches of machine code, and the steps between them that torch does."""
+"""Split a program into segments of machine code, and the steps between them that stay in torch."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,19 +17,19 @@ from torch_bdl.program.native.translate import Translation, translation, work
 from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Program, Step
 
-# Entering machine code takes as long as torch does for this many small steps.
+# One call into machine code costs as much as this many small torch steps.
 ENTRY_STEPS = 6
-# The tables take some 20 bytes for each number that a row computes, so there are at most so many.
+# The most scalars that one row may compute. Each takes about 20 bytes of address tables.
 MOST_NUMBERS = 2**24
-# Machine code does this many of a program's operations in the time that torch does one.
+# Machine code is about this many times as fast as torch, per operation.
 GAIN = 4
 
 
 def compiled(program: Program) -> Program | None:
-    """Return the same program with machine code wherever that pays, or None if it is nowhere.
+    """Return the program with machine code wherever that is faster, or None if it never is.
 
     Raises:
-        ValueError: If the program is too large, which a user should be told.
+        ValueError: If the program is too large to compile. The message is meant for the user.
     """
     source, *rest = program.steps
     if source.dtype not in (torch.float32, torch.float64):
@@ -38,10 +38,10 @@ def compiled(program: Program) -> Program | None:
     dtype = _working_dtype(works)
     known: dict[Step, Translation] = {}
     for step in rest:
-        # A tuple of tensors cannot pass between the two kinds of code.
+        # A tuple of tensors cannot be passed from torch to machine code.
         within = all(part.dtype or part in known for part in step.inputs)
-        if within and (way := translation(step, dtype)):
-            known[step] = way
+        if within and (translate := translation(step, dtype)):
+            known[step] = translate
     if (numbers := sum(works[step] for step in known)) > MOST_NUMBERS:
         raise ValueError(
             f"a particle takes {numbers:,} operations, and at most {MOST_NUMBERS:,} fit"
@@ -51,38 +51,39 @@ def compiled(program: Program) -> Program | None:
         for part in step.inputs:
             readers[part].append(step)
 
-    stretches = _stretches(program.steps, known, readers)
-    native = {step for s in stretches if s[0] in known and _pays(s, works) for step in s}
+    groups = _group_steps(program.steps, known, readers)
+    native = {step for s in groups if s[0] in known and _worth_compiling(s, works) for step in s}
     if not native:
         return None
 
-    twins, steps = {source: source}, [source]
-    carried: dict[Step, tuple[Step, int]] = {}  # from one segment to others: in what, and where
-    for stretch in stretches:
-        if stretch[0] not in native:
-            for step in stretch:
-                args, kwargs = _substituted(step, twins)
-                twins[step] = replace(step, args=args, kwargs=kwargs)
-                steps.append(twins[step])
+    new_steps, steps = {source: source}, [source]
+    # For a value that only other segments read: the step whose tensor holds it, and its offset.
+    carried: dict[Step, tuple[Step, int]] = {}
+    for group in groups:
+        if group[0] not in native:
+            for step in group:
+                args, kwargs = _substituted(step, new_steps)
+                new_steps[step] = replace(step, args=args, kwargs=kwargs)
+                steps.append(new_steps[step])
             continue
-        own = set(stretch)
-        inputs = {p: None for step in stretch for p in step.inputs if p not in own}
-        places = {part: carried.get(part) or (twins[part], 0) for part in inputs}
-        shown = [s for s in dict.fromkeys(program.outputs) if s in own]
-        shown += [s for s in stretch if s not in shown and not native.issuperset(readers[s])]
-        kept = [s for s in stretch if s not in shown and not own.issuperset(readers[s])]
-        segment = Segment(stretch, known, places, shown, kept, dtype)
-        effort = sum(works[step] for step in stretch) // GAIN
+        own = set(group)
+        inputs = {p: None for step in group for p in step.inputs if p not in own}
+        places = {part: carried.get(part) or (new_steps[part], 0) for part in inputs}
+        returned = [s for s in dict.fromkeys(program.outputs) if s in own]
+        returned += [s for s in group if s not in returned and not native.issuperset(readers[s])]
+        packed = [s for s in group if s not in returned and not own.issuperset(readers[s])]
+        segment = Segment(group, known, places, returned, packed, dtype)
+        effort = sum(works[step] for step in group) // GAIN
         call = Step(segment, (ROWS, *segment.inputs), {}, (), None, effort)
         parts = [Step(getitem, (call, i), {}, *kind) for i, kind in enumerate(segment.outputs)]
-        twins.update(zip(shown, parts, strict=False))
+        new_steps.update(zip(returned, parts, strict=False))
         carried |= {step: (parts[-1], start) for step, start in segment.starts.items()}
         steps += [call, *parts]
-    return Program(steps, [twins[step] for step in program.outputs], program.branch)
+    return Program(steps, [new_steps[step] for step in program.outputs], program.branch)
 
 
 def whole_routine(program: Program) -> Routine | None:
-    """Return the routine from a program's input to its outputs, if torch has no part in them."""
+    """Return the program's routine if the whole program is a single one, or else None."""
     source, *rest = program.steps
     if not rest or not isinstance(segment := rest[0].function, Segment):
         return None
@@ -109,9 +110,10 @@ class Segment:
     """Steps in machine code, as one function from tensors (*shape, rows) to others.
 
     Args:
-        places: For each step that these read, the input that holds it and its first element there.
-        shown: The steps whose results are returned, each as a tensor.
-        kept: Those that only later segments need. They are joined in one last tensor.
+        known: The translation of each step.
+        places: For each outside step that these read, the input that holds it and its offset there.
+        returned: The steps whose results are returned, each as a tensor.
+        packed: The steps that only later segments read. They are packed into one last tensor.
     """
 
     def __init__(
@@ -119,14 +121,14 @@ class Segment:
         steps: Sequence[Step],
         known: Mapping[Step, Translation],
         places: Mapping[Step, tuple[Step, int]],
-        shown: Sequence[Step],
-        kept: Sequence[Step],
+        returned: Sequence[Step],
+        packed: Sequence[Step],
         dtype: torch.dtype,
     ) -> None:
         self.inputs = list(dict.fromkeys(holder for holder, _ in places.values()))
-        *starts, total = accumulate(map(size, kept), initial=0)
-        self.starts = dict(zip(kept, starts, strict=True))
-        self.outputs = [(step.shape, step.dtype) for step in shown]
+        *starts, total = accumulate(map(size, packed), initial=0)
+        self.starts = dict(zip(packed, starts, strict=True))
+        self.outputs = [(step.shape, step.dtype) for step in returned]
         if total:
             self.outputs.append(((total,), dtype))
 
@@ -138,10 +140,10 @@ class Segment:
         for step in steps:
             args, kwargs = _substituted(step, values)
             values[step] = known[step](tape, *args, **kwargs)
-        for index, step in enumerate((*shown, *kept)):
+        for index, step in enumerate((*returned, *packed)):
             if values[step].shape != step.shape:
                 raise ValueError(f"{step.function} gave the shape {values[step].shape}")
-            tensor = len(self.inputs) + min(index, len(shown))
+            tensor = len(self.inputs) + min(index, len(returned))
             tape.write(tensor, values[step], self.starts.get(step, 0))
         self.routine, self.dtype = Routine(tape, dtype), dtype
 
@@ -158,7 +160,7 @@ class Segment:
         return [result if kind is dtype else result.to(kind) for result, (_, kind) in kinds]
 
     def _laid_out(self, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """The machine code checks nothing, so it must be given just what it was built for."""
+        """Convert a tensor to the exact shape, dtype and layout that the unchecked code expects."""
         if tensor.shape == shape and tensor.dtype is self.dtype and tensor.is_cpu:
             return tensor.contiguous()
         whole = torch.ones(shape, dtype=self.dtype, device=CPU)
@@ -166,38 +168,42 @@ class Segment:
         return whole
 
 
-def _stretches(
+def _group_steps(
     steps: Sequence[Step], known: dict[Step, Any], readers: Mapping[Step, list[Step]]
 ) -> list[list[Step]]:
-    """Order the steps in as few turns as can be: torch's are odd, and machine code's even."""
+    """Group the steps into as few turns as possible. Torch has odd turns, machine code even."""
     turns = {steps[0]: 1}
     for step in steps[1:]:
         turn = max((turns[part] for part in step.inputs), default=1)
         turns[step] = turn + (turn % 2 == (step in known))
-    # A step that shrinks nothing waits until it is needed, so that less passes between turns.
+    # Delay a step that is no smaller than its inputs until it is needed: less data crosses turns.
     for step in reversed(known):
         if readers[step] and all(p.dtype and size(p) <= size(step) for p in step.inputs):
             turns[step] = min(turns[reader] for reader in readers[step]) // 2 * 2
-    stretches = defaultdict(list)
+    groups = defaultdict(list)
     for step in steps[1:]:
-        stretches[turns[step]].append(step)
-    return [stretches[turn] for turn in sorted(stretches)]
+        groups[turns[step]].append(step)
+    return [groups[turn] for turn in sorted(groups)]
 
 
-def _pays(steps: Sequence[Step], works: Mapping[Step, int]) -> bool:
-    """Whether enough calls are spared, or enough passes over large tensors."""
-    return _spared(works[step] for step in steps) > ENTRY_STEPS
+def _worth_compiling(steps: Sequence[Step], works: Mapping[Step, int]) -> bool:
+    """Whether compiling the steps saves more time than the call into machine code costs."""
+    return _torch_time(works[step] for step in steps) > ENTRY_STEPS
 
 
-def _spared(works: Iterable[int]) -> float:
-    """Return about how long torch takes over steps of so much work, counted in small steps."""
+def _torch_time(works: Iterable[int]) -> float:
+    """Estimate torch's time for steps with these amounts of work, in units of one small step."""
     return sum(1 + each / 100 if each else 0.5 for each in works)
 
 
 def _working_dtype(works: Mapping[Step, int]) -> torch.dtype:
-    """Float64 code can do float32 steps too, at half the speed. Float32 code leaves the others."""
+    """Choose the dtype of the machine code.
+
+    Float64 code can also do float32 steps, at half the speed. Float32 code leaves float64 steps
+    to torch.
+    """
     single, double = (
-        _spared(each for step, each in works.items() if step.dtype == dtype)
+        _torch_time(each for step, each in works.items() if step.dtype == dtype)
         for dtype in (torch.float32, torch.float64)
     )
     return torch.float64 if GAIN * double > single else torch.float32

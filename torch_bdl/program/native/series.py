@@ -1,7 +1,7 @@
 """The exponential and the logarithm, to a few units in the last place, with no branch.
 
-Each reduces its argument to a small range by the bits of its exponent, and sums a Taylor series
-for as many terms as the dtype can see.
+Each reduces its argument to a small range using the exponent bits, and sums a Taylor series to
+the precision of the dtype.
 """
 
 import math
@@ -47,7 +47,7 @@ def log(x: Lanes) -> Lanes:
 
 
 def log1p(x: Lanes) -> Lanes:
-    """The second term gives back what rounding 1 + x lost."""
+    """Return log(1 + x), with a second term that corrects for the rounding of 1 + x."""
     whole = x + 1
     lost = (x - (whole - 1)) / whole
     return log(whole) + (abs(lost) < 1).choose(lost, 0)
@@ -63,7 +63,7 @@ def _exponential(x: Lanes, to_binary: float, rest: Callable[[Lanes, Lanes], Lane
     """Return 2ⁿ eʳ, where n is the whole number nearest to x × to_binary, and r = rest(x, n)."""
     numbers = x.code.numbers
     digits, bias = numbers.nmant, numbers.maxexp - 1
-    # Set aside before any product, as many CPUs are slow to underflow.
+    # Replace inputs that would underflow before multiplying, as underflow is slow on many CPUs.
     vanishes, highest = x < (numbers.minexp - digits - 1) / to_binary, (bias + 2) / to_binary
     x = vanishes.choose(0, (x > highest).choose(highest, x))
     rounder = 1.5 * 2.0**digits  # Added to a number, it leaves n in the last bits.
@@ -81,7 +81,7 @@ def _expm1_over_x(x: Lanes) -> Lanes:
 
 
 def series(x: Lanes, coefficient: Callable[[int], float], largest: float) -> Lanes:
-    """Sum a power series, with the terms that the dtype can see for |x| up to `largest`."""
+    """Sum a power series to the precision of the dtype, for |x| up to `largest`."""
     least = float(x.code.numbers.eps) / 4 * coefficient(0)
     powers = takewhile(lambda k: abs(coefficient(k)) * largest**k > least, count())
     return polynomial(x, [*map(coefficient, powers)])

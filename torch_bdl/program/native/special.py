@@ -9,16 +9,16 @@ from torch_bdl.program.native.series import log, polynomial, series
 PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
 # B₂, B₄, ..., for Stirling's series.
 BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510
-# By the bits of the dtype: from which argument that series is exact, and with how many terms.
+# Bits of the dtype -> (least argument at which the series is accurate to rounding, its terms).
 STIRLING = {32: (4, 3), 64: (9, 8)}
 
 
 def sin(x: Lanes) -> Lanes:
-    return _wave(x, 0.0)
+    return _shifted_sin(x, 0.0)
 
 
 def cos(x: Lanes) -> Lanes:
-    return _wave(x, 0.5)
+    return _shifted_sin(x, 0.5)
 
 
 def lgamma(x: Lanes) -> Lanes:
@@ -56,20 +56,20 @@ def _shifted(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     return small.choose(x + count, x), small.choose(product, 1), small.choose(slope, 0)
 
 
-def _wave(x: Lanes, shift: float) -> Lanes:
+def _shifted_sin(x: Lanes, shift: float) -> Lanes:
     """Return sin(x + shift π) = ±sin r, where x + shift π = n π + r.
 
-    It is exact to rounding until neighbouring numbers x are many turns apart.
+    It is accurate to rounding unless x is so large that adjacent floats are many periods apart.
     """
     coarse = abs(x) > 2.0 ** (x.code.numbers.nmant - 4)
-    x = _less_pi_times(x, coarse.choose((x * (0.5 / math.pi)).call("rint") * 2, 0))
+    x = _minus_pi_times(x, coarse.choose((x * (0.5 / math.pi)).call("rint") * 2, 0))
     n = x.times_plus(1 / math.pi, shift).call("rint")
-    r = _less_pi_times(x, n - shift)
+    r = _minus_pi_times(x, n - shift)
     value = _small_sin((abs(r) > 2).choose(0, r))
     return (n * 0.5).compare("oeq", (n * 0.5).call("rint")).choose(value, -value)
 
 
-def _less_pi_times(x: Lanes, n: Lanes) -> Lanes:
+def _minus_pi_times(x: Lanes, n: Lanes) -> Lanes:
     """Return x − n π, with π in three parts whose products are not rounded."""
     rest = PI
     for _ in range(3):
@@ -79,5 +79,5 @@ def _less_pi_times(x: Lanes, n: Lanes) -> Lanes:
 
 
 def _small_sin(r: Lanes) -> Lanes:
-    """For |r| up to a little over π / 2."""
+    """Return sin r, for |r| up to a little over π / 2."""
     return r * series(r * r, lambda k: (-1) ** k / math.factorial(2 * k + 1), 1.8**2)

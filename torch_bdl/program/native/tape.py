@@ -1,7 +1,7 @@
-"""Instructions that each apply one function along tables of addresses.
+"""The tape: a list of instructions, each of which applies one function to arrays of addresses.
 
-Every number that a row computes has an address above 0, and every constant one of 0 or below. A
-tensor is an array of addresses, so a view, a gather or a join costs nothing when the code runs.
+Every scalar that a row computes has an address above 0, and every constant one of 0 or below. A
+tensor is an array of addresses, so a view, a gather or a concatenation is free at run time.
 """
 
 import math
@@ -17,14 +17,14 @@ from torch_bdl.program.native.lanes import Lanes
 Addresses = np.ndarray[Any, Any]
 Function = Callable[..., Lanes]
 
-# From this length an instruction is fused with others. A shorter one works within the cache.
+# An instruction on at least this many elements is fused with others. Shorter ones fit in the cache.
 LONG = 128
-# Axes up to this length are unrolled, up to so many elements in all, so that a sum over a
-# mixture's components is part of the loop over the data.
+# Axes up to length `SHORT` are unrolled, into at most `UNROLLED` copies in all. A sum over a
+# mixture's components then becomes part of the loop over the data.
 SHORT, UNROLLED = 12, 32
-# A long sum adds up runs of this many terms first, which bounds its rounding.
+# A long sum first adds groups of this many terms, which limits its rounding error.
 RUN = 32
-# Fused instructions wait for the end of a round of so many times, so that many run together.
+# A fused instruction is delayed to the last time of a round this long, so that many run together.
 ROUND = 2**32
 COPY = NUMBERS["to"]
 
@@ -34,9 +34,11 @@ class Instruction:
     """For each i, result[i] = function(*(operand[i] for operand in operands)).
 
     Attributes:
-        time: Instructions run in its order. Those of one time need each other only if fused.
-        reads: The tensor, if any, whose elements the one operand counts.
-        writes: The same for the result.
+        fused: Whether it is long enough to share a loop with other instructions.
+        time: Instructions run in order of time. At equal times, only fused ones may depend on
+            each other.
+        reads: The index of an input tensor, if the one operand holds positions in that tensor.
+        writes: The index of an output tensor, if the result holds positions in that tensor.
         matrix: The address of a constant matrix, if the result is that times the one operand.
     """
 
@@ -84,7 +86,7 @@ class Tape:
             self._add(Instruction(COPY, [source], part, len(part) >= LONG, writes=tensor), [source])
 
     def of_one_kind(self, value: Addresses) -> Addresses:
-        """Give the constants among a row's own numbers an address too."""
+        """If `value` mixes constant and varying addresses, copy the constants to varying ones."""
         if value.size > 1 and value.min() <= 0 < value.max():
             constants, positions = np.unique(value[value <= 0], return_inverse=True)
             value = value.copy()
@@ -111,7 +113,7 @@ class Tape:
             for other in others:
                 first = self.map(function, first, other)
             return first
-        # Neighbours go to different runs, so that no addition waits for the one before.
+        # Adjacent terms go to different partial sums, so that no addition waits for the one before.
         runs = 1 if value.size < LONG else -(-terms // RUN)
         totals = self._copied(np.broadcast_to(self.constant(neutral), (runs, *kept)))
         run = np.arange(terms, dtype=np.int32).reshape(lengths) % runs
@@ -119,7 +121,7 @@ class Tape:
         return totals[0] if runs == 1 else self.reduce(function, neutral, totals, (0,))[0]
 
     def product(self, matrix: Addresses, x: Addresses) -> Addresses:
-        """Multiply x (k,) by a constant from `products.in_blocks`. The result has whole blocks."""
+        """Multiply x (k,) by a matrix from `products.in_blocks`. The result is padded to blocks."""
         result = self._allocate((matrix.size // len(x),))
         self._add(Instruction(COPY, [x], result, False, matrix=int(matrix.flat[0])), [x])
         return result
@@ -169,7 +171,7 @@ class Tape:
                 self._makers[int(instruction.result[0])] = instruction
 
     def _time(self, sources: Sequence[Addresses | None], fused: bool, time: int = 0) -> int:
-        """Return the first time, from the one given, at which these operands can be had."""
+        """Return the earliest time, not before `time`, at which all these operands are ready."""
         for source in sources:
             if source is None or (first := source.item(0)) <= 0:
                 continue
@@ -182,12 +184,13 @@ class Tape:
         return time | (ROUND - 1) if fused else time
 
     def maker(self, source: Addresses) -> Instruction | None:
-        """Return the fused instruction whose results are just these, in this order, if one is."""
+        """Return the fused instruction whose result is exactly `source`, in order, or else None."""
         maker = self._makers.get(int(source[0]))
         return maker if maker and np.array_equal(maker.result, source) else None
 
 
 def _unrolled(shape: tuple[int, ...]) -> list[int]:
+    """Return the short axes to unroll. What remains must still be long enough to fuse."""
     axes, columns, size = [], 1, math.prod(shape)
     for axis in sorted(range(len(shape)), key=shape.__getitem__) if size >= LONG else ():
         columns *= shape[axis]
@@ -197,7 +200,7 @@ def _unrolled(shape: tuple[int, ...]) -> list[int]:
 
 
 def _columns(shape: tuple[int, ...], *arrays: Addresses | None) -> list[tuple[Any, ...]]:
-    """Broadcast the arrays, and cut them alike: a flat piece for each index of the short axes."""
+    """Broadcast the arrays, and split each into one flat piece per index of the unrolled axes."""
     if not shape:
         return [tuple(None if array is None else array.ravel() for array in arrays)]
     axes = _unrolled(shape)

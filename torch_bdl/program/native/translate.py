@@ -39,26 +39,26 @@ _FACTORS: dict[str, Translation] = {
     "_triangular": matrices.solve_triangular,
 }
 _SCANS = {"cumsum": (NUMBERS["add"], 0.0), "cumprod": (NUMBERS["mul"], 1.0)}
-# Torch keeps a scan's running value in float64, which tells beyond this length.
+# Longer scans are left to torch, which accumulates in float64 and is then noticeably more accurate.
 LONGEST_SCAN = 64
-# A matrix product is left to torch beyond so many multiplications, unless it is this thin.
+# A matrix product with more multiplications is left to torch, unless a side is at most `THIN`.
 LARGEST_PRODUCT, THIN = 2**15, 6
-# One with a single constant matrix has a loop of its own, up to this size.
+# A product with one constant matrix uses `products.py`, up to this many multiplications.
 LARGEST_CONSTANT_PRODUCT = 2**19
 
 
 def translation(step: Step, dtype: torch.dtype) -> Translation | None:
-    """Return how to compute a step in code whose numbers have this dtype, if that is known."""
+    """Return the function that puts a step on a tape of this dtype, or None if there is none."""
     kinds = {step.dtype, *(source.dtype for source in step.inputs)}
     if kinds - {None, torch.bool, torch.float32, dtype}:
         return None
     if 0 in step.shape or any(0 in source.shape for source in step.inputs):
         return None
-    way = _translation(step, dtype if dtype in kinds else torch.float32)
-    if way is None or not (step.dtype == torch.float32 != dtype and work(step)):
-        return way
+    put = _translation(step, dtype if dtype in kinds else torch.float32)
+    if put is None or not (step.dtype == torch.float32 != dtype and work(step)):
+        return put
     # For + - * /, the float64 result rounded to float32 is exactly the float32 result.
-    return lambda tape, *args, **kwargs: tape.map(to_single, way(tape, *args, **kwargs))
+    return lambda tape, *args, **kwargs: tape.map(to_single, put(tape, *args, **kwargs))
 
 
 def _translation(step: Step, dtype: torch.dtype) -> Translation | None:
@@ -91,18 +91,18 @@ def _translation(step: Step, dtype: torch.dtype) -> Translation | None:
     if name in _PRODUCTS:
         *_, height, terms = args[0].shape
         small = min(height, terms) <= THIN or terms * math.prod(step.shape) <= LARGEST_PRODUCT
-        way = _constant_product if _has_own_loop(step) else _product if small else None
-        if way and name == "_times_constant":
-            return lambda tape, a, x: way(tape, a, x.swapaxes(-1, -2)).swapaxes(-1, -2)
-        if way:
-            return way
+        put = _constant_product if _has_own_loop(step) else _product if small else None
+        if put and name == "_times_constant":
+            return lambda tape, a, x: put(tape, a, x.swapaxes(-1, -2)).swapaxes(-1, -2)
+        if put:
+            return put
     if name == "_row_by_row" and step.shape[-1] <= THIN:
         return _product
     return _elementwise(NUMBERS.get(name), step, dtype)
 
 
 def work(step: Step) -> int:
-    """Return about how many operations on single numbers a step's translation takes."""
+    """Return the approximate number of scalar operations in a step's translation."""
     name = _name(step.function)
     if name in _MOVES or name == "expand":
         return 0
@@ -127,7 +127,7 @@ def _elementwise(function: Function | None, step: Step, dtype: torch.dtype) -> T
     if function is None or keywords is None:
         return None
     for item in (*args, *step.kwargs.values()):
-        if isinstance(item, Tensor):  # A finer constant would make torch compare in its dtype.
+        if isinstance(item, Tensor):  # Torch would promote to a more precise constant's dtype.
             if item.is_complex() or (item.dtype.itemsize > dtype.itemsize and item.dim()):
                 return None
         elif not isinstance(item, Step | float | int | None):
@@ -167,7 +167,7 @@ def _in_single(item: Any) -> Any:
 
 
 def _operand(tape: Tape, item: Any) -> Addresses:
-    if isinstance(item, Tensor):  # whose last axis, if it has any, stands for the rows
+    if isinstance(item, Tensor):  # Its last axis, if it has any, broadcasts over the rows.
         return tape.constant(item.detach().double().numpy().reshape(item.shape[:-1]))
     return item if isinstance(item, np.ndarray) else tape.constant(item)
 
