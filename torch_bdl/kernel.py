@@ -17,48 +17,72 @@ from torch_bdl.run.options import Options, refuse_unknown_options
 from torch_bdl.run.run import Run
 from torch_bdl.run.stored.file import in_present_format
 
-# What NUTS uses unless told otherwise, and so what a library passes when its user chose nothing.
+# The default `init_strategy` of NUTS. A library passes it when its user chose none, so it is
+# ignored.
 NUTS_START = init_to_uniform
 
 
 class BirthDeathLangevin(PyroKernel):
-    """An exact, self-tuning kernel for `pyro.infer.MCMC` that weighs a posterior's modes.
+    """An exact, self-tuning kernel for `pyro.infer.MCMC` that finds and weighs a posterior's modes.
 
-    An ensemble of particles moves by kinetic Langevin steps, and dies and is born by a Metropolis
-    rule. A warm-up step is one sweep of the ensemble. After warm-up each draw is the next
-    particle, and the ensemble moves on when all have been drawn.
+    An ensemble of particles moves by kinetic Langevin steps. Birth-death steps, which have a
+    Metropolis test, move particles between modes. One warm-up step is one sweep: an update of the
+    whole ensemble. After warm-up each draw is the next particle, and the ensemble moves again when
+    all particles have been drawn.
+
+    All keywords of Pyro's `NUTS` are accepted. Any other keyword is an error.
 
     Args:
-        model: a Pyro model. Its discrete sites are summed out.
-        potential_fn: instead of a model, {site: unconstrained tensor} -> −log density. It needs
-            `MCMC(initial_params=...)` or `initial_particles`.
-        num_particles: 256 by default, and fewer for a model whose gradient is dear.
-        step_size: learnt by default. For "kinetic", the leapfrog step in standard deviations of
-            the mode; for "mala", Δt in its variances; for the unadjusted dynamics, plain Δt.
-        bandwidth: learnt by default. For "metropolis", the kernel's width in standard deviations
-            of the mode; for "clock", its plain width.
-        dynamics: "kinetic", "mala", "ula", "tamed_ula" or None; for a `BayesianNetwork` also
-            "mclmc" and "sghmc". Only the first two are exact.
-        birth_death: "metropolis", "clock" (approximate) or None.
-        boundaries: "transform", "reflect" or "periodic", for all sites or as {site: choice}.
-        initial_particles: {site: (particles, *site_shape)}, in the model's own space.
-        explore: whether to search for modes. By default, unless `initial_particles` is given.
-        log_dir: a folder for TensorBoard events.
-        hooks: callables, each given a `Sweep` after every sweep.
-        jit_compile: whether to pass the gradient through `torch.compile`, where it does not
-            already run as machine code.
-        checkpoint: a file to save the run to at intervals, and to resume from if it exists.
-        process_group: a `torch.distributed` group whose ranks share the particles.
-        seed: by default, drawn from the stream that `pyro.set_rng_seed` sets.
-        symmetry: whether to look for relabellings, sign flips and rotations that make copies of
-            a mode, and describe only one copy. The draws are of the whole posterior either way.
-        init_strategy: one of Pyro's `init_to_*`. A quarter of the particles start near its point.
-        target_accept_prob: what the local move's step aims at; 0.85 by default.
-        max_plate_nesting: found from the model by default.
-        transforms: {site: map to unconstrained space}, in place of the usual ones.
-        max_tree_depth: a trajectory has fewer than 2 to this power steps.
-        adapt_step_size: with True, a `step_size` is NUTS's first guess, and is learnt instead.
-        adapt_mass_matrix: this and the rest are NUTS's. They have no effect, as the report notes.
+        model: A Pyro model. Its discrete sites are summed out. This is the only positional
+            argument.
+        potential_fn: Used instead of a model. It maps `{site: unconstrained tensor}` to the
+            negative log density, and needs `MCMC(initial_params=...)` or `initial_particles`.
+        num_particles: The size of the ensemble. By default 256, down to 32 for a model with an
+            expensive gradient, and 8 for a `BayesianNetwork` whose particles are independent
+            chains. With more particles, the search for modes also tries more starting points.
+        step_size: Learnt by default, and held fixed if given. For `"kinetic"` it is the leapfrog
+            step, in standard deviations of the mode. For `"mala"` it is Δt, in variances of the
+            mode. For `"ula"` and `"tamed_ula"` it is Δt, not scaled.
+        bandwidth: The width of birth-death's smoothing kernel. Learnt by default. For
+            `"metropolis"` it is in standard deviations of the mode. For `"clock"` it is not scaled.
+        dynamics: The local move: `"kinetic"`, `"mala"`, `"ula"`, `"tamed_ula"` or `None`. For a
+            `BayesianNetwork`, also `"mclmc"` and `"sghmc"`. Only the first two are exact. Except
+            under `classic`, the search for modes always uses exact kinetic moves.
+        birth_death: `"metropolis"`, which is exact, `"clock"`, which is approximate, or `None`.
+        boundaries: How to treat a bounded site: `"transform"`, `"reflect"` or `"periodic"`. Give
+            one choice for all sites, or `{site: choice}`.
+        initial_particles: `{site: tensor}` with shapes `(particles, *site_shape)`, in the model's
+            own (constrained) space. It sets the number of particles.
+        explore: Whether to search for modes. By default it searches unless `initial_particles` is
+            given.
+        log_dir: A folder for TensorBoard events.
+        hooks: Functions that are called after every sweep, with one `Sweep` object. It has `index`,
+            `phase`, `births`, `deaths`, `gradients`, `modes`, `birth_death_acceptance`,
+            `local_acceptance`, `step_size` and `particles`. An exception in a hook ends the run,
+            after any checkpoint is saved.
+        jit_compile: Whether to use `torch.compile` for a gradient that does not already run as
+            machine code.
+        checkpoint: A file to save the run to at intervals, and to resume from if it exists.
+        process_group: A `torch.distributed` group. The particles are divided among its ranks.
+        seed: The seed of the run. By default the run follows `pyro.set_rng_seed`.
+        symmetry: Whether to look for relabellings, sign flips and rotations, exact or approximate,
+            that make copies of a mode. The report's `solutions` then describe one copy of each. The
+            draws cover the whole posterior either way.
+        init_strategy: One of Pyro's `init_to_*` functions. A quarter of the particles start near
+            the point that it chooses.
+        target_accept_prob: The acceptance rate that the local move's step size is tuned for. By
+            default 0.85.
+        max_plate_nesting: The greatest depth of nested plates. By default it is found from the
+            model.
+        transforms: `{site: transform to unconstrained space}`, in place of the usual transforms.
+            With a `potential_fn`, their inverses are applied to the draws.
+        max_tree_depth: A trajectory has fewer than `2 ** max_tree_depth` steps.
+        adapt_step_size: If `True`, a given `step_size` is ignored and the step size is learnt.
+        adapt_mass_matrix: A keyword of `NUTS`. It has no effect, and the report says so.
+        full_mass: A keyword of `NUTS`. It has no effect.
+        use_multinomial_sampling: A keyword of `NUTS`. It has no effect.
+        jit_options: A keyword of `NUTS`. It has no effect.
+        ignore_jit_warnings: A keyword of `NUTS`. It has no effect.
 
     Example:
         >>> import torch, pyro, pyro.distributions as dist
@@ -152,16 +176,22 @@ class BirthDeathLangevin(PyroKernel):
         birth_death: str | None = "clock",
         **options: Any,
     ) -> "BirthDeathLangevin":
-        """Algorithm 1 of Lu, Lu and Nolen (2019). It learns nothing, and its draws are biased.
+        """Return a kernel that runs Algorithm 1 of Lu, Lu and Nolen (2019).
 
-        `warmup_steps=J` is J iterations, and the first draws are the particles as those left them.
+        It tunes nothing, and its draws are biased. Sizes are not scaled by the width of a mode.
+        `warmup_steps=J` runs J iterations, and the first draws are the particles after the last of
+        them.
 
         Args:
-            step_size: Δt, or the leapfrog step of "kinetic". Required.
-            bandwidth: h, the width of the Gaussian kernel. Required unless `birth_death` is None.
-            dynamics: None gives pure birth-death.
-            birth_death: None gives parallel ULA.
-            options: the other arguments of `BirthDeathLangevin`, except `explore`.
+            model: A Pyro model.
+            step_size: Δt, or the leapfrog step of `"kinetic"`. Required.
+            bandwidth: h, the width of the Gaussian kernel. Required unless `birth_death` is `None`.
+            dynamics: The local move. `None` gives pure birth-death.
+            birth_death: The birth-death rule. `None` gives parallel ULA.
+            **options: The other arguments of `BirthDeathLangevin`, except `explore`.
+
+        Returns:
+            The kernel.
 
         Example:
             >>> import pyro, pyro.distributions as dist
@@ -180,38 +210,57 @@ class BirthDeathLangevin(PyroKernel):
 
     @property
     def particles(self) -> dict[str, Tensor]:
-        """The particles now, {site: (particles, *site_shape)}, in the model's own space."""
+        """The current particles, in the model's own (constrained) space.
+
+        This is `{site: tensor}`, with shapes `(particles, *site_shape)`.
+        """
         run = self._started("particles")
         return run.particles(run.state.progress)
 
     def report(self) -> Report:
-        """Describe the run so far, or the last run. With several chains, the last of them."""
+        """Describe the run so far, or the last run.
+
+        Returns:
+            The modes, their weights, diagnostics and warnings. With several chains, those of the
+            last chain.
+        """
         return self._report or self._started("report()").report()
 
     def assign_modes(self, samples: Mapping[str, Tensor]) -> Tensor:
-        """Return each draw's index into `report().modes`, shape (draws,).
+        """Find the mode that each draw belongs to.
 
         Args:
-            samples: {site: (draws, *site_shape)} for every site, as from `mcmc.get_samples()`.
+            samples: `{site: tensor}` for every site, with shapes `(draws, *site_shape)`, as from
+                `mcmc.get_samples()`.
+
+        Returns:
+            Each draw's index into `report().modes`, of shape `(draws,)`.
         """
-        run, sites = self._sites("assign_modes()", samples)
+        run, sites = self._run_and_sites("assign_modes()", samples)
         return run.assign_modes(sites)
 
     def relabel(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Return the same draws, each moved to the copy that `report().solutions` describes.
+        """Undo label switching: move each draw to the copy that `report().solutions` describes.
 
-        Component k is then one and the same in all draws. With no symmetry, nothing changes.
+        Component k then means the same component in all draws. With no symmetry, nothing changes.
 
         Args:
-            samples: {site: (draws, *site_shape)} for every continuous site. Only those are
-                returned: call `sample_discrete` on the result for labels that go with it.
+            samples: `{site: tensor}` for every continuous site, with shapes `(draws, *site_shape)`.
+
+        Returns:
+            The relabelled draws of the continuous sites only. Call `sample_discrete` on them to get
+            discrete values that match.
         """
-        run, sites = self._sites("relabel()", samples)
+        run, sites = self._run_and_sites("relabel()", samples)
         back = {site: to.inv for site, to in self._mcmc_transforms.items()}
         return {s: back[s](v) if s in back else v for s, v in run.relabel(sites).items()}
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the run's state as plain tensors and numbers, without the draws made so far."""
+        """Return the state of the run, so that `load_state_dict` can continue it.
+
+        Returns:
+            The state as plain tensors and numbers. It does not hold the draws made so far.
+        """
         if self._loaded is not None:
             return dict(self._loaded)
         return self._started("state_dict()").state_dict()
@@ -220,11 +269,16 @@ class BirthDeathLangevin(PyroKernel):
         """Make the next run continue from `state`, with the draw that would have come next.
 
         That run finishes any warm-up that is left, whatever its own `warmup_steps`.
+
+        Args:
+            state: A result of `state_dict()`.
         """
         self._loaded = in_present_format(state, LOADED)
 
-    def _sites(self, what: str, samples: Mapping[str, Tensor]) -> tuple[Run, dict[str, Tensor]]:
-        """Return the run, and the user's draws of its sites in the target's own space."""
+    def _run_and_sites(
+        self, what: str, samples: Mapping[str, Tensor]
+    ) -> tuple[Run, dict[str, Tensor]]:
+        """Return the run, and `samples` in the target's own space. `what` names the caller."""
         run = self._started(what)
         if run.state.draw_batches.count == 0:
             raise RuntimeError(f"{what} needs the modes: call it after warm-up.")

@@ -1,4 +1,4 @@
-"""Internal. A kernel that release 0.1 pickled looks for its options here."""
+"""Internal. Kernels pickled by release 0.1 import `Options` from this path."""
 
 from torch_bdl.run.options import Options
 

@@ -1,4 +1,4 @@
-"""One number that makes a predictive distribution as sure as it is right."""
+"""Calibrate predictions with one number, the sharpness. Above 1 it makes them more confident."""
 
 import math
 from collections.abc import Iterator
@@ -13,24 +13,33 @@ from torch_bdl.network.likelihoods import Classifier, Regression
 from torch_bdl.network.mixture import Mixture, marginals
 from torch_bdl.network.predict import Prediction, normals
 
-# The prior sd of log sharpness, which keeps a few held-out rows from saying much. A classifier's
-# draws are often unsure by a factor of 2, and a regression's are seldom off by a tenth.
+# The prior sd of log sharpness. The prior limits the effect of a small held-out set. A classifier
+# is often underconfident by a factor of 2, but a regression is seldom off by 10%.
 CLASSIFIER_PRIOR_SD, REGRESSION_PRIOR_SD = 0.5, 0.06
-# The same for a classifier's draws from the posterior itself, which need less correction.
+# That prior sd for a classifier sampled at temperature 1, which needs less correction.
 WARM_PRIOR_SD = 0.15
 CANDIDATES = [2 ** (step / 16) for step in range(-32, 37)]
-# These match a classifier's draws to its calibrated probabilities, within the tolerance.
+# For Sinkhorn's iteration, which matches a classifier's draws to its calibrated probabilities.
 SINKHORN_ITERATIONS, TOLERANCE = 40, 1e-6
-# Products of two such probabilities do not underflow in double precision.
+# Log probabilities are clamped here, so that a product of two does not underflow in float64.
 MIN_LOG_PROBABILITY = -150.0
 
 
 class Uncertainty(NamedTuple):
-    """Each has shape (rows,). Entropies in nats for a classifier, and otherwise variances."""
+    """The predictive uncertainty of each row, as returned by `Posterior.uncertainty`.
+
+    The values are entropies in nats for a classifier, and otherwise variances. They are summed over
+    a row's outputs.
+
+    Attributes:
+        total: The sum of the other two, of shape `(rows,)`.
+        aleatoric: The part that would remain if the weights were known, of shape `(rows,)`.
+        epistemic: The part that more data like this row would remove, of shape `(rows,)`.
+    """
 
     total: Tensor
-    aleatoric: Tensor  # what would be left if the weights were known
-    epistemic: Tensor  # the rest, which more data like this row would remove
+    aleatoric: Tensor
+    epistemic: Tensor
 
 
 def calibrated(
@@ -65,7 +74,7 @@ def calibrated_draws(logs: Tensor, sharpness: float) -> Tensor:
     """Change log probabilities (draws, rows, ..., classes) so that their mixture is calibrated.
 
     All draws' logits at an input get the same shift, which is the smallest such change in KL
-    divergence. A draw that was sure stays sure. The shift comes from Sinkhorn's iteration.
+    divergence. A confident draw stays confident. Sinkhorn's iteration finds the shift.
     """
     if sharpness == 1:
         return logs
@@ -86,7 +95,7 @@ def calibrated_draws(logs: Tensor, sharpness: float) -> Tensor:
 
 
 def choose_sharpness(prediction: Prediction, warm: bool = False) -> float:
-    """Return the mean of its posterior, on a log scale, given the prediction's own targets.
+    """Return exp(posterior mean of log sharpness), given the targets of the prediction's rows.
 
     Args:
         warm: Whether the draws are from full batches at temperature 1.
@@ -113,7 +122,7 @@ def choose_sharpness(prediction: Prediction, warm: bool = False) -> float:
 
 
 def uncertainty(prediction: Prediction, sharpness: float, units: Units | None) -> Uncertainty:
-    """Split the calibrated total in the proportion that the draws give. Outputs are summed."""
+    """Split the calibrated total in the same ratio as the uncalibrated draws. Sum over outputs."""
     if isinstance(prediction.likelihood, Classifier):
         mixed, within = None, torch.zeros((), device=prediction.task.outputs.device)
         for logs in prediction.log_probabilities():

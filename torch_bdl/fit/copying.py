@@ -1,4 +1,4 @@
-"""A copy of the user's module that shares nothing with it."""
+"""Make a private copy of the user's module, and prepare it for sampling."""
 
 import copy
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from torch_bdl.network.forward import MODULE_LOCK, first_outputs, forward, free_
 from torch_bdl.network.inputs import Inputs, arguments, rows_of
 from torch_bdl.target.state import private_rng
 
-# Rows that show which parameters the outputs depend on.
+# The number of rows used to find which parameters the outputs depend on.
 CHECKED_ROWS = 16
 
 
@@ -22,13 +22,13 @@ def own_copy(module: nn.Module) -> nn.Module:
         raise TypeError(f"module is {module!r}. Pass an instance of torch.nn.Module.")
     if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
         raise TypeError(
-            "The module holds TorchScript, which cannot run at other weights than its own. Pass "
+            "The module contains TorchScript, which cannot be run with substituted weights. Pass "
             "the module as it was before torch.jit.script or torch.jit.trace."
         )
     if any(part.dtype in (torch.float16, torch.bfloat16) for part in free_weights(module).values()):
         raise TypeError(
-            "The module has weights in half precision, which would round the sampler's steps "
-            "away. Convert it with module.float()."
+            "The module has weights in half precision, where the sampler's small steps are lost "
+            "to rounding. Convert it with module.float()."
         )
     with MODULE_LOCK:
         # deepcopy refuses a tensor that autograd computed, such as the old weight_norm's weight.
@@ -53,19 +53,21 @@ def initialise_lazy_layers(module: nn.Module, x: Inputs) -> None:
 def freeze_untrainable(module: nn.Module, original: nn.Module, x: Inputs) -> list[str]:
     """Freeze the parameters that change the outputs but get no gradient, and return their names.
 
-    An optimiser leaves those alone, as for a body that runs under `torch.no_grad()`. A sampler
-    would draw them from the prior.
+    An example is a backbone that runs under `torch.no_grad()`. An optimiser leaves such parameters
+    alone, but a sampler would draw them from the prior.
     """
     x = rows_of(x, slice(CHECKED_ROWS))
     weights = {name: w.detach().clone() for name, w in free_weights(module).items()}
     first_outputs(lambda w, x: forward(module, w, x), weights, x)
-    users = [p for p in original.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)]
+    originals = [
+        p for p in original.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)
+    ]
     leaves = [weight.requires_grad_() for weight in weights.values()]
     with torch.enable_grad():
         outputs = forward(module, {name: w.clone() for name, w in weights.items()}, x)
-        gradients: Any = [None] * (len(leaves) + len(users))
+        gradients: Any = [None] * (len(leaves) + len(originals))
         if outputs.requires_grad:
-            gradients = torch.autograd.grad(outputs.sum(), leaves + users, allow_unused=True)
+            gradients = torch.autograd.grad(outputs.sum(), leaves + originals, allow_unused=True)
     if any(gradient is not None for gradient in gradients[len(leaves) :]):
         raise ValueError(
             "A copy of the module still calls the layers of the original, through a lambda or "
@@ -93,6 +95,8 @@ def freeze_untrainable(module: nn.Module, original: nn.Module, x: Inputs) -> lis
 
 
 def _computed_tensors(module: nn.Module) -> Iterator[Tensor]:
+    """Yield the non-leaf tensors among the attributes of the module's layers."""
+
     def within(item: Any) -> Iterator[Tensor]:
         if isinstance(item, Tensor) and not item.is_leaf:
             yield item

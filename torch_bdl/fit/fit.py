@@ -1,4 +1,4 @@
-"""The order of a fit: start, try on held-out rows, sample, calibrate."""
+"""`fit_network`: set up, run trials, sample, then calibrate on held-out rows."""
 
 import math
 import os
@@ -35,12 +35,14 @@ from torch_bdl.run.options import NETWORK_DYNAMICS, is_number
 from torch_bdl.run.stored.file import load_whole, save_whole
 from torch_bdl.target.state import private_rng
 
-# The share of the sweeps that may blow up and be taken back without a warning.
-MAX_FAILED = 0.1
-# The degrees of freedom of a learnt prior. Heavy tails let clean labels have large weights.
+# Warn if more than this fraction of the sweeps diverged and were undone.
+MAX_FAILED_FRACTION = 0.1
+# The degrees of freedom of the multivariate t prior on a matrix whose variance is learnt. Heavy
+# tails allow the large weights that noise-free labels need.
 DEGREES = 1.0
-# The same for all but a classifier's last matrix. The layers' scales multiply, and labels that can
-# be separated put no bound on the product, so heavy tails in all would make it far too sure.
+# The degrees of freedom for a classifier's matrices other than the last. The layers' scales
+# multiply, and separable labels do not bound the product. Heavy tails in every layer would
+# therefore make the classifier overconfident.
 HIDDEN_DEGREES = 10.0
 
 
@@ -62,29 +64,35 @@ def fit_network(
 ) -> Posterior:
     """Sample a module's weights, and calibrate its predictions on held-out rows.
 
-    The draws are approximate, and `report()` says how. The module is left as it was. If it has
-    been trained, the chains start from its weights and the prior is centred there.
+    The draws are approximate, and `report()` says how. The module is not modified. If it has been
+    trained, the chains start from its weights and the prior is centred there.
+
+    `trained`, `rescale_targets`, `target`, `channel_axis`, `probabilities` and `train_mode` are
+    guessed by default. The report names each guess.
 
     Args:
-        module: As for `BayesianNetwork`. Parameters with `requires_grad=False` stay fixed.
+        module: Maps inputs of shape `(rows, ...)` to outputs of shape `(rows, ...)`, as for
+            `BayesianNetwork`. Parameters with `requires_grad=False` stay fixed.
         data: `(x, y)`, a `Dataset` or a `DataLoader`. Standardise the inputs.
-        likelihood: "gaussian", "heteroscedastic", "categorical", "bernoulli" or a function, as for
-            `BayesianNetwork`.
-        validation: Rows to calibrate and judge by, in any form that `data` takes. By default a
-            fifth of `data`, and 2,000 rows at most.
+        likelihood: `"gaussian"`, `"heteroscedastic"`, `"categorical"`, `"bernoulli"`, or a function
+            from the outputs to a distribution, as for `BayesianNetwork`. The predictions of a
+            function are not calibrated.
+        validation: The held-out rows that calibrate and score the fit, in any form that `data`
+            takes. By default a fifth of `data`, and 2,000 rows at most.
         effort: Multiplies the number of steps, and so the time.
-        trained: Whether the chains start from the module's weights. This and the next five are
-            guessed by default, and the report says how.
-        rescale_targets: Whether a regression's targets are standardised for the fit.
+        trained: Whether the chains start from the module's weights.
+        rescale_targets: Whether a regression's targets are standardised for the fit. Predictions
+            are always in the original units.
         target: The position or the key of y in each batch of a dataset.
         channel_axis: The axis of the outputs that holds the classes, or a regression's channels.
         probabilities: Whether a classifier's outputs are probabilities, and not logits.
-        train_mode: Whether cold chains learn with the module's dropout and other random layers on.
-        kernel_options: Those of `BirthDeathLangevin`, such as `log_dir`, `checkpoint` and `seed`;
-            and `disable_progbar`.
+        train_mode: Whether chains below temperature 1 learn with the module's dropout and other
+            random layers on.
+        **kernel_options: Options of `BirthDeathLangevin`, such as `log_dir`, `checkpoint`, `seed`
+            and `num_particles`. Also `disable_progbar`.
 
     Returns:
-        The posterior, with `predict(x)`, `outputs(x)`, `report()`, `save(path)` and more.
+        The posterior, with `predict`, `outputs`, `sample`, `uncertainty`, `report` and `save`.
 
     Example:
         >>> import torch
@@ -96,20 +104,20 @@ def fit_network(
     """
     quiet = kernel_options.pop("disable_progbar", False)
     overrides = Overrides(trained, rescale_targets, target, channel_axis, probabilities, train_mode)
-    law = _checked(module, likelihood, effort, kernel_options)
-    setup = set_up(module, data, validation, law, overrides, kernel_options.get("checkpoint"))
-    module, law, parts, units = setup.module, setup.likelihood, setup.parts, setup.units
+    checked = _check_arguments(module, likelihood, effort, kernel_options)
+    setup = set_up(module, data, validation, checked, overrides, kernel_options.get("checkpoint"))
+    module, parts, units = setup.module, setup.parts, setup.units
 
     chosen = _plan(setup, effort, kernel_options)
     if pretrained := start.has_untrained_statistics(module):
-        _train(module, parts.kept, law, chosen, kernel_options)
+        _pretrain(module, parts.kept, setup.likelihood, chosen, kernel_options)
     prior = _prior(setup, pretrained)
 
     sweeps = sum(schedule.sweeps for schedule in (*chosen.trials, chosen.finals[0]))
     with tqdm(total=sweeps, disable=quiet, unit="sweep") as bar:
         draws, verdict, history = sample(Runner(setup, chosen, kernel_options, bar), prior)
 
-    prediction = Prediction(parts.held_out, law, draws.samples)
+    prediction = Prediction(parts.held_out, setup.likelihood, draws.samples)
     if parts.refits:
         verdict = replace(
             verdict, warnings=[*verdict.warnings, *still_learning(prediction, NOTABLE_IN_TRAINING)]
@@ -120,34 +128,37 @@ def fit_network(
         setup.warnings
         + verdict.warnings
         + [
-            f"{draws.failed:.0%} of the sweeps blew up and were taken back, so the chains hardly "
-            "moved. Standardise the inputs, check them for NaN, or pass a smaller step_size."
+            f"{draws.failed:.0%} of the sweeps blew up (diverged) and were undone, so the chains "
+            "hardly moved. Standardise the inputs, check them for NaN, or pass a smaller "
+            "step_size."
         ]
-        * (draws.failed > MAX_FAILED)
+        * (draws.failed > MAX_FAILED_FRACTION)
     )
-    said = [
+    all_notes = [
         *notes.of_data(parts.whole, len(parts.kept.rows), parts.refits),
         *setup.notes,
         *notes.of_start(setup.trained, pretrained, validation is not None),
         *history,
-        *notes.of_calibration(law, verdict.sharpness),
+        *notes.of_calibration(setup.likelihood, verdict.sharpness),
     ]
     for message in messages:
         warnings.warn(message, SamplingWarning, stacklevel=3)
-    report = FitReport(verdict.figures, messages, said)
+    report = FitReport(verdict.figures, messages, all_notes)
     samples = with_padding_rows(module, draws.samples)
     check = module_check(module, samples, parts.kept.given.sample()[0])
-    return Posterior(module, law, samples, verdict.sharpness, units, report, setup.layout, check)
+    return Posterior(
+        module, setup.likelihood, samples, verdict.sharpness, units, report, setup.layout, check
+    )
 
 
-def _checked(
+def _check_arguments(
     module: nn.Module, likelihood: Any, effort: float, options: Mapping[str, Any]
 ) -> Likelihood:
-    """Refuse bad arguments before any data are read."""
+    """Check the arguments before any data are read, and return the `Likelihood`."""
     if not (is_number(effort, Real) and 0 < effort < math.inf):
         raise ValueError(f"effort is {effort!r}. Give a positive, finite number, such as 1 or 4.")
     lazy = isinstance(module, nn.Module) and any(map(nn.parameter.is_lazy, module.parameters()))
-    # A lazy module has no shapes yet, so another stands in while the options are checked.
+    # A lazy module has no shapes yet, so check the options with a dummy module.
     with private_rng():
         BirthDeathLangevin(BayesianNetwork(nn.Linear(1, 1) if lazy else module), **options)
     if options.get("dynamics", "mclmc") not in NETWORK_DYNAMICS:
@@ -189,10 +200,13 @@ def _plan(setup: Setup, effort: float, options: Mapping[str, Any]) -> Plan:
     return chosen
 
 
-def _train(
-    module: nn.Module, task: Task, law: Likelihood, chosen: Plan, options: Mapping[str, Any]
+def _pretrain(
+    module: nn.Module, task: Task, likelihood: Likelihood, chosen: Plan, options: Mapping[str, Any]
 ) -> None:
-    """A resumed fit needs the same start, so that is kept beside the checkpoint."""
+    """Train the module with AdamW, to give its batch norms their statistics.
+
+    The result is saved beside the checkpoint, because a resumed fit needs the same start.
+    """
     seed = options.get("seed")
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     path = options.get("checkpoint") and beside(options["checkpoint"], "start")
@@ -202,6 +216,6 @@ def _train(
         return
     steps = max(200, chosen.trials[0].steps)
     batch_size = chosen.trials[0].batch_size or BATCH_SIZE // 2
-    trained = start.train(module, task, law, steps, batch_size, seed)
+    trained = start.train(module, task, likelihood, steps, batch_size, seed)
     if path:
         save_whole({"version": 1, "trained": trained}, path, name)

@@ -24,7 +24,7 @@ from torch_bdl.network.prior import NOISE_SITE
 
 @dataclass(frozen=True)
 class JointPrediction:
-    """It works on blocks of rows, since calibration needs all the draws at a row."""
+    """Joint predictions, made in blocks of rows: calibration needs all draws at once."""
 
     prediction: Prediction
     sharpness: float
@@ -75,10 +75,12 @@ class JointPrediction:
         if isinstance(likelihood, Classifier):
             logs = calibrated_draws(likelihood.log_probabilities(outputs), self.sharpness)
             return likelihood.from_log_probabilities(logs[chosen]).sample()
-        # The user's function is shown one draw's outputs at a time, as in sampling.
+        # Call the user's likelihood function on one draw's outputs at a time, as in sampling.
         draws, counts = (part.tolist() for part in chosen.unique(return_counts=True))
-        laws = (likelihood.distribution(outputs[draw], None) for draw in draws)
-        in_order = torch.cat([law.sample((n,)) for law, n in zip(laws, counts, strict=True)])
+        distributions = (likelihood.distribution(outputs[draw], None) for draw in draws)
+        in_order = torch.cat(
+            [each.sample((n,)) for each, n in zip(distributions, counts, strict=True)]
+        )
         return in_order[chosen.argsort(stable=True).argsort()]
 
     def _moments(self, outputs: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The verdict on a fit, from rows that it was not trained on."""
+"""Score a fit on held-out rows, and warn if it looks unreliable."""
 
 import math
 from collections.abc import Iterator
@@ -17,23 +17,26 @@ from torch_bdl.report.tables import Table, as_html, as_text
 
 BINS = 15
 FEWEST_ROWS = 20
-# In nats a row, and in standard errors: a smaller change is not worth a warning.
-NOTABLE, SURE = 0.05, 3.0
-# The same for rows that are trained on, which even a finished run goes on fitting a little better.
+# Warn that the network was still learning only if later draws beat earlier ones by this many nats
+# per row, and by this many standard errors.
+MIN_GAIN, MIN_Z_SCORE = 0.05, 3.0
+# The gain in nats for training rows. It is larger, as even a finished run keeps improving on them.
 NOTABLE_IN_TRAINING = 0.3
-# A sharpness beyond this, or its inverse, mends more than the draws got right.
-EXTREME = 4.0
+# Warn if the sharpness is above this or below its inverse: the correction is too large to trust.
+MAX_SHARPNESS = 4.0
 
 
 @dataclass(frozen=True, repr=False)
 class FitReport:
-    """The result of `report()` on a network's posterior. Print it, or show it in a notebook.
+    """The result of `Posterior.report()`. Print it, or show it in a notebook.
 
     Attributes:
-        held_out: "rows" and "nll"; for a classifier "accuracy" and "calibration_error"; for a
-            regression "rmse" and "coverage", that of the 90% intervals.
-        warnings: the reasons not to trust the predictions, each issued as a `SamplingWarning`.
-        notes: what was chosen, and what is approximate.
+        held_out: Scores on the held-out rows. It always has `"rows"`, their number, and `"nll"`,
+            the mean negative log likelihood of a row. A classifier adds `"accuracy"` and
+            `"calibration_error"`. A regression adds `"rmse"` and `"coverage"`, the fraction of
+            targets inside the 90% intervals.
+        warnings: Reasons not to trust the predictions. Each is also issued as a `SamplingWarning`.
+        notes: What the fit chose, and what is approximate.
     """
 
     held_out: dict[str, float]
@@ -56,6 +59,8 @@ class FitReport:
 
 @dataclass(frozen=True)
 class Verdict:
+    """The calibration, scores and warnings of some draws on held-out rows."""
+
     sharpness: float
     figures: dict[str, float]
     warnings: list[str]
@@ -90,9 +95,9 @@ def judge(prediction: Prediction, units: Units | None, final: bool, warm: bool =
 
 
 def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the probability of each likeliest class, and 1 where it is right: both flat.
+    """Return each predicted class's probability, and 1 where that class is right. Both are 1-D.
 
-    A soft label gives the probability that it is right. Entries that are padding are left out.
+    With a soft label, the second is the label's probability of that class. Padding is left out.
     """
     probabilities: Tensor = predictive.probs  # type: ignore[attr-defined]
     if isinstance(predictive, torch.distributions.Bernoulli):
@@ -108,7 +113,7 @@ def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def calibration_error(confidence: Tensor, correct: Tensor) -> float:
-    """The gap between confidence and accuracy, averaged over bins of equal width by their rows."""
+    """Return the expected calibration error, over confidence bins of equal width."""
     bins = (confidence * BINS).long().clamp(max=BINS - 1)
     gaps = confidence.new_zeros(BINS).index_add_(0, bins, confidence - correct)
     return float(gaps.abs().sum() / len(confidence))
@@ -128,26 +133,27 @@ def _warnings(
     if not is_clear(gains.clamp(-10, 10), 0.01, 2.0):
         yield (
             "The network predicts held-out rows no better than it would without their inputs. "
-            "Check that the inputs are standardised and bear on the targets, or raise effort."
+            "Check that the inputs are standardised and related to the targets, or raise effort."
         )
-    if not 1 / EXTREME < sharpness < EXTREME:
+    if not 1 / MAX_SHARPNESS < sharpness < MAX_SHARPNESS:
+        bias = "overconfident" if sharpness < 1 else "underconfident"
         yield (
-            f"The draws were {'far too sure' if sharpness < 1 else 'far too unsure'} of held-out "
-            "rows, more than calibration can be trusted to mend. Raise effort, or change the size "
-            "of the network."
+            f"The draws were very {bias} on held-out rows, more than calibration can reliably "
+            "correct. Raise effort, or change the size of the network."
         )
 
 
-def still_learning(prediction: Prediction, least: float = NOTABLE) -> Iterator[str]:
+def still_learning(prediction: Prediction, least: float = MIN_GAIN) -> Iterator[str]:
     """Yield a warning if the later draws predict the rows clearly better than the earlier."""
     scores = prediction.task.log_likelihoods(prediction.likelihood, prediction.samples)
     early, late = (half.logsumexp(0) for half in scores[len(scores) % 2 :].chunk(2))
-    if is_clear(late - early, least, SURE):
+    if is_clear(late - early, least, MIN_Z_SCORE):
         yield (
             f"The network was still learning: its later draws predict the rows better than "
-            f"the earlier, by {float((late - early).mean()):.2f} nats a row. Raise effort."
+            f"the earlier, by {float((late - early).mean()):.2f} nats per row. Raise effort."
         )
 
 
 def is_clear(gains: Tensor, least: float, errors: float) -> bool:
+    """Whether the mean gain exceeds both `least` and `errors` standard errors."""
     return bool(gains.mean() > (errors * gains.std() / math.sqrt(len(gains))).clamp(min=least))

@@ -1,4 +1,4 @@
-"""Match the likelihood to what the module's outputs mean: their axes, and logits or not."""
+"""Guess how to read the module's outputs: the channel axis, and logits or probabilities."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from torch_bdl.network.outputs import OutputProbe
 
 class Meaning(NamedTuple):
     likelihood: Likelihood
-    channels: tuple[int, ...]  # a regression's axes with a scale for each index, from the end
+    channels: tuple[int, ...]  # the axes (negative) along which a regression's scale may vary
     notes: list[str]
     warnings: list[str]
 
@@ -32,14 +32,14 @@ def meaning_of_outputs(
     channel_axis: int | None,
     probabilities: bool | None,
 ) -> Meaning:
-    """Guess what the keywords leave open. `y` is a batch of the user's targets."""
-    axis = None if channel_axis is None else _from_the_end(channel_axis, probe.outputs)
+    """Guess `channel_axis` and `probabilities` if they are None. `y` is a batch of targets."""
+    axis = None if channel_axis is None else _negative_axis(channel_axis, probe.outputs)
     meaning = Meaning(likelihood, (), [], [])
     if isinstance(likelihood, Gaussian):
         channels = _noise_channels(probe) if axis is None else (axis,)
         meaning = Meaning(Gaussian(channels), channels, _noise_notes(probe, channels), [])
     elif isinstance(likelihood, Heteroscedastic | Categorical) and probe.outputs.dim() > 1:
-        meaning = _with_axis(likelihood, probe, y, axis)
+        meaning = _choose_axis(likelihood, probe, y, axis)
     if isinstance(likelihood := meaning.likelihood, Heteroscedastic):
         _refuse_positive_scales(likelihood, probe)
     if isinstance(likelihood, Bernoulli | Categorical):
@@ -52,22 +52,23 @@ def meaning_of_outputs(
     return meaning
 
 
-def _from_the_end(axis: int, outputs: Tensor) -> int:
+def _negative_axis(axis: int, outputs: Tensor) -> int:
     if not 0 < abs(axis) < outputs.dim():
         raise ValueError(
-            f"channel_axis is {axis}, but the outputs have shape {_shape(outputs)}. Give an axis "
-            "after the rows, counted from 0."
+            f"channel_axis is {axis}, but the outputs have shape {_format_shape(outputs)}. Give "
+            "an axis after the rows, counted from 0."
         )
     return axis if axis < 0 else axis - outputs.dim()
 
 
 def _noise_channels(probe: OutputProbe) -> tuple[int, ...]:
+    """Return the axes of the outputs along which the noise sd may vary."""
     outputs = probe.outputs
     if outputs[0].numel() == 1:
         return (-1,)
     if probe.channel_axes is not None:
         return probe.channel_axes
-    # The columns of a table are channels, unless they could be the time steps of an input.
+    # In 2-D outputs the columns are channels, unless they could be an input's time steps.
     lengths = {size for part in tensors(probe.inputs) for size in part.shape[1:]}
     return (-1,) if outputs.dim() == 2 and outputs.shape[1] not in lengths else ()
 
@@ -82,7 +83,7 @@ def _noise_notes(probe: OutputProbe, channels: tuple[int, ...]) -> list[str]:
     return [f"The noise has one sd for each index of the outputs' axis {axes} (channel_axis=)."]
 
 
-def _with_axis(
+def _choose_axis(
     likelihood: Heteroscedastic | Categorical, probe: OutputProbe, y: Tensor, axis: int | None
 ) -> Meaning:
     """Find the axis of the classes, or of the means and sds, from the shape of the targets."""
@@ -90,14 +91,16 @@ def _with_axis(
     content = "classes" if isinstance(likelihood, Categorical) else "means and log sds"
     if axis is None:
         axes = range(-1, -outputs.dim(), -1)
-        fitting = [each for each in axes if _fits(likelihood, each, outputs, y)] or [-1]
+        fitting = [each for each in axes if _axis_fits_targets(likelihood, each, outputs, y)] or [
+            -1
+        ]
         axis = fitting[0]
         if len(fitting) > 1:
             axis = next((each for each in fitting if each in (probe.channel_axes or ())), axis)
             choices = " or ".join(str(outputs.dim() + each) for each in reversed(fitting))
             warnings = [
-                f"The shapes are ambiguous: outputs of shape {_shape(outputs)} could hold the "
-                f"{content} on axis {choices}. Axis {outputs.dim() + axis} was used. Name the "
+                f"The shapes are ambiguous: outputs of shape {_format_shape(outputs)} could hold "
+                f"the {content} on axis {choices}. Axis {outputs.dim() + axis} was used. Name the "
                 "right one with channel_axis=."
             ]
     note = f"The {content} are on axis {outputs.dim() + axis} of the outputs (channel_axis=)."
@@ -105,7 +108,7 @@ def _with_axis(
     return Meaning(replace(likelihood, axis=axis), (axis,), notes, warnings)
 
 
-def _fits(likelihood: Likelihood, axis: int, outputs: Tensor, y: Tensor) -> bool:
+def _axis_fits_targets(likelihood: Likelihood, axis: int, outputs: Tensor, y: Tensor) -> bool:
     shape = list(outputs.shape[1:])
     size = shape[axis]
     if isinstance(likelihood, Heteroscedastic):
@@ -132,5 +135,5 @@ def _refuse_positive_scales(likelihood: Heteroscedastic, probe: OutputProbe) -> 
         )
 
 
-def _shape(outputs: Tensor) -> str:
+def _format_shape(outputs: Tensor) -> str:
     return f"(rows, {', '.join(map(str, outputs.shape[1:]))})".replace(", )", ",)")

@@ -1,4 +1,4 @@
-"""What a fit's report says was chosen, and what is approximate."""
+"""The text of a fit's notes, which say what was chosen and what is approximate."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -9,8 +9,8 @@ from torch_bdl.network.dynamics.cycles import ChainSetting
 from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
 from torch_bdl.network.task import Task
 
-# More of a module's learnt scales than this are given as a range.
-LISTED = 6
+# The most names or prior scales that a note lists. More scales are given as a range.
+MAX_LISTED = 6
 
 
 def of_layout(layout: BatchLayout, from_dataset: bool) -> Iterator[str]:
@@ -24,8 +24,8 @@ def of_layout(layout: BatchLayout, from_dataset: bool) -> Iterator[str]:
 
 def of_frozen(names: list[str]) -> Iterator[str]:
     if names:
-        more = f" and {len(names) - LISTED} more" * (len(names) > LISTED)
-        listed = ", ".join(names[:LISTED])
+        more = f" and {len(names) - MAX_LISTED} more" * (len(names) > MAX_LISTED)
+        listed = ", ".join(names[:MAX_LISTED])
         yield f"No gradient reaches {listed}{more}. They stay fixed, as they would in training."
 
 
@@ -41,16 +41,16 @@ def of_units(
         return
     reason = "they are near the scale of the module's outputs"
     if asked is False:
-        reason = "asked"
+        reason = "you asked"
     elif predicts and not asked:
         reason = "the module predicts them already"
     elif not all(freedom):
-        reason = "the module's last layer could not undo that"
+        reason = "the module's last layer could not undo the rescaling"
     yield f"The targets were not rescaled, as {reason} (rescale_targets=)."
 
 
 def of_start(trained: bool, pretrained: bool, validated: bool) -> Iterator[str]:
-    """Args: `pretrained` says that the fit trained the module itself, for its batch norms."""
+    """`pretrained` means that the fit first trained the module, to set its batch norms."""
     centred = "and the prior is centred there"
     if pretrained:
         yield (
@@ -64,20 +64,20 @@ def of_start(trained: bool, pretrained: bool, validated: bool) -> Iterator[str]:
         )
     else:
         yield (
-            f"The chains started from the module's trained weights, {centred}. To start afresh, "
-            "pass trained=False."
+            f"The chains started from the module's trained weights, {centred}. To start from "
+            "random weights, pass trained=False."
         )
         if not validated:
             yield (
-                "If the module was trained on these data, it has seen the held-out rows, and the "
-                "figures and the calibration are too hopeful. Pass unseen rows as validation=."
+                "If the module was trained on these data, it has seen the held-out rows, so the "
+                "scores and the calibration are too optimistic. Pass unseen rows as validation=."
             )
 
 
 def of_data(task: Task, kept: int, refitted: bool) -> Iterator[str]:
     if refitted:
         yield (
-            f"Those figures are from a first run on {kept:,} rows. The draws are from a second on "
+            f"Those scores are from a first run on {kept:,} rows. The draws are from a second on "
             f"all {len(task.rows):,}, with the same calibration."
         )
     else:
@@ -89,7 +89,7 @@ def of_data(task: Task, kept: int, refitted: bool) -> Iterator[str]:
 def of_prior(scales: Mapping[str, float], how: str) -> Iterator[str]:
     if scales:
         found = ", ".join(f"{scale:.2g} for {name}" for name, scale in scales.items())
-        if len(scales) > LISTED:
+        if len(scales) > MAX_LISTED:
             found = f"{min(scales.values()):.2g} to {max(scales.values()):.2g}"
         yield f"The prior's sd was {how}: {found}."
 
@@ -99,8 +99,8 @@ def of_trials(nlls: Mapping[float, float], lagged: int, born: int) -> Iterator[s
         tried = " and ".join(f"{nll:.3f} at {temperature:g}" for temperature, nll in nlls.items())
         yield f"In trials the held-out NLL, by temperature, was {tried}."
     yield (
-        f"Chains that lagged and were reborn from others: {lagged}. Chains that were born for "
-        f"what their parents added to the held-out score: {born}."
+        f"Chains replaced because they predicted worse than the rest: {lagged}. Chains copied "
+        f"from those that added most to the held-out score: {born}."
     )
 
 
@@ -128,8 +128,8 @@ def of_run(
         )
     if schedule.step_factor > 2 and not settings:
         yield (
-            f"Passes over the rows were few, so the steps are {schedule.step_factor:.0f} times the "
-            "usual length. That overstates the epistemic uncertainty; more effort shortens them."
+            f"There were few epochs, so the steps are {schedule.step_factor:.0f} times the usual "
+            "length. That overstates the epistemic uncertainty. Raise effort to shorten them."
         )
 
 
@@ -137,7 +137,7 @@ def of_draws(count: int, cold: bool) -> Iterator[str]:
     yield (
         f"The {count:,} draws are approximate: no Metropolis test corrects the steps, and each "
         "chain stays near its own mode."
-        + " Below a temperature of 1 they are surer than the posterior."
+        + " Below a temperature of 1 they are more confident than the posterior."
         * cold
     )
 
@@ -147,10 +147,10 @@ def _span(values: Sequence[float]) -> str:
 
 
 def of_calibration(likelihood: Likelihood, sharpness: float) -> Iterator[str]:
-    flatters = "That was chosen on the held-out rows, which flatters their figures a little."
+    caveat = "That was chosen on the held-out rows, so their scores are slightly optimistic."
     if isinstance(likelihood, Classifier):
-        yield f"Calibration raises the probabilities to the power {sharpness:.2f}. {flatters}"
+        yield f"Calibration raises the probabilities to the power {sharpness:.2f}. {caveat}"
     elif isinstance(likelihood, Regression):
-        yield f"Calibration multiplies the predictive spread by {1 / sharpness:.2f}. {flatters}"
+        yield f"Calibration multiplies the predictive spread by {1 / sharpness:.2f}. {caveat}"
     else:
         yield "A likelihood that is given as a function is not calibrated."

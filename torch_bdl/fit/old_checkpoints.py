@@ -1,4 +1,4 @@
-"""A checkpoint of release 0.2 resumes only with the model that wrote it, so that is rebuilt."""
+"""Resume a checkpoint of release 0.2, by rebuilding the model exactly as that release did."""
 
 import os
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from torch_bdl.run.stored.file import load_whole
 from torch_bdl.target.fingerprint import EXTENSION
 
 WARNING = (
-    "This fit goes on from a checkpoint of release 0.2, which {}. Delete the checkpoint, and fit "
+    "This fit resumes from a checkpoint of release 0.2, which {}. Delete the checkpoint, and fit "
     "again."
 )
 SCALING_WARNING = WARNING.format(
@@ -32,7 +32,7 @@ def written_by_release_0_2(checkpoint: Any) -> bool:
 
 
 def as_in_release_0_2(meaning: Meaning, module: nn.Module, probe: OutputProbe) -> Meaning:
-    """Read the outputs as logits, with the channels last, and turn off the module's layer rules."""
+    """Read the outputs as logits with the channels last, and turn off `apply_layer_rules`."""
     likelihood, with_rules = meaning.likelihood, probe.outputs
     if isinstance(likelihood, Gaussian) and meaning.channels != (-1,):
         meaning = Meaning(Gaussian(), (-1,), [], [SCALING_WARNING])

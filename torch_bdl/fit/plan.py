@@ -1,4 +1,7 @@
-"""How a fit spends its time. It is counted in work, never by a clock, so a seed fixes the fit."""
+"""Choose the number of chains, and the length of each run of a fit.
+
+Time is estimated from operation counts and never measured, so that the seed determines the result.
+"""
 
 from typing import NamedTuple
 
@@ -7,33 +10,35 @@ from torch_bdl.network.task import Task
 from torch_bdl.sampler.stage import SECOND, STEP_COST
 
 CHAINS, FEWEST_CHAINS = 8, 3
-# What a step costs however small the network.
+# The fixed cost of a step, however small the network.
 STEP_OVERHEAD = 0.0008 * SECOND
-# Full batches mix far better by the step. They are used while that many steps are affordable.
+# Full batches mix much better per step. They are used if at least FEWEST_FULL_STEPS steps fit in
+# the budget FULL_WORK. A chain then takes up to FULL_STEPS.
 FULL_STEPS, FEWEST_FULL_STEPS, FULL_WORK = 8000, 1200, 25 * SECOND
-# With minibatches a chain wants so many passes over the rows, within these numbers of steps.
+# With minibatches a chain aims for this many epochs, within these bounds on the number of steps.
 EPOCHS, FEWEST_STEPS, MOST_STEPS = 80, 4000, 30_000
-# Beyond this the work grows as the cube root of what is wanted, and beyond the second not at all.
+# Above AMPLE_WORK, the budget grows as the cube root of the work wanted. MOST_WORK is its limit.
 AMPLE_WORK, MOST_WORK = 300 * SECOND, 3600 * SECOND
-# A chain's steps are cut into about so many sweeps, each of which can give a draw.
+# A chain's steps are grouped into about SWEEPS sweeps, and each sweep can give a draw. A short
+# chain has fewer sweeps, of up to SWEEP_STEPS steps.
 SWEEPS, SWEEP_STEPS = 150, 200
-# The draws that are kept, in numbers: 512 MB in single precision.
+# The most tensor elements in the kept draws: 512 MB in float32.
 KEPT_ELEMENTS = 2**27
-# Clean labels are predicted best by cold chains on minibatches, and noisy ones by the posterior
-# itself, so both are tried. Cold is this many over the rows, within these bounds: few rows need
-# chains that differ, and many need a close fit.
+# Cold chains on minibatches predict clean labels best, and chains at temperature 1 predict noisy
+# labels best, so both are tried. The cold temperature is COLD_ROWS / rows, clamped between COLDEST
+# and COLD: few rows need diverse chains, and many rows need a close fit.
 COLD_ROWS, COLDEST, COLD = 1000, 0.05, 0.2
 
 
 class Style(NamedTuple):
-    """What suits the cold chains' dynamics."""
+    """The settings of the plan that depend on the cold chains' dynamics."""
 
     largest_batch: int
-    chain_power: float  # where work is short, the chains are cut by this power of the shortfall
-    cold_warm_up: float  # the share of the last run on minibatches that gives no draws
+    chain_power: float  # the number of chains scales as (budget / work wanted) ** this
+    cold_warm_up: float  # the fraction of the final minibatch run that is warm-up
 
 
-# Checkpoints of release 0.2 resume only with the second.
+# A checkpoint of release 0.2 resumes only with HAMILTONIAN.
 ADAMW, HAMILTONIAN = Style(128, 1 / 3, 0.3), Style(BATCH_SIZE, 1.0, 0.05)
 
 
@@ -45,7 +50,7 @@ class Schedule(NamedTuple):
     warm_up: int  # sweeps
     draw_batches: int
     sweep_steps: int
-    step_factor: float  # on the minibatches' step, to make up for too few passes over the rows
+    step_factor: float  # multiplies the minibatch step size, to make up for too few epochs
     work: float
 
     @property
@@ -60,7 +65,7 @@ class Schedule(NamedTuple):
 class Plan(NamedTuple):
     chains: int
     trials: list[Schedule]
-    finals: list[Schedule]  # what follows each trial, if it is the one that wins
+    finals: list[Schedule]  # for each trial, the run that follows if that trial wins
 
 
 def plan(
@@ -71,7 +76,7 @@ def plan(
     dynamics: str | None,
     adamw: bool,
 ) -> Plan:
-    """Choose what the user has not: `chains` and `dynamics` are None unless given.
+    """Plan the fit. `chains` and `dynamics` are the user's choices, or None.
 
     With `adamw` the cold chains have temperature 0, and run AdamW.
     """
@@ -103,7 +108,7 @@ def plan(
         sweeps = max(3, round(part * steps / length))
         warm_up = max(1, round(warm_part * sweeps))
         draw_batches = max(2, min(sweeps - warm_up, KEPT_ELEMENTS // (count * dim)))
-        # Where fewer draws fit than there are sweeps, the sweeps are longer.
+        # If memory holds fewer draws than there are sweeps, use fewer and longer sweeps.
         longer = max(1.0, (sweeps - warm_up) / draw_batches)
         sizes = max(1, round(warm_up / longer)), draw_batches, round(length * longer)
         minibatch, factor = (None, 1.0) if size == rows else (size, max(1.0, passes / steps))

@@ -1,8 +1,8 @@
 """Choose a trial, and then its chains by what each adds to the mixture's held-out score.
 
-A chain's birth rate is the mean over held-out rows of p_chain(y) / p_mixture(y), less 1. That is
-the paper's equation with the stacking loss (Yao, Vehtari and Gelman, 2022) in place of the KL
-divergence. A chain gains by predicting the rows that the others miss.
+A chain's birth rate is the mean over held-out rows of p_chain(y) / p_mixture(y), minus 1. That is
+the birth-death equation of Lu, Lu and Nolen (2019), with the stacking loss (Yao, Vehtari and
+Gelman, 2022) in place of the KL divergence. A chain gains by predicting the rows that others miss.
 """
 
 from collections.abc import Sequence
@@ -15,27 +15,28 @@ from torch_bdl.fit.judge import is_clear
 from torch_bdl.fit.trials import Trial
 from torch_bdl.network.dynamics.training import laggards
 
-# The standard errors by which the cold trial must lead. A resumed fit of 0.2 keeps its own.
+# The cold trial wins only if it leads by this many standard errors. The second value is for a fit
+# that resumes from a checkpoint of release 0.2.
 COLD_LEAD, COLD_LEAD_IN_0_2 = 1.0, 0.5
-# A cold chain's errors are rare and large, so fewer held-out rows than this often show none. The
-# cold trial must then also lead by so many nats.
+# A cold chain's errors are rare and large, so fewer than FEW_ROWS held-out rows often show none.
+# The cold trial must then also lead by this many nats in total.
 FEW_ROWS, NATS_ON_FEW_ROWS = 100, 10.0
-# The shares have a Dirichlet prior that counts as so many rows.
+# The chains' mixture weights have a Dirichlet prior that is worth this many rows.
 PRIOR_ROWS = 2.0
 GENERATIONS = 300
 
 
 class Survivors(NamedTuple):
-    """The chains that go on. Both lists hold the numbers of the trial's chains."""
+    """The chains of the final run. Both lists hold indices of the trial's chains."""
 
-    parents: list[int]  # whose settings each takes
-    starts: list[int]  # whose weights each starts from
+    parents: list[int]  # the chain that each takes its AdamW settings from
+    starts: list[int]  # the chain that each takes its starting weights from
 
 
 def better_trial(trials: Sequence[Trial], as_in_0_2: bool = False) -> Trial:
-    """Choose between the first trial, which is cold, and the last. In doubt it is the warm one."""
+    """Choose the cold (first) trial if it is clearly better, and otherwise the warm (last) one."""
     cold, warm = trials[0], trials[-1]
-    # A warm trial that goes on from the cold one may lead only because it has trained longer.
+    # A warm trial that continues from the cold one may lead only because it has trained longer.
     if warm.schedule.batch_size is not None and warm.training_nll < cold.training_nll:
         return cold
     gains = cold.verdict.scores - warm.verdict.scores
@@ -61,11 +62,11 @@ def birth_death(scores: Tensor) -> Survivors:
 
 
 def stacking_shares(scores: Tensor, prior: Tensor) -> Tensor:
-    """Return each chain's share once births and deaths balance.
+    """Return each chain's mixture weight at the equilibrium of birth-death.
 
     Args:
         scores: Held-out log likelihoods, of shape (chains, rows).
-        prior: The rows that each chain is credited with beforehand, of shape (chains,).
+        prior: The Dirichlet prior's pseudo-counts, of shape (chains,).
     """
     scores, shares = scores.nan_to_num(-1e6).clamp(min=-1e6), prior / prior.sum()
     for _ in range(GENERATIONS):
@@ -75,7 +76,7 @@ def stacking_shares(scores: Tensor, prior: Tensor) -> Tensor:
 
 
 def whole_numbers(shares: Tensor, total: int) -> Tensor:
-    """Divide `total` in proportion to the shares, by the largest remainders."""
+    """Split `total` into integers in proportion to `shares`, by the largest remainder method."""
     exact = shares * (total / shares.sum())
     counts = exact.floor().long()
     counts[(exact - counts).topk(total - int(counts.sum())).indices] += 1

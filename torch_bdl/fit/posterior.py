@@ -28,13 +28,31 @@ FORMAT, VERSION = "torch-bdl posterior", 2
 
 
 class Posterior:
-    """Draws of a network's weights, with their calibration.
+    """Draws of a network's weights, which make calibrated predictions.
+
+    Get one from `fit_network` or `load_posterior`, and do not construct it yourself. It has its own
+    copy of the module. `predict` and `uncertainty` treat each row by itself. `outputs` and `sample`
+    are joint over the rows.
 
     Attributes:
-        samples: {parameter: (draws, *shape)}, and "noise_scale" for the Gaussian likelihood.
+        samples: `{parameter name: tensor}` with shapes `(draws, *shape)`, and `"noise_scale"` for
+            the Gaussian likelihood. The draws are not calibrated. If the fit rescaled the targets,
+            they describe the rescaled targets.
+
+    Example:
+        >>> import torch
+        >>> from torch_bdl import fit_network
+        >>> x = torch.randn(200, 1)
+        >>> y = 2 * x + 0.1 * torch.randn(200, 1)
+        >>> posterior = fit_network(torch.nn.Linear(1, 1), (x, y), effort=0.1, disable_progbar=True)
+        >>> new = torch.tensor([[0.5], [1.0]])
+        >>> posterior.predict(new).mean.round()
+        tensor([1., 2.])
+        >>> posterior.sample(new, 5).shape, posterior.uncertainty(new).epistemic.shape
+        (torch.Size([5, 2]), torch.Size([2]))
     """
 
-    # For a posterior that release 0.2 pickled.
+    # Defaults for a posterior pickled by release 0.2, which lacks these attributes.
     _layout, _check = BatchLayout(), cast("ModuleCheck | None", None)
 
     def __init__(
@@ -54,44 +72,86 @@ class Posterior:
         self._layout, self._check = layout, check
 
     def predict(self, x: Any) -> Distribution:
-        """Return the calibrated distribution of y, as `BayesianNetwork.predict` describes it.
+        """Return the calibrated predictive distribution of y, for each row by itself.
 
         Args:
-            x: Inputs of shape (rows, ...), or a dataset or loader. One that shuffles is read in
-                the order of its dataset. If x requires a gradient, the result has one.
+            x: Inputs of shape `(rows, ...)`, or a dataset or loader. A loader that shuffles is read
+                in the order of its dataset. If x requires a gradient, the result has one.
+
+        Returns:
+            A `Categorical` or a `Bernoulli` for those likelihoods. Otherwise a mixture over the
+            draws, with batch shape `(rows,)` and with `mean`, `stddev`, `log_prob`, `cdf`, `icdf`
+            and `sample`.
         """
-        return calibrated(self._at(x), self._sharpness, self._units)
+        return calibrated(self._prediction_at(x), self._sharpness, self._units)
 
     def outputs(self, x: Any) -> Tensor:
-        """Return the module's outputs at each draw of the weights, of shape (draws, rows, ...).
+        """Return the module's outputs at each draw of the weights.
 
-        The draws weigh the same, and their mixture is `predict(x)`: the outputs are calibrated,
-        and a regression's are in the units of y. They are differentiable in x.
+        The outputs are calibrated, and a regression's are in the units of y. Their equally weighted
+        mixture is `predict(x)`. They are differentiable in x.
+
+        Args:
+            x: Inputs, as for `predict`.
+
+        Returns:
+            A tensor of shape `(draws, rows, ...)`.
+
+        Raises:
+            ValueError: If the result would not fit in memory.
         """
-        return JointPrediction(self._at(x), self._sharpness, self._units).outputs()
+        return JointPrediction(self._prediction_at(x), self._sharpness, self._units).outputs()
 
     def sample(self, x: Any, count: int) -> Tensor:
-        """Return `count` joint draws of y, with noise, of shape (count, rows, ...).
+        """Draw y jointly for all rows, with observation noise.
 
-        Each uses one draw of the weights for all rows. A single row follows `predict(x)`.
+        Each sample uses one draw of the weights for all rows. A single row follows `predict(x)`.
+
+        Args:
+            x: Inputs, as for `predict`.
+            count: The number of samples.
+
+        Returns:
+            A tensor of shape `(count, rows, ...)`.
+
+        Raises:
+            ValueError: If the result would not fit in memory.
         """
         if not is_number(count, Integral) or count < 1:
             raise ValueError(f"count is {count!r}. Give a positive integer, such as 100.")
-        return JointPrediction(self._at(x), self._sharpness, self._units).sample(int(count))
+        return JointPrediction(self._prediction_at(x), self._sharpness, self._units).sample(
+            int(count)
+        )
 
     def uncertainty(self, x: Any) -> Uncertainty:
-        """Return `.total`, `.aleatoric` and `.epistemic`, each of shape (rows,). The two add up.
+        """Split each row's predictive uncertainty into an aleatoric and an epistemic part.
 
-        They are entropies in nats for a classifier, and otherwise variances.
+        Args:
+            x: Inputs, as for `predict`.
+
+        Returns:
+            The fields `total`, `aleatoric` and `epistemic`, each of shape `(rows,)`. They are
+            entropies in nats for a classifier, and otherwise variances.
         """
-        return uncertainty(self._at(x), self._sharpness, self._units)
+        return uncertainty(self._prediction_at(x), self._sharpness, self._units)
 
     def report(self) -> FitReport:
-        """Say how well held-out rows are predicted, what was chosen, and what is approximate."""
+        """Describe the fit.
+
+        Returns:
+            The scores on held-out rows, any warnings, and notes on what was chosen and what is
+            approximate.
+        """
         return self._report
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all but the module's code and frozen weights, for `load_posterior`."""
+        """Save the posterior, for `load_posterior`.
+
+        The file does not hold the module's code or its frozen weights.
+
+        Args:
+            path: The file to write.
+        """
         name = {kind: name for name, kind in NAMED.items()}.get(type(self._likelihood))
         with MODULE_LOCK:
             buffers = {key: write(value) for key, value in self._module.named_buffers()}
@@ -118,7 +178,7 @@ class Posterior:
         weights = sum(value[0].numel() for value in self.samples.values())
         return f"Posterior(draws={len(first)}, weights={weights})"
 
-    def _at(self, x: Any) -> Prediction:
+    def _prediction_at(self, x: Any) -> Prediction:
         return prediction_at(self._module, self._likelihood, self.samples, x, self._layout)
 
 

@@ -1,4 +1,7 @@
-"""All that a fit decides before it samples. Each guess has a keyword, and a note for the report."""
+"""Prepare a fit: copy the module, read the data, and guess the options that were not given.
+
+Each guess has a keyword that overrides it, and a note in the report.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -36,15 +39,15 @@ from torch_bdl.network.prior import NOISE_RATE, NOISE_SHAPE
 from torch_bdl.network.target import warn_of_scale
 from torch_bdl.run.options import is_number
 
-# The noise's prior is as if one more row had been seen, with a residual of this many units.
+# The noise prior acts like one extra row with a residual of this size.
 PRIOR_RESIDUAL = (NOISE_RATE / NOISE_SHAPE) ** 0.5
-# A module that fits its rows exactly is taken to have a noise of this share of the targets' sd.
+# The noise sd assumed for a module that fits its rows exactly, as a fraction of the targets' sd.
 SMALLEST_RESIDUAL = 1e-4
 
 
 @dataclass(frozen=True)
 class Overrides:
-    """The keywords of `fit_network` that replace its guesses. None leaves the guess."""
+    """The keywords of `fit_network` that override its guesses. None means guess."""
 
     trained: bool | None
     rescale_targets: bool | None
@@ -64,7 +67,7 @@ class Overrides:
 
 
 class Scales(NamedTuple):
-    """The sizes that a regression's priors need, in the units that the module is fitted in."""
+    """The scales of a regression's prior, in the units of the rescaled targets. See `Prior`."""
 
     noise_unit: Tensor | None = None
     noise_start: Tensor | None = None
@@ -81,10 +84,10 @@ class Setup(NamedTuple):
     notes: list[str]
     warnings: list[str]
     trained: bool = False  # whether the chains start from the module's weights
-    predicts: bool = False  # whether those already predict the targets
+    predicts: bool = False  # whether those weights already predict the targets
     units: Units | None = None
     scales: Scales = Scales()
-    train_mode: tuple[nn.Module, ...] = ()  # the layers that cold chains run in that mode
+    train_mode: tuple[nn.Module, ...] = ()  # the layers that cold chains run in training mode
 
 
 def set_up(
@@ -106,7 +109,7 @@ def set_up(
     frozen = [] if is_old else freeze_untrainable(module, original, x)
 
     probe = OutputProbe.of(partial(forward, module), free_weights(module), x)
-    # A frozen last layer shows the channels too.
+    # Probe the frozen weights too, since a frozen last layer also shows the channel axis.
     whole = replace(probe, own_weights=_floating(dict(module.named_parameters())))
     meaning = meaning_of_outputs(
         likelihood, whole, y, overrides.channel_axis, overrides.probabilities
@@ -115,20 +118,20 @@ def set_up(
         meaning = old_checkpoints.as_in_release_0_2(meaning, module, probe)
     cache = not start.has_untrained_statistics(module)
     parts = split(module, meaning.likelihood, rows, held, cache)
-    said = [*notes.of_layout(layout, is_dataset(data)), *notes.of_frozen(frozen), *meaning.notes]
+    guesses = [*notes.of_layout(layout, is_dataset(data)), *notes.of_frozen(frozen), *meaning.notes]
 
-    setup = Setup(module, meaning.likelihood, layout, parts, is_old, said, meaning.warnings)
-    setup = _with_start(setup, overrides.trained)
+    setup = Setup(module, meaning.likelihood, layout, parts, is_old, guesses, meaning.warnings)
+    setup = _choose_start(setup, overrides.trained)
     if overrides.train_mode is not False and not is_old:
         setup = setup._replace(train_mode=random_layers(module, parts.kept))
     if isinstance(setup.likelihood, Regression):
-        setup = _with_units(setup, probe, meaning.channels, overrides.rescale_targets)
+        setup = _choose_units(setup, probe, meaning.channels, overrides.rescale_targets)
         if not is_old:
-            setup = _with_scales(setup, meaning.channels)
+            setup = _choose_scales(setup, meaning.channels)
     return setup
 
 
-def _with_start(setup: Setup, trained: bool | None) -> Setup:
+def _choose_start(setup: Setup, trained: bool | None) -> Setup:
     """Decide whether the chains start from the module's weights."""
     if start.has_untrained_statistics(setup.module):
         if trained:
@@ -143,15 +146,16 @@ def _with_start(setup: Setup, trained: bool | None) -> Setup:
     predicts = start.predicts(task, likelihood)
     if trained or start.has_structure(task):
         return setup._replace(trained=True, predicts=predicts)
-    # Adapters on a frozen body start near zero on purpose, and a random start would spoil the body.
-    has_body = any(not weight.requires_grad for weight in setup.module.parameters())
-    if predicts and not (has_body or setup.began_in_release_0_2):
+    # Adapters on a frozen backbone start near zero on purpose. A random start would ruin its
+    # outputs.
+    has_backbone = any(not weight.requires_grad for weight in setup.module.parameters())
+    if predicts and not (has_backbone or setup.began_in_release_0_2):
         trained = not start.predicts_without_weights(task, likelihood)
         return setup._replace(trained=trained, predicts=True)
     return setup._replace(trained=predicts, predicts=predicts)
 
 
-def _with_units(
+def _choose_units(
     setup: Setup, probe: OutputProbe, channels: tuple[int, ...], rescale: bool | None
 ) -> Setup:
     """Standardise a regression's targets, if that is asked for or the module allows it."""
@@ -165,15 +169,15 @@ def _with_units(
         freedom = Freedom(True, True)
         setup = setup._replace(warnings=[*setup.warnings, old_checkpoints.SCALING_WARNING])
     units = units_of(y, channels, freedom) if rescale or guessing else None
-    said = notes.of_units(units, freedom, rescale, setup.predicts)
-    setup = setup._replace(notes=[*setup.notes, *said])
+    units_notes = notes.of_units(units, freedom, rescale, setup.predicts)
+    setup = setup._replace(notes=[*setup.notes, *units_notes])
     if units is None:
         return setup
     return setup._replace(units=units, parts=_standardised(setup.parts, units), predicts=False)
 
 
-def _with_scales(setup: Setup, channels: tuple[int, ...]) -> Setup:
-    """Measure the noise against the targets' spread, or against the residuals if those are less."""
+def _choose_scales(setup: Setup, channels: tuple[int, ...]) -> Setup:
+    """Scale the noise prior by the targets' sd, or by the module's residuals if smaller."""
     likelihood = setup.likelihood
     assert isinstance(likelihood, Regression)
     spread = unit = spread_of(setup.parts.whole.targets, channels)
@@ -184,7 +188,8 @@ def _with_scales(setup: Setup, channels: tuple[int, ...]) -> Setup:
         size = size_of(residuals, channels).maximum(SMALLEST_RESIDUAL * spread)
         unit = spread.minimum(size / PRIOR_RESIDUAL)
     if isinstance(likelihood, Heteroscedastic):
-        # The module's own noise sd cannot widen at once, so the chains start within it.
+        # The noise sd that the module predicts cannot grow quickly, so start the chains close
+        # enough to stay within it.
         least = min(1.0, float(unit.min()))
         likelihood = replace(likelihood, least_noise=LEAST_NOISE * least)
         scales = Scales(start_spread=least * PRIOR_RESIDUAL)

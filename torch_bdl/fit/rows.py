@@ -1,4 +1,4 @@
-"""The rows that a fit trains on and those that judge it."""
+"""Split the data into training rows and held-out rows."""
 
 from typing import Any, NamedTuple
 
@@ -13,12 +13,15 @@ from torch_bdl.network.loaders import first_batch, is_dataset, labelled_rows
 from torch_bdl.network.task import Task
 
 HELD_SHARE, MOST_HELD = 0.2, 2000
-# Holding out more than this share costs more than a calibration that is carried over.
+# If more than this fraction of the rows is held out, the final run trains on them too and reuses
+# the trial's calibration. Losing so many rows would cost more than that reuse.
 REFIT_SHARE = 0.05
 FEWEST_ROWS = 5
 
 
 class Split(NamedTuple):
+    """All the rows, the training rows (`kept`), and the held-out rows."""
+
     whole: Task
     kept: Task
     held_out: Task
@@ -52,7 +55,7 @@ def rows_from(data: Any, name: str, module: nn.Module, layout: BatchLayout) -> R
 def split(
     module: nn.Module, likelihood: Likelihood, rows: Rows, validation: Rows | None, cache: bool
 ) -> Split:
-    """Hold out rows, unless there are some for validation. `cache` is as for `Task.of`."""
+    """Hold out some rows, unless `validation` is given. `cache` is as for `Task.of`."""
     weights = free_weights(module)
     whole = Task.checked(module, weights, rows, likelihood, cache)
     if validation is not None:
@@ -78,5 +81,5 @@ def _pair(data: Any, name: str) -> tuple[Any, Any]:
 
 
 def _shuffled(rows: int) -> torch.Tensor:
-    """The same order in every run, so that a resumed fit holds out the same rows."""
+    """Return a fixed permutation, so that a resumed fit holds out the same rows."""
     return torch.randperm(rows, generator=torch.Generator().manual_seed(0), device="cpu")

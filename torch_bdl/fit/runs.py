@@ -22,7 +22,7 @@ from torch_bdl.report.hooks import Sweep
 class Draws(NamedTuple):
     by_chain: dict[str, Tensor]  # {site: (draws, chains, *shape)}
     births: int = 0
-    failed: float = 0.0  # the share of the sweeps after warm-up that blew up
+    failed: float = 0.0  # the fraction of the sweeps after warm-up that diverged
 
     @property
     def samples(self) -> dict[str, Tensor]:
@@ -42,11 +42,11 @@ class Draws(NamedTuple):
 
 
 class Runner:
-    """Each run has a checkpoint and a TensorBoard run of its own."""
+    """Runs the kernel for each stage of a fit, each with its own checkpoint and TensorBoard run."""
 
     def __init__(self, setup: Setup, plan: Plan, options: Mapping[str, Any], bar: tqdm) -> None:
         self.setup, self.plan, self.bar = setup, plan, bar
-        self.sweeps = 0  # of the finished runs. A bar that is turned off does not count.
+        self.sweeps = 0  # in the finished runs; counted here because a disabled bar does not count
         self.options = {
             key: value
             for key, value in options.items()
@@ -62,7 +62,7 @@ class Runner:
         start: dict[str, Tensor] | None,
         settings: Sequence[ChainSetting],
     ) -> Draws:
-        """Sample the first task, with the second held out, going on from the particles `start`."""
+        """Sample on `tasks[0]`, with `tasks[1]` held out, from the particles `start` if given."""
         setup, plan, done = self.setup, self.plan, self.sweeps
         chains = plan.chains if start is None else len(next(iter(start.values())))
         likelihood: Any = setup.likelihood
@@ -102,5 +102,6 @@ class Runner:
 
 
 def beside(checkpoint: Any, name: str) -> Path:
+    """Return the path of a file next to the checkpoint, such as fit.<name>.pt for fit.pt."""
     path = Path(checkpoint)
     return path.with_name(f"{path.stem}.{name}{path.suffix}")

@@ -1,4 +1,4 @@
-"""Tell whether a module computes what the fitted one did. A file cannot hold the module's code."""
+"""Check that a module computes the same function as the fitted one, whose code is not saved."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from torch_bdl.network.forward import forward, free_weights
 from torch_bdl.network.inputs import Inputs, count, mapped, rows_of
 
 CHECKED_ROWS = 8
-# The share of the outputs' spread by which they may differ: on a CPU, and where matrix products may
-# run in reduced precision.
+# The allowed difference, as a fraction of the outputs' sd. It is larger on a GPU, where matrix
+# products may run in reduced precision.
 CPU_TOLERANCE, GPU_TOLERANCE = 1e-3, 2e-2
 ERRORS = (AssertionError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
 
@@ -19,14 +19,14 @@ ERRORS = (AssertionError, IndexError, KeyError, RuntimeError, TypeError, ValueEr
 class ModuleCheck(NamedTuple):
     inputs: Inputs
     outputs: Tensor  # (2, rows, ...), at the first draw and the last
-    on_cpu: Tensor  # a flag
+    on_cpu: Tensor  # a boolean: whether the outputs were computed on a CPU
 
 
 def module_check(module: nn.Module, samples: Mapping[str, Tensor], x: Inputs) -> ModuleCheck:
-    """Record the outputs at a few inputs like `x`.
+    """Record the module's outputs at a few inputs like `x`.
 
-    Each entry of those comes from a random row, so that a saved file holds no training row. Only if
-    the module fails on such inputs are real rows used.
+    Each input element comes from a random row, so that a saved file holds no training row. Real
+    rows are used only if the module fails on the mixed ones.
     """
     generator = torch.Generator().manual_seed(0)
 

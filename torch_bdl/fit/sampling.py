@@ -15,39 +15,42 @@ from torch_bdl.report.hooks import log_generations
 
 
 def sample(runner: Runner, prior: Prior) -> tuple[Draws, Verdict, list[str]]:
-    """Return the final draws, the verdict on their chains' trial, and notes for the report."""
+    """Return the final draws, the winning trial's held-out scores, and notes for the report."""
     parts = runner.setup.parts
-    trial, (parents, starts), said = _select(runner, prior)
+    trial, (parents, starts), run_notes = _select(runner, prior)
     runner.bar.total = runner.sweeps + trial.final.sweeps
     tasks = parts.whole if parts.refits else parts.kept, None
     start = trial.draws.of_chains(starts).particles
     settings = [trial.settings[parent] for parent in parents] if trial.settings else []
     draws = runner.run("sampling", trial.final, trial.prior, tasks, start, settings)
     cold = trial.schedule.temperature < 1
-    said += notes.of_run(
+    run_notes += notes.of_run(
         trial.final, len(parents), settings, cold and bool(runner.setup.train_mode)
     )
-    said += notes.of_prior(*described(prior, trial, draws.samples))
-    said += notes.of_draws(draws.length * len(parents), cold)
-    return draws, trial.verdict, said
+    run_notes += notes.of_prior(*described(prior, trial, draws.samples))
+    run_notes += notes.of_draws(draws.length * len(parents), cold)
+    return draws, trial.verdict, run_notes
 
 
 def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
-    """Run the trials, and choose the chains that go on. Of their draws only the last are kept."""
+    """Run the trials, and choose the chains that continue. Keep only each chain's last draw."""
     setup, options = runner.setup, runner.options
     varied = options.get("birth_death", True) is not None and not setup.began_in_release_0_2
     trials = list(try_each(runner, prior, varied))
-    trial, everyone = better_trial(trials, setup.began_in_release_0_2), [*range(runner.plan.chains)]
-    survivors = Survivors(everyone, everyone)
-    if varied and trial.settings:  # Other chains have no settings to hand down.
+    trial, all_chains = (
+        better_trial(trials, setup.began_in_release_0_2),
+        [*range(runner.plan.chains)],
+    )
+    survivors = Survivors(all_chains, all_chains)
+    if varied and trial.settings:  # Only AdamW chains have settings to inherit.
         survivors = birth_death(trial.scores)
-    born = len(everyone) - len(set(survivors.parents))
+    born = len(all_chains) - len(set(survivors.parents))
     if "log_dir" in options:
-        before = [chain for each in trials for chain in _described_chains(each, everyone)]
+        before = [chain for each in trials for chain in _described_chains(each, all_chains)]
         generations = before, _described_chains(trial, survivors.parents)
         log_generations(Path(options["log_dir"], "population"), generations, born)
     nlls = {each.schedule.temperature: each.verdict.figures["nll"] for each in trials}
-    said = list(notes.of_trials(nlls, sum(each.draws.births for each in trials), born))
+    run_notes = list(notes.of_trials(nlls, sum(each.draws.births for each in trials), born))
 
     verdict = trial.verdict
     if born:
@@ -55,7 +58,7 @@ def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
         held_out = Prediction(setup.parts.held_out, setup.likelihood, chosen)
         verdict = judge(held_out, setup.units, False)
     last = {site: values.unsqueeze(0) for site, values in trial.draws.particles.items()}
-    return replace(trial, draws=Draws(last), verdict=verdict), survivors, said
+    return replace(trial, draws=Draws(last), verdict=verdict), survivors, run_notes
 
 
 def _described_chains(trial: Trial, numbers: Sequence[int]) -> list[dict[str, float]]:

@@ -1,4 +1,4 @@
-"""Where a fit starts: from weights that were trained, or afresh."""
+"""Decide whether a module is already trained, and if so centre the prior on its weights."""
 
 import math
 from collections.abc import Mapping
@@ -13,26 +13,30 @@ from torch_bdl.network.prior import NOISE_SITE, Prior
 from torch_bdl.network.task import Task
 from torch_bdl.target.state import private_rng, validation
 
-# A matrix of independent entries has a norm of sd (√rows + √columns). It exceeds that by so many
-# sd less than once in 100,000 (Davidson and Szarek, 2001). Only a corner of it is looked at.
-EXCESS, CORNER = 5.0, 512
-# The standard errors by which a trained module beats its own outputs in another order of rows.
-SURE, TESTED_ROWS = 6.0, 500
-# Lest a lucky start pass, that must be by so many nats a row, or for a regression by this share of
-# the targets' variance.
-GAIN, EXPLAINED = 0.25, 0.4
-# The first guess at a trained parameter's prior sd, over its own size.
-NEAR = 0.1
+# A matrix of independent entries has a spectral norm of about sd × (√rows + √columns). The chance
+# that it is NORM_MARGIN sds larger is below 1 in 100,000 (Davidson and Szarek, 2001). Only the
+# matrix's top left corner is tested.
+NORM_MARGIN, CORNER_SIZE = 5.0, 512
+# A trained module predicts the true targets better than shuffled ones, by this many standard
+# errors. The test uses at most TESTED_ROWS rows.
+MIN_Z_SCORE, TESTED_ROWS = 6.0, 500
+# So that a lucky initialisation does not pass, the gain must also be this many nats per row. A
+# regression must instead explain this fraction of the targets' variance.
+MIN_GAIN, MIN_EXPLAINED = 0.25, 0.4
+# The initial prior sd of a trained parameter, as a fraction of its root mean square.
+RELATIVE_PRIOR_SD = 0.1
 BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 INSTANCE_NORMS = nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d
 LEARNING_RATE, WEIGHT_DECAY = 3e-3, 0.05
 
 
 def centred_prior(task: Task, predicts: bool, output_size: float) -> Prior:
-    """Return a prior round the module's weights. Unless they predict, the last layer's is wide.
+    """Return a prior centred on the module's weights.
 
     Args:
-        output_size: The size of the outputs, if it is below 1. The last layer's prior follows it.
+        predicts: Whether the weights already predict the targets. If not, the last layer's prior is
+            wide.
+        output_size: The scale of the outputs, at most 1. It multiplies that wide prior's sd.
     """
     weights = task.weights
     matrices = [name for name, weight in weights.items() if weight.dim() > 1]
@@ -41,9 +45,9 @@ def centred_prior(task: Task, predicts: bool, output_size: float) -> Prior:
         last = bool(matrices) and name.rpartition(".")[0] == matrices[-1].rpartition(".")[0]
         wide = math.prod(weight.shape[1:]) ** -0.5 * (output_size if last else 1)
         size = float(weight.square().mean().sqrt())
-        # The last bias is always free: the targets may have shifted, and it costs nothing.
+        # The last bias always has a wide prior: the targets may have shifted, and it does no harm.
         new = last and (not predicts or weight.dim() == 1)
-        scales[name] = wide if new else NEAR * max(size, NEAR * wide)
+        scales[name] = wide if new else RELATIVE_PRIOR_SD * max(size, RELATIVE_PRIOR_SD * wide)
     return Prior(scales, frozenset(matrices), weights)
 
 
@@ -53,24 +57,27 @@ def has_structure(task: Task) -> bool:
 
 
 def _has_structure(weight: Tensor) -> bool:
-    corner = weight.flatten(1)[:CORNER, :CORNER].float()
-    edge = sum(map(math.sqrt, corner.shape)) + EXCESS
+    corner = weight.flatten(1)[:CORNER_SIZE, :CORNER_SIZE].float()
+    edge = sum(map(math.sqrt, corner.shape)) + NORM_MARGIN
     centred = corner - corner.mean()
     return bool(torch.linalg.matrix_norm(centred, 2) > edge * centred.square().mean().sqrt() > 0)
 
 
 @torch.no_grad()
 def predicts(task: Task, likelihood: Likelihood) -> bool:
-    """Whether the outputs suit their own rows' targets far better than other rows'."""
+    """Whether the module already predicts the targets much better than chance."""
     outputs, y = _outputs_and_targets(task, task.weights)
     if isinstance(likelihood, Regression):
         error = (likelihood.means(outputs) - y).square().mean()
-        return bool(error < (1 - EXPLAINED) * y.var(0, correction=0).mean())
+        return bool(error < (1 - MIN_EXPLAINED) * y.var(0, correction=0).mean())
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
     with validation(False):
-        law = likelihood.by_row(outputs, None)
-        gains = law.log_prob(y) - law.log_prob(y[order.to(y.device)])
-    return bool(gains.mean() > (SURE * gains.std(correction=0) / math.sqrt(len(y))).clamp(min=GAIN))
+        distribution = likelihood.by_row(outputs, None)
+        gains = distribution.log_prob(y) - distribution.log_prob(y[order.to(y.device)])
+    return bool(
+        gains.mean()
+        > (MIN_Z_SCORE * gains.std(correction=0) / math.sqrt(len(y))).clamp(min=MIN_GAIN)
+    )
 
 
 @torch.no_grad()
@@ -90,7 +97,7 @@ def predicts_without_weights(task: Task, likelihood: Likelihood) -> bool:
         without = error({name: torch.zeros_like(w) for name, w in task.weights.items()})
     except (AssertionError, RuntimeError, ValueError):  # The module refuses such weights.
         return False
-    return bool(error(task.weights) > (1 - EXPLAINED) * without)
+    return bool(error(task.weights) > (1 - MIN_EXPLAINED) * without)
 
 
 def _outputs_and_targets(task: Task, weights: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
@@ -129,7 +136,7 @@ def train(
     with private_rng(seed), validation(False), torch.enable_grad():
         chosen = torch.randint(len(task.rows), (steps, max(2, batch_size)), device="cpu")
         for x, y in task.rows.batches(chosen.unbind()):
-            if count(x) < 2:  # which has no statistics
+            if count(x) < 2:  # Batch norm needs at least two rows.
                 continue
             noise = logs[NOISE_SITE].exp() if logs else None
             loss = -likelihood.log_likelihood(forward(module, weights, x, training), noise, y)

@@ -21,7 +21,7 @@ from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.run.stored.file import load_whole
 
 REMEDY = "Pass a module that is built like the one that was fitted."
-# What a file of version 1 leaves out.
+# Defaults for the keys that a file of version 1 lacks.
 VERSION_1: dict[str, Any] = {
     "likelihood_options": {},
     "check": None,
@@ -36,12 +36,19 @@ def load_posterior(
     module: nn.Module,
     likelihood: Callable[[Tensor], Distribution] | None = None,
 ) -> Posterior:
-    """Return the posterior that `posterior.save(path)` wrote. No code in the file is run.
+    """Load a posterior that `Posterior.save` wrote. No code in the file is run.
 
     Args:
-        module: Built like the one that was fitted, and with the same frozen weights. It gives the
-            device, and is left as it was.
-        likelihood: Needed only if it was a function, which a file cannot hold.
+        path: The file to read.
+        module: A module built like the one that was fitted, with the same frozen weights. The
+            posterior is put on its device. It is not modified.
+        likelihood: The likelihood function, if the fit used one. A file cannot hold a function.
+
+    Returns:
+        The posterior.
+
+    Raises:
+        ValueError: If the file is not a saved posterior, or the module differs from the fitted one.
 
     Example:
         >>> import tempfile, torch
@@ -60,7 +67,7 @@ def load_posterior(
     name = f"The posterior {str(path)!r}"
     stored = load_whole(path, name)
     if not isinstance(stored, Mapping) or stored.get("format") != FORMAT:
-        raise ValueError(f"{str(path)!r} is no saved posterior. Name a file that save() wrote.")
+        raise ValueError(f"{str(path)!r} holds no saved posterior. Name a file that save() wrote.")
     if stored["version"] > VERSION:
         raise ValueError(
             f"{name} has format version {stored['version']}, newer than the {VERSION} that this "
@@ -68,7 +75,9 @@ def load_posterior(
         )
     stored = {**VERSION_1, **stored}
     if (stored["likelihood"] or likelihood) is None:
-        raise ValueError(f"{name} was fitted with a function. Pass it again, as likelihood=.")
+        raise ValueError(
+            f"{name} was fitted with a likelihood function. Pass it again, as likelihood=."
+        )
 
     module = own_copy(module)
     device = next(module.parameters(), torch.empty(0)).device
@@ -92,7 +101,8 @@ def load_posterior(
             "those that were sampled: load the rest into the module first."
         )
     with torch.no_grad():
-        # A draw holds each embedding's padding row.
+        # Copy in the first draw too, because `apply_layer_rules` reads each embedding's padding row
+        # from the module.
         for key, value in (needed | stored["buffers"]).items():
             own[key].copy_(value)
     if not stored["layer_rules"]:

@@ -1,4 +1,4 @@
-"""The layers that stay in training mode while cold chains learn, such as dropout."""
+"""Find the layers, such as dropout, that chains below temperature 1 run in training mode."""
 
 from functools import partial
 
@@ -10,7 +10,8 @@ from torch_bdl.network.inputs import rows_of
 from torch_bdl.network.task import Task
 from torch_bdl.target.state import private_rng
 
-# A layer that acts only now and then, such as stochastic depth, shows itself in so many passes.
+# The number of forward passes that are compared. Some layers, such as stochastic depth, change the
+# outputs only in some passes.
 PASSES = 16
 
 

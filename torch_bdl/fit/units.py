@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_bdl.network.likelihoods import Regression, channel_shape
 from torch_bdl.network.outputs import LARGE, TOLERANCE, OutputProbe
 
-# Targets whose mean and log sd are this near 0 are standard enough.
+# Targets whose mean and log sd are both this close to 0 are not rescaled.
 NEAR_STANDARD = 0.5
 
 
@@ -33,7 +33,7 @@ class Freedom(NamedTuple):
 
 
 def freedom_of(probe: OutputProbe, likelihood: Regression) -> Freedom:
-    """Try each layer: add to its bias, and multiply its weights."""
+    """Find whether the weights can shift and scale the outputs, by changing each layer in turn."""
     means = likelihood.means(probe.outputs)
 
     def changed(names: Sequence[str], change: Callable[[Tensor], Tensor]) -> Tensor:
@@ -75,7 +75,7 @@ def units_of(y: Tensor, channels: Sequence[int], freedom: Freedom) -> Units | No
 def has_units_of(
     y: Tensor, channels: Sequence[int], probe: OutputProbe, likelihood: Regression
 ) -> bool:
-    """Whether the module itself turns standard numbers into the targets' units.
+    """Whether the module itself converts standardised values to the targets' units.
 
     One that ends in `mean + sd * outputs` gives the mean when all weights are 0, and adds the sd
     when its last bias is 1.
@@ -103,7 +103,7 @@ def size_of(residuals: Tensor, channels: Sequence[int]) -> Tensor:
 
 
 def _by_channel(y: Tensor, channels: Sequence[int]) -> tuple[Tensor, torch.Size]:
-    """Return y as a table with a column for each channel, and the shape of a row of the table."""
+    """Return y with one column for each channel, and the shape of a per-channel statistic."""
     shape = channel_shape(y, channels)
     axes = sorted(axis for axis in channels if -axis < y.dim())
     if not axes:
@@ -126,6 +126,6 @@ def _scalable_groups(layer: list[str], probe: OutputProbe) -> Iterator[Sequence[
 
 
 def _same(first: Tensor, second: Tensor, allowance: Tensor | float = 0.0) -> Tensor:
-    """For tensors (rows, ...), whether each entry is the same in all rows of both."""
+    """Compare tensors (rows, ...). Return, for each output, whether they are close in every row."""
     limit = TOLERANCE * second.abs().amax(0) + allowance
     return ((first - second).abs() <= limit).all(0)

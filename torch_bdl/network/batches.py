@@ -15,12 +15,12 @@ TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 
 @dataclass(frozen=True)
 class BatchLayout:
-    """What is known of the user's batches. A posterior keeps that of its training data.
+    """The structure of the user's batches. A posterior stores that of its training data.
 
     Attributes:
         target: The position or the key of the targets. If None, the last or one of `TARGET_KEYS`.
-        inputs: The number of the other parts, in a batch that is a sequence.
-        columns: The names of a table's columns.
+        inputs: The number of inputs, in a batch that is a sequence.
+        columns: The column names, if the inputs are a data frame.
     """
 
     target: int | str | None = None
@@ -62,7 +62,7 @@ class BatchLayout:
         return _as_inputs(parts) if len(parts) == self.inputs else self.split(parts)[0]
 
     def in_column_order(self, x: Any) -> Any:
-        """A table with the training columns in another order is put in theirs."""
+        """Reorder a data frame's columns as in training, if it has the same columns."""
         if self.columns is None or not hasattr(x, "columns"):
             return x
         own = {str(name): name for name in x.columns}
@@ -102,7 +102,7 @@ class BatchLayout:
             if (key := next((key for key in keys if key in batch), None)) is None:
                 raise ValueError(
                     f"A batch has the keys {list(batch)}, and none of {list(keys)}. Name the "
-                    "targets so, or pass their key to fit_network as target=."
+                    "targets with one of those, or pass their key to fit_network as target=."
                 )
             return key
         size = len(_as_parts(batch))

@@ -1,4 +1,4 @@
-"""Rows of data, wherever they are kept. Those of a dataset are never all in memory."""
+"""One interface, `Rows`, to tensors, datasets and streams. A dataset is read batch by batch."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,12 +25,12 @@ TargetChange = Callable[[Inputs, Tensor], Tensor]
 SAMPLE_ROWS = 64
 # The batch size for a dataset that comes without a loader.
 BATCH_SIZE = 256
-# The most numbers that are read from a loader into memory: 1 GB in single precision.
+# The most tensor elements that are read from a loader into memory: 1 GB in float32.
 STORED_ELEMENTS = 2**28
 
 
 class Rows(ABC):
-    batch_size: int | None = None  # None where all rows are at hand
+    batch_size: int | None = None  # None if all rows are in memory
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -51,12 +51,12 @@ class Rows(ABC):
         return None
 
     def blocks(self, size: int) -> Iterator[Batch]:
-        """Yield all rows in order, at most so many at a time."""
+        """Yield all rows in order, at most `size` at a time."""
         size = min(size, self.batch_size or size)
         return self.batches(torch.arange(len(self), device="cpu").split(size))
 
     def sample(self) -> Batch:
-        """Return the same rows at every call: all, if they are at hand."""
+        """Return a fixed batch of example rows. If all rows are in memory, return them all."""
         with private_rng(0):  # for a dataset that augments its rows
             size = min(SAMPLE_ROWS, len(self) // 2 + 1)
             return next(self.batches([torch.arange(size, device="cpu") * (len(self) // size)]))
@@ -66,17 +66,17 @@ class Rows(ABC):
         return len(batch[1])
 
     def in_memory(self, most_rows: int) -> "Rows":
-        """Read at most so many rows once, so that every later pass sees the same ones.
+        """Read at most `most_rows` rows once, so that every later pass sees the same ones.
 
-        A loader may shuffle or augment its rows afresh in each pass.
+        A loader may shuffle or augment its rows differently in each pass.
         """
         step = -(-len(self) // self._rows_that_fit(most_rows))
         with private_rng(0):
             chosen = self.take(torch.arange(0, len(self), step, device="cpu"))
-            return chosen if self.batch_size is None else _stored(chosen.blocks(len(self)))
+            return chosen if self.batch_size is None else _keep_in_memory(chosen.blocks(len(self)))
 
     def targets(self) -> Tensor:
-        """Return all of them. Batches of labels are padded to the longest."""
+        """Return all the targets. Batches of labels are padded to the longest."""
         with private_rng(0):
             parts = [y for _, y in self.blocks(len(self))]
         return joined(parts, 0, 0 if parts[0].is_floating_point() else IGNORED_LABEL)
@@ -106,7 +106,7 @@ class TensorRows(Rows):
         return TensorRows(self.x, change(self.x, self.y))
 
     def blocks(self, size: int) -> Iterator[Batch]:
-        return _pieces(self.sample(), size)
+        return _split_batch(self.sample(), size)
 
     def sample(self) -> Batch:
         return self.x, self.y
@@ -116,7 +116,7 @@ class TensorRows(Rows):
 
 
 @dataclass(frozen=True)
-class _Loaded(Rows):
+class _LoaderRows(Rows):
     convert: Callable[[Any], Batch]
 
     def with_targets(self, change: TargetChange) -> Rows:
@@ -128,8 +128,8 @@ class _Loaded(Rows):
 
 
 @dataclass(frozen=True)
-class DatasetRows(_Loaded):
-    """The run's own generator chooses the rows, so that a resumed run sees the same batches."""
+class DatasetRows(_LoaderRows):
+    """A dataset read by index. The run chooses the indices, so resuming gives the same batches."""
 
     dataset: Dataset[Any]
     indices: Tensor
@@ -151,15 +151,15 @@ class DatasetRows(_Loaded):
 
     @cached_property
     def checksum(self) -> str:
-        """Workers are left out, as their number would change a random augmentation."""
+        """A digest of all rows, read without workers: their number changes random augmentation."""
         with private_rng(0):
             alone = replace(self, options=self.options | {"num_workers": 0})
             return digest([digest(batch) for batch in alone.blocks(len(self))])
 
 
 @dataclass(frozen=True)
-class StreamRows(_Loaded):
-    """Rows that can only be read in turn. Asked for some, it gives those that come next."""
+class StreamRows(_LoaderRows):
+    """Rows that can only be iterated. `batches` ignores the indices, and gives the next batches."""
 
     loader: Iterable[Any]
     first_batch: Any
@@ -181,29 +181,29 @@ class StreamRows(_Loaded):
 
     def batches(self, indices: Sequence[Tensor]) -> Iterator[Batch]:
         if not self._open:
-            self._open.append(self._forever())
+            self._open.append(self._repeat_passes())
         return islice(self._open[0], len(indices))
 
     def take(self, indices: Tensor) -> Rows:
         raise ValueError(
-            "Rows cannot be held out of data that can only be read in turn, such as an "
+            "Rows cannot be held out of data that can only be iterated, such as an "
             "IterableDataset or a loader with its own batches. Pass other rows as validation=."
         )
 
     def blocks(self, size: int) -> Iterator[Batch]:
-        return (piece for batch in self._one_pass() for piece in _pieces(batch, size))
+        return (piece for batch in self._one_pass() for piece in _split_batch(batch, size))
 
     def sample(self) -> Batch:
-        return next(_pieces(self.convert(self.first_batch), SAMPLE_ROWS))
+        return next(_split_batch(self.convert(self.first_batch), SAMPLE_ROWS))
 
     def expected_size(self, batch: Batch) -> float:
-        """Every row then weighs the same, even in a short last batch."""
+        """Return the mean batch size, so that rows in a short last batch get no extra weight."""
         return len(self) / len(self.sizes)
 
     def in_memory(self, most_rows: int) -> Rows:
         step = -(-len(self) // self._rows_that_fit(most_rows))
         with private_rng(0):
-            return _stored(islice(self._one_pass(), 0, None, step))
+            return _keep_in_memory(islice(self._one_pass(), 0, None, step))
 
     def _one_pass(self) -> Iterator[Batch]:
         read = False
@@ -211,9 +211,11 @@ class StreamRows(_Loaded):
             read = True
             yield self.convert(batch)
         if not read:
-            raise ValueError("The data can be read only once. Let __iter__ start them again.")
+            raise ValueError(
+                "The data can be read only once. Make __iter__ restart from the first row."
+            )
 
-    def _forever(self) -> Iterator[Batch]:
+    def _repeat_passes(self) -> Iterator[Batch]:
         while True:
             yield from self._one_pass()
 
@@ -230,7 +232,7 @@ def joined(parts: Sequence[Tensor], axis: int, fill: float) -> Tensor:
     return torch.cat([padded(part) for part in parts], axis)
 
 
-def _stored(batches: Iterable[Batch]) -> Rows:
+def _keep_in_memory(batches: Iterable[Batch]) -> Rows:
     """Join the batches, or keep them as a stream if each is padded to its own length."""
     kept = [mapped(Tensor.clone, batch) for batch in batches]  # A stream may reuse its tensors.
     columns = list(zip(*map(tensors, kept), strict=True))
@@ -245,8 +247,8 @@ def _elements(batch: Batch) -> int:
     return sum(part.numel() for part in tensors(batch))
 
 
-def _pieces(batch: Batch, size: int) -> Iterator[Batch]:
-    """Cut it into pieces of nearly equal size: each new shape has to be traced."""
+def _split_batch(batch: Batch, size: int) -> Iterator[Batch]:
+    """Split a batch into nearly equal pieces, because each new shape has to be traced."""
     rows = len(batch[1])
     if rows <= size:
         return iter([batch])

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from torch_bdl.network.forward import BLOCK_ELEMENTS, MODULE_LOCK, Forward, RowCost, agree
 from torch_bdl.network.inputs import Inputs, count, requires_grad
 
-# Activations that are computed at once: 16 MB in single precision.
+# The most activations that are computed at once: 16 MB in float32.
 HELD_ELEMENTS = BLOCK_ELEMENTS // 8
 # vmap is faster than a loop only if it takes at least this many draws at once.
 MIN_BATCH = 32
@@ -27,7 +27,7 @@ def outputs_at_draws(
     size = max(1, HELD_ELEMENTS // (count(x) * cost.activations))
     run = partial(_batched if size >= MIN_BATCH and not cost.convolves else _looped, network)
     differentiable = requires_grad(x)
-    if differentiable and total > size:  # The backward pass runs it again, which bounds the memory.
+    if differentiable and total > size:  # Gradient checkpointing bounds the memory.
         run = partial(checkpoint, run, use_reentrant=False)
     with torch.set_grad_enabled(differentiable):
         starts = range(0, total, size)
@@ -43,11 +43,11 @@ def _looped(network: Forward, draws: Mapping[str, Tensor], x: Inputs) -> Tensor:
 
 
 def _batched(network: Forward, draws: Mapping[str, Tensor], x: Inputs) -> Tensor:
-    """Use vmap if the module allows it, and if the last draw then has its usual outputs."""
+    """Use vmap if it works and matches a plain call on the last draw. Otherwise loop."""
     if len(next(iter(draws.values()))) >= MIN_BATCH:
         with torch.no_grad():
             expected = network({name: values[-1] for name, values in draws.items()}, x)
-        # The lock is for the warning filters too, which all threads share.
+        # The lock also protects the warning filters, which all threads share.
         with MODULE_LOCK, suppress(Exception), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
             outputs: Tensor = vmap(lambda weights: network(weights, x))(dict(draws))

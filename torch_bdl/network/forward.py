@@ -1,4 +1,4 @@
-"""Run a module at weights that are not its own, and leave it as it was."""
+"""Call a module with substituted weights, and restore it afterwards."""
 
 import threading
 import warnings
@@ -17,19 +17,19 @@ from torch_bdl.network.layers import apply_layer_rules
 Forward = Callable[[Mapping[str, Tensor], Inputs], Tensor]
 """The sampled weights and inputs -> outputs of shape (rows, ...)."""
 
-# Activations held at once, over all particles: 128 MB in single precision.
+# The most activations held at once, over all particles: 128 MB in float32.
 BLOCK_ELEMENTS = 2**25
-# Rows enough to learn a module's shapes, and to see whether it mixes rows.
+# Enough rows to find a module's output shapes, and to see whether it mixes rows.
 PROBE_ROWS = 4
-# A module holds other weights than its own while it runs, so only one thread may use it at a time.
+# A module's weights are swapped while it runs, so only one thread may use it at a time.
 MODULE_LOCK = threading.RLock()
 
 
 class RowCost(NamedTuple):
     """What one row of data costs in one gradient."""
 
-    activations: int  # numbers that the backward pass keeps
-    work: int  # in operations on single numbers, as the sampler counts them
+    activations: int  # tensor elements saved for the backward pass
+    work: int  # in scalar operations, the sampler's unit of cost
     convolves: bool
 
 
@@ -44,11 +44,11 @@ def forward(
     x: Inputs,
     training: Collection[nn.Module] = (),
 ) -> Tensor:
-    """Return the outputs, of shape (rows, ...). Layers run in eval mode, but for `training`."""
+    """Return the outputs (rows, ...). Layers run in eval mode, except those in `training`."""
     args, kwargs = arguments(module, x)
-    with MODULE_LOCK, _borrowed(module, training):
+    with MODULE_LOCK, _temporarily_configured(module, training):
         weights = apply_layer_rules(module, weights)
-        # functional_call refuses both. NUTS traces with jit_compile=True.
+        # functional_call supports neither case. NUTS traces the model if jit_compile=True.
         if torch.jit.is_tracing() or isinstance(module, nn.DataParallel):
             _put_in_place(module, weights)
             return outputs_of(module(*args, **kwargs), x)
@@ -66,7 +66,7 @@ def outputs_of(result: Any, x: Inputs) -> Tensor:
             "or something with `.logits`."
         )
     if count(x) == 1 and outputs.shape[:1] != (1,):
-        return outputs.unsqueeze(0)  # A bare squeeze() in the module took the rows' axis too.
+        return outputs.unsqueeze(0)  # A bare squeeze() in the module removed the row axis too.
     if outputs.shape[:1] != (count(x),):
         raise ValueError(
             f"The module turned x of shape {mapped(lambda part: tuple(part.shape), x)} into "
@@ -88,14 +88,15 @@ def row_cost(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> RowC
         activations = max(1, (measured(4) - measured(2)) // 2)
     flops = _flops(network, weights, rows_of(x, [0] * 4))
     convolves = any("conv" in str(operation) for operation in flops)
-    # Products fill the vector units, and convolutions of few channels do not.
+    # Matrix products use SIMD well, so their FLOPs are cheap. Convolutions with few channels do
+    # not.
     work = 6 * activations + sum(flops.values()) // 4 // (5 if convolves else 40)
     return RowCost(activations, work, convolves)
 
 
 @torch.no_grad()
 def _flops(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> dict[Any, int]:
-    """By operation. Torch's counter rests on its private interface, so there is a guess too."""
+    """Count FLOPs by operation. Torch's counter uses private APIs, so estimate if it fails."""
     try:
         from torch.utils.flop_counter import FlopCounterMode
 
@@ -148,7 +149,7 @@ def check_rows_are_independent(network: Forward, weights: Mapping[str, Tensor], 
 
 
 def agree(first: Tensor, second: Tensor, tolerance: float = 1e-2) -> bool:
-    """The default is far above rounding, even where matrix products run in reduced precision."""
+    """Whether two tensors are close. The default allows for reduced-precision matrix products."""
     return not (first - second).abs().max() > tolerance * first.abs().max()
 
 
@@ -159,7 +160,7 @@ def _put_in_place(module: nn.Module, weights: Mapping[str, Tensor]) -> None:
 
 
 @contextmanager
-def _borrowed(module: nn.Module, training: Collection[nn.Module]) -> Iterator[None]:
+def _temporarily_configured(module: nn.Module, training: Collection[nn.Module]) -> Iterator[None]:
     """Set each layer's mode and skip wrappers, then undo all assignments to their attributes.
 
     functional_call alone does not restore the parameters of a layer that is registered twice, or

@@ -1,7 +1,7 @@
-"""Compute once what no sampled weight can change.
+"""Cache the outputs of a module's frozen part, so that only the sampled part runs at each step.
 
-The module runs as it is written, while a tape notes each operation that a sampled weight reaches.
-The other tensors that those read are the features. The tape alone then maps them to the outputs.
+While the module runs, a tape records each operation that depends on a sampled weight. The other
+tensors that those operations read are the features. Replaying the tape maps features to outputs.
 """
 
 from collections.abc import Callable, Mapping
@@ -19,27 +19,31 @@ from torch_bdl.network.data import Rows, TensorRows
 from torch_bdl.network.forward import Forward, agree, forward
 from torch_bdl.network.inputs import Inputs, count, rows_of
 
-# Features that are kept: 1 GB in single precision.
+# The most elements of cached features: 1 GB in float32.
 KEPT_ELEMENTS = 2**28
 # Rows that pass through the frozen part at once. Its activations may be large.
 BLOCK_ROWS = 64
-# Through these a weight's value reaches Python, where the tape cannot follow it.
+# These methods turn a tensor into Python values, which the tape cannot follow.
 ESCAPES = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "numpy"}
 IN_PLACE = {"__iadd__", "__isub__", "__imul__", "__itruediv__"}
 
 
 @dataclass(frozen=True)
 class _Slot:
+    """Stands for a tensor in a recorded operation: an index into `_Tape.values`."""
+
     index: int
 
 
 class _Tape(TorchFunctionMode):
+    """Runs the module once, and records the operations that depend on the sampled weights."""
+
     def __init__(self, module: nn.Module, weights: Mapping[str, Tensor], x: Inputs) -> None:
         super().__init__()
         self.names = list(weights)
         self.values = list(weights.values())  # kept, so that no id is used twice
         self.reached = {id(weight): index for index, weight in enumerate(self.values)}
-        self.read: list[int] = []  # the slots of what no weight reaches
+        self.read: list[int] = []  # slots of the tensors that depend on no sampled weight
         self.steps: list[tuple[Callable[..., Any], Any, Any]] = []
         self.escaped = False
         with self:
@@ -48,15 +52,15 @@ class _Tape(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         given = (args, kwargs or {})
         found: list[Tensor] = []
-        _each(Tensor, found.append, given)
+        _map_nested(Tensor, found.append, given)
         if not any(id(tensor) in self.reached for tensor in found):
             return func(*args, **given[1])
-        slots = _each(Tensor, self._slot, given)
+        slots = _map_nested(Tensor, self._slot, given)
         result = func(*args, **given[1])
         self.escaped |= getattr(func, "__name__", "") in ESCAPES
         before = len(self.values)
-        made = _each(Tensor, self._new, result)
-        if len(self.values) > before:  # or it only asked for a shape or a dtype
+        made = _map_nested(Tensor, self._new_slot, result)
+        if len(self.values) > before:  # Skip calls that return no tensor, such as size().
             self.steps.append((func, slots, made))
         return result
 
@@ -67,7 +71,7 @@ class _Tape(TorchFunctionMode):
         self.values.append(tensor if isinstance(tensor, nn.Parameter) else tensor.clone())
         return _Slot(self.read[-1])
 
-    def _new(self, tensor: Tensor) -> _Slot:
+    def _new_slot(self, tensor: Tensor) -> _Slot:
         self.reached[id(tensor)] = len(self.values)
         self.values.append(tensor)
         return _Slot(len(self.values) - 1)
@@ -77,13 +81,13 @@ class _Tape(TorchFunctionMode):
         values |= dict(enumerate(weights[name] for name in self.names))
         values |= dict(zip(slots, features, strict=True))
         for function, given, made in self.steps:
-            args, kwargs = _each(_Slot, lambda slot: values[slot.index], given)
+            args, kwargs = _map_nested(_Slot, lambda slot: values[slot.index], given)
             name = getattr(function, "__name__", "")
             if name in IN_PLACE or (name.endswith("_") and not name.endswith("__")):
-                args = (args[0].clone(), *args[1:])  # or it would write into the features
+                args = (args[0].clone(), *args[1:])  # so that it cannot overwrite the features
             results: list[Tensor] = []
-            _each(Tensor, results.append, function(*args, **kwargs))
-            _each(_Slot, lambda slot: values.update({slot.index: results.pop(0)}), made)  # noqa: B023
+            _map_nested(Tensor, results.append, function(*args, **kwargs))
+            _map_nested(_Slot, lambda slot: values.update({slot.index: results.pop(0)}), made)  # noqa: B023
         return values[self.reached[id(self.outputs)]]
 
 
@@ -91,12 +95,15 @@ class _Tape(TorchFunctionMode):
 def without_frozen_part(
     module: nn.Module, weights: Mapping[str, Tensor], rows: Rows
 ) -> tuple[Forward, Rows]:
-    """Return the sampled part of the module and its inputs, or else the whole and `rows`."""
+    """Return the sampled part of the module and its cached inputs.
+
+    If caching is impossible or saves nothing, return the whole module and `rows`.
+    """
     whole = partial(forward, module), rows
     frozen = [weight for name, weight in module.named_parameters() if name not in weights]
     if not frozen:
         return whole
-    # An adapter that starts at zero would hide a fault in the tape.
+    # Perturb the weights: an adapter that starts at zero would hide an error in the tape.
     generator = torch.Generator(frozen[0].device).manual_seed(0)
     weights = {name: w + 0.02 * normal_like(w, generator) for name, w in weights.items()}
     x = rows.sample()[0]
@@ -115,25 +122,27 @@ def without_frozen_part(
         fit = all(tape.values[i].shape == (size, *one.values[i].shape[1:]) for i in slots)
         return tuple(tape.values[i] for i in slots) if fit else None
 
-    # A tape that names the number of rows, as in x.view(1, -1), is mapped over the rows.
+    # If the tape has a fixed number of rows, as in x.view(1, -1), it is run by vmap over the rows.
     direct = partial(one.replay, slots)
     heads = [
         h
         for h in (direct, partial(_by_row, direct))
-        if _gives(h, weights, features_of(three, 3), three.outputs)
+        if _reproduces(h, weights, features_of(three, 3), three.outputs)
     ]
     parts, targets = [], []
     for x, y in rows.blocks(BLOCK_ROWS):
         tape = _Tape(module, weights, x) if heads else one
         features = features_of(tape, count(x))
-        if not heads or not _gives(heads[0], weights, features, tape.outputs):
+        if not heads or not _reproduces(heads[0], weights, features, tape.outputs):
             return whole
         parts.append(features)
         targets.append(y)
     return heads[0], TensorRows(tuple(map(torch.cat, zip(*parts, strict=True))), torch.cat(targets))
 
 
-def _gives(head: Forward, weights: Mapping[str, Tensor], features: Inputs, outputs: Tensor) -> bool:
+def _reproduces(
+    head: Forward, weights: Mapping[str, Tensor], features: Inputs, outputs: Tensor
+) -> bool:
     try:
         found = None if features is None else head(weights, features)
     except (RuntimeError, ValueError, IndexError):
@@ -145,13 +154,13 @@ def _by_row(head: Forward, weights: Mapping[str, Tensor], features: Inputs) -> T
     return vmap(lambda *row: head(weights, [part.unsqueeze(0) for part in row])[0])(*features)
 
 
-def _each(kind: type, function: Callable[[Any], Any], nest: Any) -> Any:
+def _map_nested(kind: type, function: Callable[[Any], Any], nest: Any) -> Any:
     """Apply the function to everything of that kind in nested tuples, lists and dicts."""
     if isinstance(nest, kind):
         return function(nest)
     if isinstance(nest, dict):
-        return {key: _each(kind, function, item) for key, item in nest.items()}
+        return {key: _map_nested(kind, function, item) for key, item in nest.items()}
     if isinstance(nest, tuple | list):
-        items = [_each(kind, function, item) for item in nest]
+        items = [_map_nested(kind, function, item) for item in nest]
         return items if isinstance(nest, list) else tuple(items)
     return nest

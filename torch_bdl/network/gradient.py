@@ -20,9 +20,10 @@ Loss = Callable[[Tensor, Inputs, Tensor], Tensor]
 Batched = Callable[[Tensor, Inputs, Tensor], tuple[Tensor, Tensor]]
 """Positions (particles, dim), inputs and targets -> gradients and values."""
 
-# Relative error in the gradient. Rounding stays below it, even in reduced-precision products.
-AGREEMENT = 1e-2
-# Batches padded to their own lengths come in more shapes than are worth tracing.
+# The allowed relative error of the traced gradient. Rounding stays below it, even with
+# reduced-precision matrix products.
+GRADIENT_TOLERANCE = 1e-2
+# The most input shapes that are traced. Batches of varying length can have too many to be worth it.
 MAX_SHAPES = 24
 FEW_PARTICLES = 16
 
@@ -48,7 +49,8 @@ class LossGradient:
         if not self.batched or (shapes not in self.programs and len(self.programs) == MAX_SHAPES):
             gradients, values = self._loop(positions, x, y)
             return values, gradients
-        # Warm-up asks for many numbers of particles, so those are rounded up to two leading bits.
+        # Warm-up uses many different numbers of particles, and each needs a trace. To limit the
+        # traces, round the number up to 2ᵏ or 1.5 × 2ᵏ.
         grain = 1 if count <= FEW_PARTICLES else 2 ** (count.bit_length() - 2)
         if count % grain:
             positions = torch.cat([positions, positions[: -count % grain]])
@@ -61,14 +63,14 @@ class LossGradient:
 
     @torch.no_grad()
     def agrees_with_loop(self, positions: Tensor, x: Inputs, y: Tensor) -> bool:
-        """Compare the trace with plain autograd, and give it up for good if they differ."""
+        """Compare the traced gradient with plain autograd. If they differ, always use the loop."""
         if self.random:  # Only a single particle gets the same random numbers in both.
             positions = positions[:1]
         with private_rng(1):
             traced = self(positions, x, y)[1].nan_to_num(0)
         with private_rng(1):
             plain = self._loop(positions, x, y)[0].nan_to_num(0)
-        if (traced - plain).norm() > AGREEMENT * plain.norm():
+        if (traced - plain).norm() > GRADIENT_TOLERANCE * plain.norm():
             self.batched = False
             self.programs.clear()
         return self.batched
@@ -79,7 +81,8 @@ class LossGradient:
                 program = _trace(self.loss, positions, x, y, self.random)
             return torch.compile(program) if self.compiled else program
         except Exception:
-            self.batched = False  # The loop raises again if the fault is the module's.
+            # If the module itself is at fault, the loop raises the error again.
+            self.batched = False
             return self._loop
 
     def _loop(self, positions: Tensor, x: Inputs, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,7 +101,7 @@ class LossGradient:
 
 
 class _RefuseExports(TorchFunctionMode):
-    """A value that is read outside torch's operations would stay in the trace as a constant."""
+    """Raises if Python reads a tensor's values, which the trace would keep as constants."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if exports_values(func, args, kwargs or {}):
@@ -107,7 +110,7 @@ class _RefuseExports(TorchFunctionMode):
 
 
 def _trace(loss: Loss, positions: Tensor, x: Inputs, y: Tensor, random: bool) -> Batched:
-    """Record the batched gradient as plain operations, which spares vmap's cost at every call."""
+    """Record the batched gradient as plain operations, to avoid vmap's overhead at each call."""
     randomness = "different" if random else "error"
     function = vmap(grad_and_value(loss), (0, None, None), randomness=randomness)
 

@@ -39,15 +39,15 @@ def as_tensor(value: Any, name: str, device: torch.device) -> Tensor:
     try:
         if hasattr(value, "to_numpy"):  # a table of pandas or polars
             value = np.array(value.to_numpy())
-            if value.dtype in (object, bool):  # columns of several types, or of indicators alone
+            if value.dtype in (object, bool):  # columns of mixed types, or all boolean
                 value = value.astype(float)
         elif isinstance(value, np.ndarray):
             value = value.astype(float) if value.dtype == object else np.require(value, None, "C")
         return torch.as_tensor(value, device=device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
-            f"{name} holds a {type(value).__name__} that is no table of numbers ({error}). Encode "
-            "it as numbers, with the same shape in every row, or leave it out."
+            f"{name} holds a {type(value).__name__} that is not an array of numbers ({error}). "
+            "Encode it as numbers, with the same shape in every row, or leave it out."
             + " Several inputs go in a tuple, as (x1, x2)."
             * (name == "x" and type(value) is list)
         ) from error
@@ -83,7 +83,7 @@ def as_targets(y: Any, x: Inputs) -> Tensor:
 
 
 def arguments(module: nn.Module, x: Inputs) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Spread several inputs over the module's arguments if it has those, or pass them as one."""
+    """Return (args, kwargs). Several inputs are unpacked if `forward` accepts them that way."""
     if isinstance(x, Mapping):
         if takes(module, **x):
             return (), dict(x)
@@ -92,7 +92,7 @@ def arguments(module: nn.Module, x: Inputs) -> tuple[tuple[Any, ...], dict[str, 
 
 
 def takes(module: nn.Module, /, *args: Any, **kwargs: Any) -> bool:
-    """Whether the module's `forward` has such arguments."""
+    """Whether the module's `forward` accepts these arguments."""
     try:
         inspect.signature(unwrapped(module).forward).bind(*args, **kwargs)
     except TypeError:

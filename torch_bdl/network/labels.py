@@ -1,4 +1,4 @@
-"""Distributions of labels, whose `log_prob` takes every form of label that a fit does."""
+"""Distributions of labels, whose `log_prob` accepts every form of label that a fit accepts."""
 
 import pyro.distributions as dist
 import torch
@@ -13,7 +13,7 @@ class Categorical(dist.Categorical):
     """`log_prob` also takes class probabilities, and gives 0 for the label −100."""
 
     def log_prob(self, value: Tensor) -> Tensor:
-        # If all axes have one length, integers of that shape could be several draws of labels.
+        # If all axes have the same length, integers of that shape could be several draws of labels.
         could_be_draws = not value.is_floating_point() and len(set(value.shape)) == 1
         if value.shape == self.logits.shape and not could_be_draws:
             return label_log_likelihoods(self.logits, value.to(self.logits.dtype))

@@ -1,7 +1,7 @@
-"""Rules that some layers keep only in a training loop, applied here to every draw of the weights.
+"""Apply `padding_idx`, `max_norm` and spectral norm to every draw of the weights.
 
-An optimiser never moves an embedding's padding row, and spectral norm and `max_norm` are kept up
-by side effects of `forward`. A sampler would break all three.
+In ordinary training an optimiser never moves an embedding's padding row, and side effects of
+`forward` maintain spectral norm and `max_norm`. A sampler would break all three rules.
 """
 
 from collections.abc import Iterator, Mapping
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.spectral_norm import SpectralNorm
 
-# An attribute that marks a module whose draws were made without these rules, by release 0.2.
+# The attribute that turns these rules off, for draws made by release 0.2, which did not apply them.
 WITHOUT_RULES = "_torch_bdl_without_layer_rules"
 # Squaring a Gram matrix this often is 256 power iterations, which leave an error below 0.1%.
 SQUARINGS = 8
@@ -69,7 +69,7 @@ def _with_padding_row(module: nn.Module, layer: Any, weight: Tensor) -> Tensor:
 
 
 def _renew_spectral_norm(layer: Any, prefix: str, weights: Mapping[str, Tensor]) -> None:
-    """In eval mode the layer would use the singular vectors of the weights that it last saw."""
+    """Recompute the singular vectors. In eval mode the layer would reuse those of older weights."""
     if isinstance(layer, nn.utils.parametrize.ParametrizationList):
         sampled = any(prefix + name in weights for name in layer._parameters)
         steps: Any = layer
@@ -89,7 +89,7 @@ def _spectrally_normalised(axis: int, weight: Tensor) -> Tensor:
 
 
 def _top_singular_vectors(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Matrix products are far quicker than an SVD over a batch of particles."""
+    """Use power iteration, which is much faster than an SVD over a batch of particles."""
     if matrix.shape[0] > matrix.shape[1]:
         right, left = _top_singular_vectors(matrix.T)
         return left, right

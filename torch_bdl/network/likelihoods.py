@@ -1,6 +1,6 @@
 """How a network's outputs give a distribution of the targets, and which targets fit it.
 
-Axes of the outputs are counted from the end, so that they hold with or without an axis of draws.
+Axes of the outputs are counted from the end, so a leading axis of draws does not change them.
 """
 
 import math
@@ -24,7 +24,7 @@ SUM_TOLERANCE = 0.02
 
 
 class Likelihood:
-    """Outputs have shape (rows, ...), and so do targets."""
+    """Maps outputs (rows, ...) to a distribution of targets (rows, ...)."""
 
     # Whether targets can be marked as missing, so that batches of unequal lengths can be joined.
     allows_padding: ClassVar[bool] = False
@@ -34,35 +34,39 @@ class Likelihood:
         return None
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        """The law of the targets, with the rows as its first batch axis."""
+        """The distribution of the targets, with the rows as its first batch axis."""
         raise NotImplementedError
 
     def with_unit_noise(self, outputs: Tensor) -> Distribution:
-        """The same with a noise sd of 1, for when only its shape or its mean matters."""
+        """The distribution with a noise sd of 1, for when only its shape or mean matters."""
         shape = self.noise_shape(outputs)
         return self.distribution(outputs, None if shape is None else outputs.new_ones(shape))
 
     def by_row(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
         """The distribution with batch shape (rows,)."""
-        law = self.distribution(outputs, noise)
-        inner = len(law.batch_shape) - 1
+        distribution = self.distribution(outputs, noise)
+        inner = len(distribution.batch_shape) - 1
         if not inner:
-            return law
-        return law.to_event(inner) if hasattr(law, "to_event") else Independent(law, inner)
+            return distribution
+        return (
+            distribution.to_event(inner)
+            if hasattr(distribution, "to_event")
+            else Independent(distribution, inner)
+        )
 
     def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
         return self.distribution(outputs, noise).log_prob(y).sum()
 
     def targets(self, y: Tensor, outputs: Tensor) -> Tensor:
-        """Check y against the outputs for some of the rows, and give it their form."""
-        law = self.with_unit_noise(outputs)
+        """Check y against example outputs, and convert it to the shape and dtype they need."""
+        distribution = self.with_unit_noise(outputs)
         remedy = "Reshape y, or change the last layer or the likelihood."
         if not y.is_floating_point() and y.dim() < outputs.dim():
             remedy += ' If y holds class labels, pass likelihood="categorical".'
-        y = _reshaped(y, (law.batch_shape + law.event_shape)[1:], outputs, remedy)
-        # Distributions take counts and labels as floats, but not all take them as integers.
+        y = _reshaped(y, (distribution.batch_shape + distribution.event_shape)[1:], outputs, remedy)
+        # All distributions accept counts and labels as floats, but not all accept integers.
         y = y.to(outputs.dtype)
-        _check_support(y, law.support)
+        _check_support(y, distribution.support)
         return y
 
 
@@ -82,7 +86,7 @@ class Classifier(Likelihood):
         raise NotImplementedError
 
     def from_log_probabilities(self, logs: Tensor) -> Distribution:
-        """Return the law with these, of shape (rows, ..., classes). They need not sum to one."""
+        """Return the distribution with unnormalised log probabilities (rows, ..., classes)."""
         raise NotImplementedError
 
 
@@ -94,13 +98,13 @@ class Gaussian(Regression):
 
     def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         assert noise is not None
-        means = _single_as_vector(outputs, 2)
+        means = _squeeze_single_output(outputs, 2)
         return means, noise.reshape(
             len(noise), *[1] * (means.dim() - noise.dim()), *noise.shape[1:]
         )
 
     def means(self, outputs: Tensor) -> Tensor:
-        return _single_as_vector(outputs)
+        return _squeeze_single_output(outputs)
 
     def noise_shape(self, outputs: Tensor) -> torch.Size:
         return channel_shape(self.means(outputs), self.channels)
@@ -123,17 +127,18 @@ class Heteroscedastic(Regression):
     least_noise: float = LEAST_NOISE
 
     def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        means, logs = (_single_as_vector(half, 2) for half in outputs.chunk(2, self.axis))
+        means, logs = (_squeeze_single_output(half, 2) for half in outputs.chunk(2, self.axis))
         return means, logs.exp() + self.least_noise
 
     def means(self, outputs: Tensor) -> Tensor:
-        return _single_as_vector(outputs.chunk(2, self.axis)[0])
+        return _squeeze_single_output(outputs.chunk(2, self.axis)[0])
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
         if outputs.dim() < 2 or outputs.shape[self.axis] % 2:
             raise ValueError(
                 'likelihood="heteroscedastic" needs a mean and a log sd for each target, but the '
-                f"outputs have shape {('rows', *outputs.shape[1:])}. Double the last layer."
+                f"outputs have shape {('rows', *outputs.shape[1:])}. Double the last layer's "
+                "width."
             )
         means, scales = self.moments(outputs.unsqueeze(0), None)
         return dist.Normal(means[0], scales[0])
@@ -152,18 +157,22 @@ class Bernoulli(Classifier):
     probabilities: bool = False
 
     def log_probabilities(self, outputs: Tensor) -> Tensor:
-        logits = self._logits(_single_as_vector(outputs, 2))
+        logits = self._logits(_squeeze_single_output(outputs, 2))
         return logsigmoid(torch.stack([-logits, logits], -1))
 
     def from_log_probabilities(self, logs: Tensor) -> Distribution:
         return labels.Bernoulli(logits=logs[..., 1] - logs[..., 0])
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        return dist.Bernoulli(logits=self._logits(_single_as_vector(outputs)), validate_args=False)
+        return dist.Bernoulli(
+            logits=self._logits(_squeeze_single_output(outputs)), validate_args=False
+        )
 
     def targets(self, y: Tensor, outputs: Tensor) -> Tensor:
         remedy = "Reshape y, or change the last layer or the likelihood."
-        y = _reshaped(y, _single_as_vector(outputs).shape[1:], outputs, remedy).to(outputs.dtype)
+        y = _reshaped(y, _squeeze_single_output(outputs).shape[1:], outputs, remedy).to(
+            outputs.dtype
+        )
         _check_support(y, constraints.unit_interval)
         return y
 
@@ -229,18 +238,19 @@ class Custom(Likelihood):
         self.function = function
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        law = self.function(outputs)
-        if not isinstance(law, Distribution):
+        distribution = self.function(outputs)
+        if not isinstance(distribution, Distribution):
             raise TypeError(
-                f"likelihood returned a {type(law).__name__}. It must return a distribution, "
-                "as `lambda outputs: Normal(outputs, 0.1)` does."
+                f"likelihood returned a {type(distribution).__name__}. It must return a "
+                "distribution, as `lambda outputs: Normal(outputs, 0.1)` does."
             )
-        if law.batch_shape[:1] != outputs.shape[:1]:
+        if distribution.batch_shape[:1] != outputs.shape[:1]:
             raise ValueError(
                 f"likelihood turned outputs of shape {tuple(outputs.shape)} into a distribution "
-                f"of batch shape {tuple(law.batch_shape)}. Keep the rows as the first batch axis."
+                f"of batch shape {tuple(distribution.batch_shape)}. Keep the rows as the first "
+                "batch axis."
             )
-        return law
+        return distribution
 
 
 NAMED: dict[str, type[Likelihood]] = {
@@ -301,7 +311,7 @@ def _check_support(y: Tensor, support: constraints.Constraint | None) -> None:
 
 
 def _class_probabilities(y: Tensor) -> Tensor:
-    """An entry whose classes are all 0 is padding."""
+    """Check that y holds class probabilities. All zeros are allowed, and mean padding."""
     sums = y.sum(-1)
     if (y < 0).any() or ((sums != 0) & ((sums - 1).abs() > SUM_TOLERANCE)).any():
         raise ValueError(
@@ -312,5 +322,5 @@ def _class_probabilities(y: Tensor) -> Tensor:
     return y
 
 
-def _single_as_vector(outputs: Tensor, axis: int = 1) -> Tensor:
+def _squeeze_single_output(outputs: Tensor, axis: int = 1) -> Tensor:
     return outputs.squeeze(axis) if outputs.shape[axis:] == (1,) else outputs

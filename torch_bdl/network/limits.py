@@ -1,4 +1,4 @@
-"""Tell of a request that would not fit in memory, or would take days, before it starts."""
+"""Check, before work starts, that a request fits in memory and will not take days."""
 
 import math
 import warnings
@@ -10,7 +10,7 @@ from torch_bdl.run.options import memory_of
 from torch_bdl.sampler.stage import SECOND
 
 DAY = 86_400 * SECOND
-# A result is first held in pieces, which are then joined.
+# A result needs twice its size in memory: it is built in pieces, which are then concatenated.
 COPIES = 2
 
 
@@ -20,7 +20,7 @@ def check_draws_fit(draws: int, weights: int, dtype: torch.dtype, device: torch.
         raise ValueError(
             f"{draws:,} draws of {weights:,} weights need about {draws * each / 1e9:,.0f} GB of "
             f"memory, and {device} has {memory / 1e9:,.0f} GB. Ask for num_samples="
-            f"{max(1, min(400, int(memory / 4 / each)))}, use fit_network, which keeps few, or "
+            f"{max(1, min(400, int(memory / 4 / each)))}, use fit_network, which keeps fewer, or "
             "freeze most of the module with requires_grad_(False)."
         )
 
@@ -35,7 +35,7 @@ def check_result_fits(shape: tuple[int, ...], like: torch.Tensor, remedy: str) -
 
 
 def warn_of_days(work: float, device: torch.device, remedy: str) -> None:
-    """Only a processor's speed is known well enough for this."""
+    """Warn if the work would take over a day. Only on a CPU, as a GPU's speed is not known."""
     if device.type == "cpu" and work > DAY:
         warnings.warn(
             f"This run would take about {work / DAY:,.0f} days on one core. To shorten it, "

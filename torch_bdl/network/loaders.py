@@ -1,6 +1,7 @@
-"""Turn the user's tensors, dataset or loader into `Rows`, with the rows that their own loop sees.
+"""Turn the user's tensors, dataset or loader into `Rows`.
 
-A loader's rows are fetched by index only where that gives the same rows. Any other is iterated.
+The rows are those that the user's own training loop would see. A loader is read by index only if
+that gives the same rows. Any other loader is iterated.
 """
 
 import warnings
@@ -29,7 +30,7 @@ from torch_bdl.run.caller import users_stack_level
 from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.state import private_rng
 
-# A stream that is still going after so many rows may have no end.
+# Warn if a stream has not ended after this many rows: it may be infinite.
 LONG_STREAM_ROWS = 10**6
 # A sampler that drops incomplete batches leaves out at most this share of the rows in a pass.
 MAX_DROPPED_SHARE = 0.2
@@ -43,7 +44,7 @@ def is_dataset(data: Any) -> bool:
 
 
 def labelled_rows(module: nn.Module, x: Any, y: Any, layout: BatchLayout) -> Rows:
-    """Take inputs and targets, or as `x` a dataset or a loader that has both."""
+    """Return the rows of inputs `x` and targets `y`, or of a dataset or loader `x` with both."""
     like = next(module.parameters())
 
     def pair(x: Any, y: Any) -> Batch:
@@ -70,7 +71,7 @@ def labelled_rows(module: nn.Module, x: Any, y: Any, layout: BatchLayout) -> Row
 def unlabelled_rows(
     module: nn.Module, x: Any, layout: BatchLayout, fits_as_target: Callable[[Any, Any], bool]
 ) -> Rows:
-    """Take inputs to predict at. `fits_as_target(x, y)` tells targets in a batch from inputs."""
+    """Return the rows to predict. `fits_as_target(x, y)` says whether y could be x's targets."""
     like = next(module.parameters())
 
     def with_zeros(x: Any) -> Batch:
@@ -79,7 +80,8 @@ def unlabelled_rows(
 
     if not is_dataset(x):
         return TensorRows(*with_zeros(x))
-    # The first batch decides for all, or one whose mask happens to look like labels would differ.
+    # The first batch sets the layout for all. Otherwise a later batch whose mask happens to look
+    # like labels would be read differently.
     layouts: list[BatchLayout] = []
 
     def convert(batch: Any) -> Batch:
@@ -100,7 +102,8 @@ def first_batch(data: Any) -> Any:
     """Return a batch of a dataset or a loader, as the user's loop would get it."""
     loader = _as_loader(data)
     with private_rng(0):
-        if (indices := _indices(loader)) is not None:  # which leaves its own generator alone
+        # Read by index, so that the loader's own generator does not advance.
+        if (indices := _indices(loader)) is not None:
             chosen = [indices[:2].tolist()] if len(indices) else []
             loader = DataLoader(loader.dataset, batch_sampler=chosen, collate_fn=loader.collate_fn)
         batch = next(iter(loader), None)
@@ -144,7 +147,7 @@ def _indices(loader: DataLoader[Any]) -> Tensor | None:
         rows = sampler.indices if type(sampler) is loading.SubsetRandomSampler else list(sampler)
     try:
         indices = torch.as_tensor(rows, device="cpu")
-    except (TypeError, ValueError):  # keys that are no numbers
+    except (TypeError, ValueError):  # keys that are not numbers
         return None
     return indices.long() if indices.dim() == 1 else None
 
@@ -160,7 +163,8 @@ def _stream(loader: DataLoader[Any], convert: Convert) -> Rows:
             if total <= LONG_STREAM_ROWS < (total := total + len(y)):
                 warnings.warn(
                     f"The data have not ended after {LONG_STREAM_ROWS:,} rows. A posterior needs "
-                    "their number, so if they have no end, let __iter__ stop after one pass.",
+                    "a finite number of rows. If the stream is infinite, make __iter__ stop "
+                    "after one pass.",
                     stacklevel=users_stack_level(),
                 )
     _refuse_empty(total)
@@ -168,9 +172,10 @@ def _stream(loader: DataLoader[Any], convert: Convert) -> Rows:
 
 
 class _Repeatable:
-    """The batches of a stream's first pass, as often as they are asked for.
+    """A stream that gives the same batches in every pass.
 
-    They are kept if they fit. Otherwise the stream is read again, and must give the same.
+    The batches are cached if they fit in memory. Otherwise the stream is read again, and checked
+    against the checksums of the first pass.
     """
 
     def __init__(self, loader: DataLoader[Any], convert: Convert) -> None:
@@ -192,8 +197,9 @@ class _Repeatable:
         for checksum in self.checksums:
             if (batch := next(batches, None)) is None or digest(batch) != checksum:
                 raise ValueError(
-                    "The inputs are too many to keep, and a second pass gave other rows than the "
-                    "first. Turn off shuffling and augmentation, or predict one batch at a time."
+                    "The inputs are too large to cache, and a second pass gave other rows than "
+                    "the first. Turn off shuffling and augmentation, or predict one batch at a "
+                    "time."
                 )
             yield batch
 
@@ -235,19 +241,19 @@ def _flattened(indices: Any) -> Iterator[Any]:
 
 
 def _refuse_repeats_by_workers(loader: DataLoader[Any], rows: int) -> None:
-    """Each worker runs the whole of an `IterableDataset`, unless the dataset shares itself out."""
+    """Raise if every worker reads the whole `IterableDataset`, which would repeat the rows."""
     if not isinstance(loader.dataset, IterableDataset) or loader.num_workers < 2:
         return
     alone = 0
-    # A dataset that shares itself out may fail outside a worker.
+    # A dataset that splits its rows among the workers may fail outside a worker.
     with suppress(Exception), private_rng(0):
         batched = loader.batch_size is not None
         alone = sum(1 if batched else count(_parts(item)) for item in loader.dataset)
     if rows == alone * loader.num_workers:
         raise ValueError(
             f"Each of the {loader.num_workers} workers reads the whole IterableDataset, so every "
-            "row would count that many times. Pass num_workers=0, or share the rows out with "
-            "torch.utils.data.get_worker_info()."
+            "row would count that many times. Pass num_workers=0, or split the rows among the "
+            "workers with torch.utils.data.get_worker_info()."
         )
 
 

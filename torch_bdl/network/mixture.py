@@ -1,4 +1,4 @@
-"""An equal mixture over posterior draws that never holds more than a block of them."""
+"""An equally weighted mixture over posterior draws, computed a block of draws at a time."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ from torch.distributions import Distribution, Independent, Normal
 
 from torch_bdl.network.likelihoods import same_but_for_ones
 
-# Halving a bracket this often exhausts single precision.
+# This many bisections reach the precision of float32.
 BISECTIONS = 32
 
 
@@ -18,8 +18,8 @@ class Mixture(Distribution):
     """The predictive distribution, with batch shape (rows,).
 
     Args:
-        blocks: Yields the components afresh at each call, with batch shape (draws in block, rows).
-        draws: Their number in all.
+        blocks: Returns a new iterator of components, each of batch shape (draws in block, rows).
+        draws: The total number of draws.
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
@@ -47,7 +47,7 @@ class Mixture(Distribution):
         return self._average(lambda block: block.variance + (block.mean - mean).square())
 
     def log_prob(self, value: Tensor) -> Tensor:
-        value, total = self._against_draws(value), None
+        value, total = self._with_draw_axis(value), None
         for block in self.blocks():
             part = block.log_prob(value).logsumexp(-2)
             total = part if total is None else torch.logaddexp(total, part)
@@ -55,21 +55,21 @@ class Mixture(Distribution):
         return total - math.log(self._draws)
 
     def cdf(self, value: Tensor) -> Tensor:
-        """Return the distribution function of each output on its own."""
-        value = self._against_draws(value)
+        """Return the marginal distribution function of each output."""
+        value = self._with_draw_axis(value)
         return self._average(lambda block: marginals(block).cdf(value))
 
     def icdf(self, value: Tensor | float) -> Tensor:
-        """Return the quantiles of each output on its own, which lie among its components'."""
+        """Return each output's marginal quantile, by bisection between those of the components."""
         mean = self.mean
         level = torch.as_tensor(value, dtype=mean.dtype, device=mean.device)
         low, high = torch.full_like(mean, math.inf), torch.full_like(mean, -math.inf)
-        against = self._against_draws(level)
-        level = against.squeeze(self._axis)
+        against = self._with_draw_axis(level)
+        level = against.squeeze(self._draw_axis)
         for block in self.blocks():
             quantiles = marginals(block).icdf(against)
-            low = low.minimum(quantiles.amin(self._axis))
-            high = high.maximum(quantiles.amax(self._axis))
+            low = low.minimum(quantiles.amin(self._draw_axis))
+            high = high.maximum(quantiles.amax(self._draw_axis))
         with torch.no_grad():
             for _ in range(BISECTIONS):
                 middle = (low + high) / 2
@@ -78,8 +78,8 @@ class Mixture(Distribution):
             quantile = (low + high) / 2
         if not mean.requires_grad:
             return quantile
-        # The search has no gradient, so it comes from the implicit function theorem.
-        at, gap = quantile.unsqueeze(self._axis), self.cdf(quantile) - level
+        # Bisection has no gradient, so the gradient comes from the implicit function theorem.
+        at, gap = quantile.unsqueeze(self._draw_axis), self.cdf(quantile) - level
         density = self._average(lambda block: marginals(block).log_prob(at).exp()).detach()
         return quantile - (gap - gap.detach()) / density.clamp(min=torch.finfo(gap.dtype).tiny)
 
@@ -90,7 +90,7 @@ class Mixture(Distribution):
         result: Tensor | None = None
         for block in self.blocks():
             draws, rows = block.batch_shape
-            values = _pick(block, count)
+            values = _sample_block(block, count)
             seen += draws
             if result is not None:
                 fresh = torch.rand(count, rows, device=values.device) < draws / seen
@@ -100,34 +100,37 @@ class Mixture(Distribution):
         return result.reshape(self._extended_shape(sample_shape))
 
     @property
-    def _axis(self) -> int:
+    def _draw_axis(self) -> int:
         return -2 - len(self.event_shape)
 
     def _average(self, statistic: Callable[[Distribution], Tensor]) -> Tensor:
-        parts = (statistic(block).sum(self._axis) for block in self.blocks())
+        parts = (statistic(block).sum(self._draw_axis) for block in self.blocks())
         return sum(parts, start=next(parts)) / self._draws
 
-    def _against_draws(self, value: Tensor) -> Tensor:
-        """Give values an axis for the draws. They may differ from y by axes of length one."""
+    def _with_draw_axis(self, value: Tensor) -> Tensor:
+        """Add an axis for the draws. The value's shape may differ from y's by axes of length 1."""
         shape, value = self._extended_shape(), torch.as_tensor(value)
         if (value.shape[:1] == shape[:1] != (1,) and same_but_for_ones(value.shape, shape)) or {
             value.shape,
             shape,
         } == {self.batch_shape, (*self.batch_shape, 1)}:
             value = value.reshape(shape)
-        return value.expand(torch.broadcast_shapes(value.shape, shape)).unsqueeze(self._axis)
+        return value.expand(torch.broadcast_shapes(value.shape, shape)).unsqueeze(self._draw_axis)
 
 
-def marginals(law: Distribution) -> Distribution:
-    return marginals(law.base_dist) if isinstance(law, Independent) else law
+def marginals(distribution: Distribution) -> Distribution:
+    return (
+        marginals(distribution.base_dist) if isinstance(distribution, Independent) else distribution
+    )
 
 
-def _pick(block: Distribution, count: int) -> Tensor:
+def _sample_block(block: Distribution, count: int) -> Tensor:
     """Draw `count` values from the block's own mixture, with shape (count, rows, ...)."""
     draws, rows = block.batch_shape
     if draws == 1:
         return block.sample((count,)).squeeze(1)
-    # Only Gaussians come several to a block. Choosing first spares a value from every component.
+    # Only Gaussian blocks hold several draws. Choose the component first, to avoid sampling them
+    # all.
     normal = marginals(block)
     assert isinstance(normal, Normal)
     chosen = torch.randint(draws, (count, rows), device=normal.loc.device)

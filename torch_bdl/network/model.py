@@ -1,4 +1,4 @@
-"""The public wrapper."""
+"""`BayesianNetwork`, the public Pyro model."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -39,26 +39,35 @@ from torch_bdl.target.state import private_rng
 class BayesianNetwork:
     """A Pyro model `model(x, y=None)` whose latent sites are the parameters of `module`.
 
-    Sites are named as in `module.named_parameters()`. Parameters with `requires_grad=False` stay
-    fixed. The module runs in eval mode and is left as it was. The priors suit inputs, and
-    regression targets, that are standardised.
+    Sites are named as in `module.named_parameters()`, and the observed site is `"y"`. Parameters
+    with `requires_grad=False` stay fixed. The module runs in eval mode and is not modified. The
+    priors suit standardised inputs and regression targets. The model also runs under `NUTS` and
+    `Predictive`.
+
+    The named likelihoods read the outputs as follows. Targets of shape `(rows,)` and `(rows, 1)`
+    mean the same.
+
+    - `"gaussian"`: means. The noise sd is inferred as the site `"noise_scale"`.
+    - `"heteroscedastic"`: the means, and then the logs of the noise sds.
+    - `"categorical"`: logits of shape `(rows, classes)`. y holds labels of shape `(rows,)`.
+    - `"bernoulli"`: logits. y holds 0 or 1.
 
     Args:
-        module: Maps x of shape (rows, ...) to outputs of shape (rows, ...), row by row. x may be
-            a tuple or dict of tensors, and the outputs may be the result's `.logits`.
-        likelihood: `"gaussian"`: the outputs are means, and the noise sd is inferred as the site
-            `"noise_scale"`. `"heteroscedastic"`: they are the means and then the logs of the
-            noise sds. `"categorical"`: they are logits (rows, classes), and y holds labels
-            (rows,). `"bernoulli"`: they are logits, and y holds 0 or 1. Or a function from the
-            outputs to a distribution of y. Targets of shape (rows,) and (rows, 1) mean the same.
-        prior_scale: The sd of the zero-mean normal prior on weights and biases. Matrices between
-            the module's first and last have it times min(1, 2 / √fan-in). Or a dict that gives
-            each sampled parameter's sd outright. Or `"learnt"`: each matrix's sd is inferred.
-        batch_size: With it, `BirthDeathLangevin` estimates each gradient from this many rows,
-            and its draws are approximate. Other kernels always use every row. Under
-            `mcmc.run(loader)` it is the loader's by default.
-        temperature: The likelihood is raised to 1 / T, and the weights' prior variance is
+        module: Maps x of shape `(rows, ...)` to outputs of shape `(rows, ...)`, row by row. x may
+            be a tuple or dict of tensors. The module may return an object with `.logits`.
+        likelihood: One of the names above, or a function from the outputs to a distribution of y.
+        prior_scale: The sd of the zero-mean normal prior on weights and biases. For matrices
+            between the module's first and last, it is multiplied by min(1, 2 / √fan-in). A dict
+            gives each sampled parameter's sd directly. With `"learnt"`, each matrix's sd is
+            inferred.
+        batch_size: If given, `BirthDeathLangevin` estimates each gradient from this many rows, and
+            its draws are approximate. Other kernels always use every row. Under `mcmc.run(loader)`
+            the default is the loader's batch size.
+        temperature: The likelihood is raised to the power 1 / T, and the weights' prior variance is
             multiplied by T. Below 1 the draws are closer to the best fit than the posterior's.
+
+    Attributes:
+        module: The module that was passed in.
 
     Example:
         >>> import torch
@@ -74,7 +83,7 @@ class BayesianNetwork:
         tensor([1., 2.])
     """
 
-    _temperature = 1.0  # for a model that an earlier release pickled
+    _temperature = 1.0  # the default for an older pickle, which lacks this attribute
 
     def __init__(
         self,
@@ -99,14 +108,24 @@ class BayesianNetwork:
         self._prior()
 
     def __call__(self, x: Any, y: Any = None) -> Tensor:
-        """Run the model: draw the weights, and observe y or, if it is None, draw it."""
+        """Run the model: draw the weights, and then observe or draw y.
+
+        Args:
+            x: Inputs of shape `(rows, ...)`.
+            y: The observed targets, or `None` to draw them.
+
+        Returns:
+            The value of the site `"y"`.
+        """
         x = as_inputs(x, next(self.module.parameters()))
         prior, weights = self._prior().cooled(self._temperature), {}
         for name, own in free_weights(self.module).items():
             shape = self._shapes[name]
-            law = prior.law(name, torch.zeros(shape, dtype=own.dtype, device=own.device))
+            distribution = prior.distribution(
+                name, torch.zeros(shape, dtype=own.dtype, device=own.device)
+            )
             # Predictive pads a site's value with axes of length one.
-            weights[name] = pyro.sample(name, law).reshape(shape)
+            weights[name] = pyro.sample(name, distribution).reshape(shape)
         outputs = forward(self.module, weights, x)
         noise, columns = None, self._likelihood.noise_shape(outputs)
         if columns is not None:
@@ -119,26 +138,26 @@ class BayesianNetwork:
             )
 
     def predict(self, samples: Mapping[str, Tensor], x: Any) -> Distribution:
-        """Return the distribution of y at x, as the equal mixture over the draws.
+        """Return the predictive distribution of y: an equally weighted mixture over the draws.
 
         Args:
-            samples: {site: (draws, *shape)}, as from `mcmc.get_samples()`.
-            x: Inputs of shape (rows, ...), or a dataset or loader of them.
+            samples: `{site: tensor}` with shapes `(draws, *shape)`, as from `mcmc.get_samples()`.
+            x: Inputs of shape `(rows, ...)`, or a dataset or loader of them.
 
         Returns:
             A `Categorical` or a `Bernoulli` for those likelihoods. Otherwise a distribution of
-            batch shape (rows,) with `mean`, `stddev`, `log_prob`, `cdf`, `icdf` and `sample`.
-            Memory does not grow with the number of draws beyond 256 MB.
+            batch shape `(rows,)` with `mean`, `stddev`, `log_prob`, `cdf`, `icdf` and `sample`. It
+            caches up to 256 MB of outputs. Beyond that, each method runs the module again.
         """
         found = prediction_at(self.module, self._likelihood, samples, x, BatchLayout())
         return found.distribution()
 
     def _is_plain(self) -> bool:
-        """Whether `_target` describes this model."""
+        """Whether `_target` describes this model: not if a subclass overrides `__call__`."""
         return type(self).__call__ is BayesianNetwork.__call__
 
     def _target(self, options: TargetOptions, /, x: Any = None, y: Any = None) -> NetworkTarget:
-        """The posterior as `BirthDeathLangevin` wants it, without a pass through Pyro."""
+        """Build the potential for `BirthDeathLangevin` directly, without tracing through Pyro."""
         prior, temperature = self._prior(), self._temperature
         job, loader_batch_size = (x, None) if isinstance(x, Job) else self._read_data(x, y, prior)
         if options.init_strategy is not None and options.initial_params is None:
@@ -174,7 +193,7 @@ class BayesianNetwork:
         if not names:
             raise ValueError("The module has no parameter to sample: none has requires_grad=True.")
         if taken := {NOISE_SITE, OBSERVED_SITE, "rows"}.intersection(names):
-            raise ValueError(f"The model needs the name {min(taken)!r}. Rename that parameter.")
+            raise ValueError(f"The model reserves the name {min(taken)!r}. Rename that parameter.")
         if isinstance(given, Prior):
             return given
         if given == "learnt":
@@ -191,28 +210,28 @@ class BayesianNetwork:
         )
 
 
-class _TorchLaw(dist.TorchDistribution):
+class _PyroAdapter(dist.TorchDistribution):
     """A distribution from `torch.distributions`, with the methods that Pyro adds to its own."""
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 
-    def __init__(self, law: Distribution) -> None:
-        self.law = law
-        super().__init__(law.batch_shape, law.event_shape, validate_args=False)
+    def __init__(self, distribution: Distribution) -> None:
+        self.distribution = distribution
+        super().__init__(distribution.batch_shape, distribution.event_shape, validate_args=False)
 
     @property
     def support(self) -> Any:
-        return self.law.support
+        return self.distribution.support
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "_TorchLaw":
-        return _TorchLaw(self.law.expand(batch_shape))
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_PyroAdapter":
+        return _PyroAdapter(self.distribution.expand(batch_shape))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self.law.sample(sample_shape)
+        return self.distribution.sample(sample_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.law.log_prob(value)
+        return self.distribution.log_prob(value)
 
 
-def _for_pyro(law: Distribution) -> Any:
-    return law if callable(law) else _TorchLaw(law)
+def _for_pyro(distribution: Distribution) -> Any:
+    return distribution if callable(distribution) else _PyroAdapter(distribution)

@@ -1,4 +1,4 @@
-"""What a module's outputs are, found by running it at other weights than its own."""
+"""Find out what kind of outputs a module has, by running it with perturbed weights."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -14,11 +14,12 @@ from torch_bdl.network.likelihoods import Bernoulli, Categorical, Likelihood
 from torch_bdl.network.task import Task
 
 PROBE_ROWS = 8
-# Weights are moved by this share of their size, so that a layer that starts at zero shows too.
+# Weights are perturbed by this fraction of their size, so that a layer initialised to zero has an
+# effect too.
 JITTER = 0.3
 # A change by this factor takes any bounded or saturating function to its limit.
 LARGE = 1000.0
-# Output layers are looked for among so many of the module's last layers.
+# The search for output layers covers this many of the module's last layers.
 LAST_LAYERS = 32
 # Two results are the same if they differ by less than this share of their size.
 TOLERANCE = 1e-3
@@ -26,7 +27,7 @@ TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class OutputProbe:
-    """Experiments on a few rows. The answers do not depend on how the module was initialised."""
+    """Runs a module on a few rows with perturbed weights, so its initialisation does not matter."""
 
     network: Forward
     own_weights: Mapping[str, Tensor]
@@ -66,9 +67,9 @@ class OutputProbe:
     def channel_axes(self) -> tuple[int, ...] | None:
         """The axes along which the outputs come from different weights of the last layer.
 
-        One entry of a bias is set to NaN. If that spoils a single index of an axis, it is a channel
-        axis. A layer that is shared across pixels or time steps spoils them all. Axes are counted
-        from the end. The result is None if there is no such axis.
+        One entry of a bias is set to NaN. If the NaN reaches a single index of an axis, that is a
+        channel axis. In a layer shared across pixels or time steps it reaches every index. Axes are
+        counted from the end. The result is None if there is no such axis.
         """
         for name in self._output_weights():
             poisoned = self.weights[name].clone(memory_format=torch.contiguous_format)
@@ -85,7 +86,7 @@ class OutputProbe:
 
     @cached_property
     def extremes(self) -> Tensor:
-        """The outputs (trials, rows, ...) at weights that drive them as far as they can go."""
+        """The outputs (trials, rows, ...) at very large weights, which show the outputs' range."""
         trials = [self.outputs, self.run(self._jittered(1))]
         for layer in self.layers:
             for factor in (LARGE, -LARGE):
@@ -103,7 +104,11 @@ class OutputProbe:
         return bool(bounded) and isinstance(likelihood, Bernoulli)
 
     def _output_weights(self) -> Iterator[str]:
-        """A layer's biases, or else its matrices. An embedding's rows are no outputs."""
+        """Yield the names of weights that may each feed one output channel, last layer first.
+
+        These are the biases, or the last layer's matrices if it has no bias. Other matrices are
+        left out, since the rows of an embedding are not outputs.
+        """
         for index, layer in enumerate(self.layers):
             biases = [name for name in layer if self.weights[name].dim() == 1]
             yield from reversed(biases or layer * (index == 0))

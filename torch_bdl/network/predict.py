@@ -18,9 +18,10 @@ from torch_bdl.network.mixture import Mixture
 from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.network.task import Task
 
-# Outputs that a mixture keeps (256 MB). Past this it runs the module again for each question.
+# The most output elements that a mixture caches (256 MB). Beyond this, each of its methods runs the
+# module again.
 KEPT_ELEMENTS = 2**26
-# Outputs that are made in one pass over the data, and those in one block of a mixture.
+# The most output elements in one pass over the data, and in one block of a mixture.
 PASS_ELEMENTS, MIXED_ELEMENTS = 2**24, 2**20
 
 
@@ -49,12 +50,12 @@ class Prediction:
                 yield table[block], None if noise is None else noise[block]
 
     def outputs_by_rows(self, copies: int = 0) -> Iterator[Tensor]:
-        """Yield the outputs (draws, rows in block, ...), leaving room for so many more draws."""
+        """Yield the outputs (draws, rows in block, ...), leaving memory for `copies` more draws."""
         rows = PASS_ELEMENTS // ((self.draws + copies) * self.task.outputs[0].numel())
         return self.task.tables(self.samples, self.likelihood.allows_padding, rows)
 
     def log_probabilities(self) -> Iterator[Tensor]:
-        """Yield those of a classifier, with shape (draws in block, rows, ..., classes)."""
+        """Yield a classifier's log probabilities, of shape (draws in block, rows, ..., classes)."""
         assert isinstance(self.likelihood, Classifier)
         return (self.likelihood.log_probabilities(outputs) for outputs, _ in self.outputs())
 
@@ -68,7 +69,7 @@ class Prediction:
         for outputs, noise in self.outputs():
             if isinstance(self.likelihood, Regression):
                 yield normals(*self.likelihood.moments(outputs, noise))
-            else:  # The user's function is shown outputs of the shape that it saw in sampling.
+            else:  # Call the user's likelihood function on one draw at a time, as in sampling.
                 for one in outputs:
                     yield self.likelihood.by_row(one, None).expand((1, len(one)))
 
@@ -107,7 +108,8 @@ def prediction_at(
         # Inputs that the module cannot take, such as a row without its first axis, fail here.
         first_outputs(partial(forward, module), weights, x := rows.sample()[0])
         task = Task.of(module, weights, rows, cache=not requires_grad(x))
-        _ = task.cost  # Measuring it hooks into every module in the process, so hold the lock.
+        # Measuring the cost adds hooks to every module in the process, so do it under the lock.
+        _ = task.cost
         return Prediction(task, likelihood, samples)
 
 
@@ -120,7 +122,7 @@ def normals(means: Tensor, scales: Tensor) -> Distribution:
 def _draws_of(
     samples: Mapping[str, Tensor], shapes: Mapping[str, torch.Size], like: Tensor
 ) -> tuple[dict[str, Tensor], int]:
-    """Return the sites in `shapes` with one axis of draws, and its length."""
+    """Return the sites in `shapes` with leading axes flattened to one, and the number of draws."""
     if not isinstance(samples, Mapping):
         raise TypeError(f"samples is a {type(samples).__name__}. Pass `mcmc.get_samples()`.")
     sites, leading = {}, None

@@ -16,7 +16,8 @@ OBSERVED_SITE = "y"
 # 1 / sd² is Gamma with this shape and rate: as if one more row had been seen, with a residual of
 # 0.1. That stops a network with more weights than rows from claiming that there is no noise.
 NOISE_SHAPE, NOISE_RATE = 0.5, 0.005
-# Variance times fan-in. At 2 a ReLU layer keeps the size of its signal; tanh needs rather more.
+# The prior variance of an inner matrix, times its fan-in. At 2 a ReLU layer preserves the scale of
+# its input; tanh needs more.
 INNER_VARIANCE = 4.0
 DEGREES = 2.0
 
@@ -26,14 +27,14 @@ class Prior:
     """Independent normal weights, with one sd for each parameter.
 
     Attributes:
-        scales: Those sds. For a learnt one, the first guess.
+        scales: Those sds. For a parameter in `learnt`, the initial guess.
         learnt: The parameters whose variance is inferred. It is integrated out, and has no site.
         centres: The means that are not zero.
-        noise_unit: The noise sd is this times one whose prior suits standardised targets.
+        noise_unit: The scale of the noise prior. None means 1, which suits standardised targets.
         noise_start: The noise sd that the chains start from.
         start_spread: How far from the `centres` they start, in prior sds.
-        degrees: A learnt variance has an inverse gamma prior, as if so many weights of the first
-            guess's size had been seen: the degrees of freedom of a multivariate t. By default 2.
+        degrees: A learnt variance has an inverse gamma prior, so the weights are multivariate t.
+            These are its degrees of freedom, by default 2.
     """
 
     scales: Mapping[str, float]
@@ -48,7 +49,7 @@ class Prior:
         scales = {name: scale * math.sqrt(temperature) for name, scale in self.scales.items()}
         return replace(self, scales=scales)
 
-    def law(self, name: str, zeros: Tensor) -> dist.TorchDistribution:
+    def distribution(self, name: str, zeros: Tensor) -> dist.TorchDistribution:
         centre = self.centres.get(name, zeros)
         if name in self.learnt:
             degrees = self.degrees.get(name, DEGREES)
@@ -68,7 +69,7 @@ def weight_scales(shapes: Mapping[str, torch.Size], prior_scale: float) -> dict[
     """Return each parameter's prior sd.
 
     The first and last matrices, and all vectors, have `prior_scale` itself. The matrices between
-    them are narrowed by their fan-in, or the prior's functions would grow wilder with each layer.
+    them are narrowed by their fan-in, or the prior's functions would vary more with each layer.
     """
     scales = dict.fromkeys(shapes, prior_scale)
     for name in [name for name, shape in shapes.items() if len(shape) > 1][1:-1]:
@@ -80,7 +81,7 @@ def weight_scales(shapes: Mapping[str, torch.Size], prior_scale: float) -> dict[
 def learnt_prior(shapes: Mapping[str, torch.Size]) -> Prior:
     """Learn the sd of each matrix, from a guess of 1 / √fan-in.
 
-    Vectors keep an sd of 1: a dead ReLU's bias can be as low as it likes, and would drag theirs up.
+    Vectors keep an sd of 1: nothing bounds a dead ReLU's bias, which would inflate a learnt sd.
     """
     scales = {name: math.prod(shape[1:]) ** -0.5 for name, shape in shapes.items()}
     return Prior(scales, frozenset(name for name, shape in shapes.items() if len(shape) > 1))
@@ -93,25 +94,31 @@ def noise_prior(like: Tensor, shape: torch.Size) -> dist.TorchDistribution:
 
 
 def noise_potential(log_scales: Tensor) -> tuple[Tensor, Tensor]:
-    """Return −log of that prior's density of log sd (particles, outputs), and its gradient."""
+    """Return −log p and its gradient under `noise_prior`, for log sds (particles, outputs)."""
     constant = math.lgamma(NOISE_SHAPE) - NOISE_SHAPE * math.log(NOISE_RATE) - math.log(2)
-    wall = torch.exp(math.log(NOISE_RATE) - 2 * log_scales)
-    terms = torch.add(wall, log_scales, alpha=2 * NOISE_SHAPE)
-    return terms.sum(1) + constant * log_scales.shape[1], 2 * (NOISE_SHAPE - wall)
+    rate_term = torch.exp(math.log(NOISE_RATE) - 2 * log_scales)
+    terms = torch.add(rate_term, log_scales, alpha=2 * NOISE_SHAPE)
+    return terms.sum(1) + constant * log_scales.shape[1], 2 * (NOISE_SHAPE - rate_term)
 
 
 def _shared_variance_potential(
     squares: Tensor, size: int, guess: float, degrees: float
 ) -> tuple[Tensor, Tensor]:
     """Return −log p of a multivariate t, and the expected precision."""
-    seen, count = degrees * guess**2, degrees + size
+    prior_squares, count = degrees * guess**2, degrees + size
     constant = (
-        math.lgamma(degrees / 2) - math.lgamma(count / 2) + size / 2 * math.log(math.pi * seen)
+        math.lgamma(degrees / 2)
+        - math.lgamma(count / 2)
+        + size / 2 * math.log(math.pi * prior_squares)
     )
-    return (squares / seen).log1p() * (count / 2) + constant, count / (squares + seen)
+    return (squares / prior_squares).log1p() * (count / 2) + constant, count / (
+        squares + prior_squares
+    )
 
 
 class _SharedVariance(dist.TorchDistribution):
+    """Normal weights that share one variance, which is integrated out: a multivariate t."""
+
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 
     def __init__(

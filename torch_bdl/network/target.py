@@ -36,22 +36,23 @@ from torch_bdl.target.sites import Site, assign_treatments, check_params, check_
 from torch_bdl.target.start import finite_draws
 from torch_bdl.target.state import draw_seed, private_rng
 
-# Up to this many coordinates a network's modes are few enough to be found and weighed.
+# Up to this many coordinates, a network has few enough modes to find and weigh them all.
 FEW_WEIGHTS = 12
-# Training rows whose predictions the report follows: enough for a steady median R-hat.
+# The report tracks the predictions at this many training rows: enough for a stable median R-hat.
 WATCHED_ROWS = 16
 # The default number of independent chains. Blocks of rows are sized for this many particles.
 CHAINS = 8
-# The spread given to a parameter that the module starts at a constant, in prior sd.
+# The initial sd of a parameter that the module initialises to a constant, in prior sds.
 LEAST_SPREAD = 0.02
-# Data this many times larger than standardised data are out of the default priors' reach.
-FAR = 20.0
-# From this much work for one particle a loop over them is the faster: for any module, and for one
-# with convolutions, which are slow in groups.
+# Warn if the data's scale is above this or below its inverse: the default priors expect about 1.
+MAX_DATA_SCALE = 20.0
+# Above this much work per particle, a loop over the particles is faster than vmap. The limit is
+# lower with convolutions, because vmap turns them into slow grouped convolutions.
 LOOP_WORK, CONVOLUTION_LOOP_WORK = 0.05 * SECOND, 0.002 * SECOND
-# From this much, a step's operations outlast the wait for a thread on a busy machine.
+# Above this much work per particle, threads gain more than waiting for them costs on a busy
+# machine.
 THREADED_WORK = 0.0002 * SECOND
-# The gradients that a chain needs at the least: in warm-up, and for a draw.
+# The fewest gradients that a chain needs in warm-up, and for each draw. Used to estimate the time.
 FEWEST_WARM_UP_STEPS, FEWEST_STEPS = 4000, 32
 
 
@@ -60,12 +61,12 @@ class Job(NamedTuple):
 
     task: Task
     held_out: Task | None = None
-    sweep_steps: int = 100  # of the dynamics that are made for networks
-    step_factor: float = 1.0  # on their steps with minibatches
-    judged: bool = True  # whether the kernel is to report on the draws
-    began_in_release_0_2: bool = False  # whose checkpoints it goes on from, and writes again
+    sweep_steps: int = 100  # steps in a sweep of the dynamics that are made for networks
+    step_factor: float = 1.0  # multiplies their step size with minibatches
+    judged: bool = True  # whether the kernel computes diagnostics of the draws
+    began_in_release_0_2: bool = False  # whether to read and write that release's checkpoints
     chain_settings: Sequence[ChainSetting] = ()  # if given, the chains run AdamW, one with each
-    train_mode: tuple[nn.Module, ...] = ()  # layers that are random in each minibatch
+    train_mode: tuple[nn.Module, ...] = ()  # layers that run in training mode, such as dropout
 
 
 class NetworkTarget(Target):
@@ -99,14 +100,18 @@ class NetworkTarget(Target):
             )
         assign_treatments(self.sites, options.boundaries)
         if any(site.walled for site in self.sites):
-            raise ValueError("A BayesianNetwork has no walls. Leave `boundaries` at its default.")
+            raise ValueError(
+                "A BayesianNetwork has no bounds to reflect or wrap at. Leave `boundaries` at "
+                "its default."
+            )
 
         self.dtype, self.device = self.sites[0].dtype, self.sites[0].device
         self.block_sizes = [site.size for site in self.sites]
         self.dim = sum(self.block_sizes)
         self.shapes = {site.name: site.shape for site in self.sites}
         self.transforms = {site.name: site.transform() for site in self.sites}
-        # The noise's entry only scatters the start and bounds the metric; its prior is not normal.
+        # The noise's prior is not normal. Its entry here only spreads the starting points and
+        # bounds the metric.
         self.prior_sd = self._by_coordinate([prior.scales.get(s.name, 1.0) for s in self.sites])
 
         rows = len(self.rows)
@@ -115,7 +120,8 @@ class NetworkTarget(Target):
         self.normalised = not self.stochastic and temperature == 1
         self.countless_modes = self.dim > FEW_WEIGHTS
         self.cost = self.batch_size * self.dim
-        self.work = self.batch_size * cost.work  # a better estimate, for any architecture
+        # a better estimate than `cost`, for any architecture
+        self.work = self.batch_size * cost.work
         self.threaded = self.work >= THREADED_WORK
         self.initial = None
         if options.initial_params is not None:
@@ -125,7 +131,7 @@ class NetworkTarget(Target):
         batched = block * cost.work < (CONVOLUTION_LOOP_WORK if cost.convolves else LOOP_WORK)
         self.gradient = LossGradient(self._loss, options.jit_compile, batched, bool(job.train_mode))
         self.batched = batched and self.gradient.agrees_with_loop(
-            self._scattered(2, torch.Generator(self.device).manual_seed(0)),
+            self._random_starts(2, torch.Generator(self.device).manual_seed(0)),
             *rows_of(self.rows.sample(), slice(block)),
         )
 
@@ -157,7 +163,7 @@ class NetworkTarget(Target):
         return self._estimate_next(positions, self.rows.batches([rows]), generator)
 
     def estimates(self, calls: int, generator: torch.Generator) -> Potential:
-        """The same for so many calls, going through the rows in a shuffled order."""
+        """Like `estimate`, but return a function whose `calls` calls go through shuffled rows."""
         if not calls:
             return partial(self.estimate, generator=generator)
         total, needed = len(self.rows), calls * self.batch_size
@@ -187,10 +193,10 @@ class NetworkTarget(Target):
     def _potential(
         self, positions: Tensor, blocks: Iterable[Batch], rows: int, expected_rows: float
     ) -> tuple[Tensor, Tensor]:
-        """Scale so many rows up to the whole data.
+        """Return V and ∇V from blocks with `rows` rows in all, scaled up to the whole data set.
 
         The gradient is scaled by the batches' mean size, which weighs all rows alike. With
-        minibatches V only shows whether a chain blew up, so it is scaled by this batch's own size.
+        minibatches V only shows whether a chain diverged, so it is scaled by this batch's own size.
         """
         if self.job.chain_settings:  # AdamW's weight decay takes the place of the prior.
             potentials, gradients = torch.zeros_like(positions[:, 0]), torch.zeros_like(positions)
@@ -204,7 +210,7 @@ class NetworkTarget(Target):
         return refuse_faults(potentials, gradients)
 
     def _prior(self, positions: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Return its potential, its gradient, and its precision (particles,) in each block."""
+        """Return the prior's potential, its gradient, and each site's precision (particles,)."""
         gradients = torch.empty_like(positions)
         potentials, precisions = torch.zeros_like(positions[:, 0]), []
         parts = (each.split(self.block_sizes, 1) for each in (positions, gradients))
@@ -225,7 +231,10 @@ class NetworkTarget(Target):
         return potentials, gradients, precisions
 
     def precisions(self, positions: Tensor, by_block: bool) -> Tensor:
-        """Return those of the prior, a floor on E ∇V²: (particles, blocks) or (particles, dim)."""
+        """Return the prior's precisions, of shape (particles, sites) or (particles, dim).
+
+        They serve as a lower bound on the mean squared gradient.
+        """
         precisions = torch.stack(self._prior(positions)[2], 1)
         return precisions if by_block else spread(precisions, self.block_sizes)
 
@@ -252,7 +261,7 @@ class NetworkTarget(Target):
         return -self.likelihood.log_likelihood(self.network(weights, x), noise, y)
 
     def check_request(self, draws: int, particles: int | None) -> None:
-        """Raise if so many draws would not fit, and warn if they would take days."""
+        """Raise if the draws would not fit in memory, and warn if they would take days."""
         check_draws_fit(draws, self.dim, self.dtype, self.device)
         steps = FEWEST_WARM_UP_STEPS * (particles or CHAINS) + FEWEST_STEPS * draws
         remedy = "use fit_network, ask for fewer draws, give a batch_size"
@@ -265,7 +274,10 @@ class NetworkTarget(Target):
 
     @torch.no_grad()
     def predictions(self, positions: Tensor) -> Tensor | None:
-        """Return the first output at a few training rows: the chains never agree on the weights."""
+        """Return the first output at a few training rows, for the convergence diagnostics.
+
+        The chains never agree on the weights, so the report compares their predictions.
+        """
         if not self.countless_modes:
             return None
         x = self.rows.sample()[0]
@@ -288,7 +300,7 @@ class NetworkTarget(Target):
 
     def draw_start(self, count: int, generator: torch.Generator) -> Tensor:
         potential = (lambda x: self.estimate(x, generator)) if self.stochastic else self
-        start = finite_draws(lambda rows, _: self._scattered(rows, generator), potential, count)
+        start = finite_draws(lambda rows, _: self._random_starts(rows, generator), potential, count)
         if start is None:
             raise ValueError(
                 "The likelihood or its gradient is not finite at any starting weights. Check that "
@@ -296,14 +308,14 @@ class NetworkTarget(Target):
             )
         return start
 
-    def _scattered(self, count: int, generator: torch.Generator) -> Tensor:
-        positions = self._scattered_weights(count, generator)
+    def _random_starts(self, count: int, generator: torch.Generator) -> Tensor:
+        positions = self._random_weights(count, generator)
         if (start := self.prior.noise_start) is not None and self.initial is None:
             positions[:, -start.numel() :] += start.log().flatten()
         return positions
 
-    def _scattered_weights(self, count: int, generator: torch.Generator) -> Tensor:
-        """Draw weights of the size of the module's own: wide layers saturate under the prior."""
+    def _random_weights(self, count: int, generator: torch.Generator) -> Tensor:
+        """Draw weights at the scale of the module's own. Prior draws would saturate wide layers."""
         noise = normal_like(self.prior_sd.expand(count, -1), generator)
         if self.initial is not None:
             return self.initial + LEAST_SPREAD * self.prior_sd * noise
@@ -315,7 +327,9 @@ class NetworkTarget(Target):
             return self.prior_sd * noise
         pairs = [_centre_and_spread(site.example) for site in self.sites]
         centre, spread = map(self._by_coordinate, zip(*pairs, strict=True))
-        if self.prior.learnt:  # which would take a small start for what the data want
+        # Start learnt matrices at least as wide as the prior, or it would learn a small variance
+        # from the start alone.
+        if self.prior.learnt:
             learnt = self._by_coordinate([site.name in self.prior.learnt for site in self.sites])
             return (
                 centre
@@ -334,7 +348,7 @@ class NetworkTarget(Target):
     def probe(self) -> Tensor:
         if self.judged and self.task.given.batch_size is None:
             return super().probe()
-        # A pass over all the rows may be dear, and the fingerprint has seen those at hand.
+        # A full pass may be expensive, and the fingerprint already covers the rows in memory.
         with private_rng(0):
             return self._estimate(self.probe_points(), rows_of(self.rows.sample(), slice(64)))[0]
 
@@ -350,19 +364,19 @@ class NetworkTarget(Target):
 
 
 def _centre_and_spread(weight: Tensor) -> tuple[float, float]:
-    """A constant, such as a normalisation's gain, is kept. Anything else is drawn round zero."""
+    """Return the mean and sd to start from. A constant, such as a norm layer's gain, is kept."""
     if weight.numel() > 1 and weight.min() == weight.max():
         return float(weight.max()), 0.0
     return 0.0, float(weight.square().mean().sqrt())
 
 
 def warn_of_scale(**data: Inputs) -> None:
-    """Warn where the default priors meet data that they do not suit."""
+    """Warn if the data are far from the unit scale that the default priors expect."""
     for name, values in data.items():
         if not isinstance(values, Tensor) or not values.is_floating_point():
             continue
         size = float(values.square().mean(0).max().sqrt())
-        if size > FAR or 0 < size < 1 / FAR:
+        if size > MAX_DATA_SCALE or 0 < size < 1 / MAX_DATA_SCALE:
             warnings.warn(
                 f"{name} has values of size {size:.3g}, but the default prior expects about 1 and "
                 f"will distort the fit. Standardise {name}, or give a BayesianNetwork a "

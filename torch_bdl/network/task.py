@@ -1,4 +1,4 @@
-"""A module together with its data, made ready once for any number of runs."""
+"""`Task`: a module paired with its data, prepared once for any number of runs."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -25,14 +25,14 @@ from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.target.state import validation
 
-# Rows with NaN in their inputs that the module is tried on, in each batch.
+# In each batch, the module is tested on at most this many rows whose inputs hold NaN.
 CHECKED_ROWS = 64
 
 
 @dataclass(frozen=True)
 class Task:
     network: Forward  # the module, or the part of it that the sampled weights reach
-    weights: Mapping[str, Tensor]  # the module's own values of those
+    weights: Mapping[str, Tensor]  # the module's own values of the sampled weights
     rows: Rows  # what `network` takes: the user's data, or the features from the frozen part
     given: Rows  # the user's data
 
@@ -40,7 +40,7 @@ class Task:
     def of(
         cls, module: nn.Module, weights: Mapping[str, Tensor], rows: Rows, cache: bool = True
     ) -> "Task":
-        """Unless `cache` is False, run the frozen part once and for all."""
+        """Make a task. With `cache`, run the module's frozen part once and keep its outputs."""
         weights = {name: weight.detach() for name, weight in weights.items()}
         if not cache:
             return cls(partial(forward, module), weights, rows, rows)
@@ -56,12 +56,12 @@ class Task:
         likelihood: Likelihood,
         cache: bool = True,
     ) -> "Task":
-        """The same for inference, with the targets in the likelihood's form."""
+        """Like `of`, but check the module and data, and convert the targets for the likelihood."""
         network = partial(forward, module)
         check_rows_are_independent(network, weights, rows.sample()[0])
         outputs: dict[tuple[torch.Size, ...], Tensor] = {}  # for each shape of a row's inputs
 
-        def formed(x: Inputs, y: Tensor) -> Tensor:
+        def checked_targets(x: Inputs, y: Tensor) -> Tensor:
             _refuse_missing_values(partial(network, weights), x, y)
             if (shapes := tuple(part.shape[1:] for part in tensors(x))) not in outputs:
                 outputs[shapes] = first_outputs(network, weights, x)
@@ -69,8 +69,9 @@ class Task:
                     _refuse_unequal_shapes([each.shape[1:] for each in outputs.values()])
             return likelihood.targets(y, outputs[shapes])
 
-        rows = rows.with_targets(formed)
-        rows.sample()  # A dataset is checked as it is read, and a fault should show at once.
+        rows = rows.with_targets(checked_targets)
+        # A dataset is checked as it is read. Read some now, so that errors show early.
+        rows.sample()
         return cls.of(module, weights, rows, cache)
 
     @cached_property
@@ -80,26 +81,26 @@ class Task:
     @cached_property
     @torch.no_grad()
     def outputs(self) -> Tensor:
-        """At the module's own weights, for a few rows."""
+        """The outputs for a few rows, at the module's own weights."""
         return self.network(self.weights, rows_of(self.rows.sample()[0], slice(PROBE_ROWS)))
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        """What tells these data from others."""
+        """The values that identify these data in a checkpoint's fingerprint."""
         size = () if isinstance(self.given, TensorRows) else (len(self.given),)
         return *self.given.sample(), *size
 
     def take(self, indices: Tensor) -> "Task":
-        return self._on(self.rows.take(indices))
+        return self._with_rows(self.rows.take(indices))
 
     def in_memory(self, most_rows: int) -> "Task":
-        """Return the same task on at most so many rows, spread evenly, which are read once."""
-        return self._on(self.rows.in_memory(most_rows))
+        """Return the task on at most `most_rows` evenly spaced rows, which are read once."""
+        return self._with_rows(self.rows.in_memory(most_rows))
 
     def with_targets(self, change: TargetChange) -> "Task":
-        return self._on(self.rows.with_targets(change))
+        return self._with_rows(self.rows.with_targets(change))
 
-    def _on(self, rows: Rows) -> "Task":
+    def _with_rows(self, rows: Rows) -> "Task":
         return replace(self, rows=rows, given=rows if self.given is self.rows else self.given)
 
     def table(self, draws: Mapping[str, Tensor], pad: bool) -> Tensor:
@@ -110,7 +111,7 @@ class Task:
         return joined(list(self.tables(draws, pad, len(self.rows))), 1, 0)
 
     def tables(self, draws: Mapping[str, Tensor], pad: bool, most_rows: int) -> Iterator[Tensor]:
-        """Yield the same in blocks of rows. Gradients reach the inputs that require them."""
+        """Yield `table` in blocks of rows. Gradients reach the inputs that require them."""
         draws, shapes = {name: draws[name] for name in self.weights}, []
         for x, _ in self.rows.blocks(
             max(1, min(most_rows, HELD_ELEMENTS // self.cost.activations))
@@ -122,7 +123,7 @@ class Task:
             yield block
 
     def log_likelihoods(self, likelihood: Likelihood, draws: Mapping[str, Tensor]) -> Tensor:
-        """Return that of each row at each draw, shape (draws, rows)."""
+        """Return the log likelihood of each row at each draw, of shape (draws, rows)."""
         table, y = self.table(draws, likelihood.allows_padding), self.targets
         noises = draws.get(NOISE_SITE, [None] * len(table))
         with validation(False):

@@ -1,1 +1,5 @@
-"""Internal. The options, starting or resuming, hand-outs and the stored formats."""
+"""Internal. One run of the kernel, from checking its options to returning draws.
+
+Start at `launch.py`, which starts or resumes a run. `run.py` then turns the sampler's sweeps into
+draws. `options.py` checks the arguments, and `stored/` has the checkpoint formats.
+"""

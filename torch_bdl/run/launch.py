@@ -1,4 +1,4 @@
-"""Begin a run: afresh, from a loaded state, or from its checkpoint file."""
+"""Start a new run, or resume one from a loaded state or a checkpoint file."""
 
 import hashlib
 from collections.abc import Mapping
@@ -23,7 +23,10 @@ from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.target import Target
 
 LOADED = "The checkpoint given to load_state_dict()"
-REMEDY = "It was left as it is. Run what wrote it, or name a new file to start afresh."
+REMEDY = (
+    "It was left as it is. Use the same model, data and options as the run that wrote it, or "
+    "name a new file to start again."
+)
 
 
 class Request(NamedTuple):
@@ -59,7 +62,7 @@ def _start_or_resume(
     given = _initial_positions(target, options, team)
     settings = options.settings(target, None if given is None else len(given))
     # Drawn even when resuming, so that the script's later random numbers are the same either way.
-    seed = _seed(team.gather(_own_seed(options))[0], chain)
+    seed = _chain_seed(team.gather(_base_seed(options))[0], chain)
 
     stored, name = (None, "") if file is None else (_read_on_first_rank(file, team), file.name)
     if loaded is not None:
@@ -76,10 +79,12 @@ def _start_or_resume(
         context = Context(target, settings, team)
         state = State(context.led(lambda: loop.start(context, seed, budget, given)))
     else:
-        count_is_open = options.num_particles is None and given is None
+        keep_stored_count = options.num_particles is None and given is None
         try:
             context = Context(
-                target, _settings(stored, name, target, settings, count_is_open), team
+                target,
+                _checked_stored_settings(stored, name, target, settings, keep_stored_count),
+                team,
             )
             state = read_state(stored, context)
         except (AttributeError, KeyError, TypeError) as error:
@@ -110,15 +115,15 @@ def _start_or_resume(
     return run
 
 
-def _settings(
-    stored: Mapping[str, Any], name: str, target: Target, wanted: Settings, count_is_open: bool
+def _checked_stored_settings(
+    stored: Mapping[str, Any], name: str, target: Target, wanted: Settings, keep_stored_count: bool
 ) -> Settings:
-    """Return the stored run's settings, if it is a run of this posterior as it is now wanted."""
+    """Return the stored run's settings. Raise if its posterior or options differ from ours."""
     if not same_posterior(stored, target.fingerprint, target.probe()):
         raise ValueError(f"{name} is from another model, other data or another dtype. {REMEDY}")
     settings = read(stored["settings"], Settings, target.device)
     wanted = replace(wanted, explore=settings.explore)
-    if count_is_open:
+    if keep_stored_count:
         wanted = replace(wanted, particles=settings.particles)
     for key, value in vars(settings).items():
         if value != getattr(wanted, key):
@@ -129,10 +134,10 @@ def _settings(
 
 
 def _check_particles(stored: Mapping[str, Any], state: State, context: Context, name: str) -> None:
-    """Compare V where the stored run was. A minibatch's is too noisy for that."""
+    """Raise if V has changed at the stored particles. Skipped for minibatches, where V is noisy."""
     positions, potentials, _ = state.progress.stage.ensemble
     target = context.target
-    if "potentials" in stored:  # of format 1, whose warm-up has begun again
+    if "potentials" in stored:  # Format 1: its warm-up was restarted, so use the stored particles.
         target, positions = context.base, stored["particles"].to(target.device)
         potentials = stored["potentials"].to(target.device)
     if not context.base.stochastic and not same_potentials(target, positions, potentials):
@@ -144,17 +149,17 @@ def _chain_path(checkpoint: Any, chain: int | None) -> Path:
     return path if chain is None else path.with_name(f"{path.stem}.chain{chain}{path.suffix}")
 
 
-def _own_seed(options: Options) -> int:
+def _base_seed(options: Options) -> int:
     return int(torch.randint(2**62, (), device="cpu") if options.seed is None else options.seed)
 
 
-def _seed(seed: int, chain: int | None) -> int:
-    """Hash, so that neighbouring seeds and chains share no stream."""
+def _chain_seed(seed: int, chain: int | None) -> int:
+    """Hash the seed and the chain, so that nearby values give unrelated random streams."""
     return int.from_bytes(hashlib.sha256(f"{seed} {chain or 0}".encode()).digest()[:7], "big")
 
 
 def _initial_positions(target: Target, options: Options, team: Team) -> Tensor | None:
-    """Join the ranks' initial particles. If all gave the same, they count once."""
+    """Concatenate the ranks' initial particles. If all ranks gave the same, use one copy."""
     mine = options.initial_particles
     parts = team.gather(None if mine is None else target.unconstrain(mine).cpu())
     parts = [part for part in parts if part is not None]
@@ -171,7 +176,7 @@ def _check_ranks(target: Target, team: Team) -> None:
 
 
 def _read_on_first_rank(file: CheckpointFile, team: Team) -> Mapping[str, Any] | None:
-    """Only the first rank needs the file. Its content, or its fault, goes to all."""
+    """Read the file on rank 0 only, and send its content, or the error, to all ranks."""
     result: Any = None
     if team.rank == 0:
         try:

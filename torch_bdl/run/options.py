@@ -21,7 +21,7 @@ NETWORK_DYNAMICS = ("mclmc", "sghmc")
 DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", *NETWORK_DYNAMICS, None)
 BIRTH_DEATH = ("metropolis", "clock", None)
 BOUNDARIES = ("transform", "reflect", "periodic")
-# Held for each coordinate of each particle: the moves' temporaries and the report's running sums.
+# Memory for each coordinate of each particle: the moves' temporaries and the report's sums.
 BYTES_PER_COORDINATE = 300
 
 P = ParamSpec("P")
@@ -46,68 +46,72 @@ class Options(TargetOptions):
     symmetry: bool = True
     target_accept_prob: float | None = None
     max_tree_depth: int | None = None
-    unused: tuple[str, ...] = ()  # those of NUTS's keywords that were given and mean nothing here
+    unused: tuple[str, ...] = ()  # the keywords of NUTS that were given but have no effect
 
     def __post_init__(self) -> None:
         count = self.num_particles
         enough = count is None or (is_number(count, numbers.Integral) and count >= 2)
-        self._need("num_particles", enough, "an integer of at least 2, or None")
+        self._require("num_particles", enough, "an integer of at least 2, or None")
         for name in ("step_size", "bandwidth"):
             size = getattr(self, name)
             positive = size is None or (is_number(size, numbers.Real) and 0 < size < math.inf)
-            self._need(name, positive, "a positive, finite number")
-        self._need("dynamics", self.dynamics in DYNAMICS, f"one of {DYNAMICS}")
-        self._need("birth_death", self.birth_death in BIRTH_DEATH, f"one of {BIRTH_DEATH}")
+            self._require(name, positive, "a positive, finite number")
+        self._require("dynamics", self.dynamics in DYNAMICS, f"one of {DYNAMICS}")
+        self._require("birth_death", self.birth_death in BIRTH_DEATH, f"one of {BIRTH_DEATH}")
         if self.dynamics is None and self.birth_death is None:
-            raise ValueError("With dynamics=None and birth_death=None nothing moves. Set one.")
+            raise ValueError(
+                "With dynamics=None and birth_death=None nothing moves. Set at least one."
+            )
         kinds = (
             self.boundaries.values() if isinstance(self.boundaries, Mapping) else [self.boundaries]
         )
         known = all(kind in BOUNDARIES for kind in kinds)
-        self._need("boundaries", known, f"one of {BOUNDARIES}, or a dict of those by site")
+        self._require("boundaries", known, f"one of {BOUNDARIES}, or a dict of those by site")
         particles = self.initial_particles
         by_site = particles is None or (isinstance(particles, Mapping) and len(particles) > 0)
-        self._need("initial_particles", by_site, "a dict {site: tensor (particles, *site_shape)}")
-        self._need("explore", isinstance(self.explore, bool | None), "True, False or None")
+        self._require(
+            "initial_particles", by_site, "a dict {site: tensor (particles, *site_shape)}"
+        )
+        self._require("explore", isinstance(self.explore, bool | None), "True, False or None")
         for name in ("jit_compile", "symmetry"):
-            self._need(name, isinstance(getattr(self, name), bool), "True or False")
+            self._require(name, isinstance(getattr(self, name), bool), "True or False")
         for name in ("log_dir", "checkpoint"):
             path = getattr(self, name)
-            self._need(name, isinstance(path, str | os.PathLike | None) and path != "", "a path")
+            self._require(name, isinstance(path, str | os.PathLike | None) and path != "", "a path")
         hooks = isinstance(self.hooks, Sequence) and all(map(callable, self.hooks))
-        self._need("hooks", hooks, "a list of callables")
-        self._need(
+        self._require("hooks", hooks, "a list of callables")
+        self._require(
             "seed", self.seed is None or is_number(self.seed, numbers.Integral), "an integer"
         )
         group = self.process_group
         valid = group is None or isinstance(group, torch.distributed.ProcessGroup)
-        self._need("process_group", valid, "a group, such as torch.distributed.group.WORLD")
-        self._check_those_of_nuts()
+        self._require("process_group", valid, "a group, such as torch.distributed.group.WORLD")
+        self._check_nuts_keywords()
         if not self.adapt:
             self._check_classic()
 
-    def _check_those_of_nuts(self) -> None:
+    def _check_nuts_keywords(self) -> None:
         strategy, aim, given = self.init_strategy, self.target_accept_prob, self.transforms
-        self._need(
+        self._require(
             "init_strategy", strategy is None or callable(strategy), "one of Pyro's init_to_*"
         )
         share = aim is None or (is_number(aim, numbers.Real) and 0 < aim < 1)
-        self._need("target_accept_prob", share, "between 0 and 1")
+        self._require("target_accept_prob", share, "between 0 and 1")
         for name, least in (("max_plate_nesting", 0), ("max_tree_depth", 1)):
             value = getattr(self, name)
             whole = value is None or (is_number(value, numbers.Integral) and value >= least)
-            self._need(name, whole, f"an integer of at least {least}")
+            self._require(name, whole, f"an integer of at least {least}")
         by_site = given is None or (
             isinstance(given, Mapping) and all(isinstance(to, Transform) for to in given.values())
         )
-        self._need("transforms", by_site, "a dict {site: transform to unconstrained space}")
+        self._require("transforms", by_site, "a dict {site: transform to unconstrained space}")
 
     def _check_classic(self) -> None:
         timed = self.dynamics is not None or self.birth_death == "clock"
-        reason = "a positive number, as classic learns nothing"
-        self._need("step_size", self.step_size is not None or not timed, reason)
-        self._need("bandwidth", self.bandwidth is not None or self.birth_death is None, reason)
-        self._need("explore", not self.explore, "left out, as classic does not explore")
+        reason = "a positive number, as classic() tunes nothing"
+        self._require("step_size", self.step_size is not None or not timed, reason)
+        self._require("bandwidth", self.bandwidth is not None or self.birth_death is None, reason)
+        self._require("explore", not self.explore, "left out, as classic does not explore")
 
     def _check_network(self, target: Base) -> None:
         if not (self.adapt and hasattr(target, "block_sizes")):
@@ -121,18 +125,18 @@ class Options(TargetOptions):
                 'Use dynamics="sghmc", or leave batch_size out and pass tensors.'
             )
 
-    def _need(self, name: str, holds: bool, wanted: str) -> None:
+    def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:
             raise ValueError(f"{name} must be {wanted}, but is {repr(getattr(self, name))[:80]}.")
 
     @property
     def notes(self) -> list[str]:
-        """What the report is to say of the options."""
+        """Notes about the options, for the report."""
         names = ", ".join(self.unused)
         return [f"These arguments of NUTS have no effect here: {names}."] if names else []
 
     def settings(self, target: Base, given: int | None) -> Settings:
-        """Settle what was left open, given the number of initial particles if there are any."""
+        """Fill in the defaults. `given` is the number of initial particles, or None."""
         if given is not None and (given < 2 or self.num_particles not in (None, given)):
             raise ValueError(
                 f"initial_particles holds {given} particles and num_particles is "
@@ -165,7 +169,10 @@ class Options(TargetOptions):
 
 
 def refuse_unknown_options(init: Callable[P, None]) -> Callable[P, None]:
-    """Answer an unknown keyword with the valid ones. `**kwargs` would hide typos from editors."""
+    """Make the error for an unknown keyword list the valid ones.
+
+    It is a decorator because `**kwargs` in the signature would hide typos from editors.
+    """
     _, *valid = inspect.signature(init).parameters
 
     @functools.wraps(init)
@@ -180,13 +187,14 @@ def refuse_unknown_options(init: Callable[P, None]) -> Callable[P, None]:
 
 
 def is_number(value: object, kind: type) -> bool:
-    """Like `isinstance`, but True and False are no numbers."""
+    """Like `isinstance`, but True and False do not count as numbers."""
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
 def memory_of(device: torch.device) -> float:
+    """Return the device's total memory in bytes."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 1e12  # Windows does not say; this still catches a count with digits to spare
+    return 1e12  # Windows has no sysconf. 1 TB still catches a request that is far too large.

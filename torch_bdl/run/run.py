@@ -1,4 +1,4 @@
-"""One run: the sampler's sweeps as a stream of draws, with its hooks, journal and checkpoint."""
+"""One run: it turns the sampler's sweeps into draws, calls the hooks and saves checkpoints."""
 
 import time
 import warnings
@@ -33,25 +33,28 @@ from torch_bdl.target import Target
 
 # Pyro wants the index of every divergent draw. The list stops here, so that memory stays flat.
 MAX_DIVERGENT_DRAWS = 10_000
-# Draws at which the batched potential is compared with the model's own.
-RECHECKED = 4
-# Python looks for garbage after 700 new objects, which now and then takes a quarter of a second.
+# The number of draws at which the batched potential is compared with the model's own.
+RECHECKED_DRAWS = 4
+# The most tensors that are created at once when a batch is cut into draws. Python's garbage
+# collector runs after 700 new objects, and sometimes takes a quarter of a second.
 LIVE_TENSORS = 256
 UNLIKE_RANKS = (
-    "The ranks of process_group have different models or data. They share out the particles, not "
-    "the data: give every rank all of it."
+    "The ranks of process_group have different models or data. The particles are divided among "
+    "the ranks, but the data are not. Give every rank the same model and all the data."
 )
 
 
 class Run:
-    """Hands out the particles one by one, and sweeps when all have been drawn.
+    """Returns the particles one by one as draws, and sweeps again when all have been returned.
+
+    One snapshot of all the particles is a batch of draws.
 
     Args:
-        drawn: how many draws of this state the user already has.
-        kept: with a checkpoint file, the positions of every hand-out. Those of a resumed run are
-            handed out again.
-        to_params: maps positions to the draws that `MCMC` gets.
-        notes: what the report is to say of the options.
+        drawn: How many draws of this state the user already has.
+        kept: With a checkpoint file, the positions of every batch of draws. A resumed run returns
+            its stored batches again.
+        to_params: Maps positions to the draws that `MCMC` gets.
+        notes: Notes about the options, for the report.
         start_time: `time.perf_counter()` when set-up began.
     """
 
@@ -87,13 +90,13 @@ class Run:
             self._sweep()
 
     def ready(self) -> dict[str, Tensor] | None:
-        """Return the next particle, as `MCMC` wants it, if that takes no work."""
+        """Return the next draw of the current batch, or None if the batch is used up."""
         params = next(self._batch, None)
         self.drawn += params is not None
         return params
 
     def draw(self) -> dict[str, Tensor]:
-        """Return the next particle, sweeping first if need be."""
+        """Return the next draw, sweeping first if needed."""
         while (params := self.ready()) is None:
             batch_index, row = divmod(self.drawn, self.size)
             while batch_index == self.state.draw_batches.count:
@@ -109,11 +112,12 @@ class Run:
         return {site: values[0] for site, values in params.items()}
 
     def positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:
-        """Return so many particles, or all, in the model's coordinates: shape (count, dim).
+        """Return `count` particles, or all, in the model's coordinates: shape (count, dim).
 
-        With an exact symmetry each is in a copy drawn at random, by the seed and the sweep alone.
+        With an exact symmetry, each particle is moved to a random symmetric copy. The choice
+        depends only on the seed and the sweep number.
         """
-        positions, frame = self._canonical(progress, count), progress.frame
+        positions, frame = self._canonical_positions(progress, count), progress.frame
         generator = torch.Generator(positions.device)
         generator.manual_seed(progress.seed + progress.sweeps + 1)
         if frame.rotation is not None:
@@ -122,25 +126,27 @@ class Run:
             return relabelled(positions, frame.cell, self.target, generator)
         return positions
 
-    def _canonical(self, progress: loop.Progress, count: int | None = None) -> Tensor:
+    def _canonical_positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:
+        """Like `positions`, but without the move to a random symmetric copy."""
         positions = progress.stage.ensemble.positions
         return self.context.target_in(progress.frame).to_base(
             cycled(positions, count or len(positions))
         )
 
     def particles(self, progress: loop.Progress) -> dict[str, Tensor]:
-        """Return the user's number of particles in the model's own space; warm-up's may differ."""
+        """Return `num_particles` constrained particles, even if warm-up has another number."""
         return self.target.constrain(self.positions(progress, self.size))
 
     def warn(self, message: str) -> None:
-        """Issue a warning, unless it has been."""
+        """Issue a warning, unless this run has already issued it."""
         if message not in self._warned:
             self._warned.add(message)
             warnings.warn(message, SamplingWarning, stacklevel=users_stack_level())
 
     def report(self) -> Report:
         journal, progress, target = self.state.journal, self.state.progress, self.target
-        # Whole hand-outs have been recorded; a resumed run has recorded more than it has returned.
+        # The journal records whole batches of draws, so a resumed run may have recorded more draws
+        # than it has returned.
         draws = max(self.drawn, (self.state.draw_batches.count - 1) * self.size + 1)
         settled = not isinstance(progress.stage, Sampling) or progress.stage.findings.settled
         runaway = target.runaway_sites(self.positions(progress), settled)
@@ -150,7 +156,7 @@ class Run:
             evidence = report.log_evidence - target.log_excess
         messages = target.warnings_at(float(progress.stage.ensemble.potentials.median()))
         if self.state.draw_batches.count and target.judged and not runaway:
-            messages += collapsed(target.collapsed_sites(self._canonical(progress)))
+            messages += collapsed(target.collapsed_sites(self._canonical_positions(progress)))
         warned, notes = [*messages, *report.warnings], [*report.notes, *target.notes, *self.notes]
         framed = cast(Target, self.context.target_in(progress.frame))
         return replace(
@@ -163,7 +169,7 @@ class Run:
         )
 
     def relabel(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Move draws {site: (draws, *shape)} to the copy that is sampled."""
+        """Move draws {site: (draws, *shape)} to the symmetric copy that the sampler works in."""
         self.target.locate({site: values[:1] for site, values in sites.items()})  # checks shapes
         frame, shapes = self.state.progress.frame, self.target.shapes
         if (cell := frame.cell) is None and frame.rotation is None:
@@ -175,7 +181,8 @@ class Run:
             else:
                 images = torch.cat([cell.folded(part)[0] for part in positions.split(self.size)])
             before, after = self.target.constrain(positions), self.target.constrain(images)
-            # The way through the coordinates rounds, so what it does not move is kept as it is.
+            # The round trip through the coordinates adds rounding error, so a site that was not
+            # relabelled keeps its original values.
             same = {site: torch.equal(before[site], after[site]) for site in sites}
             return {s: values if same[s] else after[s].to(values) for s, values in sites.items()}
         chunks = joined(sites, shapes).to(self.target.device).split(self.size)
@@ -183,7 +190,7 @@ class Run:
         return {site: moved[site].to(values) for site, values in sites.items()}
 
     def assign_modes(self, sites: dict[str, Tensor]) -> Tensor:
-        """Return the index into the report's modes of each of draws {site: (draws, *shape)}."""
+        """Return each draw's index into the report's modes. `sites` is {site: (draws, *shape)}."""
         progress, ranking = self.state.progress, self.state.journal.ranking()
         assert isinstance(progress.stage, Sampling)
         positions = self.context.target_in(progress.frame).locate(self.relabel(sites))
@@ -200,7 +207,8 @@ class Run:
         listing, listed = Listing(cell, whole.count), ledger.ranking()
         entries = entries_at(self.target.locate(sites), cell, self.target)
         modes = listing.index(ranking[solutions], entries).unsqueeze(1)
-        # A copy that no draw of the run was in is not listed. Its solution's heaviest stands in.
+        # The report does not list a copy that the run never visited. For such a copy, use the
+        # heaviest listed copy of the same solution.
         scores = 2 * (modes == listed) + (modes // listing.copies == listed // listing.copies)
         return scores.argmax(1)
 
@@ -241,7 +249,7 @@ class Run:
         self.seconds[phase] += self._last_time - before
 
     def _step_towards_batch(self) -> None:
-        """Do the next thing that stands before a hand-out, or else the hand-out."""
+        """Take one step towards the next batch of draws: schedule sweeps, sweep, or record it."""
         state = self.state
         stage, draw_batches = state.progress.stage, state.draw_batches
         if not isinstance(stage, Sampling) or (draw_batches.owed or 0) > 0:
@@ -262,7 +270,9 @@ class Run:
             divergent += tuple(rows.tolist())
         if self.kept is not None:
             self.kept[draw_batches.count :] = [positions]
-        journal = self._noted(state, stage, positions) if self.target.judged else state.journal
+        journal = (
+            self._record_batch(state, stage, positions) if self.target.judged else state.journal
+        )
         progress, count = state.progress, draw_batches.count + 1
         if count in spacing.REVIEWS and journal.ledger is not None:
             longest = max(
@@ -274,7 +284,8 @@ class Run:
             )
         self.state = State(progress, journal, DrawBatches(count, None, None, divergent))
 
-    def _noted(self, state: State, stage: Sampling, positions: Tensor) -> Journal:
+    def _record_batch(self, state: State, stage: Sampling, positions: Tensor) -> Journal:
+        """Return the journal with this batch of draws added."""
         cell, partition = state.progress.frame.cell, stage.findings.partition
         count, images = max(1, stage.mode_count), stage.ensemble.positions
         if cell is not None and not (cell.exact and cell.confines):
@@ -298,13 +309,15 @@ class Run:
         return replace(journal, imprecision=self._imprecision(state, positions))
 
     def _imprecision(self, state: State, positions: Tensor) -> float:
-        """The batched V was checked at the start; what counts is how good it is at the draws."""
+        """Estimate the numerical error of V at the draws. Set-up checked only starting points."""
         potentials = state.progress.stage.ensemble.potentials
         rounding = torch.finfo(potentials.dtype).eps * float(potentials.abs().median())
-        if state.progress.frame.wide:  # the model's own values are then the coarser
+        if state.progress.frame.wide:  # V runs in float64, so the model's own V is less precise.
             return max(rounding, state.journal.imprecision)
         return max(
-            rounding, state.journal.imprecision, self.target.discrepancy(positions[:RECHECKED])
+            rounding,
+            state.journal.imprecision,
+            self.target.discrepancy(positions[:RECHECKED_DRAWS]),
         )
 
     def _sweep(self) -> None:
@@ -327,7 +340,8 @@ class Run:
                 diverged = new if diverged is None else diverged | new
             draw_batches = replace(draw_batches, owed=draw_batches.owed - 1, diverged=diverged)
         self.state = State(progress, journal, draw_batches)
-        for message in imprecise(journal.imprecision):  # at once: the rest of the run is in vain
+        # Warn now, since the rest of the run would be wasted.
+        for message in imprecise(journal.imprecision):
             self.warn(message)
 
         stage, particles = progress.stage, partial(self.particles, progress)

@@ -1,4 +1,4 @@
-"""All that a run remembers."""
+"""The state of a run: everything that changes from one sweep to the next."""
 
 from dataclasses import dataclass, field
 
@@ -11,9 +11,11 @@ from torch_bdl.sampler.loop import Progress
 
 @dataclass(frozen=True)
 class DrawBatches(Record):
+    """Counts the batches of draws. A batch is one snapshot of all the particles."""
+
     count: int = 0
-    owed: int | None = None  # sweeps until the next; None while the last is being drawn
-    diverged: Tensor | None = None  # which particles did since the last, (particles,)
+    owed: int | None = None  # sweeps until the next batch; None while the last is being returned
+    diverged: Tensor | None = None  # (particles,), True for a divergence since the last batch
     divergent_draws: tuple[int, ...] = ()
 
 

@@ -19,12 +19,13 @@ from torch_bdl.sampler.warmup.tune.mixing import sweeps_between_draws
 from torch_bdl.sampler.warmup.tune.round import settled_part
 from torch_bdl.sampler.warmup.tune.tuner import Tuner
 
-# The step size is frozen at this fraction, as a chain drifts on into stiffer places.
+# The final step size is this fraction of the tuned one, because a chain later drifts into regions
+# of higher curvature.
 STEP_MARGIN = 0.75
 # Tuning takes a quarter of the sweeps left, within these bounds.
 MIN_SWEEPS, MAX_SWEEPS = 120, 1000
-# The leapfrog steps in a trajectory. They are fewer for more particles than this, and fall with
-# the root of one step's cost beyond this.
+# The most leapfrog steps in a trajectory. The limit falls in proportion above FULL_PARTICLES
+# particles, and as 1 / √cost if one step costs more than FULL_COST.
 MAX_STEPS, FULL_PARTICLES, FULL_COST = 256, 32, 1e5
 
 
@@ -34,13 +35,13 @@ class Chains(Stage):
     tuner: Tuner
     length: int  # sweeps
     sweeps: int = 0
-    history: tuple[Ensemble, ...] = ()  # of this round
+    history: tuple[Ensemble, ...] = ()  # the ensembles of the current tuning round
     spacing: float = math.inf  # sweeps between two nearly independent draws
 
     @classmethod
     def begin(cls, ensemble: Ensemble, scales: Tensor, context: Context) -> "Chains":
         tuner = Tuner.begin(Gaussians.from_scales(ensemble.positions, scales))
-        # Too short a step is the quicker to correct.
+        # Start with a small step size: that is corrected faster than one that is too large.
         tuner = replace(tuner, step_sizes=tuner.step_sizes / 4, most=MIN_STEPS)
         length = max(MIN_SWEEPS, min(context.remaining // 4, MAX_SWEEPS))
         return cls(ensemble, tuner, min(length, context.remaining))
@@ -54,13 +55,11 @@ class Chains(Stage):
         )
         if len(history) == WARMUP.round:
             stage = replace(stage, history=(), spacing=sweeps_between_draws(history))
-            if (
-                stage.sweeps + 2 * WARMUP.round <= self.length
-            ):  # the last rounds tune the steps alone
+            # The last rounds tune only the step sizes.
+            if stage.sweeps + 2 * WARMUP.round <= self.length:
                 most = _longest_trajectory(context)
-                if (
-                    stage.spacing > 4 * WARMUP.round
-                ):  # The weights hardly mix, so the longest is the best.
+                # If the weights hardly mix, the longest trajectory is best.
+                if stage.spacing > 4 * WARMUP.round:
                     tuner = replace(tuner, most=most, duration=most * WARMUP.longest_step)
                 else:
                     most = min(most, max(tuner.most, 2 * tuner.steps))
@@ -103,12 +102,15 @@ def _longest_trajectory(context: Context) -> int:
 
 
 def _rescaled(tuner: Tuner, history: tuple[Ensemble, ...]) -> Tuner:
-    """Move the scales towards (E ∇V²)^-½: such chains cross no coordinate's whole range."""
+    """Move the metric's scales towards 1 / √E[(∇V)²].
+
+    The sd of the draws is no guide, because these chains never cover a coordinate's whole range.
+    """
     old = tuner.gaussians.scales
     forces = torch.stack([past.gradients for past in history]).square().mean(0)
-    # Averaged as precisions, a weight that wakes up is narrowed at once, and widens slowly.
+    # Average precisions, so that a scale shrinks at once when its gradient grows, and grows slowly.
     scales = old.pow(-2).lerp(forces, 0.3).rsqrt().clamp(min=1e-30)
-    # The energy error goes as Σ (ε · scale · force)⁴, so this keeps the acceptance.
+    # The energy error scales as Σ (ε · scale · force)⁴. Adjust ε to keep the acceptance rate.
     before, after = ((each.square() * forces).norm(dim=1) for each in (old, old.minimum(scales)))
     step_sizes = tuner.step_sizes * (before / after).sqrt().nan_to_num(1.0).clamp(max=1.2)
     means = torch.stack([past.positions for past in history]).mean(0)

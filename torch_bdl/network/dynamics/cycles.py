@@ -12,22 +12,22 @@ from torch_bdl.moves.momentum import mean_squares, spread
 if TYPE_CHECKING:
     from torch_bdl.network.target import NetworkTarget
 
-# The usual learning rate, up to so many rows. With more it falls by this power of the rows, which
-# joins the best rates on the digits and on Fashion-MNIST.
+# The base learning rate, for up to MIN_ROWS rows. With more, it falls as rows ** -POWER. That
+# interpolates between the best rates on the digits and on Fashion-MNIST.
 LEARNING_RATE, MIN_ROWS, POWER = 0.032, 1000, 0.7
-# It is less, in proportion, where the prior sd is below this: for a fan-in over 64, or for weights
-# that were trained already.
+# Below this prior sd the learning rate shrinks in proportion. That happens for a fan-in over 64,
+# and for weights that are already trained.
 FULL_RATE_SD = 1 / 8
-# The usual weight decay shrinks the weights by a factor of e in so many passes over the rows. The
-# best such time changes little with the size of the data (Wang and Aitchison, 2024).
+# The base weight decay shrinks the weights by a factor of e in this many epochs. The best value
+# changes little with the size of the data (Wang and Aitchison, 2024).
 DECAY_PASSES = 30
-# It takes no more than this share in a step, however large the batches.
+# The largest base weight decay in one step, however large the batches.
 MAX_DECAY = 0.004
 
 
 class ChainSetting(NamedTuple):
-    learning_rate: float  # times the usual
-    weight_decay: float  # likewise
+    learning_rate: float  # times the base learning rate
+    weight_decay: float  # times the base weight decay
     weight_noise: float  # times the root mean square of the parameter's distance from its centre
 
 
@@ -39,7 +39,7 @@ def adamw_sweep(
     network: "NetworkTarget",
     generator: torch.Generator,
 ) -> tuple[Ensemble, Tensor]:
-    """Run a cycle, and return the gradient's mean squares too.
+    """Run one cycle of AdamW. Return the ensemble, and the gradient's mean squares.
 
     Args:
         scales: 1 / √ of those mean squares, of shape (particles, dim).

@@ -1,4 +1,4 @@
-"""A start by optimisation that stops at the typical set, not at the peak.
+"""The first stage of warm-up: optimisation that ends in the typical set, not at the mode.
 
 It is Adam with the noise that makes it a Langevin sampler at temperature 1. Without the noise a
 network fits its training rows exactly.
@@ -19,11 +19,12 @@ from torch_bdl.sampler.stage import Context, Stage
 
 # Adam's 1 − β₁ and 1 − β₂.
 FRICTION, SQUARES_DECAY = 0.1, 0.01
-# The first learning rate. It falls along a cosine to the same fraction of itself.
+# The initial learning rate. A cosine schedule lowers it to LEARNING_RATE².
 LEARNING_RATE = 0.02
 # Adam's ε. It keeps the noise of one step within a few times the learning rate.
 EPSILON = FRICTION**2 / 5 / LEARNING_RATE
-# Steps for up to this many particles. More particles share them, down to an eighth each.
+# The number of steps, for up to UNSHARED_PARTICLES particles. With more particles it falls in
+# proportion, down to an eighth.
 STEPS, UNSHARED_PARTICLES = 2000, 32
 # The steps are spread over at most this many sweeps, and this fraction of those left.
 MAX_SWEEPS, MAX_FRACTION = 20, 0.175
@@ -48,7 +49,8 @@ class Descend(Stage):
             )
         start = start.take(slice(settings.particles))
         length = round(STEPS * min(1.0, max(1 / 8, UNSHARED_PARTICLES / start.size)))
-        # With minibatches the descent does the training, so a longer warm-up buys more.
+        # With minibatches this stage does all the training, so a longer warm-up gives it more
+        # steps.
         if context.base.stochastic:
             length = max(length, min(10 * context.remaining, 25 * STEPS))
         sweeps = max(1, min(MAX_SWEEPS, int(MAX_FRACTION * context.remaining)))
@@ -83,7 +85,7 @@ class Descend(Stage):
             return Training.begin_langevin(self.ensemble, self.squares, context)
         # At equilibrium 1 / √(E ∇V²) is each coordinate's sd given the others.
         scales = 1 / (self.squares.sqrt() + EPSILON)
-        if not self.steps:  # One gradient says little of a single coordinate.
+        if not self.steps:  # One gradient is too noisy to give each coordinate a scale.
             scales = scales.median(1, keepdim=True).values.expand_as(scales).contiguous()
         return Chains.begin(self.ensemble, scales, context)
 

@@ -1,7 +1,7 @@
 """One sweep of a network's chains.
 
-"sghmc" and "mclmc" go on tuning after warm-up. Their draws are approximate anyway, and a chain
-drifts into stiffer places for as long as it runs.
+"sghmc" and "mclmc" keep tuning after warm-up. Their draws are approximate anyway, and a chain
+drifts into regions of higher curvature for as long as it runs.
 """
 
 from dataclasses import replace
@@ -30,7 +30,7 @@ DIVERGENCE = 10.0
 FULL_LENGTH_BATCHES = 50
 # No trajectory is cut to fewer leapfrog steps than this.
 MIN_STEPS = 32
-# "mclmc" tries to rescale so many matrices in a sweep, in turn, if their prior variance is learnt.
+# In each sweep "mclmc" tries to rescale this many of the matrices whose prior variance is learnt.
 RESCALES = 3
 
 Swept = tuple[Ensemble, Tuning, Outcome]
@@ -41,7 +41,7 @@ def network_of(context: Context) -> "NetworkTarget":
 
 
 def sampling_sweep(stage: Sampling, context: Context) -> tuple[Sampling, Counts] | None:
-    """Do a sweep after warm-up. Return None if the sampler's usual one serves."""
+    """Do a sweep after warm-up. Return None if the sampler's usual sweep should run instead."""
     ensemble, tuning = stage.ensemble, stage.tuning
     if tuning.dynamics in NETWORK_DYNAMICS:
         ensemble, tuning, outcome = tuning_sweep(ensemble, tuning, context)
@@ -60,7 +60,7 @@ def sampling_sweep(stage: Sampling, context: Context) -> tuple[Sampling, Counts]
 
 
 def tapered_steps(tuning: Tuning, epoch: int) -> int:
-    """Return the leapfrog steps of the sweep with that number."""
+    """Return the number of leapfrog steps in sweep number `epoch`."""
     assert tuning.tapered_from is not None
     share = FULL_LENGTH_BATCHES * tuning.thinning / max(1, epoch - tuning.tapered_from)
     return min(tuning.leapfrog_steps, max(MIN_STEPS, int(tuning.leapfrog_steps * share)))
@@ -69,7 +69,7 @@ def tapered_steps(tuning: Tuning, epoch: int) -> int:
 def tuning_sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
     """Do a sweep of an approximate dynamics, and update its step sizes and scales from it.
 
-    The scales are about 1 / sd(∇V): by block for "sghmc", and by coordinate for the others.
+    The scales are about 1 / sd(∇V): one per parameter for "sghmc", and otherwise per coordinate.
     """
     move = {"sgld": _langevin, "sghmc": _momentum, "mclmc": _microcanonical}[str(tuning.dynamics)]
     ensemble, tuned, outcome = move(ensemble, tuning, context)
@@ -82,7 +82,7 @@ def _langevin(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swept:
     scales, steps = tuning.scales, tuning.leapfrog_steps
     assert scales is not None
     floor = network_of(context).precisions(ensemble.positions, by_block=False)
-    # One minibatch says little, so the scales follow a running mean over about a sweep.
+    # One minibatch is noisy, so the scales follow a running mean over about one sweep.
     for _ in range(steps // 2):
         ensemble, outcome = stochastic_move(
             ensemble, context.estimate, scales, tuning.time_step, 2, context.generator
@@ -127,7 +127,8 @@ def _microcanonical(ensemble: Ensemble, tuning: Tuning, context: Context) -> Swe
     )
     stuck = course.kept < 0.5
     outcome = Outcome(course.kept, torch.zeros_like(stuck), stuck, step_sizes)
-    # The error goes as ε⁶ where V is smooth, so this corrects most of it and does not overshoot.
+    # The error scales as ε⁶ where V is smooth. The power 1/8 corrects most of it without
+    # overshooting.
     step_sizes = step_sizes * course.errors.pow(-1 / 8).clamp(0.4, 2.0)
     squares = course.variances + network.precisions(moved.positions, by_block=False)
     scales = scales.pow(-2).lerp(squares, 0.3).rsqrt()

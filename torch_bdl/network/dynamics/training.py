@@ -22,25 +22,26 @@ from torch_bdl.sampler.sweep import Sampling, Tuning
 LANGEVIN_STEP = 0.1
 # "sgld" starts from trained weights, and needs only this many sweeps to learn its scales.
 LANGEVIN_SWEEPS = 8
-# The others train as they go, and the report calls fewer sweeps than this too short.
+# "sghmc" and "mclmc" train during warm-up. With fewer sweeps, the report says it was too short.
 MIN_SWEEPS = 20
-# h of "sghmc". Twice as much kills ReLU units, and half as much leaves the chains too alike.
+# The step size h of "sghmc". Twice this kills ReLU units, and half leaves the chains too alike.
 MOMENTUM_STEP = 0.4
 # Longer steps train faster, so h starts at this multiple and decays linearly over warm-up.
 FIRST_STEP_FACTOR = 3.0
-# The same with minibatches, decaying exponentially over the first half. Their noise is large far
-# from a fit and would force tiny steps. With this factor only the move's own limit applies.
+# The initial multiple with minibatches. It decays exponentially over the first half of warm-up. Far
+# from a good fit, minibatch noise is large and would force tiny steps. With this factor, only the
+# move's own limit on the step applies.
 FIRST_MINIBATCH_STEP_FACTOR = 1000.0
 # With birth-death, the chains' step sizes range from h down to this fraction of it.
 MIN_STEP_FRACTION = 0.6
-# The first ε of "mclmc", which can double in a sweep.
+# The initial step size ε of "mclmc". It can double in each sweep.
 MICROCANONICAL_STEP = 0.03
 # "mclmc" trains with "sghmc" for this fraction of warm-up.
 PRETRAINING_FRACTION = 0.3
 # A chain is scored by its predictions over this many sweeps, as one draw is too noisy.
 SCORING_WINDOW = 3
-# A chain lags if its held-out log likelihood is this far below the median, in nats a row and in
-# standard errors. Less would favour small steps, which look better at first and mix worse.
+# A chain lags if its held-out log likelihood is this far below the median, in nats per row and in
+# standard errors. A smaller gap would favour small steps, which look better at first but mix worse.
 MIN_GAP, MIN_Z_SCORE = 0.1, 3.0
 # One row's gap is clipped to this many nats, so that an outlier cannot decide.
 MAX_ROW_GAP = 3.0
@@ -85,7 +86,7 @@ class Training(Stage):
         return cls(start, replace(tuning, scales=scales, time_step=step))
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        network, factor = network_of(context), self._factor(context)
+        network, factor = network_of(context), self._step_factor(context)
         tuning = replace(self.tuning, step_sizes=factor * self.tuning.step_sizes)
         ensemble, tuning, outcome = tuning_sweep(self.ensemble, tuning, context)
         tuning = replace(tuning, step_sizes=tuning.step_sizes / factor)
@@ -109,7 +110,7 @@ class Training(Stage):
         notes = (note,) if context.settings.birth_death else ()
         return Sampling(self.ensemble, tuning, Findings(settled=settled, notes=notes))
 
-    def _factor(self, context: Context) -> float:
+    def _step_factor(self, context: Context) -> float:
         """Return the factor on this sweep's step sizes, which decays to 1."""
         settings, left = context.settings, context.remaining / context.budget
         if self.tuning.dynamics != "sghmc" or not settings.explore or settings.step_size:
@@ -148,7 +149,7 @@ class Training(Stage):
 
 
 def _replaces_laggards(context: Context) -> bool:
-    """Chains with settings of their own are left alone, so that their scores judge the settings."""
+    """Whether to replace chains that lag. Not with AdamW, whose scores must compare settings."""
     settings, network = context.settings, network_of(context)
     alike = not network.job.chain_settings
     return bool(settings.birth_death and settings.explore and network.has_held_out and alike)

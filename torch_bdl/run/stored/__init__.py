@@ -1,1 +1,5 @@
-"""Stored runs: the present format, the migration of format 1, and the file that holds either."""
+"""Saving and loading runs.
+
+Start at `schema.py`, which defines the current format. `format1.py` converts format 1 to it, and
+`file.py` reads, writes and locks the checkpoint file.
+"""

@@ -1,4 +1,4 @@
-"""The file that holds a run, and the checks of what is read from one."""
+"""Read, write and lock a checkpoint file, and check what is read from it."""
 
 import os
 import time
@@ -15,7 +15,8 @@ from torch_bdl.run.stored.format1 import migrated
 from torch_bdl.run.stored.schema import VERSION
 
 KEYS = ("fingerprint", "probe", "settings", "progress", "particles", "report", "hand_outs")
-# A save is due after this many seconds, or this many times what the last one took if that is more.
+# Save every INTERVAL seconds, or after IDLE_FACTOR times the duration of the last save if that is
+# longer.
 INTERVAL, IDLE_FACTOR = 1.0, 40
 
 
@@ -33,7 +34,7 @@ def in_present_format(stored: Any, name: str) -> Mapping[str, Any]:
     if version != VERSION or any(key not in stored for key in KEYS):
         raise ValueError(
             f"{name} is not a whole state of BirthDeathLangevin. Use one that state_dict() or "
-            "checkpoint= wrote, or name a new file to start afresh."
+            "checkpoint= wrote, or name a new file to start again."
         )
     return stored
 
@@ -42,15 +43,15 @@ class CheckpointFile:
     def __init__(self, path: Path) -> None:
         self.path, self.name = path, f"The checkpoint {str(path)!r}"
         self._due = 0.0
-        self._written: int | None = None  # when, by the file's own clock
-        # A run that this process has abandoned must not keep its successor out, so they share it.
+        self._written: int | None = None  # the file's modification time after our last save
+        # Runs in one process share the lock, so that an abandoned run does not block the next.
         self._lock = filelock.FileLock(
             f"{path.absolute()}.lock", thread_local=False, is_singleton=True
         )
         self._held = False
 
     def claim(self) -> None:
-        """Keep other processes from the file until `release`. The system frees it on a kill."""
+        """Lock the file until `release`. The system also unlocks it if the process is killed."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self._lock.acquire(blocking=False)
@@ -83,7 +84,10 @@ class CheckpointFile:
             self.write(content)
 
     def write_unless_replaced(self, content: Callable[[], dict[str, Any]]) -> None:
-        """For a run that may have been abandoned: never undo a later run's work, or a removal."""
+        """Save, unless the file has been overwritten or deleted since our last save.
+
+        An abandoned run may be closed late, and must not undo what happened in the meantime.
+        """
         if self.path.exists() and self.path.stat().st_mtime_ns == self._written:
             self.write(content)
 
@@ -110,13 +114,13 @@ def load_whole(path: str | os.PathLike[str], name: str) -> Any:
         return torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive can raise nearly anything
         raise ValueError(
-            f"{name} cannot be read: it is cut short, damaged or not a file of torch-bdl. It "
-            "was left as it is. Restore a copy, or name a new file to start afresh."
+            f"{name} cannot be read: it is cut short, damaged or not a file of torch-bdl. It was "
+            "left as it is. Restore a copy, or name a new file to start again."
         ) from error
 
 
 def save_whole(content: Mapping[str, Any], path: str | os.PathLike[str], name: str) -> int:
-    """Replace the file in one step, so that a kill leaves a whole one. Return its time stamp."""
+    """Replace the file atomically, so that a kill cannot damage it. Return its time stamp."""
     path = Path(path)
     partial = path.with_name(path.name + ".partial")
     try:
@@ -128,12 +132,13 @@ def save_whole(content: Mapping[str, Any], path: str | os.PathLike[str], name: s
         written = partial.stat().st_mtime_ns
         partial.replace(path)
     except (OSError, RuntimeError) as error:
-        # On a full disk torch raises an error of its own while it handles the system's.
+        # On a full disk torch raises its own error while it handles the OSError. Report the
+        # OSError.
         cause = error.__context__ if isinstance(error.__context__, OSError) else error
         with suppress(OSError):
             partial.unlink()
         raise OSError(
-            f"{name} cannot be written: {cause}. Any earlier save is still whole. "
+            f"{name} cannot be written: {cause}. Any earlier save is still intact. "
             "Free some space, or name a writable path."
         ) from error
     return written

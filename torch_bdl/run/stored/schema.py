@@ -3,8 +3,9 @@
 The keys in `SCHEMA` are the format, and class names are no part of it. A key may be added if its
 field has a default. Any other change needs a new `VERSION` and a migration.
 
-A stage of warm-up is stored apart, as it is, under a `REVISION`. Raise that with any change to
-those stages: a release that finds another warms up again from the stored particles.
+A warm-up stage is stored separately, field by field, with a `REVISION` number. Increase it with any
+change to those stages. A release that finds another revision restarts warm-up from the stored
+particles.
 """
 
 from collections.abc import Mapping
@@ -36,6 +37,7 @@ VERSION, REVISION = 2, 3
 
 
 def _keys(plain: str, **records: type) -> dict[str, type | None]:
+    """Map each key to its record type, or to None for the space-separated `plain` keys."""
     return dict.fromkeys(plain.split()) | records
 
 
@@ -92,7 +94,10 @@ SCHEMA: dict[type, dict[str, type | None]] = {
 
 
 def write_state(state: State, settings: Settings, particles: Tensor) -> dict[str, Any]:
-    """Return all but the identity and the draws. `particles` are in the model's coordinates."""
+    """Return the stored state, without the fingerprint, the probe and the draws.
+
+    `particles` are in the model's coordinates.
+    """
     progress = state.progress
     private = None if progress.warm else {"revision": REVISION, "stage": _tagged(progress.stage)}
     return {
@@ -108,7 +113,7 @@ def write_state(state: State, settings: Settings, particles: Tensor) -> dict[str
 
 
 def read_state(stored: Mapping[str, Any], context: Context) -> State:
-    """Undo `write_state`, and put the context in the run's frame."""
+    """Undo `write_state`, and switch the context to the stored run's coordinates (`Frame`)."""
     device, private = context.base.device, stored["warm_up"]
     stage = read(stored["sampling"], Sampling, device)
     if stage is None and private["revision"] == REVISION:
@@ -141,7 +146,7 @@ def write(value: Any) -> Any:
 
 
 def read(value: Any, kind: type | None, device: torch.device, **others: Any) -> Any:
-    """Undo `write`, for a record of this kind, a list of those, or with no kind a plain value."""
+    """Undo `write`. `kind` is the type of the record or records, or None for a plain value."""
     if isinstance(value, list):
         return tuple(read(item, kind, device) for item in value)
     if kind is None or value is None:
@@ -150,6 +155,7 @@ def read(value: Any, kind: type | None, device: torch.device, **others: Any) -> 
 
 
 def _tagged(value: Any) -> Any:
+    """Like `write`, but with each record's class name under "type". Used for warm-up stages."""
     if isinstance(value, Record | Ensemble):
         return {"type": type(value).__name__} | {k: _tagged(v) for k, v in parts(value).items()}
     return [_tagged(item) for item in value] if isinstance(value, tuple) else write(value)
