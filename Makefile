@@ -6,7 +6,7 @@ PEERS := .venv-peers/installed
 NEIGHBOURS := .venv-neighbours/installed
 PYTHON_3_12 ?= python3.12
 
-.PHONY: demo test lint wheel-check benchmark neighbours scorecard
+.PHONY: demo test lint docs wheel-check benchmark neighbours scorecard
 
 demo: $(ENV)
 	$(BIN)/python examples/iris.py
@@ -19,6 +19,9 @@ lint: $(ENV)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy torch_bdl
 	$(BIN)/lint-imports --no-cache
+
+docs: $(ENV)
+	$(BIN)/mkdocs build --strict
 
 wheel-check: $(ENV)
 	PYTHON=$(PYTHON) bash .ci/wheel-check

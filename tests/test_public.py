@@ -3,14 +3,14 @@
 import dataclasses
 import inspect
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
 
 import torch_bdl
 from tests.running import lopsided, sample
-from torch_bdl import BayesianNetwork, BirthDeathLangevin, Report, pde, plots
-from torch_bdl.fit.posterior import Posterior
+from torch_bdl import BayesianNetwork, BirthDeathLangevin, Posterior, Report, pde, plots
 
 SIGNATURES = {
     BirthDeathLangevin: "(model=None, *, potential_fn=None, num_particles=None, step_size=None, "
@@ -50,7 +50,7 @@ SIGNATURES = {
     "birth_death=True, step_size=0.005, num_points=500)",
 }
 NAMES = {
-    torch_bdl: "BayesianNetwork BirthDeathLangevin Report SamplingWarning fit_network "
+    torch_bdl: "BayesianNetwork BirthDeathLangevin Posterior Report SamplingWarning fit_network "
     "load_posterior sample_discrete to_arviz",
     plots: "births_and_deaths components mode_weights pairs reliability",
     pde: "Solution solve",
@@ -72,6 +72,17 @@ def test_the_arguments_are_as_released(function):
     parameters = inspect.signature(function).parameters.values()
     bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
     assert str(bare) == SIGNATURES[function]
+
+
+def test_the_citation_has_the_packages_version():
+    citation = Path(__file__).parents[1] / "CITATION.cff"
+    assert f"\nversion: {torch_bdl.__version__}\n" in citation.read_text()
+
+
+@pytest.mark.parametrize("module", NAMES, ids=lambda module: module.__name__)
+def test_the_reference_lists_every_public_name(module):
+    page = (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
+    assert [name for name in module.__all__ if f"::: {module.__name__}.{name}\n" not in page] == []
 
 
 def test_results_have_the_fields_released():

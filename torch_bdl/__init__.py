@@ -5,15 +5,19 @@ Only the names in `__all__` here, in `torch_bdl.plots` and in `torch_bdl.pde` ar
 
 from torch_bdl.export import to_arviz
 from torch_bdl.fit import fit_network, load_posterior
+from torch_bdl.fit.posterior import Posterior
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.report.report import Report
 from torch_bdl.target import sample_discrete
 
+__version__ = "0.3.0"
+
 __all__ = [
     "BayesianNetwork",
     "BirthDeathLangevin",
+    "Posterior",
     "Report",
     "SamplingWarning",
     "fit_network",

@@ -28,7 +28,7 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = False) -> Any:
             shape (num_chains × particles, num_samples // particles, *site_shape). With ArviZ 1 or
             later, a "/" in a site's name becomes "|".
 
-    Example:
+    Examples:
         >>> import pyro, pyro.distributions as dist
         >>> from torch_bdl import BirthDeathLangevin
         >>> kernel = BirthDeathLangevin(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))

@@ -84,7 +84,7 @@ class BirthDeathLangevin(PyroKernel):
         jit_options: A keyword of `NUTS`. It has no effect.
         ignore_jit_warnings: A keyword of `NUTS`. It has no effect.
 
-    Example:
+    Examples:
         >>> import torch, pyro, pyro.distributions as dist
         >>> def model():
         ...     x = pyro.sample("x", dist.Normal(0.0, 3.0))
@@ -193,7 +193,7 @@ class BirthDeathLangevin(PyroKernel):
         Returns:
             The kernel.
 
-        Example:
+        Examples:
             >>> import pyro, pyro.distributions as dist
             >>> model = lambda: pyro.sample("x", dist.Normal(0.0, 1.0))
             >>> kernel = BirthDeathLangevin.classic(

@@ -41,7 +41,7 @@ def pairs(
     Returns:
         The axes, in the form described for `ax`. A single element gets a histogram.
 
-    Example:
+    Examples:
         >>> import pyro, pyro.distributions as dist
         >>> model = lambda: pyro.sample("x", dist.Normal(0.0, 1.0).expand([3]).to_event(1))
         >>> kernel = BirthDeathLangevin(model)
@@ -96,7 +96,7 @@ def components(kernel: BirthDeathLangevin, samples: Mapping[str, Tensor], *, ax:
     Returns:
         The axes. They show the parameters that differ most between the components.
 
-    Example:
+    Examples:
         >>> import pyro, pyro.distributions as dist, torch
         >>> def model():
         ...     mean = pyro.sample("mean", dist.Normal(torch.zeros(2), 9.0).to_event(1))
@@ -149,7 +149,7 @@ def mode_weights(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -> "Ax
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pyro, pyro.distributions as dist
         >>> kernel = BirthDeathLangevin(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
         >>> pyro.infer.MCMC(kernel, 1000, 500, disable_progbar=True).run()
@@ -181,7 +181,7 @@ def births_and_deaths(kernel: BirthDeathLangevin, *, ax: "Axes | None" = None) -
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pyro, pyro.distributions as dist
         >>> kernel = BirthDeathLangevin(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
         >>> pyro.infer.MCMC(kernel, 1000, 500, disable_progbar=True).run()
@@ -221,7 +221,7 @@ def reliability(predictive: Distribution, y: Any, *, ax: "Axes | None" = None) -
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> predictive = torch.distributions.Normal(torch.zeros(500), 1.0)
         >>> reliability(predictive, torch.randn(500)).get_xlabel()

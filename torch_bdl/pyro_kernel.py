@@ -89,7 +89,7 @@ class PyroKernel(MCMCKernel):
         self._close()
         start_time, options = time.perf_counter(), self._options
         self._run = self._report = self._params = None
-        caller = find_caller()
+        caller = find_caller(in_setup=True)
         if self._sent_by is not None and caller.apart:
             caller = self._sent_by._replace(chain=caller.chain)
 

@@ -94,7 +94,7 @@ def fit_network(
     Returns:
         The posterior, with `predict`, `outputs`, `sample`, `uncertainty`, `report` and `save`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.randn(200, 1)
         >>> y = 2 * x + 0.1 * torch.randn(200, 1)

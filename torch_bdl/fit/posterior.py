@@ -19,6 +19,7 @@ from torch_bdl.network.inputs import mapped
 from torch_bdl.network.layers import WITHOUT_RULES
 from torch_bdl.network.likelihoods import NAMED, Likelihood
 from torch_bdl.network.predict import Prediction, prediction_at
+from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.run.options import is_number
 from torch_bdl.run.stored.file import save_whole
 from torch_bdl.run.stored.schema import write
@@ -39,7 +40,7 @@ class Posterior:
             the Gaussian likelihood. The draws are not calibrated. If the fit rescaled the targets,
             they describe the rescaled targets.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_bdl import fit_network
         >>> x = torch.randn(200, 1)
@@ -175,7 +176,9 @@ class Posterior:
 
     def __repr__(self) -> str:
         first = next(iter(self.samples.values()))
-        weights = sum(value[0].numel() for value in self.samples.values())
+        weights = sum(
+            value[0].numel() for site, value in self.samples.items() if site != NOISE_SITE
+        )
         return f"Posterior(draws={len(first)}, weights={weights})"
 
     def _prediction_at(self, x: Any) -> Prediction:

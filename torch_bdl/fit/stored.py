@@ -50,7 +50,7 @@ def load_posterior(
     Raises:
         ValueError: If the file is not a saved posterior, or the module differs from the fitted one.
 
-    Example:
+    Examples:
         >>> import tempfile, torch
         >>> from torch_bdl import fit_network
         >>> x = torch.randn(200, 2)

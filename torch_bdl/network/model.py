@@ -69,7 +69,7 @@ class BayesianNetwork:
     Attributes:
         module: The module that was passed in.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from pyro.infer import MCMC
         >>> from torch_bdl import BayesianNetwork, BirthDeathLangevin

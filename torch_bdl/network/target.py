@@ -26,6 +26,7 @@ from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.limits import check_draws_fit, warn_of_days
 from torch_bdl.network.prior import NOISE_SITE, Prior, noise_potential
 from torch_bdl.network.task import Task
+from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.options import NETWORK_DYNAMICS
 from torch_bdl.sampler.stage import SECOND, STEP_COST, Context, Stage
 from torch_bdl.sampler.sweep import Sampling
@@ -381,5 +382,5 @@ def warn_of_scale(**data: Inputs) -> None:
                 f"{name} has values of size {size:.3g}, but the default prior expects about 1 and "
                 f"will distort the fit. Standardise {name}, or give a BayesianNetwork a "
                 "prior_scale that suits it.",
-                stacklevel=2,
+                stacklevel=users_stack_level(),
             )

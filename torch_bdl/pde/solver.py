@@ -28,7 +28,7 @@ class Solution:
         densities: The density ρ at each time, shape (steps + 1, points).
         kl: KL(ρ | π) at each time, shape (steps + 1,).
 
-    Example:
+    Examples:
         >>> from torch_bdl import pde
         >>> solution = pde.solve(torch.cos, torch.ones_like, (0, 2 * math.pi), duration=1.0)
         >>> solution.densities.shape
@@ -75,7 +75,7 @@ def solve(
     Raises:
         ValueError: If an argument is out of range, or the grid is too coarse for the problem.
 
-    Example:
+    Examples:
         Birth-death crosses a barrier that stops diffusion.
 
         >>> from torch_bdl import pde

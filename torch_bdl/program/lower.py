@@ -280,7 +280,7 @@ def _row_call(low: Lowering, node: Node) -> Step:
 
     last = earlier and low.values[earlier]
     step = low.like(node, function, low.reached(node), last, *map(low.whole, inputs))
-    step.effort = OPAQUE_EFFORT
+    step.effort, step.calls_users_code = OPAQUE_EFFORT, True
     return step
 
 

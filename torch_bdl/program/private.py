@@ -1,4 +1,8 @@
-"""What the tracer imports of torch's private interface. If that has gone, nothing can be traced."""
+"""The private parts of torch that the tracer uses.
+
+If one is removed, tracing fails. If one changes, the check of the program against the model fails.
+Either way the model then runs for one particle at a time, with a warning.
+"""
 
 from typing import Any
 
@@ -18,7 +22,7 @@ except ImportError:
 class DispatchMode(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # Skipping it would import it, which takes longer than most runs.
+        return False  # Asking to skip Dynamo would import it, which takes longer than most runs.
 
 
 def in_backward_pass() -> bool:

@@ -62,6 +62,7 @@ class Step:
     shape: tuple[int, ...]
     dtype: Any
     effort: int = 0  # extra cost per row, beyond writing the result, in elementwise operations
+    calls_users_code: bool = False
 
     def __post_init__(self) -> None:
         self.inputs = [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
@@ -95,7 +96,7 @@ class Program:
             s.effort for s in self.steps if hasattr(s.function, "routine")
         )
         # A step that calls the user's own code for each row must stay on the calling thread.
-        self.threaded = all(step.effort != OPAQUE_EFFORT for step in self.steps)
+        self.threaded = not any(step.calls_users_code for step in self.steps)
         # glibc returns freed blocks to the system, and pages them in again on the next call, which
         # more than doubles the time of a mixture's gradient. Freeing one larger block stops that.
         torch.empty(ALLOCATOR_BYTES, dtype=torch.uint8, device="cpu")

@@ -45,7 +45,7 @@ OVERSTATED = "The n_eff of Pyro's summary() overstates it; use report.ess."
 class SamplingWarning(UserWarning):
     """The draws may not be those of the posterior. The message says why, and what to change.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", SamplingWarning)  # raise instead of warning

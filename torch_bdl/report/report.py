@@ -81,7 +81,7 @@ class Report:
         backend: What computed the gradient: "machine code", "torch", or a "loop" over particles.
         seconds: The wall time in this process, with the keys "setup", "warm-up" and "sampling".
 
-    Example:
+    Examples:
         >>> import pyro, pyro.distributions as dist
         >>> from torch_bdl import BirthDeathLangevin
         >>> kernel = BirthDeathLangevin(lambda: pyro.sample("x", dist.Normal(3.0, 1.0)))

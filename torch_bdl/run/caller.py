@@ -7,13 +7,23 @@ from typing import Any, NamedTuple
 from torch.distributions import Transform
 
 LIBRARIES = ("torch_bdl", "pyro", "torch")
+UNKNOWN_PYRO = (
+    "BirthDeathLangevin cannot find the chain's number and the transforms in this release of "
+    "Pyro's MCMC, and without them its draws could be wrong. Upgrade torch-bdl, or install "
+    "pyro-ppl 1.9."
+)
 
 
 class NoTransforms(dict[str, Transform]):
-    """What `MCMC` is given when its chains run in other processes. It keeps them for good."""
+    """The empty transforms that `MCMC` is given when its chains run in other processes.
+
+    `MCMC` keeps them for its later runs, where this type tells them from the user's own.
+    """
 
 
 class Caller(NamedTuple):
+    """What was read from the frames of `MCMC`."""
+
     chain: int | None = None  # which of several chains is starting
     apart: bool = False  # whether the chains run in other processes than `MCMC`
     transforms: Mapping[str, Transform] | None = None  # that `MCMC` already has
@@ -22,30 +32,42 @@ class Caller(NamedTuple):
     finished: tuple[Any, Any] | None = None
 
 
-def find_caller() -> Caller:
-    """A kernel that is driven by other code gets the defaults."""
+def find_caller(in_setup: bool = False) -> Caller:
+    """Read the call stack. A kernel that is driven by code other than Pyro's gets the defaults.
+
+    Raises:
+        RuntimeError: With `in_setup`, if Pyro is the caller and its frames are not as expected.
+            Guessing could give all chains one seed, or give the draws the wrong transforms.
+    """
     caller, frame = Caller(), inspect.currentframe()
+    from_pyro = found_call = found_owner = False
     while frame is not None:
-        if frame.f_globals.get("__name__") == "pyro.infer.mcmc.api":
-            owner: Any = frame.f_locals.get("self")
-            if frame.f_code.co_name == "_gen_samples":
-                caller = caller._replace(chain=frame.f_locals["chain_id"])
-            elif frame.f_code.co_name == "_set_transforms":
-                caller = caller._replace(
-                    finished=(frame.f_locals["args"], frame.f_locals["kwargs"])
-                )
-            elif hasattr(owner, "chain_id"):  # a worker, which if it was forked sees `MCMC` too
-                caller = caller._replace(chain=owner.chain_id, apart=True)
+        # Further out, a subclass of `MCMC` may be running in a module of its own.
+        if from_pyro or frame.f_globals.get("__name__", "").startswith("pyro.infer.mcmc"):
+            from_pyro, name, variables = True, frame.f_code.co_name, frame.f_locals
+            owner: Any = variables.get("self")
+            if name == "_gen_samples" and "chain_id" in variables:
+                caller, found_call = caller._replace(chain=variables["chain_id"]), True
+            elif name == "_set_transforms" and {"args", "kwargs"} <= set(variables):
+                caller = caller._replace(finished=(variables["args"], variables["kwargs"]))
+                found_call = True
+            elif hasattr(owner, "chain_id") and not found_owner:  # a worker process
+                caller, found_owner = caller._replace(chain=owner.chain_id, apart=True), True
             elif hasattr(owner, "transforms") and hasattr(owner, "sampler"):
-                return caller._replace(
-                    apart=hasattr(owner.sampler, "workers"),
-                    transforms=None
-                    if isinstance(owner.transforms, NoTransforms)
-                    else owner.transforms,
-                    draws=owner.num_samples if type(owner).__name__ == "MCMC" else 0,
-                )
+                caller, found_owner = _with_mcmc(caller, owner), True
+                break
         frame = frame.f_back
+    if in_setup and from_pyro and not (found_call and found_owner):
+        raise RuntimeError(UNKNOWN_PYRO)
     return caller
+
+
+def _with_mcmc(caller: Caller, mcmc: Any) -> Caller:
+    return caller._replace(
+        apart=caller.apart or hasattr(mcmc.sampler, "workers"),
+        transforms=None if isinstance(mcmc.transforms, NoTransforms) else mcmc.transforms,
+        draws=getattr(mcmc, "num_samples", 0) if type(mcmc).__name__ == "MCMC" else 0,
+    )
 
 
 def users_stack_level() -> int:

@@ -22,7 +22,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric
 from torch_bdl.moves.kinetic import Momentum
-from torch_bdl.program import Program, trace
+from torch_bdl.program import Program, UntraceableError, trace
 from torch_bdl.program.native.functions import NUMBERS
 from torch_bdl.program.native.lanes import Lanes
 from torch_bdl.program.native.machine import CPU, Job, Routine, run_jobs
@@ -63,6 +63,8 @@ def compiled_trajectory(
     """
     code, like = context.target.machine_code, start.positions
     if steps * start.dim < MIN_SIZE or code is None or (gradient := code.routine) is None:
+        return None
+    if _traced_kick(type(momentum), start.dim, like.dtype) is None:
         return None
     width = gradient.width
     assert (like.dtype, start.dim) == (gradient.dtype, context.target.dim)
@@ -208,8 +210,9 @@ def _routine(shape: _Shape, drifts: bool) -> _Step:
     tape.write(FAULT, tape.map(_lowest_fault, tape.read(FAULT, (1,)), potential, total))
     slope = apply_metric(tape.map(_zero_unless_finite, gradient, total), True)
 
-    kick, sizes = _traced_kick(shape.law, dim, shape.dtype)
-    before = [tape.read(index, (size,)) for index, size in enumerate(sizes, MOMENTUM)]
+    kick = _traced_kick(shape.law, dim, shape.dtype)
+    assert kick is not None
+    before = [tape.read(index, state.shape) for index, state in enumerate(kick.outputs, MOMENTUM)]
     after = put_on_tape(tape, kick, np.concatenate([slope, tape.read(DURATION, (1,)), *before]))
     for index, values in enumerate(after, MOMENTUM):
         tape.write(index, values)
@@ -222,10 +225,8 @@ def _routine(shape: _Shape, drifts: bool) -> _Step:
 
 
 @lru_cache(8)
-def _traced_kick(
-    law: Callable[[Tensor], Momentum], dim: int, dtype: torch.dtype
-) -> tuple[Program, list[int]]:
-    """Return the program from (slope, duration, *state) to the state, and the state's sizes."""
+def _traced_kick(law: Callable[[Tensor], Momentum], dim: int, dtype: torch.dtype) -> Program | None:
+    """Return the program from (slope, duration, *state) to the state, or None if tracing fails."""
     first = law(torch.ones(1, dim, dtype=dtype, device=CPU))
     names = first.CHANGED_BY_KICK
     sizes = [getattr(first, name).shape[1] for name in names]
@@ -237,7 +238,16 @@ def _traced_kick(
         momentum.kick(slope, duration)
         return tuple(getattr(momentum, name)[0] for name in names)
 
-    return trace(kick, torch.ones(dim + 1 + sum(sizes), dtype=dtype, device=CPU))[0], sizes
+    # The tracer uses private parts of torch, so its result is checked at a second point.
+    example = torch.ones(dim + 1 + sum(sizes), dtype=dtype, device=CPU)
+    other = example.cumsum(0).sin() / math.sqrt(dim)
+    try:
+        program = trace(kick, example)[0]
+        put_on_tape(tape := Tape(), program, tape.read(0, tuple(example.shape)))
+    except UntraceableError:
+        return None
+    found, expected = torch.cat(program(other[None]), 1)[0], torch.cat(kick(other))
+    return program if torch.allclose(found, expected, 1e-3, 1e-3) else None
 
 
 def _zero_unless_finite(x: Lanes, total: Lanes) -> Lanes:

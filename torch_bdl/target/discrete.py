@@ -45,7 +45,7 @@ def sample_discrete(
             or infinity. Also if the model has only discrete latent sites, or has a site that the
             sampler does not support.
 
-    Example:
+    Examples:
         >>> import pyro, pyro.distributions as dist, torch
         >>> def model(y):
         ...     means = pyro.sample("means", dist.Normal(torch.zeros(2), 10).to_event(1))

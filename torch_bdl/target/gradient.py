@@ -353,7 +353,7 @@ class BatchedGradient:
         program = self.rows.program
         if program is None or program is not self.rows.running:
             return
-        plain = program.run
+        plain = program.run, program.threaded
         try:
             program.compile()
             program(points[:1].expand(TYPICAL_ROWS, -1))
@@ -362,7 +362,7 @@ class BatchedGradient:
             reason = "the compiled gradient differs from the plain one"
         except Exception as error:
             reason = str(error).strip().partition("\n")[0]
-        program.run = plain
+        program.run, program.threaded = plain
         warnings.warn(
             f"jit_compile=True has no effect, because torch.compile failed: {reason}. "
             "On a CPU it needs a C++ compiler.",

@@ -14,7 +14,7 @@ from torch_bdl.program.algebra import size
 from torch_bdl.program.native.machine import CPU, Routine
 from torch_bdl.program.native.tape import Addresses, Tape
 from torch_bdl.program.native.translate import Translation, translation, work
-from torch_bdl.program.nodes import map_leaves
+from torch_bdl.program.nodes import UntraceableError, map_leaves
 from torch_bdl.program.program import ROWS, Program, Step
 
 # One call into machine code costs as much as this many small torch steps.
@@ -101,7 +101,8 @@ def put_on_tape(tape: Tape, program: Program, row: Addresses) -> list[Addresses]
     values = {source: row}
     for step in rest:
         translate, (args, kwargs) = translation(step, source.dtype), _substituted(step, values)
-        assert translate is not None, step.function
+        if translate is None:
+            raise UntraceableError(f"{step.function} has no machine code")
         values[step] = translate(tape, *args, **kwargs)
     return [values[step] for step in program.outputs]
 
