@@ -20,7 +20,7 @@ class Quadratic:
     """With a closed-form gradient, as autograd cannot run on fake tensors."""
 
     device, boundaries = torch.device("cpu"), None  # a CPU build has no CUDA generator
-    dim, cost, overhead, form = 3, 0, 0, 0
+    dim, cost, overhead, form, machine_code = 3, 0, 0, 0, None
 
     def __call__(self, x):
         return x.square().sum(1) / 2, x.clone()

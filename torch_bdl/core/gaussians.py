@@ -174,7 +174,9 @@ class Gaussians(Record):
         Args:
             points: (points, dim), or (gaussians, points, dim) to give each Gaussian its own points.
         """
-        columns = points.mT if self.dim > SMALL_MATRIX else points.mT.contiguous()
+        columns = points.mT
+        if self.dim <= SMALL_MATRIX:  # Torch is slow when the innermost axis is short.
+            columns = columns.clone(memory_format=torch.contiguous_format)
         offsets = columns - self.means.unsqueeze(2)
         if self.period is not None:
             offsets = displacement(offsets.mT, self.period).mT

@@ -97,7 +97,10 @@ def of_prior(scales: Mapping[str, float], how: str) -> Iterator[str]:
 def of_trials(nlls: Mapping[float, float], lagged: int, born: int) -> Iterator[str]:
     if len(nlls) > 1:
         tried = " and ".join(f"{nll:.3f} at {temperature:g}" for temperature, nll in nlls.items())
-        yield f"In trials the held-out NLL, by temperature, was {tried}."
+        yield (
+            f"In trials the held-out NLL, by temperature, was {tried}. The colder trial goes on "
+            "only if its lead is clear."
+        )
     yield (
         f"Chains replaced because they predicted worse than the rest: {lagged}. Chains copied "
         f"from those that added most to the held-out score: {born}."

@@ -136,7 +136,7 @@ class Report:
             parts.append(site_table(self.ess, self.r_hat, self.mcse))
         if self._relabelled:
             parts += [
-                "Label switching makes those look better than they are. After relabel():",
+                "Jumps between a mode's copies can hide slow mixing. After relabel():",
                 site_table(*self._relabelled),
             ]
         if self.log_evidence is not None:
@@ -145,11 +145,11 @@ class Report:
                 f"Log evidence: {bound}{self.log_evidence:.3f} ± {self.log_evidence_error:.3f}"
             )
         parts.append(
-            f"{self.births:,} births, {self.deaths:,} deaths, {self.gradients:,} gradients; "
-            f"{self.divergences:,} divergent and {self.non_finite:,} non-finite moves rejected."
+            f"{self.births:,} births, {self.deaths:,} deaths, {self.gradients:,} gradients. "
+            f"Rejected moves: {self.divergences:,} divergent, {self.non_finite:,} non-finite."
         )
         if self.backend:
-            parts[-1] = f"{parts[-1]} Back end: {self.backend}."
+            parts.append(f"Back end: {self.backend}.")
         return parts + self.notes
 
     def _solution_tables(self) -> list[str | Table]:
