@@ -1,7 +1,8 @@
 """Divide the gradient evaluations among the ranks of a `torch.distributed` group.
 
-Rank 0 runs the sampler and makes every decision. The other ranks evaluate the rows that it sends,
-and receive the result at the end. So differences in rounding cannot make the ranks disagree.
+Rank 0 runs the sampler and makes every decision. It sends the particles' positions, one in each
+row, and every rank evaluates a block of the rows. The other ranks receive the result at the end.
+So differences in rounding cannot make the ranks disagree.
 """
 
 import io
@@ -24,7 +25,7 @@ DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 
 class Team:
-    """The ranks of `group`, or this process alone where it is None."""
+    """The ranks (processes) of `group`, or this process alone if `group` is None."""
 
     def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
         self.group, self.device = group, device or torch.device("cpu")
@@ -53,7 +54,11 @@ class Team:
         return result
 
     def share(self, potential: Potential, positions: Tensor, *task: Any) -> tuple[Tensor, Tensor]:
-        """Within `lead`, return potential(positions) with each rank doing a block of the rows."""
+        """Return `potential(positions)`, with each rank evaluating a block of the rows.
+
+        Call it only from the `work` passed to `lead`. `task` holds the arguments from which the
+        other ranks build the same potential. It is sent only when it changes.
+        """
         if self.size == 1 or not len(positions):
             return potential(positions)
         if len(task) != len(self._task) or any(
@@ -74,6 +79,7 @@ class Team:
         return values
 
     def _serve(self, prepare: Callable[..., Potential]) -> Any:
+        """On the other ranks, follow rank 0's messages until it sends a result or an error."""
         while True:
             kind, length, width, dtype = self._header(0, 0, 0, 0)
             if kind == ROWS:
@@ -91,7 +97,7 @@ class Team:
 
     def _evaluate_in_blocks(self, potential: Potential, positions: Tensor) -> tuple[Tensor, Tensor]:
         count, block = len(positions), -(-len(positions) // self.size)
-        # Blocks must be of one size, so the last repeats a row whose results are dropped.
+        # Blocks must have equal sizes, so pad with copies of the last row and drop their results.
         mine = torch.arange(self.rank * block, (self.rank + 1) * block, device=positions.device)
         packed = positions.new_zeros(block, 1 + positions.shape[1])
         blocks = [torch.empty_like(packed) for _ in range(self.size)]
@@ -112,6 +118,7 @@ class Team:
         self._broadcast(packed.to(self.device))
 
     def _header(self, *numbers: int) -> list[int]:
+        """Return rank 0's (kind, length, width, dtype index), which describe its next message."""
         return self._broadcast(torch.tensor(numbers, device=self.device)).tolist()
 
     def _broadcast(self, tensor: Tensor) -> Tensor:

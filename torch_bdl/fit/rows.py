@@ -12,15 +12,17 @@ from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.loaders import first_batch, is_dataset, labelled_rows
 from torch_bdl.network.task import Task
 
+# By default, hold out this fraction of the rows, but no more than this number.
 HELD_SHARE, MOST_HELD = 0.2, 2000
-# If more than this fraction of the rows is held out, the final run trains on them too and reuses
-# the trial's calibration. Losing so many rows would cost more than that reuse.
+# If more than this fraction of the rows is held out, the final run trains on them too. It reuses
+# the calibration of the short trial run, which harms predictions less than losing so many rows.
 REFIT_SHARE = 0.05
+# With fewer rows than this, a fifth of them is less than one row.
 FEWEST_ROWS = 5
 
 
 class Split(NamedTuple):
-    """All the rows, the training rows (`kept`), and the held-out rows."""
+    """The network paired with all the rows, the training rows (`kept`), and the held-out rows."""
 
     whole: Task
     kept: Task
@@ -48,6 +50,7 @@ def layout_of(data: Any, target: int | str | None) -> BatchLayout:
 
 
 def rows_from(data: Any, name: str, module: nn.Module, layout: BatchLayout) -> Rows:
+    """Return the inputs and targets of `data`. `name` is the argument's name, for errors."""
     x, y = (data, None) if is_dataset(data) else _pair(data, name)
     return labelled_rows(module, x, y, layout)
 
@@ -55,7 +58,10 @@ def rows_from(data: Any, name: str, module: nn.Module, layout: BatchLayout) -> R
 def split(
     module: nn.Module, likelihood: Likelihood, rows: Rows, validation: Rows | None, cache: bool
 ) -> Split:
-    """Hold out some rows, unless `validation` is given. `cache` is as for `Task.of`."""
+    """Hold out some rows, unless `validation` is given.
+
+    With `cache`, run the module's frozen part once and keep its outputs.
+    """
     weights = free_weights(module)
     whole = Task.checked(module, weights, rows, likelihood, cache)
     if validation is not None:

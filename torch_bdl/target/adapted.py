@@ -1,4 +1,8 @@
-"""Give each latent site the kind of distribution and the transform that the sampler expects."""
+"""Wrap priors so that each is a torch distribution whose support selects the right transform.
+
+The sampler gets a site's transform from `biject_to(support)`. So a transform that the user passes
+in `transforms=` is turned into a support, for which `biject_to` returns its inverse.
+"""
 
 import io
 import pickle
@@ -17,7 +21,7 @@ from torch_bdl.target.supports import Message, within_bounds
 
 
 class _Domain(constraints.Constraint):
-    """The domain of a user's transform, as a constraint that `biject_to` accepts."""
+    """The support given by a user's transform, which maps constrained values to unconstrained."""
 
     def __init__(self, transform: Transform) -> None:
         self.transform = transform
@@ -34,11 +38,15 @@ class _Domain(constraints.Constraint):
 
 
 def _domain(content: bytes) -> _Domain:
+    """Rebuild a pickled `_Domain`."""
     return _Domain(pickle.loads(content))
 
 
 def pickled(value: Any) -> bytes:
-    """As `pickle.dumps`, but an inverse transform keeps its link to the transform it inverts."""
+    """Like `pickle.dumps`, but an inverse transform still works after it is loaded.
+
+    Torch's own pickling drops the link from an inverse transform to the transform it inverts.
+    """
 
     class Keeping(pickle.Pickler):
         def reducer_override(self, item: Any) -> Any:
@@ -56,7 +64,7 @@ biject_to.register(_Domain, lambda domain: domain.transform.inv)
 
 
 class _Adapted(dist.TorchDistribution):
-    """Wraps a distribution to give it the shapes and the support that are passed in."""
+    """Wraps the distribution `law` to give it the shapes and the support that are passed in."""
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 

@@ -16,19 +16,23 @@ from torch_bdl.target.space import Space
 from torch_bdl.target.state import private_rng, validation
 from torch_bdl.target.supports import Message, is_real, support_of
 
-# Tries to get a finite V from `init_strategy`. NUTS makes as many.
+# How many times to try `init_strategy` for a point of finite density. NUTS uses the same number.
 ATTEMPTS = 100
-# Warn if `initial_params` give a V this much lower when they are read as constrained values.
+# Warn if the log density of `initial_params` is higher by more than this when they are read as
+# constrained values. The user then probably forgot to transform them.
 CONSTRAINED_MARGIN = 30.0
 
 
 def from_strategy(strategy: Callable[[Message], Any], space: Space, seed: int) -> Tensor:
-    """Run the model with the values that one of Pyro's `init_to_*` functions chooses."""
-    free: dict[str, Tensor] = {}
+    """Return the unconstrained point, of shape (dim,), that a Pyro `init_to_*` function chooses.
+
+    A site that gets no value uses `site.example`, a point at which the model has already run.
+    """
+    free: dict[str, Tensor] = {}  # each site's unconstrained value
 
     class Choose(SetLatents):
         def _pyro_sample(self, msg: Message) -> None:
-            self.message = msg
+            self.message = msg  # `strategy` needs Pyro's message, which `choose` is not given.
             super()._pyro_sample(msg)
 
     def choose(site: Site, fn: Any) -> Tensor:
@@ -63,6 +67,7 @@ def warn_if_constrained(params: Mapping[str, Tensor], space: Space, potential: P
         s.shape == s.free_shape and s.contains(params[s.name]) for s in bounded
     ):
         return
+    # Compare the potential (negative log density) of the values as given and after transforming.
     reread = {**params, **{site.name: site.transform()(params[site.name]) for site in bounded}}
     points = space.from_unconstrained(torch.stack([space.join(params), space.join(reread)]))
     given, meant = potential(points)[0].tolist()
