@@ -8,6 +8,9 @@ import numpy as np
 from nautilus import Sampler
 from scipy.special import ndtri
 
+# With no limit it had not finished after 12 minutes.
+TIMEOUT = 120
+
 
 def main():
     job = json.load(sys.stdin)
@@ -23,7 +26,7 @@ def main():
 
     start = time.perf_counter()
     sampler = Sampler(prior, log_likelihood, n_dim=3, vectorized=True, seed=job["seed"])
-    sampler.run()
+    sampler.run(timeout=TIMEOUT)
     points, log_weights, _ = sampler.posterior()
     seconds = time.perf_counter() - start
     weights = np.exp(log_weights - log_weights.max())

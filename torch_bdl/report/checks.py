@@ -113,8 +113,8 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
     if facts.findings.spiked:
         yield (
             "The density seems to be unbounded: the search for modes found a spike too narrow to "
-            "sample, as when a mixture's component shrinks onto tied data. The draws leave it "
-            "out and describe the other modes. To remove it, give each scale a lower bound, "
+            "sample, as when a mixture's component shrinks onto tied data. The sampler tries to "
+            "stay out of it, in the other modes. To remove it, give each scale a lower bound, "
             "such as the precision to which the data were rounded."
         )
     weights = facts.importance

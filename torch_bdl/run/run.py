@@ -151,17 +151,20 @@ class Run:
         settled = not isinstance(progress.stage, Sampling) or progress.stage.findings.settled
         runaway = target.runaway_sites(self.positions(progress), settled)
         facts = target.shapes, target.normalised, runaway, target.dtype
-        report, evidence = write_report(journal, progress, draws, *facts), None
-        if report.log_evidence is not None:
-            evidence = report.log_evidence - target.log_excess
+        report, stuck = write_report(journal, progress, draws, *facts), []
         messages = target.warnings_at(float(progress.stage.ensemble.potentials.median()))
         if self.state.draw_batches.count and target.judged and not runaway:
-            messages += collapsed(target.collapsed_sites(self._canonical_positions(progress)))
+            stuck = target.collapsed_sites(self._canonical_positions(progress))
+            messages += collapsed(stuck)
+        evidence = error = None
+        if report.log_evidence is not None and not stuck:  # In a spike it would mean nothing.
+            evidence, error = report.log_evidence - target.log_excess, report.log_evidence_error
         warned, notes = [*messages, *report.warnings], [*report.notes, *target.notes, *self.notes]
         framed = cast(Target, self.context.target_in(progress.frame))
         return replace(
             report,
             log_evidence=evidence,
+            log_evidence_error=error,
             warnings=warned,
             notes=notes,
             backend=framed.backend,
