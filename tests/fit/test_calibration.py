@@ -42,6 +42,20 @@ def test_a_regression_that_is_too_sure_is_widened():
     assert not verdict.warnings
 
 
+@pytest.mark.parametrize(("gain", "word"), [(20.0, "overconfident"), (0.1, "underconfident")])
+def test_a_classifier_that_is_beyond_calibration_draws_a_warning(gain, word):
+    logits = 3 * torch.randn(2000, 5)
+    found = prediction("categorical", logits, Categorical(logits=logits).sample(), [gain])
+    (warning,) = judge(found, None, final=False).warnings
+    assert word in warning
+
+
+def test_too_few_held_out_rows_draw_a_warning():
+    found = prediction("categorical", torch.randn(19, 5), torch.randint(5, (19,)), [1.0])
+    (warning,) = judge(found, None, final=False).warnings
+    assert "Only 19 rows" in warning
+
+
 def test_draws_that_were_still_improving_draw_a_warning():
     logits = 3 * torch.randn(1000, 5)
     found = prediction(

@@ -54,6 +54,8 @@ def test_targets_in_any_units_are_predicted_in_those_units():
     predictive, y = posterior.predict(x[340:]), torch.tensor(y[340:]).float()
     assert (predictive.mean - y).square().mean().sqrt() < 62  # least squares gives 53; the mean, 77
     assert abs(((predictive.cdf(y) - 0.5).abs() < 0.45).float().mean() - 0.9) < SIGMAS * 0.03
+    z = (y - predictive.mean) / predictive.stddev
+    assert abs(z.square().mean().sqrt().log()) < SIGMAS * math.sqrt(1 / (2 * 102) + 1 / (2 * 340))
     total, aleatoric, epistemic = posterior.uncertainty(x[340:])
     torch.testing.assert_close(
         (total, aleatoric + epistemic), (predictive.variance,) * 2, rtol=1e-3, atol=0
@@ -61,6 +63,23 @@ def test_targets_in_any_units_are_predicted_in_those_units():
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
     assert "0.weight[" not in str(posterior.report())
     assert "approximate" in said(posterior)
+
+
+def test_the_report_scores_the_calibrated_predictions_in_the_targets_units():
+    x = torch.randn(2400, 1)
+    # The validation rows are noisier, so that calibration has something to correct.
+    y = 1000 + 50 * x[:, 0] + torch.randn(2400) * torch.where(torch.arange(2400) < 400, 10, 30)
+    posterior = fit(
+        nn.Linear(1, 1), (x[:400], y[:400]), "gaussian", 0.02, validation=(x[400:], y[400:])
+    )
+    predictive, y = posterior.predict(x[400:]), y[400:]
+    scores = {
+        "rows": 2000,
+        "nll": -float(predictive.log_prob(y).mean()),
+        "rmse": float((predictive.mean - y).square().mean().sqrt()),
+        "coverage": float(((predictive.cdf(y) - 0.5).abs() < 0.45).float().mean()),
+    }
+    assert posterior.report().held_out == pytest.approx(scores, rel=1e-3)
 
 
 def test_a_classifier_knows_which_classes_it_has_not_seen():
@@ -94,7 +113,9 @@ def test_other_likelihoods_come_near_the_truth(likelihood, law):
     posterior = fit(nn.Linear(2, 1), (x[:400], y[:400]), likelihood)
     loss = law(x[400:, 0]).log_prob(y[400:]) - posterior.predict(x[400:]).log_prob(y[400:])
     assert loss.mean() < 0.05
-    assert (posterior.uncertainty(x[:5]).epistemic >= 0).all()
+    parts = posterior.uncertainty(x[400:])
+    # Three weights and 400 rows leave a share of the order of 1%.
+    assert 0.001 < (parts.epistemic / parts.total).median() < 0.05
 
 
 def test_a_loader_is_fitted_by_minibatches_and_logged(tmp_path, capsys):
@@ -110,6 +131,8 @@ def test_a_loader_is_fitted_by_minibatches_and_logged(tmp_path, capsys):
     )
     assert (posterior.predict(DataLoader(x[1300:], 50)).mode == y[1300:]).float().mean() > 0.92
     assert posterior.report().held_out["rows"] == 300
+    nll = -posterior.predict(x[1000:1300]).log_prob(y[1000:1300]).mean()
+    assert posterior.report().held_out["nll"] == pytest.approx(float(nll), rel=1e-4)
     assert "minibatches of 64" in said(posterior)
     assert re.search(r"Sampling[^:]*: 100%", capsys.readouterr().err)
     events = EventAccumulator(str(tmp_path / "trial_at_0")).Reload()
@@ -142,7 +165,9 @@ def test_a_trained_module_is_the_start_and_the_priors_centre():
     with torch.no_grad():
         module.weight.copy_(torch.tensor([[2.0, -2.0, 3.0]]))
         posterior = fit(module, (x, module(x) + 0.1 * torch.randn(200, 1)))
-    assert posterior.samples["weight"].median(0).values[0] == pytest.approx([2, -2, 3], abs=0.3)
+    weights = posterior.samples["weight"].median(0).values[0]
+    assert weights[:2] == pytest.approx([2, -2], abs=SIGMAS * 0.1 / math.sqrt(160))
+    assert weights[2] == pytest.approx(3, abs=0.3)
     assert "trained weights" in said(posterior)
 
 
@@ -186,15 +211,20 @@ def test_an_lstm_learns_a_sum():
 
     x = torch.randn(400, 3, 1)
     y = x.sum((1, 2)) / 2 + 0.1 * torch.randn(400)
-    assert (
-        fit(Summing(), (x[:200], y[:200]), num_particles=2).predict(x[200:]).mean - y[200:]
-    ).std() < 0.3
+    errors = fit(Summing(), (x[:200], y[:200]), num_particles=2).predict(x[200:]).mean - y[200:]
+    assert errors.square().mean().sqrt() < 0.3
 
 
 def test_inputs_that_say_nothing_of_the_targets_draw_a_warning():
     with pytest.warns(SamplingWarning, match="no better"):
         posterior = fit(nn.Linear(2, 1), (torch.randn(600, 2), torch.randn(600)))
     assert "Warning" in posterior.report()._repr_html_()
+
+
+def test_a_step_far_too_long_draws_a_warning():
+    x = torch.randn(100, 2)
+    with pytest.warns(SamplingWarning, match="sweeps blew up"):
+        fit(nn.Linear(2, 1), (x, x.sum(1)), effort=0.01, dynamics="mclmc", step_size=1e4)
 
 
 @pytest.mark.parametrize("middle", [nn.Tanh, lambda: nn.BatchNorm1d(4)])

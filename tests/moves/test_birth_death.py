@@ -38,6 +38,40 @@ def test_it_keeps_the_target_with_only_five_particles(generator):
     assert keeps_law(TARGET, move, generator, particles=5, ensembles=1000, repeats=1)
 
 
+class Wide:
+    """Offspring from N(0, 2²), whatever the parents. It records both."""
+
+    def __init__(self):
+        self.parents, self.offspring = [], []
+
+    def __call__(self, parents):
+        self.parents.append(parents)
+        return self
+
+    def draw(self, count, generator):
+        self.offspring.append(2 * torch.randn(count, 2, generator=generator))
+        return self.offspring[-1], torch.ones(count, dtype=torch.bool)
+
+    def log_density(self, x):
+        return -x.square().sum(1) / 8
+
+
+def test_offspring_are_accepted_as_often_as_the_metropolis_hastings_ratio_says(generator):
+    law, x = Wide(), TARGET.draw(200_000, generator)
+    births = birth_death_move(Ensemble.at(x, TARGET), TARGET, law, None, generator)[1].births
+    y = torch.cat(law.offspring)
+    ratios = (TARGET(x)[0] - TARGET(y)[0] + law.log_density(x) - law.log_density(y)).exp()
+    chances = ratios.clamp(max=1).double()
+    assert abs(births - chances.sum()) < SIGMAS * (chances * (1 - chances)).sum().sqrt()
+
+
+def test_the_parents_of_each_half_are_the_other_half_as_it_is_then(generator):
+    law, x = Wide(), TARGET.draw(200, generator)
+    moved = move_with(law, generator)(Ensemble.at(x, TARGET)).positions
+    assert not torch.equal(moved[:100], x[:100])
+    torch.testing.assert_close(law.parents, [x[100:], moved[:100]], rtol=0, atol=0)
+
+
 def test_control_a_halved_ratio_changes_the_law(generator, monkeypatch):
     monkeypatch.setattr(birth_death, "log_acceptance", lambda old, new: (old - new) / 2)
     assert not keeps_law(TARGET, move_with(LAWS["narrow kernels"], generator), generator)

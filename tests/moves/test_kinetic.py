@@ -40,6 +40,27 @@ def test_the_move_in_each_modes_metric_keeps_the_target(dense, copies, generator
     assert keeps_law(TARGET, mode_move(poor_fit(dense, copies), generator), generator, repeats=12)
 
 
+def test_one_step_is_accepted_with_malas_probability(generator):
+    proposed, step = [], 0.9
+
+    def potential(positions):
+        proposed.append(positions)
+        return TARGET(positions)
+
+    def log_flow(start, end):
+        potentials, gradients = TARGET(start)
+        return -potentials - ((end - start) / step + step / 2 * gradients).square().sum(1) / 2
+
+    x = TARGET.draw(500, generator).double()
+    sizes = DiagonalMetric(x.new_ones(2)), x.new_full((500,), step), 1
+    _, outcome = kinetic_move(
+        Ensemble.at(x, TARGET), potential, *sizes, None, generator, jitter=False
+    )
+    (y,) = proposed
+    expected = (log_flow(y, x) - log_flow(x, y)).exp().clamp(max=1)
+    torch.testing.assert_close(outcome.acceptance, expected)
+
+
 def test_control_a_halved_energy_error_changes_the_law(generator, monkeypatch):
     probability = kinetic._probability
     monkeypatch.setattr(kinetic, "_probability", lambda ratio: probability(ratio / 2))

@@ -208,6 +208,21 @@ def test_minibatch_gradients_are_unbiased(generator):
     assert errors.abs().max() < 5
 
 
+@pytest.mark.parametrize("block_rows", [3, 100])
+def test_a_pass_of_tempered_minibatches_averages_to_the_whole_potential(block_rows, generator):
+    x, y = torch.randn(40, 3), torch.randn(40)
+    model = BayesianNetwork(mlp().double(), batch_size=8, temperature=0.3)
+    target = network_target(model, x, y)
+    target.block_rows = block_rows
+    positions, estimate = target.draw_start(1, generator), target.estimates(5, generator)
+    parts = zip(*(estimate(positions) for _ in range(5)), strict=True)
+    whole = BayesianNetwork(model.module, temperature=0.3)
+    torch.testing.assert_close(
+        tuple(torch.cat(part).mean(0) for part in parts),
+        pyro_potential(whole, target, positions[0], x, y),
+    )
+
+
 @pytest.mark.parametrize("jit_compile", [False, True])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_nuts_and_predictive_run_the_same_model(jit_compile):

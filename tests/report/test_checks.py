@@ -1,5 +1,6 @@
 """Runs that are spoilt on purpose must say so."""
 
+import math
 import warnings
 
 import pyro
@@ -9,8 +10,14 @@ import torch
 from pyro.infer import MCMC
 
 from benchmarks import targets
-from tests.running import finish, lopsided, sample
+from tests.running import SIGMAS, finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
+from torch_bdl.report.checks import Facts, find_warnings
+from torch_bdl.report.estimates import Estimates
+from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.sampler.loop import Tally
+from torch_bdl.sampler.stage import Findings
+from torch_bdl.sampler.sweep import Tuning
 
 
 def warnings_of(*args, **options):
@@ -19,6 +26,59 @@ def warnings_of(*args, **options):
 
 def mostly_light():
     return {"x": torch.where(torch.arange(256) < 243, -4.0, 4.0), "scale": torch.ones(256)}
+
+
+def estimates(**changes):
+    """Of x, V and two modes' weights, from independent draws unless changed."""
+    fields = {"mean": 0.5, "sd": 1.0, "time": 1.0, "least_time": 1.0, "r_hat": 1.0, "drift": 0.0}
+    return Estimates(**{k: torch.tensor(v).expand(4) for k, v in (fields | changes).items()})
+
+
+def one_heavy_offspring(share):
+    weights = torch.tensor([share] + [(1 - share) / 2999] * 2999)
+    return ImportanceWeights.of(weights.log(), None)
+
+
+HEALTHY = Facts(
+    tuning=Tuning("kinetic", "metropolis", torch.ones(2)),
+    findings=Findings(),
+    budget=500,
+    draws=800,
+    length=100,
+    estimates=estimates(),
+    values=1,
+    name=str,
+    tally=Tally(moves=1000, offers=1000, births=800),
+    importance=None,
+    imbalance=0.0,
+    imprecision=0.0,
+    runaway=[],
+    outputs=None,
+)
+# The words of a warning, the facts as a function of one number, a harmless number and a bad one.
+FAULTS = [
+    ("moved by +0.25", lambda v: {"estimates": estimates(drift=[0, v, 0, 0])}, 0.15, 0.25),
+    ("moved by -0.25", lambda v: {"estimates": estimates(drift=[0, v, 0, 0])}, -0.15, -0.25),
+    ("still drifting", lambda v: {"estimates": estimates(drift=[0, 0, v, -v])}, 0.008, 0.012),
+    ("probably missed", lambda v: {"findings": Findings(unseen=v)}, 0.008, 0.012),
+    ("landed on mass", lambda v: {"importance": one_heavy_offspring(v)}, 0.08, 0.12),
+    ("R-hat is 1.06", lambda v: {"estimates": estimates(r_hat=v, least_time=1.1)}, 1.04, 1.06),
+    ("ESS is low: 364", lambda v: {"estimates": estimates(time=v)}, 1.8, 2.2),
+    ("chains disagree", lambda v: {"outputs": estimates(r_hat=v)}, 1.15, 1.25),
+    ("predictions is low: 400", lambda v: {"outputs": estimates(time=v, least_time=v)}, 1.5, 2.0),
+    ("1.2% of the local moves were", lambda v: {"tally": Tally(moves=1000, divergent=v)}, 8, 12),
+    ("6.0% of the local moves met", lambda v: {"tally": Tally(moves=1000, non_finite=v)}, 40, 60),
+    ("only good to about 0.6", lambda v: {"imprecision": v}, 0.4, 0.6),
+    ("too far apart", lambda v: {"tally": Tally(offers=1000, isolated=v)}, 400, 600),
+    ("far from the posterior", lambda v: {"imbalance": v}, 0.6, 0.8),
+]
+
+
+@pytest.mark.parametrize(("words", "change", "harmless", "bad"), FAULTS, ids=[f[0] for f in FAULTS])
+def test_each_check_warns_just_past_its_limit_and_not_before(words, change, harmless, bad):
+    assert find_warnings(HEALTHY._replace(**change(harmless))) == []
+    (message,) = find_warnings(HEALTHY._replace(**change(bad)))
+    assert words in message
 
 
 def test_healthy_runs_seldom_warn():
@@ -46,6 +106,10 @@ def test_without_birth_death_the_weights_stay_as_they_began_and_the_run_says_so(
     assert kernel.report().births == 0
     for part in ("Birth-death is off", "R-hat is", "n_eff of Pyro's summary() overstates"):
         assert part in message
+    # No particle changes its mode, so all its draws together are worth one.
+    shares = (samples["x"] < 0).double().view(-1, 256).mean(0)
+    for mode in kernel.report().modes:
+        assert mode.weight_error == pytest.approx(float(shares.std()) / math.sqrt(256), rel=0.05)
 
 
 def test_weights_that_are_still_drifting():
@@ -83,6 +147,7 @@ def test_a_spike_of_unbounded_density_is_left_out_and_reported():
     kernel, samples = sample(model, initial_particles=start)
     assert "seems to be unbounded" in " ".join(kernel.report().warnings)
     assert (samples["log_sd"] < -5).double().mean() < 0.01
+    assert abs(samples["log_sd"].median()) < SIGMAS * math.sqrt(math.pi / 2560)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
@@ -121,14 +186,23 @@ def test_an_improper_posterior_is_called_so(kind, tmp_path):
 
 
 def test_a_vast_but_proper_posterior_is_not_called_improper():
-    assert "improper" not in warnings_of(lambda: pyro.sample("mass", dist.Normal(6e15, 1e15)), 512)
+    kernel, samples = sample(lambda: pyro.sample("mass", dist.Normal(6e15, 1e15)), 512)
+    assert "improper" not in " ".join(kernel.report().warnings)
+    z = samples["mass"] / 1e15 - 6
+    assert abs(z.mean()) < SIGMAS * math.sqrt(2 / 512)
+    assert abs(z.std() - 1) < SIGMAS * math.sqrt(1 / 512)
 
 
 def test_slow_mixing_with_an_ess_in_the_thousands_is_a_note(set_number):
     set_number("most_thinning", 1)
     model = lambda: pyro.sample("x", dist.Normal(0.0, 1.0))  # noqa: E731
-    report = sample(model, 12_800, dynamics="mala", step_size=0.4, birth_death=None)[0].report()
+    kernel, samples = sample(model, 12_800, dynamics="mala", step_size=0.4, birth_death=None)
+    report, x = kernel.report(), samples["x"].view(50, 256)
     assert 1000 < report.ess["x"] < 6400
+    # The particles are independent, so the spread of their means gives the error.
+    error = float(x.mean(0).std()) / math.sqrt(256)
+    assert report.mcse["x"] == pytest.approx(error, rel=SIGMAS / math.sqrt(2 * 255))
+    assert report.ess["x"] == pytest.approx(float(x.var() / report.mcse["x"] ** 2), rel=1e-3)
     assert not any("ESS" in warning or "R-hat" in warning for warning in report.warnings)
     assert any("overstates" in note for note in report.notes)
 

@@ -1,5 +1,6 @@
 import math
 
+import pytest
 import torch
 
 from tests.running import SIGMAS
@@ -30,6 +31,14 @@ def test_its_error_is_true():
     results = [bridged(*log_weights(2.0, 10)) for _ in range(100)]
     scores = torch.tensor([(estimate - 5) / error for estimate, error in results])
     assert abs(scores.square().mean().sqrt() - 1) < SIGMAS / math.sqrt(200)
+
+
+def test_importance_sampling_gives_the_mean_weight_and_its_standard_error():
+    logs = 0.5 * torch.randn(4000).double()
+    found = ImportanceWeights.of(logs[1000:], ImportanceWeights.of(logs[:1000], None))
+    weights = logs.exp()
+    error = weights.std(correction=0) / math.sqrt(4000) / weights.mean()
+    assert found.log_evidence() == pytest.approx((float(weights.mean().log()), float(error)))
 
 
 def test_laws_that_do_not_overlap_give_none():

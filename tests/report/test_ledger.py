@@ -59,6 +59,13 @@ def test_ess_r_hat_and_error_agree_with_arviz(correlation):
     assert estimates.r_hat[0] == pytest.approx(arviz.rhat(chains, method="split"), abs=1e-5)
 
 
+def test_chains_that_stay_apart_have_a_long_time_although_each_is_white_noise():
+    draws = torch.randn(100, 256, 1) + 0.5 * torch.randn(256, 1)
+    # A fifth of the variance never decays, so the time is 1 + 99 / 5.
+    time = estimate(ledger_of(draws)).time[0]
+    assert time == pytest.approx(20.8, rel=SIGMAS * math.sqrt(2 / 255))
+
+
 def test_a_drift_is_told_from_noise():
     draws = autoregression(0.0, 40)
     assert estimate(ledger_of(draws + torch.linspace(0, 0.5, 40).view(-1, 1, 1))).drift[0] > 0.1

@@ -1,3 +1,4 @@
+import os
 import sys
 
 import arviz
@@ -11,8 +12,9 @@ from tests.running import SIGMAS, finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, to_arviz
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def mcmc():
+    pyro.set_rng_seed(int(os.environ.get("TEST_SEED", "0")))  # This runs before `seed` does.
     return finish(BirthDeathLangevin(lopsided), 10_240)
 
 
@@ -52,8 +54,8 @@ def test_to_arviz_names_what_is_missing(monkeypatch):
         to_arviz(mcmc)
 
 
-def test_assign_modes_names_a_missing_site():
-    kernel, samples = sample(lopsided, 10)
+def test_assign_modes_names_a_missing_site(mcmc):
+    kernel, samples = mcmc.kernel, mcmc.get_samples()
     with pytest.raises(ValueError, match=r"lacks \['scale'\]"):
         kernel.assign_modes({"x": samples["x"]})
 

@@ -28,13 +28,21 @@ def test_the_defaults_find_the_modes_their_weights_and_the_evidence(name):
     spread = squares.std(0) if known.kurtosis is None else (known.kurtosis - 1).sqrt()
     assert ((squares.mean(0) - 1).abs() < SIGMAS * spread * math.sqrt(3 / DRAWS)).all()
     assert len(report.modes) == len(known.weights)
-    assert abs(report.log_evidence - known.log_evidence) < 0.05
+    reported = torch.tensor([mode.weight for mode in report.modes])
+    for share, weight in zip(*(w.sort().values for w in (reported, known.weights)), strict=True):
+        assert abs(share - weight) <= share_tolerance(weight, DRAWS) + 1e-6
+    # The 0.002 allows for rounding, and for far tails that no offspring reached.
+    limit = min(0.05, SIGMAS * report.log_evidence_error + 0.002)
+    assert abs(report.log_evidence - known.log_evidence) < limit
 
 
 def test_all_24_orderings_of_four_components_have_one_weight():
     _, samples = sample(targets.mixture_posterior(4), 5120)
     shares = targets.ordering_shares(samples["mean"])
     assert (shares - 1 / 24).abs().max() < share_tolerance(1 / 24, 5120)
+    # Relabelling at random makes any draws pass that. Each mean has 40 rows of sd 1.
+    means = samples["mean"].sort(1).values
+    assert means.median(0).values == pytest.approx([0, 5, 10, 15], abs=SIGMAS / math.sqrt(40))
 
 
 def test_a_start_in_the_lighter_mode_is_corrected_in_100_dimensions():
@@ -97,6 +105,8 @@ def test_approximate_settings_learn_their_sizes_and_say_what_they_are(options):
     kernel, samples = sample(lopsided, 1280, **options)
     wide = samples["x"][samples["x"] > 0]
     assert abs(wide.mean() - 4) < SIGMAS / math.sqrt(128)
+    assert abs(wide.std() - 1) < SIGMAS / math.sqrt(2 * 128)
+    assert abs(len(wide) / 1280 - 0.7) < share_tolerance(0.7, 256)
     assert any("approximate" in note for note in kernel.report().notes)
 
 

@@ -10,6 +10,7 @@ import torch
 from benchmarks import mixtures, targets
 from tests.running import SIGMAS, finish, sample, share_tolerance
 from torch_bdl import BirthDeathLangevin, plots, sample_discrete
+from torch_bdl.report.evidence import ImportanceWeights
 
 Y = mixtures.clusters(3, 15, columns=1).flatten()
 
@@ -97,6 +98,14 @@ def test_draws_are_relabelled_uniformly_and_each_copy_is_a_mode(fitted):
     assert [mode.weight for mode in report.modes] == pytest.approx([1 / 6] * 6)
     means = torch.stack([mode.mean["mean"] for mode in report.modes])
     assert (samples["mean"] - means[kernel.assign_modes(samples)]).abs().max() < 2
+
+
+def test_bridge_sampling_counts_the_copies_as_importance_sampling_does(fitted, monkeypatch):
+    first = fitted[0].report()
+    monkeypatch.setattr(ImportanceWeights, "log_evidence", lambda _: None)
+    second = fitted[0]._run.report()
+    error = first.log_evidence_error + second.log_evidence_error  # They share their offspring.
+    assert 0 < abs(first.log_evidence - second.log_evidence) < SIGMAS * error < math.log(2)
 
 
 def test_relabelled_draws_are_the_solutions(fitted):
