@@ -42,6 +42,13 @@ def test_a_regression_that_is_too_sure_is_widened():
     assert not verdict.warnings
 
 
+def test_intervals_that_calibration_leaves_too_narrow_draw_a_warning():
+    x = 5 * torch.randn(50, 1)
+    y, noise = x[:, 0] + torch.randn(50), torch.tensor([0.1])
+    verdict = judge(prediction("gaussian", x, y, [1.0], noise_scale=noise), None, final=False)
+    assert "90% intervals cover only" in verdict.warnings[-1]
+
+
 @pytest.mark.parametrize(("gain", "word"), [(20.0, "overconfident"), (0.1, "underconfident")])
 def test_a_classifier_that_is_beyond_calibration_draws_a_warning(gain, word):
     logits = 3 * torch.randn(2000, 5)

@@ -23,7 +23,9 @@ MIN_GAIN, MIN_Z_SCORE = 0.05, 3.0
 # The gain in nats for training rows. It is larger, as even a finished run keeps improving on them.
 NOTABLE_IN_TRAINING = 0.3
 # Warn if the sharpness is above this or below its inverse: the correction is too large to trust.
-MAX_SHARPNESS = 4.0
+MAX_SHARPNESS = 3.5
+# Warn if a regression's 90% intervals clearly cover less than this share of the held-out targets.
+MIN_COVERAGE = 0.8
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,6 +91,12 @@ def judge(prediction: Prediction, units: Units | None, final: bool, warm: bool =
         figures["rmse"] = float((predictive.mean - y).square().mean().sqrt())
         figures["coverage"] = float(((predictive.cdf(y) - 0.5).abs() < 0.45).double().mean())
     warnings = list(_warnings(predictive, y, scores, sharpness))
+    error = math.sqrt(MIN_COVERAGE * (1 - MIN_COVERAGE) / len(y))
+    if figures.get("coverage", 1.0) < MIN_COVERAGE - MIN_Z_SCORE * error:
+        warnings.append(
+            f"The 90% intervals cover only {figures['coverage']:.0%} of the held-out targets, even "
+            "after calibration. Raise effort, or use a smaller network."
+        )
     if final:
         warnings += still_learning(prediction)
     return Verdict(sharpness, figures, warnings, scores)

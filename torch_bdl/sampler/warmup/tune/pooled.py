@@ -15,6 +15,7 @@ from torch_bdl.core.gaussians import Gaussians, Partition
 from torch_bdl.sampler.long_stage import LongStage, Sweeps
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Sampling, Tuning
+from torch_bdl.sampler.warmup.basins.basins import Basins
 from torch_bdl.sampler.warmup.basins.groups import lowest_by, refined
 from torch_bdl.sampler.warmup.found import Found
 from torch_bdl.sampler.warmup.numbers import WARMUP
@@ -24,6 +25,11 @@ from torch_bdl.sampler.warmup.tune.mixing import Mixing
 from torch_bdl.sampler.warmup.tune.modes import joined_by_crossings, missing_weight
 from torch_bdl.sampler.warmup.tune.round import one_round, settled_part
 from torch_bdl.sampler.warmup.tune.tuner import Tuner
+
+DROPPED = (
+    "Warm-up removed a few particles from places that few starting points reached, and whose "
+    "weight it estimated at under 1 in 1,000."
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class Pooled(LongStage):
         mixing: Mixing,
         context: Context,
     ) -> "Pooled":
+        history = without_unlikely_basins(history, found.basins, context)
         if (cell := context.frame.cell) is not None:
             context.enter(replace(context.frame, cell=replace(cell, confines=False)))
         step = tuner.step_sizes.min().unsqueeze(0)
@@ -106,6 +113,22 @@ class Pooled(LongStage):
         unseen = missing_weight(self.found, modes, ensemble, None, context)
         context.note(partition=modes, unseen=min(unseen, apart) if modes.count == 1 else unseen)
         return frozen(ensemble, tuning, self.mixing, False, context)
+
+
+def without_unlikely_basins(
+    history: Sequence[Ensemble], basins: Basins, context: Context
+) -> Sequence[Ensemble]:
+    """Drop the particles in basins that are light and that few explorers reached.
+
+    Balance gave those basins more particles than their weight, for birth-death to remove. That has
+    failed, and one particle that stays in such a basin would distort the sds.
+    """
+    unlikely = ~basins.heavy & (basins.hits < WARMUP.rare_share * basins.hits.sum())
+    dropped = unlikely[basins.gaussians.nearest(history[-1].positions)]
+    if not 0 < dropped.double().mean() < WARMUP.rare_share:
+        return history
+    context.note(notes=(*context.findings.notes, DROPPED))
+    return [past.take((~dropped).nonzero().squeeze(1)) for past in history]
 
 
 def disagreement(history: Sequence[Ensemble], count: int) -> float:
