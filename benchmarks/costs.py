@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import multiprocessing
+import os
 import random
 import resource
 import tempfile
@@ -16,6 +17,8 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.api import StreamingMCMC
 
 from benchmarks import targets
+from benchmarks.applied import data_of
+from benchmarks.run_pyro import model_of
 from torch_bdl import BirthDeathLangevin
 from torch_bdl.report.journal import Journal
 from torch_bdl.run.run import Run
@@ -63,9 +66,14 @@ def growth():
     )
 
 
-def threaded(count, rows):
+def threaded(count, name):
     torch.set_num_threads(count)
-    return run(rows)[0]
+    if name != "radon":
+        return run(name // 3)[0]
+    model = model_of("radon_mn", data_of("radon_mn", os.environ["DATA"]))
+    start = time.perf_counter()
+    MCMC(BirthDeathLangevin(model, seed=0), 10_000, 500, disable_progbar=True).run()
+    return time.perf_counter() - start
 
 
 def spin():
@@ -74,17 +82,21 @@ def spin():
 
 
 def threads():
-    """One thread and two, with the cores idle and with another job on one of them."""
-    print("| rows | machine | one thread, s | two, s |\n|---|---|---|---|")
-    for rows, busy in itertools.product((67, 3000), (False, True)):
+    """One thread and two, with the cores idle and with another job on one of them.
+
+    Radon is included if $DATA names a folder with posteriordb/radon_mn.json.
+    """
+    print("| Example 3's rows, or radon | machine | one thread, s | two, s |\n|---|---|---|---|")
+    names = [9000, *["radon"] * bool(os.environ.get("DATA"))]
+    for name, busy in itertools.product(names, (False, True)):
         other = PROCESSES.Process(target=spin if busy else time.time, daemon=True)
         other.start()
         with PROCESSES.Pool(1, maxtasksperchild=1) as pool:
-            times = pool.starmap(threaded, [(1, rows), (2, rows)] * 2, chunksize=1)
+            times = pool.starmap(threaded, [(1, name), (2, name)] * 2, chunksize=1)
         other.kill()
         one, two = sum(times[::2]) / 2, sum(times[1::2]) / 2
         print(
-            f"| {3 * rows:,} | {'busy' if busy else 'idle'} | {one:.1f} | {two:.1f} |", flush=True
+            f"| {name} | {'busy' if busy else 'idle'} | {one:.1f} | {two:.1f} |", flush=True
         )
 
 
@@ -113,7 +125,7 @@ def shares():
         return "sweeps" if progress.warm else "warm-up"
 
     clock(checkpoint.CheckpointFile, "write", "checkpoints")
-    for owner, method in ((Journal, "after_sweep"), (Journal, "after_hand_out"), (Run, "report")):
+    for owner, method in ((Journal, "after_sweep"), (Journal, "after_batch"), (Run, "report")):
         clock(owner, method, "diagnostics")
     clock(loop, "advance", phase)
     clock(ModelTarget, "__call__", lambda *_: "gradients" if warm[0] else "early gradients")

@@ -64,6 +64,9 @@ class Numbers:
     agreeing: int = 9
     # The number of each proposer's probes that are optimised, for each of two selection criteria.
     followed: int = 48
+    # Modes of one width differ in their hits by up to this factor, from where they lie in the
+    # prior. A larger difference suggests narrow modes, and probes are repeated up to this often.
+    uneven_hits: float = 10.0
     # The narrowest mode that is looked for inside another, as a fraction of that one's width.
     narrowest_core: float = 0.01
     # The largest shift of a probe away from a known mode, relative to their distance. It is ρ² / (1

@@ -96,7 +96,9 @@ def _probed_starts(found: Found, context: Context) -> Starts | None:
         return None
     known, first, parts = found.basins.gaussians, found.ends.lineage_count, []
     for propose, thorough in proposers.PROBES:
-        points = unexplained(propose(found, context), found, context)
+        for _ in range(1 if thorough else _probe_repeats(found)):
+            if (points := unexplained(propose(found, context), found, context)).size:
+                break
         if points.size:
             starts = Starts.of(points, (0.0, float(thorough)), first)
             # The gradient is 0 at a peak, so take the scales from the nearest Gaussian.
@@ -106,3 +108,10 @@ def _probed_starts(found: Found, context: Context) -> Starts | None:
         return None
     starts = reduce(Starts.joined, parts)
     return replace(starts, in_modes=starts.ensemble.size)
+
+
+def _probe_repeats(found: Found) -> int:
+    """If some heavy modes were far harder to reach than others, the next may be harder still."""
+    weights, ratio = found.basins.gaussians.weights, WARMUP.uneven_hits
+    hits = found.basins.hits[weights > weights.max() / ratio].clamp(min=1)
+    return round(min(max(float(hits.max() / hits.min()) / ratio, 1), ratio))

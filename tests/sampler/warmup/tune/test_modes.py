@@ -26,3 +26,11 @@ def test_a_mode_too_light_to_hold_a_particle_is_still_one(seed):
     parts = torch.distributions.Normal(torch.tensor([[0.0], [20.0]]), 1.0)
     known = targets.mixture(torch.tensor([1.0, 1e-5]), torch.distributions.Independent(parts, 1), 9)
     assert count_modes(known, [[0.0], [20.0]], [[1.0], [1.0]], torch.randn(2000, 1), seed) == 2
+
+
+def test_a_gaussian_in_one_modes_tail_does_not_link_it_to_another(seed):
+    parts = torch.distributions.Normal(torch.tensor([[0.0], [20.0]]), 1.0)
+    known = targets.mixture(torch.tensor([0.6, 0.4]), torch.distributions.Independent(parts, 1), 9)
+    draws = torch.randn(2000, 1) + 20 * (torch.arange(2000) >= 1200).unsqueeze(1)
+    means, scales = [[0.0], [20.0], [25.5]], [[1.0], [1.0], [0.5]]
+    assert count_modes(known, means, scales, draws, seed) == 2

@@ -31,7 +31,9 @@ def partition(gaussians: Gaussians, points: Ensemble, context: Context) -> Parti
     # A Gaussian that holds hardly a particle, and whose mean is no peak, was fitted to outliers.
     slopes = gaussians.metric(own).whiten(context.at(gaussians.means).gradients)
     stray = (shares.mean(1) < 1 / WARMUP.particles) & (slopes.square().sum(1) > gaussians.dim)
-    joined[shares.sum(1).argmax()] |= stray
+    # It joins the heaviest, unless it is part of another mode already: it must not link the two.
+    groups = connected(joined)
+    joined[shares.sum(1).argmax()] |= ~torch.isin(groups, groups[~stray])
     modes = connected(joined)
     return Partition(gaussians, modes, int(modes.max()) + 1)
 
