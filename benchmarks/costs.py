@@ -95,9 +95,7 @@ def threads():
             times = pool.starmap(threaded, [(1, name), (2, name)] * 2, chunksize=1)
         other.kill()
         one, two = sum(times[::2]) / 2, sum(times[1::2]) / 2
-        print(
-            f"| {name} | {'busy' if busy else 'idle'} | {one:.1f} | {two:.1f} |", flush=True
-        )
+        print(f"| {name} | {'busy' if busy else 'idle'} | {one:.1f} | {two:.1f} |", flush=True)
 
 
 def streaming():

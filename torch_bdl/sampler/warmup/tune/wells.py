@@ -26,7 +26,9 @@ def independent_wells(found: Found, context: Context) -> list[Tensor]:
     # Components with several entries belong to a mixture. They compete for the data, so they are
     # not independent.
     mixture = cell and any(f.permuted and f.singles.shape[1] > 1 for f in cell.factors)
-    crowded = found.incomplete and (found.scattered > 0.6 or found.basins.lost)
+    # Similar wells pass for a near symmetry, which folds many of their basins into one.
+    usual_scatter = 0.2 if context.near_cell else 0.6
+    crowded = found.incomplete and (found.scattered > usual_scatter or found.basins.lost)
     if mixture or not (crowded and effort.has_exact_moves(context)):
         return []
     points = arrived(found)
