@@ -155,7 +155,7 @@ def test_a_chain_that_starts_dead_is_replaced():
             birth_death=birth_death,
             **options,
         )
-        assert ("from others: 0." not in said(posterior)) == alive
+        assert ("worse than the rest: 0." not in said(posterior)) == alive
         assert not alive or posterior.samples["0.bias"].min() > -20
 
 
