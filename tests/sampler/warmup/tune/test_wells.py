@@ -24,7 +24,7 @@ def test_twelve_independent_choices_get_their_weights_and_the_evidence(width):
     report, shares = kernel.report(), (samples["x"] > 0).double().mean(0)
     assert (shares - 0.7).abs().max() < share_tolerance(0.7, DRAWS)
     assert abs(report.log_evidence) < SIGMAS * report.log_evidence_error
-    assert any("12 parts" in note for note in report.notes)
+    assert any("12 nearly independent groups" in note for note in report.notes)
 
 
 def test_choices_that_are_weakly_coupled_keep_their_coupling():
