@@ -64,7 +64,7 @@ class Runner:
     ) -> Draws:
         """Sample on `tasks[0]`, with `tasks[1]` held out, from the particles `start` if given."""
         setup, plan, done = self.setup, self.plan, self.sweeps
-        chains = plan.chains if start is None else len(next(iter(start.values())))
+        chains = plan.chains
         likelihood: Any = setup.likelihood
         model = BayesianNetwork(
             setup.module, likelihood, 1.0, schedule.batch_size, schedule.temperature or 1

@@ -37,10 +37,8 @@ def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
     setup, options = runner.setup, runner.options
     varied = options.get("birth_death", True) is not None and not setup.began_in_release_0_2
     trials = list(try_each(runner, prior, varied))
-    trial, all_chains = (
-        better_trial(trials, setup.began_in_release_0_2),
-        [*range(runner.plan.chains)],
-    )
+    trial = better_trial(trials, setup.began_in_release_0_2)
+    all_chains = list(range(runner.plan.chains))
     survivors = Survivors(all_chains, all_chains)
     if varied and trial.settings:  # Only AdamW chains have settings to inherit.
         survivors = birth_death(trial.scores)
