@@ -14,7 +14,7 @@ from pyro.infer import MCMC, NUTS
 from pyro.ops.stats import effective_sample_size
 
 from torch_bdl import BirthDeathLangevin
-from torch_bdl.target.gradient import LOOPED_COST, BatchedGradient
+from torch_bdl.target.evaluate.gradient import LOOPED_COST, BatchedGradient
 
 TIMES = torch.linspace(0, 4, 12)
 DATA = 2 * (-0.7 * TIMES).exp() + 0.1 * (9 * TIMES).sin()

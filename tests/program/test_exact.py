@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pack_padded_sequence
 from tests.running import model_target
 from torch_bdl.program import UntraceableError, compiled, trace
 from torch_bdl.program.native.segments import Segment
-from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.evaluate.rowwise import Rowwise
 
 TABLE = torch.tensor([0.5, 1.5, 4.0, 2.0])
 

@@ -17,7 +17,7 @@ from tests.running import SIGMAS, assert_lopsided, lopsided, model_target, sampl
 from torch_bdl.program import compiled, trace
 from torch_bdl.program.native import functions, fuse, machine, segments
 from torch_bdl.program.native.tape import Tape
-from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.evaluate.rowwise import Rowwise
 
 aten = torch.ops.aten
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)

@@ -16,7 +16,7 @@ from tests.running import model_target
 from tests.target.zoo import ZOO, Y, observe
 from torch_bdl.program import Program
 from torch_bdl.target import BoundModel, ModelTarget, TargetOptions
-from torch_bdl.target import gradient as gradient_module
+from torch_bdl.target.evaluate import gradient as gradient_module
 from torch_bdl.target.state import validation
 
 
@@ -348,7 +348,9 @@ def test_jit_compile_without_a_compiler_warns_and_goes_on(monkeypatch):
         return fail
 
     monkeypatch.setattr(torch, "compile", compile_without_a_compiler)
-    monkeypatch.setattr("torch_bdl.target.rowwise.compiled", lambda program: None)  # as on a GPU
+    monkeypatch.setattr(
+        "torch_bdl.target.evaluate.rowwise.compiled", lambda program: None
+    )  # as on a GPU
     with pytest.warns(UserWarning, match="jit_compile=True has no effect"):
         target = zoo_target("positive", jit_compile=True)
     assert torch.equal(target.probe(), zoo_target("positive").probe())

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torch_bdl.target.contraction import sum_out
-from torch_bdl.target.rowwise import is_numerical_fault
+from torch_bdl.target.evaluate.rowwise import is_numerical_fault
 from torch_bdl.target.sites import Site, split
 from torch_bdl.target.state import validation
 from torch_bdl.target.supports import (

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_bdl.target.adapted import Adapt
 from torch_bdl.target.density import GuardData, SetLatents, enumerate_in_parallel
-from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.evaluate.rowwise import Rowwise
 from torch_bdl.target.sites import Site, check_particles
 from torch_bdl.target.state import validation
 from torch_bdl.target.supports import Message

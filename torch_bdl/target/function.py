@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_bdl.target.evaluate.gradient import BatchedGradient
+from torch_bdl.target.evaluate.rowwise import is_numerical_fault, is_undefined
+from torch_bdl.target.evaluate.traced import TracedTarget
 from torch_bdl.target.fingerprint import digest
-from torch_bdl.target.gradient import BatchedGradient
 from torch_bdl.target.inputs import TargetOptions
-from torch_bdl.target.rowwise import is_numerical_fault, is_undefined
 from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
 from torch_bdl.target.start import finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, no_collection, private_rng
-from torch_bdl.target.traced import TracedTarget
 
 # With no prior to draw from, particles start around `initial_params` at scales in this range.
 SPREAD = (1.0, 10.0)

@@ -10,9 +10,10 @@ from torch_bdl.core.frame import Centring, Hierarchy
 from torch_bdl.target.adapted import Adapt
 from torch_bdl.target.density import Density
 from torch_bdl.target.diagnosis import check_as_pyro_does, check_summable, explain_infinite
+from torch_bdl.target.evaluate.framed import Recentred
+from torch_bdl.target.evaluate.gradient import BatchedGradient
+from torch_bdl.target.evaluate.traced import TracedTarget
 from torch_bdl.target.fingerprint import digest
-from torch_bdl.target.framed import Recentred
-from torch_bdl.target.gradient import BatchedGradient
 from torch_bdl.target.initial import ATTEMPTS, from_strategy, warn_if_constrained
 from torch_bdl.target.inputs import BoundModel, TargetOptions
 from torch_bdl.target.pooling import Pooling
@@ -21,7 +22,6 @@ from torch_bdl.target.space import Space
 from torch_bdl.target.start import PriorStart, finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, no_collection, private_rng
 from torch_bdl.target.survey import survey_model
-from torch_bdl.target.traced import TracedTarget
 
 # This fraction of the particles starts near `initial_params`, at scales in this range.
 NEAR_SHARE, NEAR = 0.25, (1e-3, 0.3)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_bdl.target.density import score
 from torch_bdl.target.discrete import sample_discrete
-from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.evaluate.rowwise import Rowwise
 from torch_bdl.target.state import private_rng, validation
 from torch_bdl.target.supports import counted
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_bdl.core.frame import Centring, Hierarchy, conditional
 from torch_bdl.target.density import Density
-from torch_bdl.target.framed import Recentred
-from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.evaluate.framed import Recentred
+from torch_bdl.target.evaluate.rowwise import Rowwise
 from torch_bdl.target.sites import Site
 from torch_bdl.target.state import private_rng, validation
 from torch_bdl.target.supports import location_and_scale, standardised

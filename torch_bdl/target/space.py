@@ -12,7 +12,7 @@ from torch.distributions.transforms import identity_transform
 
 from torch_bdl.program import UntraceableError, varying_outputs
 from torch_bdl.target.density import Chooser, latents_of
-from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.evaluate.rowwise import Rowwise
 from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
 from torch_bdl.target.state import private_rng
 from torch_bdl.target.supports import bounds, support_of

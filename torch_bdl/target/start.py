@@ -10,7 +10,7 @@ from torch.distributions import biject_to
 
 from torch_bdl.core.ensemble import Potential, cycled, normal_like, uniform_like
 from torch_bdl.target.density import latents_of
-from torch_bdl.target.rowwise import Rowwise
+from torch_bdl.target.evaluate.rowwise import Rowwise
 from torch_bdl.target.sites import Site, split
 from torch_bdl.target.state import draw_seed, private_rng
 from torch_bdl.target.supports import is_real, support_of

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 from torch.distributions.constraints import Constraint
 
-from torch_bdl.target.rowwise import is_numerical_fault, is_undefined
+from torch_bdl.target.evaluate.rowwise import is_numerical_fault, is_undefined
 from torch_bdl.target.sites import Site
 from torch_bdl.target.state import private_rng, validation
 from torch_bdl.target.supports import Message, counted, layers, location_and_scale, support_of

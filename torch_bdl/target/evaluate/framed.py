@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.sampler.stage import Problem
 from torch_bdl.target.base import Target
-from torch_bdl.target.gradient import DIFFERED, BatchedGradient
+from torch_bdl.target.evaluate.gradient import DIFFERED, BatchedGradient
 from torch_bdl.target.start import finite_draws
 
 

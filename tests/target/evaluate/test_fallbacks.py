@@ -9,8 +9,8 @@ import torch
 
 from tests.running import model_target, sample
 from torch_bdl.core.frame import Frame
-from torch_bdl.target import gradient as gradient_module
-from torch_bdl.target.rowwise import MAX_PATHS, RETRACE_AFTER, Rowwise
+from torch_bdl.target.evaluate import gradient as gradient_module
+from torch_bdl.target.evaluate.rowwise import MAX_PATHS, RETRACE_AFTER, Rowwise
 
 
 def with_factor(log_factor, prior=1.0):

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torch_bdl.program.native.machine import Routine
 from torch_bdl.program.native.segments import whole_routine
-from torch_bdl.target import audit
 from torch_bdl.target.base import refuse_faults
-from torch_bdl.target.nan_safe import StrongZeros, culprit
-from torch_bdl.target.rowwise import Rowwise, is_numerical_fault
-from torch_bdl.target.shadow import in_float64
+from torch_bdl.target.evaluate import audit
+from torch_bdl.target.evaluate.nan_safe import StrongZeros, culprit
+from torch_bdl.target.evaluate.rowwise import Rowwise, is_numerical_fault
+from torch_bdl.target.evaluate.shadow import in_float64
 from torch_bdl.target.state import no_collection, private_rng, validation
 
 # Relative errors that are accepted as rounding. They allow for a model that uses float32.

@@ -9,7 +9,7 @@ from pyro.ops import integrator
 from torch import Tensor
 
 from torch_bdl.program import Program, UntraceableError, compiled, trace, try_out
-from torch_bdl.target.failures import Failures, add_remedy, is_solver_failure
+from torch_bdl.target.evaluate.failures import Failures, add_remedy, is_solver_failure
 
 RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 """One row (width,) -> tensors whose shapes do not depend on the row."""

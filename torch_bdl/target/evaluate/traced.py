@@ -11,8 +11,8 @@ from torch_bdl.core.frame import Centring, Frame
 from torch_bdl.sampler.stage import Problem
 from torch_bdl.sampler.warmup.basins.levels import level_range
 from torch_bdl.target.base import Target, refuse_faults
-from torch_bdl.target.framed import Framed, Recentred
-from torch_bdl.target.gradient import DIFFERED, BatchedGradient
+from torch_bdl.target.evaluate.framed import Framed, Recentred
+from torch_bdl.target.evaluate.gradient import DIFFERED, BatchedGradient
 from torch_bdl.target.state import private_rng
 
 # Points at which the batched potential is compared with the one that the user wrote.

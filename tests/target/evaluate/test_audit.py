@@ -11,7 +11,7 @@ from tests.running import model_target, sample, share_tolerance
 from torch_bdl.program import rules_elementwise
 from torch_bdl.program.lower import RULES
 from torch_bdl.program.native import functions
-from torch_bdl.target.shadow import in_float64
+from torch_bdl.target.evaluate.shadow import in_float64
 
 # A warm-up audits V about 10 times. One audit in three finds the step beyond the particles, so
 # this many miss it once in 10,000.
