@@ -21,12 +21,17 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = False) -> Any:
     Args:
         mcmc: A `pyro.infer.MCMC` that has run a `BirthDeathLangevin` kernel.
         log_likelihood: Whether to add each observation's log likelihood at each draw, which
-            `arviz.loo` needs. It is conditional on a draw of any discrete sites.
+            `arviz.loo` needs. Discrete sites are summed out. If observations share one, each gets
+            its density given all the others, including those at other sites.
 
     Returns:
         The result of `arviz.from_dict`, with the observed data. Each site in its posterior has
             shape (num_chains × particles, num_samples // particles, *site_shape). With ArviZ 1 or
             later, a "/" in a site's name becomes "|".
+
+    Raises:
+        ValueError: If `log_likelihood` is asked for and there is none, as when an observed site's
+            mask depends on a discrete site.
 
     Examples:
         >>> import pyro, pyro.distributions as dist

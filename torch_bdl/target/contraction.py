@@ -18,6 +18,13 @@ from torch import Tensor
 
 def sum_out(trace: Any, plate_depth: int) -> Tensor:
     """Return the log density of a scored trace, summed over its enumerated values."""
+    return contract_to_tensor(*factors_by_plates(trace, plate_depth), ring=_Ring())
+
+
+def factors_by_plates(
+    trace: Any, plate_depth: int
+) -> tuple[OrderedDict[frozenset[str], list[Tensor]], set[str]]:
+    """Return a scored trace's packed log densities by their plates, and the symbols to sum over."""
     sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
     for site in sites:
         check_site_shape(site, plate_depth)
@@ -26,8 +33,7 @@ def sum_out(trace: Any, plate_depth: int) -> Tensor:
     for site in sites:
         plates = (trace.plate_to_symbol[f.name] for f in site["cond_indep_stack"] if f.vectorized)
         factors.setdefault(frozenset(plates), []).append(site["packed"]["log_prob"])
-    enumerated = set(trace.symbol_to_dim) - set(trace.plate_to_symbol.values())
-    return contract_to_tensor(factors, enumerated, ring=_Ring())
+    return factors, set(trace.symbol_to_dim) - set(trace.plate_to_symbol.values())
 
 
 class _Ring(LogRing):
