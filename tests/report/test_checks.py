@@ -12,12 +12,13 @@ from pyro.infer import MCMC
 from benchmarks import targets
 from tests.running import SIGMAS, finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
-from torch_bdl.report.checks import Facts, find_warnings
+from torch_bdl.report.checks import Facts, collapsed, find_warnings
 from torch_bdl.report.estimates import Estimates
 from torch_bdl.report.evidence import ImportanceWeights
 from torch_bdl.sampler.loop import Tally
 from torch_bdl.sampler.stage import Findings
 from torch_bdl.sampler.sweep import Tuning
+from torch_bdl.sampler.warmup.proposers.hops import LEFT_OUT
 
 
 def warnings_of(*args, **options):
@@ -68,6 +69,12 @@ FAULTS = [
     ("predictions is low: 400", lambda v: {"outputs": estimates(time=v, least_time=v)}, 1.5, 2.0),
     ("1.2% of the local moves were", lambda v: {"tally": Tally(moves=1000, divergent=v)}, 8, 12),
     ("6.0% of the local moves met", lambda v: {"tally": Tally(moves=1000, non_finite=v)}, 40, 60),
+    (
+        "8.0% of the local moves met",
+        lambda v: {"tally": Tally(moves=1000, non_finite=200), "at_edges": v},
+        0.8,
+        0.6,
+    ),
     ("only good to about 0.6", lambda v: {"imprecision": v}, 0.4, 0.6),
     ("too far apart", lambda v: {"tally": Tally(offers=1000, isolated=v)}, 400, 600),
     ("far from the posterior", lambda v: {"imbalance": v}, 0.6, 0.8),
@@ -79,6 +86,13 @@ def test_each_check_warns_just_past_its_limit_and_not_before(words, change, harm
     assert find_warnings(HEALTHY._replace(**change(harmless))) == []
     (message,) = find_warnings(HEALTHY._replace(**change(bad)))
     assert words in message
+
+
+def test_a_spike_is_not_blamed_on_a_mixture_that_the_model_may_not_have():
+    (spike,) = find_warnings(HEALTHY._replace(findings=Findings(spiked=True)))
+    for message in (spike, *collapsed(["slope"]), LEFT_OUT):
+        assert "lower bound" in message
+        assert "mixture" not in message
 
 
 def test_healthy_runs_seldom_warn():

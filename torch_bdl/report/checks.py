@@ -30,7 +30,7 @@ MAX_R_HAT, LOOSE_R_HAT, R_HAT_ROOM = 1.05, 1.2, 4.0
 MIN_CHECKED_WEIGHT = 0.02
 # Warn if the estimated weight of missed modes is above this. Less is within the Monte Carlo error.
 MAX_UNSEEN = 0.01
-# Warn if more than these fractions of the local moves diverge, or meet a non-finite potential.
+# Warn if more than these fractions of the local moves diverge, or meet a NaN or an overflow.
 # A funnel that is sampled well has far fewer divergences.
 MAX_DIVERGENT, MAX_NON_FINITE = 0.01, 0.05
 # Warn if the numerical error in V is above this. It multiplies an acceptance ratio by 1.65.
@@ -69,6 +69,8 @@ class Facts(NamedTuple):
     imprecision: float  # the numerical error in V
     runaway: list[str]  # the sites whose draws have spread without limit
     outputs: Estimates | None  # of a network's predictions
+    # Of the moves that met a non-finite potential, the share for which the density is really zero.
+    at_edges: float = 0.0
 
     @property
     def weights(self) -> torch.Tensor:
@@ -113,9 +115,9 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
     if facts.findings.spiked:
         yield (
             "The density seems to be unbounded: the search for modes found a spike too narrow to "
-            "sample, as when a mixture's component shrinks onto tied data. The sampler tries to "
-            "stay out of it, in the other modes. To remove it, give each scale a lower bound, "
-            "such as the precision to which the data were rounded."
+            "sample, as when a scale shrinks to zero around repeated or exactly fitted data. The "
+            "sampler tries to stay out of it, in the other modes. To remove it, give each scale a "
+            "lower bound, such as the precision to which the data were rounded."
         )
     weights = facts.importance
     # If most proposals are rejected, they fit badly anyway, and uneven weights are to be expected.
@@ -151,7 +153,13 @@ def _weights(facts: Facts) -> Iterator[str]:
 
 
 def remarks(facts: Facts) -> Iterator[str]:
-    """Yield the notes on mixing that are not serious enough to be warnings."""
+    """Yield the notes that are not serious enough to be warnings."""
+    if facts.at_edges:
+        share = facts.at_edges * facts.tally.non_finite / facts.tally.moves
+        yield (
+            f"About {share:.0%} of the local moves crossed an edge beyond which the model's "
+            "density is zero, and were rejected. That costs time, but is no fault."
+        )
     ess, name, overstated = _least_ess(facts)
     if facts.outputs is None and overstated and ess >= AMPLE_ESS:
         yield f"The least ESS is {ess:,.0f} of {facts.draws:,} draws, for {name}. {OVERSTATED}"
@@ -228,13 +236,19 @@ def _rejections(facts: Facts) -> Iterator[str]:
             f"{facts.tally.divergent / moves:.1%} of the local moves were divergent, so a narrow "
             f"part of the posterior may be missing. {remedy}, or pass a smaller step_size."
         )
-    if facts.tally.non_finite > MAX_NON_FINITE * moves:
+    faults = (1 - facts.at_edges) * facts.tally.non_finite / moves
+    if faults > MAX_NON_FINITE:
         yield (
-            f"{facts.tally.non_finite / moves:.1%} of the local moves met a non-finite potential "
-            "and were rejected, so the draws treat those points as having zero density. If that is "
-            "wrong, use float64 or guard the model's logs, roots and Cholesky factors. If it is "
-            "right, exclude those points from the sites' supports."
+            f"{faults:.1%} of the local moves met a non-finite potential and were rejected, so the "
+            "draws treat those points as having zero density. If that is wrong, use float64 or "
+            "guard the model's logs, roots and Cholesky factors. If it is right, exclude those "
+            "points from the sites' supports, or give them a log density of -inf with torch.where."
         )
+
+
+def often_non_finite(tally: Tally) -> bool:
+    """Whether so many moves met a non-finite potential that the cause decides on a warning."""
+    return tally.non_finite > MAX_NON_FINITE * tally.moves
 
 
 def _precision(facts: Facts) -> Iterator[str]:
@@ -253,9 +267,9 @@ def imprecise(noise: float) -> Iterator[str]:
 def collapsed(sites: list[str]) -> Iterator[str]:
     if sites:
         yield (
-            f"The draws of {sites} differ by no more than rounding, as happens when a "
-            "mixture's component has shrunk onto tied data. Give each scale a lower bound. If "
-            "they really are that certain, subtract a rough value from them, or use float64."
+            f"The draws of {sites} differ by no more than rounding, as happens when a scale has "
+            "shrunk to zero around repeated or exactly fitted data. Give each scale a lower bound. "
+            "If they really are that certain, subtract a rough value from them, or use float64."
         )
 
 

@@ -32,8 +32,12 @@ def write_report(
     normalised: bool,
     runaway: list[str],
     dtype: torch.dtype,
+    at_edges: float = 0.0,
 ) -> Report:
-    """Build the report of a run that has returned `draws` draws of sites with these shapes."""
+    """Build the report of a run that has returned `draws` draws of sites with these shapes.
+
+    `at_edges` is as in `Facts`.
+    """
     total, stage, cell = progress.total, progress.stage, progress.frame.cell
     report = Report(
         births=total.births + total.redrawn,
@@ -91,6 +95,7 @@ def write_report(
         journal.imprecision,
         runaway,
         None if journal.outputs is None else estimate(journal.outputs),
+        at_edges,
     )
     found = _counted(len(solutions), "mode")
     if cell is not None:

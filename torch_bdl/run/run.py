@@ -13,13 +13,20 @@ from torch import Tensor
 from torch_bdl.core.ensemble import cycled
 from torch_bdl.core.gaussians import Partition
 from torch_bdl.core.rotation import turned_at_random
-from torch_bdl.report.checks import SamplingWarning, collapsed, imprecise, longest_time
+from torch_bdl.report.checks import (
+    SamplingWarning,
+    collapsed,
+    imprecise,
+    longest_time,
+    often_non_finite,
+)
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
 from torch_bdl.report.journal import Journal, Noted
 from torch_bdl.report.report import Report
 from torch_bdl.report.solutions import Listing
 from torch_bdl.report.write import write_report
 from torch_bdl.run.caller import users_stack_level
+from torch_bdl.run.edges import share_at_edges
 from torch_bdl.run.identity import same_potentials
 from torch_bdl.run.params import ToParams
 from torch_bdl.run.state import DrawBatches, State
@@ -150,7 +157,10 @@ class Run:
         draws = max(self.drawn, (self.state.draw_batches.count - 1) * self.size + 1)
         settled = not isinstance(progress.stage, Sampling) or progress.stage.findings.settled
         runaway = target.runaway_sites(self.positions(progress), settled)
-        facts = target.shapes, target.normalised, runaway, target.dtype
+        framed, at_edges = cast(Target, self.context.target_in(progress.frame)), 0.0
+        if isinstance(progress.stage, Sampling) and often_non_finite(journal.tally):
+            at_edges = share_at_edges(progress.stage, framed, target)
+        facts = target.shapes, target.normalised, runaway, target.dtype, at_edges
         report, stuck = write_report(journal, progress, draws, *facts), []
         messages = target.warnings_at(float(progress.stage.ensemble.potentials.median()))
         if self.state.draw_batches.count and target.judged and not runaway:
@@ -160,7 +170,6 @@ class Run:
         if report.log_evidence is not None and not stuck:  # In a spike it would mean nothing.
             evidence, error = report.log_evidence - target.log_excess, report.log_evidence_error
         warned, notes = [*messages, *report.warnings], [*report.notes, *target.notes, *self.notes]
-        framed = cast(Target, self.context.target_in(progress.frame))
         return replace(
             report,
             log_evidence=evidence,

@@ -152,6 +152,10 @@ class Target(ABC):
         """Return how much V differs from the model's own V at x (N, dim), up to a constant."""
         return 0.0
 
+    def is_zero_at(self, x: Tensor) -> bool:
+        """Whether the density at x (dim,) is known to be zero, and not a NaN or an overflow."""
+        return False
+
     def rounding_error(self, point: Tensor) -> float:
         """Return V at a point (1, dim) minus its value in float64, or 0 if that is not known."""
         return 0.0

@@ -14,6 +14,7 @@ from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.evaluate.framed import Framed, Recentred
 from torch_bdl.target.evaluate.gradient import DIFFERED, BatchedGradient
 from torch_bdl.target.state import private_rng
+from torch_bdl.target.zero_density import is_zero_density
 
 # Points at which the batched potential is compared with the one that the user wrote.
 CHECKS = 3
@@ -68,6 +69,9 @@ class TracedTarget(Target):
         with private_rng():
             exact = self.gradient.own_potentials(point, wide=True)
         return float((self(point)[0].double().cpu() - exact).nan_to_num(0, 0, 0))
+
+    def is_zero_at(self, x: Tensor) -> bool:
+        return is_zero_density(self.gradient.potential, x)
 
     def discrepancy(self, x: Tensor) -> float:
         return self.gradient.discrepancy(x)

@@ -21,8 +21,8 @@ from torch_bdl.sampler.warmup.starts import Starts
 
 LEFT_OUT = (
     "Optimising the density reached points far outside the range that the search had covered. "
-    "This happens when a mixture component collapses onto repeated data values. Those points are "
-    "left out. To prevent this, give each scale parameter a lower bound."
+    "Those points are left out, since the density may grow without limit there. If a scale can "
+    "shrink to zero around repeated or exactly fitted data, give it a lower bound."
 )
 
 
