@@ -120,7 +120,7 @@ def components(kernel: BirthDeathLangevin, samples: Mapping[str, Tensor], *, ax:
     shapes = {site: draws.shape[1:] for site, draws in sites.items()}
     values = joined(sites, shapes).detach().cpu()
     count = _MAX_ELEMENTS if ax is None else numpy.size(ax)
-    shown = most_distinct(values.mean(0), values.std(0), entries, count)
+    shown = most_distinct(values.mean(0), values.std(0, correction=0), entries, count)
     if ax is None:
         size = (3.4 * len(shown) + 1, 3.4)
         ax = pyplot.subplots(1, len(shown), figsize=size, layout="constrained", squeeze=False)[1][0]

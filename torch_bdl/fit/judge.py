@@ -164,4 +164,6 @@ def still_learning(prediction: Prediction, least: float = MIN_GAIN) -> Iterator[
 
 def is_clear(gains: Tensor, least: float, errors: float) -> bool:
     """Whether the mean gain exceeds both `least` and `errors` standard errors."""
+    if len(gains) < 2:
+        return False
     return bool(gains.mean() > (errors * gains.std() / math.sqrt(len(gains))).clamp(min=least))

@@ -52,9 +52,9 @@ def passes(module: nn.Module, samples: Mapping[str, Tensor], check: ModuleCheck)
         return False
     finite = check.outputs[check.outputs.isfinite()]
     share = CPU_TOLERANCE if found.is_cpu and check.on_cpu else GPU_TOLERANCE
-    limit = share * float(finite.std()) + 64 * torch.finfo(finite.dtype).eps * float(
-        finite.abs().max()
-    )
+    spread = float(finite.std()) if len(finite) > 1 else 0.0
+    largest = float(finite.abs().max()) if len(finite) else 0.0
+    limit = share * spread + 64 * torch.finfo(finite.dtype).eps * largest
     return found.shape == check.outputs.shape and torch.allclose(
         found, check.outputs, 0, limit, True
     )

@@ -26,7 +26,8 @@ _NEVER_ONE = {"erf", "tanh", "sigmoid", "special_ndtr"}
 
 def is_zero_density(potential: Callable[[Tensor], Tensor], x: Tensor) -> bool:
     """Whether the model itself gives x (dim,) no density, as beyond the edge of a `Uniform`."""
-    with private_rng(), torch.no_grad():
+    x = x.detach().requires_grad_()  # The model may take derivatives of its own.
+    with private_rng(), torch.enable_grad():
         try:
             with validation(False), _Faults() as faults:
                 value = potential(x)

@@ -24,7 +24,7 @@ def recentred(basins: Basins, typical: Tensor, context: Context) -> Basins | Non
     """
     old, frame = context.target, context.frame
     hierarchy = old.hierarchy(typical)
-    if hierarchy is None:
+    if hierarchy is None or len(typical) < 2:
         return None
     centring = fitted(hierarchy)
     # The funnel that remains in the present coordinates.

@@ -93,6 +93,8 @@ def holds(points: Tensor, images: Tensor, context: Context) -> Tensor:
 
 def distances_moved(relabellings: Relabelling, cloud: Tensor) -> Tensor:
     """Return how far each relabelling moves a basin, in sds of the entry that moves most."""
+    if len(cloud) < 2:  # One point has no sd, so it cannot show that the basin moved.
+        return cloud.new_zeros(len(relabellings.signs))
     images = relabellings.signs.unsqueeze(1) * cloud[:, relabellings.sources].transpose(0, 1)
     shifts = (images.mean(1) - cloud.mean(0)).abs()
     return (2 * shifts / (cloud.std(0) + images.std(1))).nan_to_num().amax(1)

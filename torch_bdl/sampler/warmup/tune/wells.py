@@ -32,6 +32,8 @@ def independent_wells(found: Found, context: Context) -> list[Tensor]:
     if mixture or not (crowded and effort.has_exact_moves(context)):
         return []
     points = arrived(found)
+    if points.size < 2:
+        return []
     widths = _widths(points)
     parts = _dependent_parts(points.positions, points.positions.std(0) > 2 * widths)
     if len(parts) < 2 or max(map(len, parts)) > WARMUP.widest_part:
