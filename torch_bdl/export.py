@@ -1,17 +1,19 @@
 """The draws for ArviZ, with each particle as a chain."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from torch_bdl.core.changes import ignoring_warnings
+from torch_bdl.core.threads import entry_point
 from torch_bdl.network.loaders import is_dataset
 from torch_bdl.target.pointwise import log_likelihoods, observed_sites
 from torch_bdl.target.state import private_rng
 
 
+@entry_point
 def to_arviz(mcmc: Any, *, log_likelihood: bool = False) -> Any:
     """Return the draws of a finished `MCMC` as ArviZ's data, one chain for each particle.
 
@@ -90,7 +92,6 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = False) -> Any:
             )
         groups["log_likelihood"] = by_chain(log_likelihoods(bound, samples))
     groups = {name: group for name, group in groups.items() if group}
-    with warnings.catch_warnings():
-        # ArviZ suspects swapped axes when there are more chains than draws, as is usual here.
-        warnings.filterwarnings("ignore", message=".*([Mm]ore chains|chain dimension).*")
+    # ArviZ suspects swapped axes when there are more chains than draws, as is usual here.
+    with ignoring_warnings(".*([Mm]ore chains|chain dimension).*"):
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)

@@ -9,6 +9,7 @@ from pyro.infer.autoguide.initialization import init_to_uniform
 from torch import Tensor
 from torch.distributions import Transform
 
+from torch_bdl.core.threads import entry_point
 from torch_bdl.pyro_kernel import PyroKernel
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.report.report import Report
@@ -209,6 +210,7 @@ class BirthDeathLangevin(PyroKernel):
         return kernel
 
     @property
+    @entry_point
     def particles(self) -> dict[str, Tensor]:
         """The current particles, in the model's own (constrained) space.
 
@@ -224,8 +226,9 @@ class BirthDeathLangevin(PyroKernel):
             The modes, their weights, diagnostics and warnings. With several chains, those of the
             last chain.
         """
-        return self._report or self._started("report()").report()
+        return self._report or self._new_report(self._started("report()"))
 
+    @entry_point
     def assign_modes(self, samples: Mapping[str, Tensor]) -> Tensor:
         """Find the mode that each draw belongs to.
 
@@ -239,6 +242,7 @@ class BirthDeathLangevin(PyroKernel):
         run, sites = self._run_and_sites("assign_modes()", samples)
         return run.assign_modes(sites)
 
+    @entry_point
     def relabel(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Undo label switching: move each draw to the copy that `report().solutions` describes.
 

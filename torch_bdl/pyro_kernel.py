@@ -13,9 +13,10 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
-from torch_bdl.core.threads import own_threads
+from torch_bdl.core.threads import entry_point, own_threads
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.target import NetworkTarget
+from torch_bdl.program.native.scratch import release_scratch
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.report.report import Report
 from torch_bdl.run.caller import Caller, NoTransforms, find_caller
@@ -82,6 +83,7 @@ class PyroKernel(MCMCKernel):
     def save_params(self, names: Sequence[str]) -> None:
         self._save_params = list(names)
 
+    @entry_point
     @torch.inference_mode(False)  # in which every gradient would be zero
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         if warmup_steps < 0:
@@ -112,8 +114,8 @@ class PyroKernel(MCMCKernel):
         request = Request(warmup_steps, caller.chain, self._loaded, to_params, start_time)
         with _threads(target.threaded):
             self._run = launch(target, options, request)
+            self._params = self._run.first_particle()
         self._loaded, self._warm_up_calls = None, warmup_steps
-        self._params = self._run.first_particle()
         # Pyro does not tell a kernel of an interrupt that lands in its own code.
         if self._run.file is not None:
             atexit.register(self._run.close)
@@ -122,6 +124,7 @@ class PyroKernel(MCMCKernel):
         run = self._started("sample()")
         return run.ready() or self._advance(run, params)
 
+    @entry_point
     @torch.inference_mode(False)
     def _advance(self, run: Run, params: dict[str, Tensor]) -> dict[str, Tensor]:
         try:
@@ -154,7 +157,7 @@ class PyroKernel(MCMCKernel):
 
     def diagnostics(self) -> dict[str, Any]:
         run = self._started("diagnostics()")
-        self._report = run.report()
+        self._report = self._new_report(run)
         tally, first = run.state.journal.tally, run.first_draw
         return {
             "divergences": [
@@ -169,7 +172,7 @@ class PyroKernel(MCMCKernel):
         if self._run is not None and self._params is not None:
             self._close()
             self._params = None
-            self._report = self._report or self._run.report()
+            self._report = self._report or self._new_report(self._run)
             for message in self._report.warnings:
                 self._run.warn(message)
 
@@ -192,6 +195,7 @@ class PyroKernel(MCMCKernel):
             self._sent_by, transforms = pickle.loads(self.__dict__.pop("_packed"))
             self._options = replace(self._options, transforms=transforms)
 
+    @entry_point
     def _build_target(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Target:
         """Bind the model to its arguments, which go no further, and offer its transforms."""
         self._check_model()
@@ -210,6 +214,14 @@ class PyroKernel(MCMCKernel):
         self._transforms.update(target.transforms)
         return target
 
+    @entry_point
+    def _new_report(self, run: Run) -> Report:
+        try:
+            with _threads(run.target.threaded):
+                return run.report()
+        finally:
+            release_scratch()
+
     def _check_model(self) -> None:
         model, potential_fn = self.model, self.potential_fn
         if (model is None) == (potential_fn is None):
@@ -227,6 +239,7 @@ class PyroKernel(MCMCKernel):
         return self._run
 
     def _close(self) -> None:
+        release_scratch()
         if self._run is not None:
             atexit.unregister(self._run.close)
             self._run.close()

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
+from torch_bdl.core.changes import exclusive
+from torch_bdl.core.threads import entry_point
 from torch_bdl.fit import notes, start
 from torch_bdl.fit.judge import NOTABLE_IN_TRAINING, FitReport, judge, still_learning
 from torch_bdl.fit.plan import Plan, plan
@@ -31,6 +33,7 @@ from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior, learnt_prior
 from torch_bdl.network.task import Task
 from torch_bdl.report.checks import SamplingWarning
+from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.options import NETWORK_DYNAMICS, is_number
 from torch_bdl.run.stored.file import load_whole, save_whole
 from torch_bdl.target.state import private_rng
@@ -46,6 +49,7 @@ DEGREES = 1.0
 HIDDEN_DEGREES = 10.0
 
 
+@entry_point
 @torch.inference_mode(False)
 def fit_network(
     module: nn.Module,
@@ -142,7 +146,7 @@ def fit_network(
         *notes.of_calibration(setup.likelihood, verdict.sharpness),
     ]
     for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=3)
+        warnings.warn(message, SamplingWarning, stacklevel=users_stack_level())
     report = FitReport(verdict.figures, messages, all_notes)
     samples = with_padding_rows(module, draws.samples)
     check = module_check(module, samples, parts.kept.given.sample()[0])
@@ -208,7 +212,8 @@ def _pretrain(
     The result is saved beside the checkpoint, because a resumed fit needs the same start.
     """
     seed = options.get("seed")
-    seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+    with exclusive():
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     path = options.get("checkpoint") and beside(options["checkpoint"], "start")
     name = f"The checkpoint {str(path)!r}"
     if path and os.path.exists(path):

@@ -8,6 +8,7 @@ from typing import Any, cast
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torch_bdl.core.changes import exclusive
 from torch_bdl.fit.calibration import Uncertainty, calibrated, uncertainty
 from torch_bdl.fit.joint import JointPrediction
 from torch_bdl.fit.judge import FitReport
@@ -103,6 +104,7 @@ class Posterior:
         """
         return JointPrediction(self._prediction_at(x), self._sharpness, self._units).outputs()
 
+    @exclusive()  # for the global random generator
     def sample(self, x: Any, count: int) -> Tensor:
         """Draw y jointly for all rows, with observation noise.
 

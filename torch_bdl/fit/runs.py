@@ -8,6 +8,7 @@ from pyro.infer import MCMC
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torch_bdl.core.changes import exclusive
 from torch_bdl.fit.plan import Plan, Schedule
 from torch_bdl.fit.prepare import Setup
 from torch_bdl.kernel import BirthDeathLangevin
@@ -93,7 +94,8 @@ class Runner:
         mcmc = MCMC(kernel, draws, schedule.warm_up, disable_progbar=True)
         sizes, is_old = (schedule.sweep_steps, schedule.step_factor), setup.began_in_release_0_2
         train_mode = setup.train_mode if schedule.temperature < 1 else ()
-        mcmc.run(Job(*tasks, *sizes, False, is_old, settings, train_mode))
+        with exclusive():  # `MCMC.run` changes Pyro's handlers and validation for all threads.
+            mcmc.run(Job(*tasks, *sizes, False, is_old, settings, train_mode))
         self.sweeps += schedule.sweeps
         self.bar.update(self.sweeps - self.bar.n)
         samples, report = mcmc.get_samples(), kernel.report()

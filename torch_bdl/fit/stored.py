@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torch_bdl.core.threads import entry_point
 from torch_bdl.fit.copying import initialise_lazy_layers, own_copy
 from torch_bdl.fit.judge import FitReport
 from torch_bdl.fit.posterior import FORMAT, VERSION, Posterior, frozen_digest
@@ -31,6 +32,7 @@ VERSION_1: dict[str, Any] = {
 
 
 @torch.inference_mode(False)
+@entry_point
 def load_posterior(
     path: str | os.PathLike[str],
     module: nn.Module,

@@ -1,7 +1,5 @@
 """Call a module with substituted weights, and restore it afterwards."""
 
-import threading
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -11,6 +9,7 @@ from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 from torch.func import functional_call
 
+from torch_bdl.core.changes import GLOBAL_STATE, ignoring_warnings
 from torch_bdl.network.inputs import Inputs, arguments, count, mapped, rows_of, tensors, unwrapped
 from torch_bdl.network.layers import apply_layer_rules
 
@@ -22,7 +21,8 @@ BLOCK_ELEMENTS = 2**25
 # Enough rows to find a module's output shapes, and to see whether it mixes rows.
 PROBE_ROWS = 4
 # A module's weights are swapped while it runs, so only one thread may use it at a time.
-MODULE_LOCK = threading.RLock()
+# With two locks, two threads could each hold one and wait for the other.
+MODULE_LOCK = GLOBAL_STATE
 
 
 class RowCost(NamedTuple):
@@ -100,8 +100,8 @@ def _flops(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> dict[A
     try:
         from torch.utils.flop_counter import FlopCounterMode
 
-        with warnings.catch_warnings(), FlopCounterMode(display=False) as counter:
-            warnings.filterwarnings("ignore", "Using `torch.compile")  # about the counter's hooks
+        # The warning is about the counter's hooks.
+        with ignoring_warnings("Using `torch.compile"), FlopCounterMode(display=False) as counter:
             network(weights, x)
         return counter.get_flop_counts().get("Global", {})
     except Exception:

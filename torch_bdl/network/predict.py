@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, distributions, nn
 from torch.distributions import Distribution
 
+from torch_bdl.core.threads import entry_point
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import MODULE_LOCK, first_outputs, forward, free_weights
 from torch_bdl.network.inputs import as_inputs, as_targets, requires_grad
@@ -84,6 +85,7 @@ class Prediction:
         return self.mixture()
 
 
+@entry_point
 def prediction_at(
     module: nn.Module,
     likelihood: Likelihood,

@@ -6,12 +6,14 @@ data. In-place writes are recorded as operations that return a new tensor.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from operator import getitem
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.changes import exclusive, undone_by
 from torch_bdl.program.exact import COMPARISONS
 from torch_bdl.program.exports import ExportWatch, enclosing_function, in_distribution, users_line
 from torch_bdl.program.memory import Memory
@@ -76,7 +78,7 @@ def record_calls(
     first, *others = examples = [example.detach().clone() for example in examples]
     recorder = _Recorder(first, random=True, branching=False)
     sources = [recorder.source, *map(recorder.input, others)]
-    with recorder:
+    with exclusive(), recorder:  # Torch notes in a global flag that a dispatch mode is active.
         outputs = function(*examples)
     if recorder.obstacle or recorder.guards:
         raise UntraceableError(recorder.obstacle or "it checks its values")
@@ -124,14 +126,12 @@ class _Recorder(Memory, DispatchMode):
 
     def run(self, function: Any, example: Tensor, opaque: list[Any]) -> tuple[Tensor, ...]:
         # Without MKL-DNN a recurrent layer is made of operations that have batched forms.
-        fused = torch.backends.mkldnn.enabled
+        set_mkldnn = partial(setattr, torch.backends.mkldnn, "enabled")
         watch = ExportWatch(self, self._refuse, lambda: self.branches)
-        try:
-            torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
+        with exclusive(), undone_by(partial(set_mkldnn, torch.backends.mkldnn.enabled)):
+            set_mkldnn(False)
             with as_row_calls(opaque, self._row_call), watch, self:
                 return function(example)
-        finally:
-            torch.backends.mkldnn.enabled = fused
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}

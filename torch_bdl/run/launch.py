@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_bdl.core.changes import exclusive
 from torch_bdl.core.team import Team
 from torch_bdl.report.hooks import TensorBoardHook
 from torch_bdl.run.identity import same_posterior, same_potentials
@@ -149,6 +150,7 @@ def _chain_path(checkpoint: Any, chain: int | None) -> Path:
     return path if chain is None else path.with_name(f"{path.stem}.chain{chain}{path.suffix}")
 
 
+@exclusive()  # Another thread may have seeded the global generator for a while.
 def _base_seed(options: Options) -> int:
     return int(torch.randint(2**62, (), device="cpu") if options.seed is None else options.seed)
 

@@ -105,7 +105,8 @@ def compiled_trajectory(
         )
         jobs.append(Job(stages, begin * stride, (stop - 1) * stride, stride))
     memory = max(gradient.memory, step.routine.memory, last.routine.memory)
-    run_jobs(jobs, width, memory, steps * padded * context.row_cost(context.target))
+    owners = blocks, halves, wholes, matrices, gradient, step, last
+    run_jobs(jobs, width, memory, steps * padded * context.row_cost(context.target), owners)
     context.count(start.size, steps)
     code.count(start.size * steps)
 

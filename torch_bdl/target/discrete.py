@@ -11,6 +11,7 @@ from pyro.infer import infer_discrete
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from torch_bdl.core.threads import entry_point
 from torch_bdl.target.adapted import Adapt
 from torch_bdl.target.density import GuardData, SetLatents, enumerate_in_parallel
 from torch_bdl.target.evaluate.rowwise import Rowwise
@@ -20,6 +21,7 @@ from torch_bdl.target.supports import Message
 from torch_bdl.target.survey import survey_model
 
 
+@entry_point
 def sample_discrete(
     model: Callable[..., Any], samples: Mapping[str, Tensor], /, *args: Any, **kwargs: Any
 ) -> dict[str, Tensor]:

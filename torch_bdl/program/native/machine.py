@@ -5,6 +5,7 @@ and models that use it. Compile time then hardly depends on the length of a prog
 """
 
 import ctypes
+import os
 import re
 import threading
 from array import array
@@ -16,10 +17,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bdl.core.threads import in_threads, thread_count
+from torch_bdl.core.threads import in_fewer_threads, thread_count
 from torch_bdl.program.native.fuse import CONSTANT, MEMORY, PRODUCT, REGISTER, Body, Place, loops_of
 from torch_bdl.program.native.lanes import VECTOR_BYTES, Code, Lanes
 from torch_bdl.program.native.products import product_source
+from torch_bdl.program.native.scratch import thread_scratch
 from torch_bdl.program.native.tape import Tape
 
 CPU = torch.device("cpu")
@@ -76,7 +78,11 @@ done:
 }}
 declare i64 @llvm.smin.i64(i64, i64)
 """
-_LOCK = threading.Lock()
+_LOCK = threading.Lock()  # for the compiler, which a fork must not find in use
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
 # The fewest scalar operations for which an extra thread is worth waking.
 THREAD_WORK = 600_000
 
@@ -93,31 +99,32 @@ class Job(NamedTuple):
     stride: int
 
 
-def run_jobs(jobs: Sequence[Job], rows: int, memory: int, work: int) -> None:
+def run_jobs(jobs: Sequence[Job], rows: int, memory: int, work: int, owners: object) -> None:
     """Run the jobs. No result depends on the number of threads.
 
     Args:
         rows: The stride between consecutive elements of one row in a tensor.
         memory: The bytes of scratch memory that the routines need.
         work: The approximate total number of scalar operations.
+        owners: Everything that the jobs point to. Each thread keeps it alive while it works, so
+            that no sequence of interrupts can free it early.
     """
-    run, arguments = _compiler().run, []
-    for stages, first, last, stride in jobs:
-        table = array("q", (*stages, first))  # The threads' counter comes last.
-        start = table.buffer_info()[0]
-        arguments.append((table, start, start + table.itemsize * len(stages), last, stride))
+    run = _compiler().run
 
-    def take_part(scratch: Tensor) -> None:
-        for _, start, stop, last, stride in arguments:
-            run(start, stop, stop, scratch.data_ptr(), rows, last, stride)
+    def take_part(part: "tuple[Job, array[int], object]") -> None:
+        job, table, _ = part
+        start, scratch = table.buffer_info()[0], thread_scratch(memory)
+        stop = start + table.itemsize * len(job.stages)
+        run(start, stop, stop, scratch.address, rows, job.last, job.stride)
 
+    # The threads' counter comes last in a job's table.
+    parts = [(job, array("q", (*job.stages, job.first)), owners) for job in jobs]
     threads = max(1, min(thread_count(), work // THREAD_WORK))
-    scratches = [torch.empty(memory, dtype=torch.uint8, device=CPU) for _ in range(threads)]
-    _check_plain(scratches)
     if threads == 1:
-        take_part(scratches[0])
+        for part in parts:
+            take_part(part)
     else:
-        in_threads(take_part, scratches)
+        in_fewer_threads(threads, take_part, [part for part in parts for _ in range(threads)])
 
 
 def _check_plain(tensors: Sequence[Tensor]) -> None:
@@ -145,7 +152,7 @@ class Routine:
         _check_plain(tensors)
         pointers = array("q", map(Tensor.data_ptr, tensors))
         job = Job(self.stage(pointers), 0, rows - self.width, self.width)
-        run_jobs([job], rows, self.memory, rows * self.work)
+        run_jobs([job], rows, self.memory, rows * self.work, (self, tensors, pointers))
 
     def stage(self, pointers: "array[int]", constants: Tensor | None = None) -> list[int]:
         """Return a `Job` entry for the tensors at `pointers`. Keep the arguments alive for it."""
