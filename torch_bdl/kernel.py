@@ -51,7 +51,8 @@ class BirthDeathLangevin(PyroKernel):
             under `classic`, the search for modes always uses exact kinetic moves.
         birth_death: `"metropolis"`, which is exact, `"clock"`, which is approximate, or `None`.
         boundaries: How to treat a bounded site: `"transform"`, `"reflect"` or `"periodic"`. Give
-            one choice for all sites, or `{site: choice}`.
+            one choice for all sites, or `{site: choice}`. `"periodic"` for all sites joins the
+            ends of every site whose support is an interval, and transforms the others.
         initial_particles: `{site: tensor}` with shapes `(particles, *site_shape)`, in the model's
             own (constrained) space. It sets the number of particles.
         explore: Whether to search for modes. By default it searches unless `initial_particles` is

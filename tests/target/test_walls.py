@@ -56,3 +56,10 @@ def test_the_potential_is_finite_on_a_wall(changes):
 @pytest.mark.parametrize("changes", [{1: -1e-6}, {2: -1.001}, {2: 3.001}, {3: -1e-6}, {3: 0.501}])
 def test_the_potential_is_infinite_outside(changes):
     assert potential_with(changes) == math.inf
+
+
+def test_periodic_for_all_sites_joins_each_interval_and_transforms_the_rest():
+    target = model_target(model, boundaries="periodic")
+    treatments = {site.name: site.treatment for site in target.sites}
+    assert treatments == dict.fromkeys(PRIORS, "transform") | {"angle": "periodic"}
+    assert target.fingerprint == model_target(model, boundaries={"angle": "periodic"}).fingerprint

@@ -152,12 +152,7 @@ def assign_treatments(sites: Sequence[Site], boundaries: str | Mapping[str, str]
     """Set each site's treatment from the user's `boundaries` argument."""
     names = [site.name for site in sites]
     if not isinstance(boundaries, Mapping):
-        if boundaries not in ("transform", "reflect"):
-            raise ValueError(
-                f"boundaries must be 'transform', 'reflect' or a dict from site names to one of "
-                f"{TREATMENTS}, but is {boundaries!r}."
-            )
-        boundaries = dict.fromkeys(names, boundaries)
+        boundaries = _for_all_sites(sites, boundaries)
     for name, treatment in boundaries.items():
         if name not in names:
             raise ValueError(
@@ -171,6 +166,30 @@ def assign_treatments(sites: Sequence[Site], boundaries: str | Mapping[str, str]
             continue
         _check_walls(site, treatment)
         site.treatment = treatment
+
+
+def _for_all_sites(sites: Sequence[Site], treatment: str) -> dict[str, str]:
+    """Apply one choice. Only an interval has two ends to join, so "periodic" skips other sites."""
+    if treatment not in TREATMENTS:
+        raise ValueError(
+            f"boundaries must be one of {TREATMENTS}, or a dict of those by site, but is "
+            f"{treatment!r}."
+        )
+    if treatment == "periodic":
+        sites = [site for site in sites if _is_interval(site.support)]
+        if not sites:
+            raise ValueError(
+                "boundaries is 'periodic', but no site's support is an interval. Give each "
+                "periodic site a prior such as Uniform or VonMises, or leave boundaries out."
+            )
+    return {site.name: treatment for site in sites}
+
+
+def _is_interval(support: Constraint) -> bool:
+    return all(
+        bound is not None and bool(torch.as_tensor(bound).isfinite().all())
+        for bound in bounds(support)
+    )
 
 
 def _check_walls(site: Site, treatment: str) -> None:
