@@ -111,7 +111,9 @@ class PyroKernel(MCMCKernel):
         else:
             to_params = choose_to_params(target, caller, self._transforms or {})
             self._mcmc_transforms = {}
-        request = Request(warmup_steps, caller.chain, self._loaded, to_params, start_time)
+        request = Request(
+            warmup_steps, caller, self._loaded, to_params, start_time, self._save_params
+        )
         with _threads(target.threaded):
             self._run = launch(target, options, request)
             self._params = self._run.first_particle()
@@ -138,7 +140,7 @@ class PyroKernel(MCMCKernel):
                 run.warm_up()
                 return run.first_particle()
         except BaseException:
-            self._close()
+            self._close(abandoned=False)
             raise
 
     def logging(self) -> dict[str, str]:
@@ -170,7 +172,7 @@ class PyroKernel(MCMCKernel):
 
     def cleanup(self) -> None:
         if self._run is not None and self._params is not None:
-            self._close()
+            self._close(abandoned=False)
             self._params = None
             self._report = self._report or self._new_report(self._run)
             for message in self._report.warnings:
@@ -238,11 +240,11 @@ class PyroKernel(MCMCKernel):
             )
         return self._run
 
-    def _close(self) -> None:
+    def _close(self, abandoned: bool = True) -> None:
         release_scratch()
         if self._run is not None:
             atexit.unregister(self._run.close)
-            self._run.close()
+            self._run.close(abandoned)
 
 
 def _threads(use_torch_threads: bool) -> AbstractContextManager[None]:

@@ -35,7 +35,8 @@ from torch_bdl.network.task import Task
 from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.options import NETWORK_DYNAMICS, is_number
-from torch_bdl.run.stored.file import load_whole, save_whole
+from torch_bdl.run.paths import absolute_paths
+from torch_bdl.run.stored.disk import load_whole, save_whole
 from torch_bdl.target.state import private_rng
 
 # Warn if more than this fraction of the sweeps diverged and were undone.
@@ -109,6 +110,7 @@ def fit_network(
     quiet = kernel_options.pop("disable_progbar", False)
     overrides = Overrides(trained, rescale_targets, target, channel_axis, probabilities, train_mode)
     checked = _check_arguments(module, likelihood, effort, kernel_options)
+    kernel_options |= absolute_paths(kernel_options)
     setup = set_up(module, data, validation, checked, overrides, kernel_options.get("checkpoint"))
     module, parts, units = setup.module, setup.parts, setup.units
 

@@ -22,7 +22,7 @@ from torch_bdl.network.likelihoods import NAMED, Likelihood
 from torch_bdl.network.predict import Prediction, prediction_at
 from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.run.options import is_number
-from torch_bdl.run.stored.file import save_whole
+from torch_bdl.run.stored.disk import save_whole
 from torch_bdl.run.stored.schema import write
 from torch_bdl.target.fingerprint import digest
 

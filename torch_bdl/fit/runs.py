@@ -1,6 +1,7 @@
 """The runs of the kernel that make up a fit, under one progress bar."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -91,6 +92,7 @@ class Runner:
 
         self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
         kernel, draws = BirthDeathLangevin(model, **options), schedule.draw_batches * chains
+        kernel._options = replace(kernel._options, follows_a_run=done > 0)
         mcmc = MCMC(kernel, draws, schedule.warm_up, disable_progbar=True)
         sizes, is_old = (schedule.sweep_steps, schedule.step_factor), setup.began_in_release_0_2
         train_mode = setup.train_mode if schedule.temperature < 1 else ()

@@ -1,5 +1,6 @@
 """The runs of a fit in order: the trials, birth-death among their chains, and the final draws."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,8 @@ from torch_bdl.fit.runs import Draws, Runner
 from torch_bdl.fit.trials import Trial, described, try_each
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
-from torch_bdl.report.hooks import log_generations
+from torch_bdl.report.hooks import EventLog, log_generations
+from torch_bdl.run.caller import users_stack_level
 
 
 def sample(runner: Runner, prior: Prior) -> tuple[Draws, Verdict, list[str]]:
@@ -46,7 +48,10 @@ def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
     if "log_dir" in options:
         before = [chain for each in trials for chain in _described_chains(each, all_chains)]
         generations = before, _described_chains(trial, survivors.parents)
-        log_generations(Path(options["log_dir"], "population"), generations, born)
+        log = EventLog(Path(options["log_dir"], "population"))
+        log_generations(log, generations, born)
+        if log.failure is not None:
+            warnings.warn(log.failure, stacklevel=users_stack_level())
     nlls = {each.schedule.temperature: each.verdict.figures["nll"] for each in trials}
     run_notes = list(notes.of_trials(nlls, sum(each.draws.births for each in trials), born))
 

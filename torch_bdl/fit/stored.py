@@ -19,7 +19,7 @@ from torch_bdl.network.inputs import mapped
 from torch_bdl.network.layers import WITHOUT_RULES
 from torch_bdl.network.likelihoods import NAMED, choose_likelihood
 from torch_bdl.network.prior import NOISE_SITE
-from torch_bdl.run.stored.file import load_whole
+from torch_bdl.run.stored.disk import load_whole
 
 REMEDY = "Pass a module that is built like the one that was fitted."
 # Defaults for the keys that a file of version 1 lacks.

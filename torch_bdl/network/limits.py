@@ -6,7 +6,7 @@ import warnings
 import torch
 
 from torch_bdl.run.caller import users_stack_level
-from torch_bdl.run.options import memory_of
+from torch_bdl.run.machine import memory_of
 from torch_bdl.sampler.stage import SECOND
 
 DAY = 86_400 * SECOND

@@ -135,6 +135,8 @@ class NetworkTarget(Target):
             self._random_starts(2, torch.Generator(self.device).manual_seed(0)),
             *rows_of(self.rows.sample(), slice(block)),
         )
+        if self.judged and self.task.given.batch_size is None:
+            _ = self.fingerprint  # Cached now, as the user may change the rows before state_dict().
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._potential(x, self.rows.blocks(self.block_rows), *[len(self.rows)] * 2)

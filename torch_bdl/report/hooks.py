@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 from torch import Tensor
 
@@ -63,25 +64,62 @@ class Sweep:
         return self._particles()
 
 
-class TensorBoardHook:
-    """Write TensorBoard events, and flush after each sweep so that a killed run loses none.
+class EventLog:
+    """A folder of TensorBoard events. It never raises, as a log is worth less than its run.
 
     Args:
         directory: The folder for the events.
-        first_sweep: The sweep at which a resumed run continues. TensorBoard hides the points that
-            were written earlier for this sweep and later ones.
+        first_step: The step at which a resumed run continues. TensorBoard hides the points that
+            were written earlier for this step and later ones.
+
+    Attributes:
+        failure: A message for the user once writing has failed. Nothing is written after that.
     """
 
-    def __init__(self, directory: Path, first_sweep: int) -> None:
+    def __init__(self, directory: Path, first_step: int = 0) -> None:
         # Imported here, because the import takes longer than many short runs.
         from torch.utils.tensorboard import SummaryWriter
 
+        self.directory = directory
+        self.failure: str | None = None
+        self.writer: Any = None
         try:
-            self.writer = SummaryWriter(str(directory), purge_step=first_sweep or None)
-        except OSError as error:
-            raise ValueError(
-                f"Cannot write to log_dir {str(directory)!r}: {error}. Name a writable folder."
-            ) from error
+            self.writer = SummaryWriter(str(directory), purge_step=first_step or None)
+        except Exception as error:
+            self._fail(error)
+
+    def write(self, add_events: Callable[[Any], None]) -> None:
+        """Call `add_events` on the `SummaryWriter`, and flush so that a killed run loses none."""
+        if self.writer is None:
+            return
+        try:
+            add_events(self.writer)
+            self.writer.flush()
+        except Exception as error:  # TensorBoard's file layer has errors that are not OSErrors.
+            self._fail(error)
+            self.close()
+
+    def close(self) -> None:
+        writer, self.writer = self.writer, None
+        if writer is None:
+            return
+        try:
+            writer.close()
+        except Exception as error:
+            self._fail(error)
+            # The writer flushes first, and if that fails it leaves its thread running.
+            with suppress(Exception):
+                writer.file_writer.close()
+
+    def _fail(self, error: Exception) -> None:
+        self.failure = self.failure or (
+            f"Cannot write to log_dir {str(self.directory)!r}: {error}. The log stops here. "
+            "Free some space, or name a writable folder."
+        )
+
+
+class TensorBoardHook(EventLog):
+    """Log each sweep."""
 
     def __call__(self, sweep: Sweep) -> None:
         scalars = {
@@ -95,16 +133,17 @@ class TensorBoardHook:
         }
         if sweep._held_out is not None:
             scalars["held_out/nll"] = sweep._held_out
-        for tag, value in scalars.items():
-            self.writer.add_scalar(tag, value, sweep.index)
         # Skip the search for modes: its particles range so far that the posterior would be one bar.
-        if sweep.index % HISTOGRAM_EVERY == 0 and sweep.phase not in ("explore", "survey"):
-            for site, values in sweep.particles.items():
-                self._histograms(site, values.reshape(len(values), -1), sweep.index)
-        self.writer.flush()
+        binned = sweep.index % HISTOGRAM_EVERY == 0 and sweep.phase not in ("explore", "survey")
+        particles = sweep.particles if binned and self.failure is None else {}
 
-    def close(self) -> None:
-        self.writer.close()
+        def add_events(writer: Any) -> None:
+            for tag, value in scalars.items():
+                writer.add_scalar(tag, value, sweep.index)
+            for site, values in particles.items():
+                self._histograms(site, values.reshape(len(values), -1), sweep.index)
+
+        self.write(add_events)
 
     def _histograms(self, site: str, values: Tensor, index: int) -> None:
         columns = {site: values}
@@ -118,11 +157,12 @@ class TensorBoardHook:
 
 
 def log_generations(
-    directory: Path, generations: Sequence[Sequence[Mapping[str, float]]], births: int
+    log: EventLog, generations: Sequence[Sequence[Mapping[str, float]]], births: int
 ) -> None:
     """Log a network's chain settings and scores before (step 0) and after (1) birth-death."""
     before, after = generations
-    with TensorBoardHook(directory, 0).writer as writer:
+
+    def add_events(writer: Any) -> None:
         writer.add_scalar("birth_death/births", births, 1)
         writer.add_scalar("birth_death/deaths", len(before) - len(after) + births, 1)
         for step, chains in enumerate(generations):
@@ -134,3 +174,6 @@ def log_generations(
             for name in names:
                 values = [chain[name] for chain in chains if name in chain]
                 writer.add_scalar(f"chains/median_{name}", median(values), step)
+
+    log.write(add_events)
+    log.close()

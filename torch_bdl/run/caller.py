@@ -30,6 +30,8 @@ class Caller(NamedTuple):
     draws: int = 0  # that `MCMC` will ask for and keep
     # The model's arguments, if the chains have ended and `MCMC` is asking for transforms.
     finished: tuple[Any, Any] | None = None
+    streamed: int = 0  # draws that `StreamingMCMC` will ask for and not keep
+    chains: int = 1  # each of which makes that many draws
 
 
 def find_caller(in_setup: bool = False) -> Caller:
@@ -63,10 +65,14 @@ def find_caller(in_setup: bool = False) -> Caller:
 
 
 def _with_mcmc(caller: Caller, mcmc: Any) -> Caller:
+    draws = getattr(mcmc, "num_samples", 0)
+    keeps = any(kind.__name__ == "MCMC" for kind in type(mcmc).__mro__)
     return caller._replace(
         apart=caller.apart or hasattr(mcmc.sampler, "workers"),
         transforms=None if isinstance(mcmc.transforms, NoTransforms) else mcmc.transforms,
-        draws=getattr(mcmc, "num_samples", 0) if type(mcmc).__name__ == "MCMC" else 0,
+        draws=draws if keeps else 0,
+        streamed=0 if keeps else draws,
+        chains=getattr(mcmc, "num_chains", 1),
     )
 
 

@@ -1,7 +1,7 @@
 """Start a new run, or resume one from a loaded state or a checkpoint file."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,9 @@ from torch import Tensor
 from torch_bdl.core.changes import exclusive
 from torch_bdl.core.team import Team
 from torch_bdl.report.hooks import TensorBoardHook
+from torch_bdl.run.caller import Caller
 from torch_bdl.run.identity import same_posterior, same_potentials
+from torch_bdl.run.memory import check_memory, estimate
 from torch_bdl.run.options import Options
 from torch_bdl.run.params import ToParams
 from torch_bdl.run.run import UNLIKE_RANKS, Run
@@ -34,17 +36,18 @@ class Request(NamedTuple):
     """What differs between one call of `setup` and the next, besides the target."""
 
     warmup_steps: int  # the number of warm-up sweeps allowed
-    chain: int | None  # which of several chains this is, or None for the only one
+    caller: Caller
     loaded: Mapping[str, Any] | None  # what `load_state_dict` was given
     to_params: ToParams
     start_time: float  # `time.perf_counter()` when `setup` was called
+    save_params: Sequence[str] | None = None  # the sites that `MCMC` keeps, if not all
 
 
 def launch(target: Target, options: Options, request: Request) -> Run:
     """Return the run, complete and ready for its next sweep or draw."""
     file = None
     if options.checkpoint is not None:
-        file = CheckpointFile(_chain_path(options.checkpoint, request.chain))
+        file = CheckpointFile(_chain_path(options.checkpoint, request.caller.chain))
     try:
         return _start_or_resume(target, options, request, file)
     except BaseException:
@@ -56,7 +59,7 @@ def launch(target: Target, options: Options, request: Request) -> Run:
 def _start_or_resume(
     target: Target, options: Options, request: Request, file: CheckpointFile | None
 ) -> Run:
-    budget, chain, loaded = request.warmup_steps, request.chain, request.loaded
+    budget, chain, loaded = request.warmup_steps, request.caller.chain, request.loaded
     team = Team(options.process_group, target.device)
     if team.size > 1:
         _check_ranks(target, team)
@@ -77,6 +80,7 @@ def _start_or_resume(
     drawn = 0
     kept: list[Tensor] | None = None if file is None else []
     if stored is None:
+        _check_memory(target, settings, request, keeps_draws=file is not None, warm=False)
         context = Context(target, settings, team)
         state = State(context.led(lambda: loop.start(context, seed, budget, given)))
     else:
@@ -90,30 +94,48 @@ def _start_or_resume(
             state = read_state(stored, context)
         except (AttributeError, KeyError, TypeError) as error:
             raise ValueError(f"{name} is damaged, or from a newer torch-bdl. {REMEDY}") from error
+        keeps_draws = "draws" in stored
+        _check_memory(target, context.settings, request, keeps_draws, state.progress.warm)
         _check_particles(stored, state, context, name)
-        if "draws" in stored:
+        if keeps_draws:
             kept = list(stored["draws"].to(target.device))
         else:
             drawn = stored["drawn"]
 
-    hooks = list(options.hooks)
+    log = None
     if options.log_dir is not None and team.rank == 0:
         directory = Path(options.log_dir, "" if chain is None else f"chain{chain}")
-        hooks.insert(0, TensorBoardHook(directory, state.progress.sweeps))
+        log = TensorBoardHook(directory, state.progress.sweeps)
     run = Run(
         target,
         context,
         state,
         drawn=drawn,
         kept=kept,
-        hooks=hooks,
+        hooks=options.hooks,
+        log=log,
         file=file if team.rank == 0 else None,
         to_params=request.to_params,
         notes=options.notes,
         start_time=request.start_time,
     )
-    run.save_if_due()  # at once, so that a path that cannot be written fails before any long work
+    # A path that cannot be written must fail before any long work, and only warn after it.
+    if not (options.follows_a_run or chain):
+        try:
+            run.check_files()
+        except BaseException:
+            if log is not None:
+                log.close()
+            raise
+    run.save_if_due()
     return run
+
+
+def _check_memory(
+    target: Target, settings: Settings, request: Request, keeps_draws: bool, warm: bool
+) -> None:
+    need = estimate(target, settings, request.caller, request.save_params, keeps_draws, warm)
+    check_memory(need, target, settings.particles, request.caller)
 
 
 def _checked_stored_settings(

@@ -13,16 +13,18 @@ import torch
 from torch.distributions import Transform
 
 from torch_bdl.report.hooks import Sweep
+from torch_bdl.run.memory import check_sampler, sweep_bytes
+from torch_bdl.run.paths import absolute_paths
+from torch_bdl.run.sizes import check_sizes
 from torch_bdl.sampler.stage import Base, Settings
 from torch_bdl.sampler.warmup.effort import default_particles
+from torch_bdl.sampler.warmup.numbers import WARMUP
 from torch_bdl.target import TargetOptions
 
 NETWORK_DYNAMICS = ("mclmc", "sghmc")
 DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", *NETWORK_DYNAMICS, None)
 BIRTH_DEATH = ("metropolis", "clock", None)
 BOUNDARIES = ("transform", "reflect", "periodic")
-# Memory for each coordinate of each particle: the moves' temporaries and the report's sums.
-BYTES_PER_COORDINATE = 300
 
 P = ParamSpec("P")
 
@@ -47,6 +49,7 @@ class Options(TargetOptions):
     target_accept_prob: float | None = None
     max_tree_depth: int | None = None
     unused: tuple[str, ...] = ()  # the keywords of NUTS that were given but have no effect
+    follows_a_run: bool = False  # whether an error would lose the work of earlier runs
 
     def __post_init__(self) -> None:
         count = self.num_particles
@@ -54,7 +57,9 @@ class Options(TargetOptions):
         self._require("num_particles", enough, "an integer of at least 2, or None")
         for name in ("step_size", "bandwidth"):
             size = getattr(self, name)
-            positive = size is None or (is_number(size, numbers.Real) and 0 < size < math.inf)
+            positive = size is None or (
+                is_number(size, numbers.Real) and 0 < _as_float(size) < math.inf
+            )
             self._require(name, positive, "a positive, finite number")
         self._require("dynamics", self.dynamics in DYNAMICS, f"one of {DYNAMICS}")
         self._require("birth_death", self.birth_death in BIRTH_DEATH, f"one of {BIRTH_DEATH}")
@@ -78,6 +83,8 @@ class Options(TargetOptions):
         for name in ("log_dir", "checkpoint"):
             path = getattr(self, name)
             self._require(name, isinstance(path, str | os.PathLike | None) and path != "", "a path")
+        # Made absolute now, since the program may change its directory later.
+        vars(self).update(absolute_paths(vars(self)))
         hooks = isinstance(self.hooks, Sequence) and all(map(callable, self.hooks))
         self._require("hooks", hooks, "a list of callables")
         self._require(
@@ -135,6 +142,12 @@ class Options(TargetOptions):
         names = ", ".join(self.unused)
         return [f"These arguments of NUTS have no effect here: {names}."] if names else []
 
+    def check_dimension(self, dim: int, device: torch.device) -> None:
+        """Raise if even a sweep of the fewest particles cannot fit in memory."""
+        fewest = WARMUP.fewest_particles if self.initial_particles is None else 2
+        particles = int(self.num_particles or fewest)
+        check_sampler(sweep_bytes(particles, dim), particles, dim, device)
+
     def settings(self, target: Base, given: int | None) -> Settings:
         """Fill in the defaults. `given` is the number of initial particles, or None."""
         if given is not None and (given < 2 or self.num_particles not in (None, given)):
@@ -146,15 +159,7 @@ class Options(TargetOptions):
         if self.dynamics in NETWORK_DYNAMICS:
             self._check_network(target)
         particles = int(given or self.num_particles or usual)
-        needed = particles * (target.dim + 2) * BYTES_PER_COORDINATE
-        memory = memory_of(target.device)
-        if needed > memory:
-            raise ValueError(
-                f"num_particles={particles:,} in {target.dim:,} dimensions needs about "
-                f"{needed / 1e9:,.0f} GB of memory, and {target.device} has {memory / 1e9:,.0f} "
-                "GB. Use fewer particles."
-            )
-        return Settings(
+        settings = Settings(
             particles,
             self.dynamics,
             self.birth_death,
@@ -166,6 +171,8 @@ class Options(TargetOptions):
             self.target_accept_prob and float(self.target_accept_prob),
             self.max_tree_depth and 2 ** min(int(self.max_tree_depth), 30) - 1,
         )
+        check_sizes(settings, target)
+        return settings
 
 
 def refuse_unknown_options(init: Callable[P, None]) -> Callable[P, None]:
@@ -186,15 +193,13 @@ def refuse_unknown_options(init: Callable[P, None]) -> Callable[P, None]:
     return checked
 
 
+def _as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:  # an integer or a fraction beyond the range of a float
+        return math.inf
+
+
 def is_number(value: object, kind: type) -> bool:
     """Like `isinstance`, but True and False do not count as numbers."""
     return isinstance(value, kind) and not isinstance(value, bool)
-
-
-def memory_of(device: torch.device) -> float:
-    """Return the device's total memory in bytes."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 1e12  # Windows has no sysconf. 1 TB still catches a request that is far too large.

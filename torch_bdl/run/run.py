@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -60,6 +61,7 @@ class Run:
         drawn: How many draws of this state the user already has.
         kept: With a checkpoint file, the positions of every batch of draws. A resumed run returns
             its stored batches again.
+        log: The TensorBoard log, if any.
         to_params: Maps positions to the draws that `MCMC` gets.
         notes: Notes about the options, for the report.
         start_time: `time.perf_counter()` when set-up began.
@@ -74,6 +76,7 @@ class Run:
         drawn: int,
         kept: list[Tensor] | None,
         hooks: Sequence[Callable[[Sweep], object]],
+        log: TensorBoardHook | None,
         file: CheckpointFile | None,
         to_params: ToParams,
         notes: Sequence[str],
@@ -81,14 +84,18 @@ class Run:
     ) -> None:
         self.target, self.context, self.state = target, context, state
         self.drawn = self.first_draw = drawn
-        self.kept, self.hooks, self.file = kept, hooks, file
+        self.kept, self.hooks, self.log, self.file = kept, list(hooks), log, file
         self.size = context.settings.particles
         self.to_params, self.notes = to_params, notes
         self.last_sweep: Sweep | None = None
         self._last_time = time.perf_counter()
         self.seconds = {"setup": self._last_time - start_time, "warm-up": 0.0, "sampling": 0.0}
         self._warned: set[str] = set()
-        self._identity: dict[str, Any] = {}
+        # Now, since the data may have changed when a state is asked for. The probe's points are
+        # arbitrary, so a model that raises there must still be able to run.
+        self._probe: Tensor | None = None
+        with suppress(Exception):
+            self._probe = target.probe()
         self._batch: Iterator[dict[str, Tensor]] = iter(())
 
     def warm_up(self) -> None:
@@ -144,11 +151,11 @@ class Run:
         """Return `num_particles` constrained particles, even if warm-up has another number."""
         return self.target.constrain(self.positions(progress, self.size))
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, category: type[Warning] = SamplingWarning) -> None:
         """Issue a warning, unless this run has already issued it."""
         if message not in self._warned:
             self._warned.add(message)
-            warnings.warn(message, SamplingWarning, stacklevel=users_stack_level())
+            warnings.warn(message, category, stacklevel=users_stack_level())
 
     def report(self) -> Report:
         journal, progress, target = self.state.journal, self.state.progress, self.target
@@ -225,30 +232,49 @@ class Run:
         return scores.argmax(1)
 
     def state_dict(self) -> dict[str, Any]:
-        if not self._identity:
-            self._identity = {"fingerprint": self.target.fingerprint, "probe": self.target.probe()}
         return {
             **write_state(self.state, self.context.settings, self.positions(self.state.progress)),
-            **{key: write(value) for key, value in self._identity.items()},
+            "fingerprint": self.target.fingerprint,
+            "probe": write(self.target.probe() if self._probe is None else self._probe),
             "drawn": self.drawn,
         }
 
-    def close(self) -> None:
-        """Save and flush. The run can still be read afterwards."""
-        file, self.file = self.file, None
-        hooks, self.hooks = self.hooks, ()
-        for hook in hooks:
-            if isinstance(hook, TensorBoardHook):
-                hook.close()
-        if file is not None:
-            try:
-                file.write_unless_replaced(self._file_content)
-            finally:
+    def close(self, abandoned: bool = True) -> None:
+        """Save and flush. The run can still be read afterwards.
+
+        Args:
+            abandoned: False if the run has only just ended.
+        """
+        file, log = self.file, self.log
+        self.file, self.log, self.hooks = None, None, []
+        try:
+            if file is not None:
+                self._save(partial(file.write_last, abandoned=abandoned))
+        finally:
+            if file is not None:
                 file.release()
+            if log is not None:
+                log.close()
+        if log is not None and log.failure is not None:
+            self.warn(log.failure, UserWarning)
+
+    def check_files(self) -> None:
+        """Raise if the log or the checkpoint cannot be written."""
+        if self.log is not None and self.log.failure is not None:
+            raise ValueError(self.log.failure)
+        if self.file is not None:
+            self.file.write(self._file_content)
 
     def save_if_due(self) -> None:
-        if self.file is not None:
-            self.file.write_if_due(self._file_content)
+        if self.file is not None and self.file.is_due:
+            self._save(self.file.write)
+
+    def _save(self, write_file: Callable[[Callable[[], dict[str, Any]]], None]) -> None:
+        """Only warn if the save fails: an error would lose the draws that are in memory too."""
+        try:
+            write_file(self._file_content)
+        except OSError as error:
+            self.warn(f"{error} The draws in memory are not affected.", UserWarning)
 
     def _file_content(self) -> dict[str, Any]:
         assert self.kept is not None
@@ -367,6 +393,10 @@ class Run:
             counts.held_out,
         )
         self._count_seconds("sampling" if before.warm else "warm-up")
+        if self.log is not None:
+            self.log(self.last_sweep)
+            if self.log.failure is not None:
+                self.warn(self.log.failure, UserWarning)
         for hook in self.hooks:
             hook(self.last_sweep)
         self.save_if_due()

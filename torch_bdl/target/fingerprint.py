@@ -20,6 +20,34 @@ def digest(*items: Any) -> str:
     return hasher.hexdigest()
 
 
+def snapshot(item: Any, copies: dict[int, tuple[Any, Any]] | None = None) -> Any:
+    """Return a copy with the same digest, which later changes to `item` do not reach.
+
+    Copying is much faster than hashing, and most runs never need the digest. `copies` has the
+    objects seen so far with their copies, since a list may contain itself.
+    """
+    if isinstance(item, int | float | str):
+        return item
+    copies = {} if copies is None else copies
+    if id(item) in copies:
+        return copies[id(item)][1]
+    copy: Any
+    if isinstance(item, Tensor) and not torch.nn.parameter.is_lazy(item):
+        copy = item.detach().clone()
+    elif isinstance(item, np.ndarray) and not isinstance(item, np.memmap):  # which may be huge
+        copy = item.copy()
+    elif isinstance(item, Mapping):
+        copies[id(item)] = item, (copy := {})
+        copy.update((key, snapshot(value, copies)) for key, value in item.items())
+    elif isinstance(item, list | tuple):
+        copies[id(item)] = item, (copy := [])
+        copy.extend(snapshot(part, copies) for part in item)
+    else:
+        return item
+    copies[id(item)] = item, copy
+    return copy
+
+
 def _pieces(item: Any) -> Iterator[bytes]:
     if isinstance(item, Tensor):
         yield f"{item.dtype}{tuple(item.shape)}".encode()

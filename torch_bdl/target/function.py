@@ -33,6 +33,7 @@ class FunctionTarget(TracedTarget):
         self.dim = sum(site.size for site in self.sites)
         self.dtype = reduce(torch.promote_types, [site.dtype for site in self.sites])
         self.device = self.sites[0].device
+        options.check_dimension(self.dim, self.device)
         self.shapes = {site.name: site.shape for site in self.sites}
         self.transforms = {}
         self.initial = torch.cat([site.example.reshape(-1).to(self.dtype) for site in self.sites])

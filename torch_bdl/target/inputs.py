@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributions import Transform
 
@@ -35,3 +36,6 @@ class TargetOptions:
     jit_compile: bool = False
     max_plate_nesting: int | None = None
     transforms: Mapping[str, Transform] | None = None
+
+    def check_dimension(self, dim: int, device: torch.device) -> None:
+        """Let the kernel refuse a model that is too large, before tracing it takes any memory."""

@@ -13,7 +13,7 @@ from torch_bdl.target.diagnosis import check_as_pyro_does, check_summable, expla
 from torch_bdl.target.evaluate.framed import Recentred
 from torch_bdl.target.evaluate.gradient import BatchedGradient
 from torch_bdl.target.evaluate.traced import TracedTarget
-from torch_bdl.target.fingerprint import digest
+from torch_bdl.target.fingerprint import digest, snapshot
 from torch_bdl.target.initial import ATTEMPTS, from_strategy, warn_if_constrained
 from torch_bdl.target.inputs import BoundModel, TargetOptions
 from torch_bdl.target.pooling import Pooling
@@ -44,6 +44,7 @@ class ModelTarget(TracedTarget):
                 "The model has no continuous latent site, so there is nothing to sample. Add one; "
                 "for discrete sites alone, use pyro.infer.infer_discrete."
             )
+        options.check_dimension(self.dim, survey.device)
         self.space = Space(self.model, survey, options.boundaries)
         self.transforms = self.space.transforms
         self.dtype, self.device, self.normalised = survey.dtype, survey.device, survey.normalised
@@ -62,6 +63,7 @@ class ModelTarget(TracedTarget):
             warn_if_constrained(initial_params, self.space, self)
         if options.jit_compile:
             self.gradient.compile(points)
+        self._data_at_set_up = snapshot((survey.data, *self.arguments))
 
     def _build_gradient(self, given: Tensor | None) -> Tensor:
         """Trace and check the potential, and return the points at which it was checked."""
@@ -154,8 +156,7 @@ class ModelTarget(TracedTarget):
     @cached_property
     def fingerprint(self) -> str:
         sites = [(site.name, site.shape, site.dtype, site.treatment) for site in self.sites]
-        data = self.survey.data, *self.arguments
-        return digest(sites, self.survey.discrete, self.dtype, data)
+        return digest(sites, self.survey.discrete, self.dtype, self._data_at_set_up)
 
     def probe_points(self) -> Tensor:
         return self.space.from_unconstrained(super().probe_points())

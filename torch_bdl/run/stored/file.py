@@ -2,15 +2,15 @@
 
 import os
 import time
-import zipfile
+import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import filelock
-import torch
 
+from torch_bdl.run.stored.disk import checksum_of, load_whole, save_whole
 from torch_bdl.run.stored.format1 import migrated
 from torch_bdl.run.stored.schema import VERSION
 
@@ -40,14 +40,16 @@ def in_present_format(stored: Any, name: str) -> Mapping[str, Any]:
 
 
 class CheckpointFile:
+    """One run's claim on a file. It knows its own saves by their bytes, not by time stamps."""
+
     def __init__(self, path: Path) -> None:
-        self.path, self.name = path, f"The checkpoint {str(path)!r}"
+        # Links are followed once, so that all names of a file share one lock.
+        self.path, self.name = Path(os.path.realpath(path)), f"The checkpoint {str(path)!r}"
         self._due = 0.0
-        self._written: int | None = None  # the file's modification time after our last save
+        self._saves: set[bytes] = set()  # the checksums of this run's saves
+        self._writer = uuid.uuid4().hex  # makes them differ from another run's in the same state
         # Runs in one process share the lock, so that an abandoned run does not block the next.
-        self._lock = filelock.FileLock(
-            f"{path.absolute()}.lock", thread_local=False, is_singleton=True
-        )
+        self._lock = filelock.FileLock(f"{self.path}.lock", thread_local=False, is_singleton=True)
         self._held = False
 
     def claim(self) -> None:
@@ -79,66 +81,38 @@ class CheckpointFile:
             return None
         return in_present_format(load_whole(self.path, self.name), self.name)
 
-    def write_if_due(self, content: Callable[[], dict[str, Any]]) -> None:
-        if time.monotonic() >= self._due:
-            self.write(content)
-
-    def write_unless_replaced(self, content: Callable[[], dict[str, Any]]) -> None:
-        """Save, unless the file has been overwritten or deleted since our last save.
-
-        An abandoned run may be closed late, and must not undo what happened in the meantime.
-        """
-        if self.path.exists() and self.path.stat().st_mtime_ns == self._written:
-            self.write(content)
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
 
     def write(self, content: Callable[[], dict[str, Any]]) -> None:
-        if self._written and self.path.exists() and self.path.stat().st_mtime_ns != self._written:
-            raise ValueError(
-                f"{self.name} has been written by another run since this one began, and was left "
-                "as it is. Give each run a file of its own."
-            )
+        """Save. Raise `OSError` if that fails, and `ValueError` if another run has the file."""
         start = time.monotonic()
-        self._written = save_whole(content(), self.path, self.name)
-        end = time.monotonic()
-        self._due = end + max(INTERVAL, IDLE_FACTOR * (end - start))
+        try:
+            if self._saves and (found := self._checksum()) and found not in self._saves:
+                raise ValueError(
+                    f"{self.name} has been written by another run since this one began, and was "
+                    "left as it is. Give each run a file of its own."
+                )
+            save_whole(content() | {"writer": self._writer}, self.path, self.name, self._saves)
+        finally:
+            end = time.monotonic()
+            self._due = end + max(INTERVAL, IDLE_FACTOR * (end - start))
 
+    def write_last(self, content: Callable[[], dict[str, Any]], abandoned: bool) -> None:
+        """Save, unless another run has the file.
 
-def load_whole(path: str | os.PathLike[str], name: str) -> Any:
-    """Return what a file holds, if its checksums match. No code in it is run."""
-    if not os.path.exists(path):
-        raise FileNotFoundError(f"{name} does not exist. Check the path.")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile("a checksum does not match")
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # a damaged archive can raise nearly anything
-        raise ValueError(
-            f"{name} cannot be read: it is cut short, damaged or not a file of torch-bdl. It was "
-            "left as it is. Restore a copy, or name a new file to start again."
-        ) from error
+        An `abandoned` run is closed late, so it must not bring back a file that has been deleted.
+        """
+        found = self._checksum()
+        if found in self._saves or (found is None and not abandoned):
+            self.write(content)
 
-
-def save_whole(content: Mapping[str, Any], path: str | os.PathLike[str], name: str) -> int:
-    """Replace the file atomically, so that a kill cannot damage it. Return its time stamp."""
-    path = Path(path)
-    partial = path.with_name(path.name + ".partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            torch.save(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        written = partial.stat().st_mtime_ns
-        partial.replace(path)
-    except (OSError, RuntimeError) as error:
-        # On a full disk torch raises its own error while it handles the OSError. Report the
-        # OSError.
-        cause = error.__context__ if isinstance(error.__context__, OSError) else error
-        with suppress(OSError):
-            partial.unlink()
-        raise OSError(
-            f"{name} cannot be written: {cause}. Any earlier save is still intact. "
-            "Free some space, or name a writable path."
-        ) from error
-    return written
+    def _checksum(self) -> bytes | None:
+        try:
+            return checksum_of(self.path)
+        except OSError as error:
+            raise OSError(
+                f"{self.name} cannot be opened: {error}. Check the path and its permissions, and "
+                "close any program that holds the file."
+            ) from error
