@@ -15,6 +15,7 @@ from torch.nn.utils.rnn import pack_padded_sequence
 from tests.running import model_target
 from torch_bdl.program import UntraceableError, compiled, trace
 from torch_bdl.program.native.segments import Segment
+from torch_bdl.target.evaluate.backend import Backend
 from torch_bdl.target.evaluate.rowwise import Rowwise
 
 TABLE = torch.tensor([0.5, 1.5, 4.0, 2.0])
@@ -116,7 +117,7 @@ def test_a_row_is_not_run_through_a_branch_that_it_does_not_take(expression, loo
         return (look_up(k) if k < len(TABLE) else k.float(),)
 
     rows = whole_numbers(rows=30)
-    batched = Rowwise(function, rows[11], native=True)
+    batched = Rowwise(function, rows[11], fastest=Backend.MACHINE_CODE)
     with patch.object(Rowwise, "loop", side_effect=AssertionError("a row was looped over")):
         for some in (rows, rows[-1:]):
             assert torch.equal(batched(some)[0], row_by_row(function, some)[0])

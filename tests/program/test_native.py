@@ -17,6 +17,7 @@ from tests.running import SIGMAS, assert_lopsided, lopsided, model_target, sampl
 from torch_bdl.program import compiled, trace
 from torch_bdl.program.native import functions, fuse, machine, segments
 from torch_bdl.program.native.tape import Tape
+from torch_bdl.target.evaluate.backend import Backend
 from torch_bdl.target.evaluate.rowwise import Rowwise
 
 aten = torch.ops.aten
@@ -225,7 +226,7 @@ def test_an_index_that_depends_on_a_row_is_checked():
             row = row.abs() + row.relu()
         return (table[(row / 1024).round().long()] * row,)
 
-    rows = Rowwise(look_up, torch.ones(1), native=True)
+    rows = Rowwise(look_up, torch.ones(1), fastest=Backend.MACHINE_CODE)
     assert rows.running is not rows.program
     assert rows(torch.tensor([[2.0]]))[0].item() == pytest.approx(2 * 2048, rel=1e-4)
     with pytest.raises(IndexError):

@@ -14,7 +14,7 @@ from tests.running import SIGMAS, finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
 from torch_bdl.report.checks import Facts, collapsed, find_warnings
 from torch_bdl.report.estimates import Estimates
-from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.sampler.loop import Tally
 from torch_bdl.sampler.stage import Findings
 from torch_bdl.sampler.sweep import Tuning
@@ -35,9 +35,17 @@ def estimates(**changes):
     return Estimates(**{k: torch.tensor(v).expand(4) for k, v in (fields | changes).items()})
 
 
-def one_heavy_offspring(share):
-    weights = torch.tensor([share] + [(1 - share) / 2999] * 2999)
+def one_heavy_offspring(share, count):
+    weights = torch.tensor([share] + [(1 - share) / (count - 1)] * (count - 1))
     return ImportanceWeights.of(weights.log(), None)
+
+
+def heavy_offspring_that_no_particle_matches(share):
+    """100 of 30,000 offspring hold `share` of the weight, each too little to be an outlier."""
+    logs = torch.zeros(30_000)
+    logs[:100] = math.log(share / (1 - share) * 299)
+    bridge = Bridge.of(logs.view(-1, 250), torch.zeros(120, 250), None)
+    return {"importance": ImportanceWeights.of(logs, None), "bridge": bridge}
 
 
 HEALTHY = Facts(
@@ -62,7 +70,10 @@ FAULTS = [
     ("moved by -0.25", lambda v: {"estimates": estimates(drift=[0, v, 0, 0])}, -0.15, -0.25),
     ("still drifting", lambda v: {"estimates": estimates(drift=[0, 0, v, -v])}, 0.008, 0.012),
     ("probably missed", lambda v: {"findings": Findings(unseen=v)}, 0.008, 0.012),
-    ("landed on mass", lambda v: {"importance": one_heavy_offspring(v)}, 0.08, 0.12),
+    ("landed on mass", lambda v: {"importance": one_heavy_offspring(v, 2000)}, 0.08, 0.12),
+    ("landed on mass", lambda v: {"importance": one_heavy_offspring(v, 30_000)}, 0.015, 0.025),
+    ("landed on mass", heavy_offspring_that_no_particle_matches, 0.05, 0.12),
+    ("far higher density", lambda v: {"stuck": v}, 0, 1),
     ("R-hat is 1.06", lambda v: {"estimates": estimates(r_hat=v, least_time=1.1)}, 1.04, 1.06),
     ("ESS is low: 364", lambda v: {"estimates": estimates(time=v)}, 1.8, 2.2),
     ("chains disagree", lambda v: {"outputs": estimates(r_hat=v)}, 1.15, 1.25),

@@ -15,7 +15,7 @@ from torch import nn
 from tests.running import model_target, network_target, sample, share_tolerance
 from tests.target.test_model import assert_equals_pyro
 from torch_bdl import BayesianNetwork
-from torch_bdl.target.evaluate.rowwise import is_numerical_fault
+from torch_bdl.target.evaluate.failures import is_numerical_fault
 
 pytestmark = pytest.mark.filterwarnings("error:The model cannot be batched")
 

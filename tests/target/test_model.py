@@ -17,6 +17,7 @@ from tests.target.zoo import ZOO, Y, observe
 from torch_bdl.program import Program
 from torch_bdl.target import BoundModel, ModelTarget, TargetOptions
 from torch_bdl.target.evaluate import gradient as gradient_module
+from torch_bdl.target.evaluate.backend import Backend, Limit
 from torch_bdl.target.state import validation
 
 
@@ -217,7 +218,7 @@ def test_a_fault_refuses_that_particle_alone(model, sound, faulty, looped):
     target = model_target(model)
     assert target.batched
     if looped:
-        target.gradient.rows.program = None
+        target.gradient.step_down(Limit(Backend.LOOP))
     potentials, gradients = target(torch.tensor([[sound], [faulty], [math.nan], [math.inf]]))
     assert potentials[0] == pytest.approx(target(torch.tensor([[sound]]))[0].item())
     assert potentials.isfinite()[0]

@@ -15,6 +15,7 @@ from torch.nn import functional
 from tests.running import SIGMAS, model_target, sample, share_tolerance
 from torch_bdl.program import rules_elementwise
 from torch_bdl.program.lower import RULES
+from torch_bdl.target.evaluate.backend import Backend, Limit
 
 TWO = torch.tensor(2.0)
 
@@ -198,8 +199,8 @@ def test_a_random_model_has_the_potential_and_gradient_of_plain_autograd(express
     sizes = torch.cat([torch.arange(1, 13) / 3, ones.new_tensor([0, 1e-300, 9, 30, 800, 1e160])])
     points = torch.arange(108.0).double().square().sin().view(18, 6) * sizes.view(-1, 1)
     potentials, gradients = target(points)
-    assert not target.gradient.rows.fallback_reason
-    target.gradient.rows.stay_in_torch("")
+    assert not target.gradient.rows.limit.reason
+    target.gradient.step_down(Limit(Backend.TORCH))
     torch.testing.assert_close(potentials, target(points)[0], rtol=1e-6, atol=1e-6)
     in_both = (
         points.repeat(2, 1),

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch_bdl.network.inputs import Inputs, mapped, tensors
 from torch_bdl.program import UntraceableError, replayed
 from torch_bdl.program.exports import exports_values
-from torch_bdl.target.evaluate.rowwise import is_numerical_fault
+from torch_bdl.target.evaluate.failures import is_numerical_fault
 from torch_bdl.target.state import private_rng, validation
 
 Loss = Callable[[Tensor, Inputs, Tensor], Tensor]

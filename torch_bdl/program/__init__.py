@@ -21,6 +21,7 @@ Terms:
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import torch
 from torch import Tensor
 
 from torch_bdl.program import (  # noqa: F401 (importing them registers the rules)
@@ -53,10 +54,19 @@ __all__ = [
 def varying_outputs(
     function: Callable[[Tensor], tuple[Tensor, ...]], example: Tensor
 ) -> list[bool]:
-    """Return which outputs of `function` are computed from its input or from random numbers."""
+    """Return which outputs of `function` are computed from its input or from random numbers.
+
+    A product with a constant 0 does not count.
+    """
     with _or_untraceable():
         recording = record(function, example, True)[0]
-    return [isinstance(output, Node) for output in recording.outputs]
+    varying = {recording.source}
+    for node in recording.nodes:
+        constants = [a for a in node.args if not isinstance(a, Node)] if node.name == "mul" else []
+        zeroed = any(not torch.as_tensor(factor).any() for factor in constants)
+        if not zeroed and (not node.inputs or not varying.isdisjoint(node.inputs)):
+            varying.add(node)
+    return [isinstance(output, Node) and output in varying for output in recording.outputs]
 
 
 def trace(

@@ -1,5 +1,6 @@
 """The checks behind a run's warnings. Each message gives a cause and a remedy."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 
 from torch_bdl.moves.clock import IMBALANCE_WARNING, ISOLATION_WARNING
 from torch_bdl.report.estimates import Estimates, estimate
-from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.ledger import Ledger
 from torch_bdl.sampler.loop import Tally
 from torch_bdl.sampler.stage import Findings
@@ -35,9 +36,15 @@ MAX_UNSEEN = 0.01
 MAX_DIVERGENT, MAX_NON_FINITE = 0.01, 0.05
 # Warn if the numerical error in V is above this. It multiplies an acceptance ratio by 1.65.
 MAX_IMPRECISION = 0.5
-# Warn if one of more than OUTLIER_COUNT offspring (birth-death proposals) has this share of their
-# total importance weight. It has found posterior mass that the proposal does not cover.
-OUTLIER_SHARE, OUTLIER_COUNT = 0.1, 2000
+# Warn if one offspring (birth-death proposal) has this share of the total importance weight, and
+# this multiple of the mean weight. It has found posterior mass that the proposal does not cover.
+OUTLIER_SHARE, OUTLIER_RATIO = 0.02, 200
+# Warn too if the offspring show this much more log evidence than the particles, beyond 3 standard
+# errors.
+MAX_EVIDENCE_GAP = 0.05
+# A particle is stuck if its mean V is this many of its sds below that of the highest particles,
+# over at least this many draws.
+STUCK_DEPTH, STUCK_DRAWS = 4.0, 8
 
 OVERSTATED = "The n_eff of Pyro's summary() overstates it; use report.ess."
 
@@ -71,6 +78,8 @@ class Facts(NamedTuple):
     outputs: Estimates | None  # of a network's predictions
     # Of the moves that met a non-finite potential, the share for which the density is really zero.
     at_edges: float = 0.0
+    bridge: Bridge | None = None
+    stuck: int = 0  # as `stuck_particles` counts them
 
     @property
     def weights(self) -> torch.Tensor:
@@ -119,20 +128,28 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
             "sampler tries to stay out of it, in the other modes. To remove it, give each scale a "
             "lower bound, such as the precision to which the data were rounded."
         )
-    weights = facts.importance
-    # If most proposals are rejected, they fit badly anyway, and uneven weights are to be expected.
-    fitted = facts.tally.births > facts.tally.offers / 2
-    if (
-        weights
-        and fitted
-        and weights.count > OUTLIER_COUNT
-        and weights.largest_share > OUTLIER_SHARE
-    ):
+    if _found_unsampled_mass(facts):
         yield (
             "A birth-death proposal landed on mass that warm-up had missed (another mode or a long "
             "tail), and the draws under-represent it. Run again with more num_particles, or from "
             "initial_particles=kernel.particles with explore=True."
         )
+
+
+def _found_unsampled_mass(facts: Facts) -> bool:
+    """Whether offspring landed on posterior mass that the particles do not give its weight."""
+    weights, by_particles = facts.importance, facts.bridge and facts.bridge.log_evidence()
+    if weights is None:
+        return False
+    if by_particles:
+        log_evidence, error = weights.estimate()
+        if log_evidence - by_particles[0] > MAX_EVIDENCE_GAP + 3 * math.hypot(
+            error, by_particles[1]
+        ):
+            return True
+    # If most proposals are rejected, they fit badly anyway, and uneven weights are to be expected.
+    fitted = facts.tally.births > facts.tally.offers / 2
+    return fitted and weights.largest_share > max(OUTLIER_SHARE, OUTLIER_RATIO / weights.count)
 
 
 def _weights(facts: Facts) -> Iterator[str]:
@@ -172,6 +189,19 @@ def longest_time(ledger: Ledger) -> float:
     return float(estimates.least_time.where(judged, 0).max())
 
 
+def stuck_particles(ledger: Ledger) -> int:
+    """Count the particles that spent the whole run at a far higher density than others did.
+
+    In a small peak their values look ordinary, so the R-hat of the sites does not show them.
+    """
+    whole, column = ledger.whole(), ledger.mode_sums.shape[1]
+    if whole.count < STUCK_DRAWS:
+        return 0
+    means, sds = whole.mean[:, column], (whole.squares[:, column] / (whole.count - 1)).sqrt()
+    depths = means.quantile(0.95) - means
+    return int((depths > STUCK_DEPTH * sds.maximum(sds.quantile(0.5)).clamp(min=0.5)).sum())
+
+
 def _checked(facts: Facts) -> torch.Tensor:
     return _checked_features(facts.estimates, facts.values)
 
@@ -201,6 +231,12 @@ def _mixing(facts: Facts) -> Iterator[str]:
             f"R-hat is {float(r_hat):.2f} for {facts.name(int(worst))}: the particles disagree, "
             "so each has seen only a part of the posterior. Raise num_samples. If R-hat stays as "
             "high, the particles are stuck in separate regions: reparameterise that site."
+        )
+    elif facts.stuck:
+        yield (
+            f"{facts.stuck} of the particles stayed at a far higher density than the others for "
+            "the whole run, so the weight of that region is unknown. It may be a small peak with "
+            "sharp edges. Smooth the likelihood's steps, or narrow the priors around the peak."
         )
     if ess < (AMPLE_ESS if overstated else MIN_ESS):
         yield (

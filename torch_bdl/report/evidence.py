@@ -71,10 +71,16 @@ class ImportanceWeights(Record):
     def largest_share(self) -> float:
         return float((self.logs[2] - self.logs[0]).exp())
 
-    def log_evidence(self) -> tuple[float, float] | None:
-        """Return log Z and its standard error, or None if the weights are too uneven."""
-        effective = float((2 * self.logs[0] - self.logs[1]).exp())
-        if not (effective >= MIN_EFFECTIVE and self.largest_share <= MAX_SHARE):
-            return None
-        error = math.sqrt(max(0.0, 1 / effective - 1 / self.count))
+    @property
+    def effective(self) -> float:
+        return float((2 * self.logs[0] - self.logs[1]).exp())
+
+    def estimate(self) -> tuple[float, float]:
+        """Return log Z and its standard error, however uneven the weights are."""
+        error = math.sqrt(max(0.0, 1 / self.effective - 1 / self.count))
         return float(self.logs[0]) - math.log(self.count), error
+
+    def log_evidence(self) -> tuple[float, float] | None:
+        """Return the `estimate`, or None if the weights are too uneven for it."""
+        even = self.effective >= MIN_EFFECTIVE and self.largest_share <= MAX_SHARE
+        return self.estimate() if even else None

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_bdl.core.frame import Frame
 from torch_bdl.core.symmetry import Cell
-from torch_bdl.report.checks import MAX_UNSEEN, Facts, find_warnings, remarks
+from torch_bdl.report.checks import MAX_UNSEEN, Facts, find_warnings, remarks, stuck_particles
 from torch_bdl.report.estimates import Estimates, estimate
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Ledger
@@ -96,6 +96,8 @@ def write_report(
         runaway,
         None if journal.outputs is None else estimate(journal.outputs),
         at_edges,
+        journal.bridge,
+        stuck_particles(ledger),
     )
     found = _counted(len(solutions), "mode")
     if cell is not None:

@@ -96,7 +96,7 @@ def _start_or_resume(
             raise ValueError(f"{name} is damaged, or from a newer torch-bdl. {REMEDY}") from error
         keeps_draws = "draws" in stored
         _check_memory(target, context.settings, request, keeps_draws, state.progress.warm)
-        _check_particles(stored, state, context, name)
+        _check_particles(stored, state, context, target, name)
         if keeps_draws:
             kept = list(stored["draws"].to(target.device))
         else:
@@ -156,14 +156,19 @@ def _checked_stored_settings(
     return settings
 
 
-def _check_particles(stored: Mapping[str, Any], state: State, context: Context, name: str) -> None:
+def _check_particles(
+    stored: Mapping[str, Any], state: State, context: Context, base: Target, name: str
+) -> None:
     """Raise if V has changed at the stored particles. Skipped for minibatches, where V is noisy."""
     positions, potentials, _ = state.progress.stage.ensemble
     target = context.target
     if "potentials" in stored:  # Format 1: its warm-up was restarted, so use the stored particles.
         target, positions = context.base, stored["particles"].to(target.device)
         potentials = stored["potentials"].to(target.device)
-    if not context.base.stochastic and not same_potentials(target, positions, potentials):
+    if context.base.stochastic:
+        return
+    compared = ~base.near_edges(target.to_base(positions))
+    if compared.any() and not same_potentials(target, positions[compared], potentials[compared]):
         raise ValueError(f"{name} is from another model: the density has changed. {REMEDY}")
 
 

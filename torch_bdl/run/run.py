@@ -171,7 +171,10 @@ class Run:
         report, stuck = write_report(journal, progress, draws, *facts), []
         messages = target.warnings_at(float(progress.stage.ensemble.potentials.median()))
         if self.state.draw_batches.count and target.judged and not runaway:
-            stuck = target.collapsed_sites(self._canonical_positions(progress))
+            positions, own = self._canonical_positions(progress), progress.stage.ensemble.positions
+            if len(own.unique(dim=0)) >= len(own) / 2:  # Copies of a particle are not a collapse.
+                stuck = target.collapsed_sites(positions)
+            messages += target.warnings_about(positions)
             messages += collapsed(stuck)
         evidence = error = None
         if report.log_evidence is not None and not stuck:  # In a spike it would mean nothing.

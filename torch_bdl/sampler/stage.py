@@ -56,6 +56,9 @@ class Problem(Sites, Protocol):
     boundaries: Boundaries | None
 
     @property
+    def epsilons(self) -> Tensor: ...
+
+    @property
     def machine_code(self) -> MachineCode | None: ...
 
     def __call__(self, positions: Tensor, /) -> tuple[Tensor, Tensor]: ...

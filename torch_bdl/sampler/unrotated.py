@@ -21,6 +21,10 @@ class Unrotated:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.inner, name)
 
+    @property
+    def epsilons(self) -> Tensor:
+        return self.inner.epsilons[self.rotation.kept]
+
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         potentials, gradients = self.inner(self.rotation.expanded(positions))
         return self.rotation.with_jacobian(positions, potentials, gradients)

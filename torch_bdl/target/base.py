@@ -22,6 +22,8 @@ PROBE_POINTS = 4
 RUNAWAY, STALLED_RUNAWAY = 1e12, 1e5
 # A smaller relative spread means collapse, as in a spike on tied data. No data are so precise.
 MIN_RELATIVE_SPREAD = 1e-12
+# So does a spread of fewer rounding errors than this. Rounding then changes the sd by over 2%.
+MIN_ROUNDINGS = 2
 
 
 class Target(ABC):
@@ -88,6 +90,12 @@ class Target(ABC):
         """A digest of the sites and the data that is the same on every machine."""
 
     @property
+    def epsilons(self) -> Tensor:
+        """The relative rounding error of each coordinate in its own site's dtype, shape (dim,)."""
+        eps = torch.finfo(self.dtype).eps
+        return torch.full((self.dim,), eps, dtype=self.dtype, device=self.device)
+
+    @property
     def machine_code(self) -> MachineCode | None:
         """The potential in a form that a compiled trajectory can call, if it may have one."""
         return None
@@ -148,6 +156,14 @@ class Target(ABC):
         """Return warnings about problems that no fallback solved. `level` is the V of the draws."""
         return []
 
+    def warnings_about(self, x: Tensor) -> list[str]:
+        """Return warnings about what the model itself shows at the draws x (N, dim)."""
+        return []
+
+    def near_edges(self, x: Tensor) -> Tensor:
+        """Return which of x (N, dim) are where releases up to 0.3 lost a part of V to rounding."""
+        return torch.zeros_like(x[:, 0], dtype=torch.bool)
+
     def discrepancy(self, x: Tensor) -> float:
         """Return how much V differs from the model's own V at x (N, dim), up to a constant."""
         return 0.0
@@ -178,14 +194,21 @@ class Target(ABC):
         return [site for site in wide if spreads[site].max() > limit * start[site].abs().max()]
 
     def collapsed_sites(self, x: Tensor) -> list[str]:
-        """Name the sites in which x (N, dim) has a coordinate with no spread beyond rounding."""
+        """Name the sites with an entry whose spread in x (N, dim) is lost to rounding.
+
+        That can happen to a coordinate or to a value, each at the precision of its own site.
+        """
         middle = x.median(0).values
-        spread = (x - middle).abs().quantile(0.9, 0)
-        lost = spread < max(torch.finfo(self.dtype).eps, MIN_RELATIVE_SPREAD) * middle.abs()
-        if not lost.any() or len(x.unique(dim=0)) < len(x) / 2:  # Duplicates are not a collapse.
-            return []
-        before, after = (self.constrain(row[None]) for row in (middle, middle.where(~lost, 0)))
-        return [site for site in self.shapes if not torch.equal(before[site], after[site])]
+        lost = _within_rounding(x, self.epsilons)
+        rows = torch.stack([middle, middle.where(~lost, 0), middle + 1])
+        values, names = self.constrain(x), []
+        for site, (usual, without_lost, shifted) in self.constrain(rows).items():
+            eps = usual.new_tensor(torch.finfo(usual.dtype).eps)
+            varies = usual != shifted  # The first entry of a Cholesky factor, for one, does not.
+            rounded = _within_rounding(values[site], eps) & varies
+            if rounded.any() or not torch.equal(usual, without_lost):
+                names.append(site)
+        return names
 
     def probe(self) -> Tensor:
         """Return V at a few fixed points, to tell this posterior from one with other priors."""
@@ -194,6 +217,13 @@ class Target(ABC):
     def probe_points(self) -> Tensor:
         phases = torch.arange(1, PROBE_POINTS * self.dim + 1, dtype=torch.float64)
         return phases.sin().reshape(PROBE_POINTS, self.dim).to(self.device, self.dtype)
+
+
+def _within_rounding(draws: Tensor, epsilons: Tensor) -> Tensor:
+    """Return which entries of draws (N, ...) differ by no more than rounding in 90% of them."""
+    middle = draws.median(0).values
+    spread = (draws - middle).abs().kthvalue(max(1, round(0.9 * len(draws))), 0).values
+    return spread < (MIN_ROUNDINGS * epsilons).clamp(min=MIN_RELATIVE_SPREAD) * middle.abs()
 
 
 def refuse_faults(potentials: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:

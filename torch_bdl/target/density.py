@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torch_bdl.target.contraction import sum_out
-from torch_bdl.target.evaluate.rowwise import is_numerical_fault
+from torch_bdl.target.edges import concentrations, value_and_corrections
+from torch_bdl.target.evaluate.failures import is_numerical_fault
 from torch_bdl.target.sites import Site, split
 from torch_bdl.target.state import validation
 from torch_bdl.target.supports import (
@@ -132,7 +133,7 @@ class Density:
     def run(self, x: Tensor, place: Placer | None = None) -> tuple[Any, list[Tensor], list[Tensor]]:
         """Return the scored trace at x (dim,), the log Jacobians, and the walls' conditions."""
         free = split(x, self.survey.sites)
-        log_jacobians, conditions, placed = {}, [], {}
+        log_jacobians, conditions, placed, corrections = {}, [], {}, {}
 
         def choose(site: Site, fn: Any) -> Tensor:
             if site.walled:
@@ -153,7 +154,15 @@ class Density:
                     f"The support of site {site.name!r} changes shape or depends on a discrete "
                     "site. Sample it on a fixed support and rescale it in the model."
                 )
-            log_jacobians[site.name] = transform.log_abs_det_jacobian(free[site.name], value)
+            lost = None
+            if site.piles_up and concentrations(fn) is not None:
+                value, corrections[site.name], lost = value_and_corrections(
+                    fn, free[site.name], value
+                )
+            log_jacobian = transform.log_abs_det_jacobian(free[site.name], value)
+            if lost is not None:
+                log_jacobian = log_jacobian + lost.reshape(*log_jacobian.shape, -1).sum(-1)
+            log_jacobians[site.name] = log_jacobian
             return value
 
         with poutine.trace() as tracer, SetLatents(self.survey, choose):
@@ -167,7 +176,7 @@ class Density:
             elif name in placed:
                 site["log_prob"] = site["unscaled_log_prob"] = x.new_zeros(site["fn"].batch_shape)
             else:
-                score(site)
+                score(site, corrections.get(name))
         for name in free:
             twin = trace.nodes.get(name.removesuffix("_unobserved") + "_observed")
             if name.endswith("_unobserved") and twin and isinstance(twin["mask"], Tensor):
@@ -179,8 +188,11 @@ class Density:
         )
 
 
-def score(site: Message) -> None:
-    """Store a site's log density in it as Pyro does, but -∞ for a value outside the support."""
+def score(site: Message, correction: Tensor | None = None) -> None:
+    """Store a site's log density in it as Pyro does, but -∞ for a value outside the support.
+
+    `correction` is added to it, before any scale and mask.
+    """
     fn = site["fn"]
     value = fill_masked(site) if site["is_observed"] else site["value"]
     try:
@@ -190,6 +202,8 @@ def score(site: Message) -> None:
             raise
         first, _, rest = str(error).partition(", but found")
         raise ValueError(f"{first} at site {site['name']!r}, but found{rest}") from error
+    if correction is not None:
+        log_prob = log_prob + correction
     if isinstance(value, Tensor):
         inside = within_bounds(fn, value, declared=site["is_observed"])
         if inside is not None:

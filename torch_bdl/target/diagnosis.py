@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.target.density import Density
-from torch_bdl.target.evaluate.failures import summary
-from torch_bdl.target.evaluate.rowwise import is_numerical_fault
+from torch_bdl.target.evaluate.failures import is_numerical_fault, summary
 from torch_bdl.target.state import distributions_are_validated, validation
 from torch_bdl.target.supports import counted, valid_parameters
 

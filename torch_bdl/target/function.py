@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_bdl.target.evaluate.gradient import BatchedGradient
-from torch_bdl.target.evaluate.rowwise import is_numerical_fault, is_undefined
+from torch_bdl.target.evaluate.failures import is_numerical_fault, is_undefined
 from torch_bdl.target.evaluate.traced import TracedTarget
 from torch_bdl.target.fingerprint import digest
 from torch_bdl.target.inputs import TargetOptions
@@ -47,12 +46,9 @@ class FunctionTarget(TracedTarget):
             if not is_numerical_fault(error):
                 raise
             self._failure = None if is_undefined(error) else error
-        self.gradient = BatchedGradient(
-            self._potential, self.initial, distributions_are_validated()
-        )
-        points = self._verify(given)
+        points = self._set_up(self._potential, self.initial, distributions_are_validated(), given)
         if options.jit_compile:
-            self.gradient.compile(points)
+            self._jit_compile(points)
 
     def _explain_unusable(self, given: Tensor) -> str:
         return (

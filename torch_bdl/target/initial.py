@@ -10,7 +10,7 @@ from torch.distributions import biject_to
 
 from torch_bdl.core.ensemble import Potential
 from torch_bdl.target.density import SetLatents
-from torch_bdl.target.evaluate.rowwise import is_numerical_fault
+from torch_bdl.target.evaluate.failures import is_numerical_fault
 from torch_bdl.target.sites import UNCONSTRAINED, Site
 from torch_bdl.target.space import Space
 from torch_bdl.target.state import private_rng, validation

@@ -10,14 +10,15 @@ from torch_bdl.core.frame import Centring, Hierarchy
 from torch_bdl.target.adapted import Adapt
 from torch_bdl.target.density import Density
 from torch_bdl.target.diagnosis import check_as_pyro_does, check_summable, explain_infinite
+from torch_bdl.target.edges import EDGE
 from torch_bdl.target.evaluate.framed import Recentred
-from torch_bdl.target.evaluate.gradient import BatchedGradient
 from torch_bdl.target.evaluate.traced import TracedTarget
 from torch_bdl.target.fingerprint import digest, snapshot
+from torch_bdl.target.flat import FLAT, is_flat
 from torch_bdl.target.initial import ATTEMPTS, from_strategy, warn_if_constrained
 from torch_bdl.target.inputs import BoundModel, TargetOptions
 from torch_bdl.target.pooling import Pooling
-from torch_bdl.target.sites import UNCONSTRAINED, boundaries_of, check_params
+from torch_bdl.target.sites import UNCONSTRAINED, boundaries_of, check_params, split
 from torch_bdl.target.space import Space
 from torch_bdl.target.start import PriorStart, finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, no_collection, private_rng
@@ -25,6 +26,8 @@ from torch_bdl.target.survey import survey_model
 
 # This fraction of the particles starts near `initial_params`, at scales in this range.
 NEAR_SHARE, NEAR = 0.25, (1e-3, 0.3)
+# The starting points at which a likelihood must be flat to be called so.
+FLAT_CHECKS = 32
 
 
 class ModelTarget(TracedTarget):
@@ -62,7 +65,7 @@ class ModelTarget(TracedTarget):
         if initial_params is not None:
             warn_if_constrained(initial_params, self.space, self)
         if options.jit_compile:
-            self.gradient.compile(points)
+            self._jit_compile(points)
         self._data_at_set_up = snapshot((survey.data, *self.arguments))
 
     def _build_gradient(self, given: Tensor | None) -> Tensor:
@@ -76,13 +79,11 @@ class ModelTarget(TracedTarget):
                 and not self.survey.discrete
                 and distributions_are_validated()
             )
-            self.gradient = BatchedGradient(self.density.potential, example, validate)
-            self._follow_strategy()
-            points = self._verify(given)
+            points = self._set_up(self.density.potential, example, validate, given)
             check_as_pyro_does(self.density, points[0])
         return points
 
-    def _follow_strategy(self) -> None:
+    def _choose_initial(self) -> None:
         """Set `initial` from `init_strategy`, if there is one. Try again while V is not finite."""
         for attempt in range(0 if self.strategy is None else ATTEMPTS):
             assert self.strategy is not None
@@ -99,6 +100,19 @@ class ModelTarget(TracedTarget):
 
     def _recentred(self, centring: Centring) -> Recentred | None:
         return None if self._pooling is None else self._pooling.recentred(centring)
+
+    def warnings_about(self, x: Tensor) -> list[str]:
+        if not is_flat(self.density, x):
+            return []
+        starts = self.draw_start(FLAT_CHECKS, torch.Generator(self.device).manual_seed(0))
+        return [FLAT] if is_flat(self.density, torch.cat([starts, x[:1]])) else []
+
+    def near_edges(self, x: Tensor) -> Tensor:
+        near = super().near_edges(x)
+        for site, part in zip(self.sites, split(x, self.sites).values(), strict=True):
+            if site.piles_up:
+                near = near | (part.abs() > EDGE).reshape(len(x), -1).any(1).to(near.device)
+        return near
 
     def _explain_unusable(self, given: Tensor) -> str:
         cause = explain_infinite(self.density, given)

@@ -11,6 +11,7 @@ from torch.distributions import Transform, biject_to, constraints
 from torch.distributions.constraints import Constraint
 
 from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.target.edges import to_simplex
 from torch_bdl.target.supports import bounds, elementwise, is_real, is_simplex
 
 TREATMENTS = ("transform", "reflect", "periodic")
@@ -33,7 +34,7 @@ class Unconstraining(Transform):
         return biject_to(self.domain).inv(x)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return biject_to(self.domain)(y)
+        return to_simplex(y) if is_simplex(self.domain) else biject_to(self.domain)(y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return -biject_to(self.domain).log_abs_det_jacobian(y, x)
@@ -56,6 +57,7 @@ class Site:
         proper: False if its prior is flat or masked.
         moving: Whether its support depends on another site.
         pooled: Whether its prior has a location and a scale, and the scale is latent.
+        piles_up: Whether its prior may have much mass next to an edge. See `edges.py`.
         treatment: How the sampler handles its bounds. One of `TREATMENTS`.
     """
 
@@ -67,6 +69,7 @@ class Site:
     moving: bool = False
     treatment: str = "transform"
     pooled: bool = False
+    piles_up: bool = False
 
     @property
     def free_shape(self) -> torch.Size:
@@ -109,7 +112,7 @@ class Site:
     def to_value(self, free: Tensor, support: Constraint) -> Tensor:
         """Map coordinates (..., *free_shape) to values (..., *shape)."""
         if not self.walled:
-            return biject_to(support)(free)
+            return to_simplex(free) if is_simplex(support) else biject_to(support)(free)
         if is_simplex(support):
             return torch.cat([free, (1 - free.sum(-1, keepdim=True)).clamp(min=0)], -1)
         return free

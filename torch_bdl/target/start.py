@@ -10,6 +10,7 @@ from torch.distributions import biject_to
 
 from torch_bdl.core.ensemble import Potential, cycled, normal_like, uniform_like
 from torch_bdl.target.density import latents_of
+from torch_bdl.target.evaluate.backend import Backend, Limit
 from torch_bdl.target.evaluate.rowwise import Rowwise
 from torch_bdl.target.sites import Site, split
 from torch_bdl.target.state import draw_seed, private_rng
@@ -39,7 +40,7 @@ class PriorStart:
             self._one, torch.cat([example, torch.zeros_like(example)]), True, (example, example)
         )
         if self.rows.program is not None and self._draws_outside_torch():
-            self.rows.program = None
+            self.rows.step_down(Limit(Backend.LOOP, "a prior draws random numbers outside torch"))
         self.vague = self._columns([not site.proper for site in survey.sites])
         self.centres = torch.zeros_like(example)
         self.spans = torch.zeros_like(example)

@@ -16,7 +16,8 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 from torch.distributions.constraints import Constraint
 
-from torch_bdl.target.evaluate.rowwise import is_numerical_fault, is_undefined
+from torch_bdl.target.edges import may_pile_up
+from torch_bdl.target.evaluate.failures import is_numerical_fault, is_undefined
 from torch_bdl.target.sites import Site
 from torch_bdl.target.state import private_rng, validation
 from torch_bdl.target.supports import Message, counted, layers, location_and_scale, support_of
@@ -102,11 +103,12 @@ def _compare(first: Survey, other: Survey) -> None:
         ):
             del first.data[name]
     first.normalised &= first.log_excess == other.log_excess
-    supports = {site.name: site.support for site in other.sites}
+    again = {site.name: site for site in other.sites}
     for site in first.sites:
         point = torch.ones(site.free_shape, dtype=site.dtype, device=site.device)
-        images = biject_to(site.support)(point), biject_to(supports[site.name])(point)
+        images = biject_to(site.support)(point), biject_to(again[site.name].support)(point)
         site.moving |= not torch.equal(*images)
+        site.piles_up |= again[site.name].piles_up
 
 
 def _detached(support: Any) -> Any:
@@ -243,6 +245,7 @@ class _Surveyor(Messenger):
         parameters = location_and_scale(fn)
         site.pooled = plain and parameters is not None and parameters[1].requires_grad
         site.pooled &= not name.endswith("_unobserved")  # `obs_mask` leaves most of these unused.
+        site.piles_up = may_pile_up(fn)
         self.survey.sites.append(site)
         msg["value"] = value.detach().requires_grad_()
 

@@ -43,7 +43,7 @@ def test_the_nan_safe_pass_is_one_stretch_of_machine_code():
             x = torch.stack([x, x.exp().sqrt() / 3]).logsumexp(0)
         return -x.square()
 
-    steps = model_target(with_factor(chain)).gradient._in_float64(nan_safe=True).running.steps
+    steps = model_target(with_factor(chain)).gradient.in_float64(nan_safe=True).running.steps
     assert len(steps) < 10
 
 

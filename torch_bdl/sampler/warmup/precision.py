@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.sampler.stage import Context
+from torch_bdl.sampler.stage import Context, Problem
 from torch_bdl.sampler.warmup.basins.levels import level_range
 from torch_bdl.sampler.warmup.numbers import WARMUP
 
@@ -22,23 +22,29 @@ def checked(ensemble: Ensemble, trusted: Ensemble, context: Context) -> float:
     return _noise(trusted, context)
 
 
+def is_float64(target: Problem) -> bool:
+    """Whether every site is in float64. Data in float64 make only the sampler's dtype so."""
+    return float(target.epsilons.max()) <= torch.finfo(torch.float64).eps
+
+
 def _noise(ensemble: Ensemble, context: Context) -> float:
     """Measure the rounding noise in V, and try float64 if it is large. Return what remains."""
     # Rounding far above the posterior's level of V does no harm.
     low = ensemble.potentials <= ensemble.potentials.min() + 3 * level_range(ensemble.dim)
     points = ensemble.take(low.nonzero().squeeze(1)[: WARMUP.particles])
-    eps = torch.finfo(context.target.dtype).eps
-    nudged = context.at(points.positions * (1 + 2 * eps))
+    epsilons = context.target.epsilons
+    nudged = context.at(points.positions * (1 + 2 * epsilons))
     finite = nudged.potentials.isfinite()
     jumps = (nudged.potentials - points.potentials).abs().where(finite, 0)
     # The error from the dtype's resolution alone, even if the model's arithmetic is stable.
-    forces = (points.positions * points.gradients).norm(dim=1)
-    resolution = eps * float((points.potentials.abs() + forces).median())
+    forces = (epsilons * points.positions * points.gradients).norm(dim=1)
+    eps = torch.finfo(context.target.dtype).eps
+    resolution = float((eps * points.potentials.abs() + forces).median())
     if max(float(jumps.max()), resolution) <= WARMUP.tolerated_noise:
         return 0.0
 
     frame = context.frame
-    if context.target.dtype != torch.float64 and context.enter(replace(frame, wide=True)):
+    if not is_float64(context.target) and context.enter(replace(frame, wide=True)):
         # A V that is merely steep, as in a spike or at a step, is the same in float64.
         errors = (context.potential(points.positions.double())[0] - points.potentials).nan_to_num()
         if max(float((errors - errors.median()).abs().max()), resolution) <= WARMUP.tolerated_noise:
@@ -55,7 +61,7 @@ def _rounding_made_a_mode(ensemble: Ensemble, context: Context) -> bool:
     """
     potentials, gap = ensemble.potentials, WARMUP.negligible + 3 * level_range(ensemble.dim)
     lowest = ensemble.take(potentials.argmin().unsqueeze(0))
-    if context.target.dtype == torch.float64 or potentials.max() - lowest.potentials < gap:
+    if is_float64(context.target) or potentials.max() - lowest.potentials < gap:
         return False
     depth = max(gap, float(potentials.quantile(0.75) - lowest.potentials))
     return context.base.rounding_error(context.target.to_base(lowest.positions)) < -depth / 2

@@ -1,4 +1,4 @@
-"""Handle points where the model raises because a solver, or one of its own checks, fails."""
+"""Handle points where the model raises: its density is undefined there, or a solver fails."""
 
 import re
 from collections import deque
@@ -6,8 +6,16 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from pyro.ops import integrator
 from torch import Tensor
 
+# The starts of the messages with which torch's distributions reject a parameter or a value.
+_REJECTIONS = ("Expected parameter", "Expected value argument")
+# GPyTorch's numerical errors. They are matched by name, since it may not be installed.
+_GPYTORCH_ERRORS = (
+    "linear_operator.utils.errors.NotPSDError",
+    "linear_operator.utils.errors.NanError",
+)
 # Words that mark a ValueError or a RuntimeError as a numerical failure, and not a bug.
 _NUMERICAL = re.compile(
     r"\b(nans?|infs?|infinity|(non-?)?finite|(under|over)flow\w*|(con|di)verge\w*|singular|stiff"
@@ -25,6 +33,24 @@ REMEDY = (
     "pyro.ops.integrator.register_exception_handler. The search for modes goes far into the "
     "tails; use narrower priors or explore=False to limit that."
 )
+
+
+def is_numerical_fault(error: Exception) -> bool:
+    """Whether an error is a numerical problem at this point only, so the point is rejected."""
+    return is_undefined(error) or is_solver_failure(error)
+
+
+def is_undefined(error: Exception) -> bool:
+    """Whether an error means only that the density is undefined at this point."""
+    if isinstance(error, ValueError) and str(error).startswith(_REJECTIONS):
+        return True
+    if any(
+        f"{kind.__module__}.{kind.__name__}" in _GPYTORCH_ERRORS for kind in type(error).__mro__
+    ):
+        return True
+    handlers = getattr(integrator, "_EXCEPTION_HANDLERS", {}).values()
+    known = isinstance(error, torch.linalg.LinAlgError | OverflowError)
+    return known or any(handles(error) for handles in handlers)
 
 
 def is_solver_failure(error: Exception) -> bool:

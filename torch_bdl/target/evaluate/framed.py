@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_bdl.core.frame import Frame, Hierarchy
 from torch_bdl.sampler.stage import Problem
 from torch_bdl.target.base import Target
-from torch_bdl.target.evaluate.gradient import DIFFERED, BatchedGradient
+from torch_bdl.target.evaluate.check import agrees, step_down_until
+from torch_bdl.target.evaluate.gradient import BatchedGradient
 from torch_bdl.target.start import finite_draws
 
 
@@ -32,6 +33,9 @@ class Framed:
         self.base, self.gradient, self.maps = base, gradient, maps
         self.dim, self.device, self.shapes = base.dim, base.device, base.shapes
         self.dtype = torch.float64 if wide else base.dtype
+        self.epsilons = base.epsilons
+        if wide:
+            self.epsilons = torch.full_like(base.epsilons, torch.finfo(torch.float64).eps)
         self.cost, self.overhead = gradient.costs
         self.boundaries = None if base.boundaries is None else base.boundaries.to(self.dtype)
 
@@ -49,14 +53,13 @@ class Framed:
         if maps is not None:
             potential, points = maps.potential, maps.from_base(points)
             example = points[0]
-        native = plain.rows.fallback_reason != DIFFERED
-        gradient = BatchedGradient(potential, example, plain.validate, wide, native)
+        fastest = plain.rows.limit.backend
+        gradient = BatchedGradient(potential, example, plain.validate, wide, fastest)
         gradient.retries, gradient.ceiling = plain.retries, plain.ceiling
         # A model that needs float64 may itself be inaccurate at some points, so one match will do.
-        while not (any if wide else all)(gradient.agrees(point) for point in points.split(1)):
-            if not gradient.rows.stay_in_torch(DIFFERED):
-                return None
-        return cls(base, gradient, maps, wide)
+        enough = any if wide else all
+        step_down_until(lambda: enough(agrees(gradient, x) for x in points.split(1)), gradient)
+        return cls(base, gradient, maps, wide) if gradient.batched else None
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(positions)
@@ -68,7 +71,7 @@ class Framed:
     @property
     def backend(self) -> str:
         """As `Target.backend`."""
-        return self.gradient.rows.backend
+        return self.gradient.rows.backend.label
 
     @property
     def notes(self) -> list[str]:

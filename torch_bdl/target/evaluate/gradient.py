@@ -1,7 +1,6 @@
 """V and ∇V for many particles, from a function that gives V for one."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import partial
@@ -12,30 +11,23 @@ from torch import Tensor
 from torch_bdl.program.native.machine import Routine
 from torch_bdl.program.native.segments import whole_routine
 from torch_bdl.target.base import refuse_faults
-from torch_bdl.target.evaluate import audit
+from torch_bdl.target.evaluate.backend import Backend, Limit
+from torch_bdl.target.evaluate.failures import is_numerical_fault
 from torch_bdl.target.evaluate.nan_safe import StrongZeros, culprit
-from torch_bdl.target.evaluate.rowwise import Rowwise, is_numerical_fault
+from torch_bdl.target.evaluate.rowwise import Rowwise
 from torch_bdl.target.evaluate.shadow import in_float64
 from torch_bdl.target.state import no_collection, private_rng, validation
 
-# Relative errors that are accepted as rounding. They allow for a model that uses float32.
-POTENTIAL_TOLERANCE, GRADIENT_TOLERANCE = 1e-4, 1e-3
-# Also accepted: this multiple of the change in the model's own values over these relative steps.
-MAGNIFICATION, NUDGES = 10, (2e-7, -2e-7, 5e-7, -5e-7)
 # A typical batch size. `torch.compile` tunes its loops for the first size that it sees.
 TYPICAL_ROWS = 256
 # The cost of one run of a small Pyro model and its gradient, about a millisecond.
 LOOPED_COST = 2_000_000
 # Devices from which a value can be read without waiting.
 HOSTS = ("cpu",)
-# An audit uses at most this many points. For a long program, points × steps is limited too.
-MAX_AUDIT_POINTS, MAX_AUDIT_STEPS = 16, 4000
 # Points this many nats above nearly all starting points have no mass, and no search needs them.
 CEILING_MARGIN = 1000.0
 # A program of this many steps is much slower in torch than as machine code.
 MANY_STEPS = 100
-# The `fallback_reason` when machine code fails a check. It follows "machine code" in a note.
-DIFFERED = "that gave other values than the model itself"
 
 
 class BatchedGradient:
@@ -49,7 +41,7 @@ class BatchedGradient:
         example: A typical point (dim,).
         validate: Whether torch's distributions check their arguments. V is +∞ where a check fails.
         wide: Whether the program's input and arithmetic are float64, whatever the function uses.
-        native: Whether the program may run as machine code.
+        fastest: The fastest back end to try.
 
     Attributes:
         retries: Whether such rows are repeated. On a GPU, finding them forces a synchronisation.
@@ -58,7 +50,6 @@ class BatchedGradient:
         repeated: How many of them were repeated.
         rescued: How many of those then had a gradient.
         suspect: V and x at the point of lowest V that was rejected only because of its gradient.
-        refused: The last point where the program's V was not finite.
     """
 
     def __init__(
@@ -67,7 +58,7 @@ class BatchedGradient:
         example: Tensor,
         validate: bool,
         wide: bool = False,
-        native: bool = True,
+        fastest: Backend = Backend.MACHINE_CODE,
     ) -> None:
         self.potential = potential
         self.validate = validate
@@ -75,28 +66,31 @@ class BatchedGradient:
         self.retries, self.ceiling = example.device.type in HOSTS, math.inf
         self.evaluated = self.repeated = self.rescued = 0
         self._variants: dict[bool, Rowwise] = {}
-        self.refused = self._audited = example.double() if wide else example
-        self.suspect = self.refused.new_tensor(math.inf), self.refused
-        self._recent = self.refused.new_empty(0, len(example)), self.refused.new_empty(0)
-        self.rows = self._traced(False, wide, native)
+        # The last point where the program's V was not finite, and the last that an audit has seen.
+        self._refused = self._audited = example.double() if wide else example
+        self.suspect = self._refused.new_tensor(math.inf), self._refused
+        self._recent = self._refused.new_empty(0, len(example)), self._refused.new_empty(0)
+        self.rows = self._traced(nan_safe=False, wide=wide, fastest=fastest)
 
-    def _traced(self, nan_safe: bool, wide: bool, native: bool) -> Rowwise:
+    def _traced(self, nan_safe: bool, wide: bool, fastest: Backend) -> Rowwise:
         one, like = partial(self._one, nan_safe=nan_safe), (self.example[0], self.example)
         with private_rng(), no_collection():
-            return Rowwise(one, self.example, False, like, wide, native)
+            return Rowwise(one, self.example, like=like, wide=wide, fastest=fastest)
 
-    def _in_float64(self, nan_safe: bool) -> Rowwise:
+    def in_float64(self, nan_safe: bool = False) -> Rowwise:
         """Return `rows` in float64, on the same back end. It is traced when first needed."""
         if nan_safe not in self._variants:
             wide = not self.example.is_mps  # which has no float64
-            rows = self._traced(nan_safe, wide, self.rows.fallback_reason != DIFFERED)
-            rows.program = rows.program if self.batched else None
-            self._variants[nan_safe] = rows
+            self._variants[nan_safe] = self._traced(nan_safe, wide, self.rows.limit.backend)
         return self._variants[nan_safe]
+
+    def step_down(self, limit: Limit) -> None:
+        for rows in (self.rows, *self._variants.values()):
+            rows.step_down(limit)
 
     @property
     def batched(self) -> bool:
-        return self.rows.program is not None
+        return self.rows.backend > Backend.LOOP
 
     @property
     def costs(self) -> tuple[int, int]:
@@ -127,7 +121,8 @@ class BatchedGradient:
         if not x.shape[0] or (x.device.type in HOSTS and _all_finite(potentials, gradients)):
             return potentials, gradients
         if self.retries and len(rows := self._worth_repeating(potentials, gradients)):
-            wide, repeated = (part.to(gradients) for part in self._in_float64(True)(x[rows]))
+            nan_safe = self.in_float64(nan_safe=True)
+            wide, repeated = (part.to(gradients) for part in nan_safe(x[rows]))
             rescued = repeated.isfinite().all(1)
             # Rows still without a gradient are rejected. Give them the higher of the two V, so that
             # rounding cannot make them look like points of high density.
@@ -143,7 +138,7 @@ class BatchedGradient:
         better = lowest[0] < self.suspect[0]
         self.suspect = lowest[0].minimum(self.suspect[0]), x[row][0].where(better, self.suspect[1])
         found, row = (inside & ~finite).max(0, keepdim=True)
-        self.refused = x[row][0].where(found, self.refused)
+        self._refused = x[row][0].where(found, self._refused)
         if self.rows.failures.count > failures:
             self.keep_recent(x, checked)
         return checked, gradients
@@ -192,16 +187,16 @@ class BatchedGradient:
     @property
     def notes(self) -> list[str]:
         """Name each fallback that was used."""
-        rows, notes = self.rows, []
-        slower = "The gradient ran in torch, which is slower than machine code"
-        if rows.program is None:
-            notes.append(f"The model ran for one particle at a time, because {rows.obstacle}.")
-        elif rows.fallback_reason:
-            notes.append(f"{slower} {rows.fallback_reason}.")
-        elif (
-            rows.backend == "torch" and self.example.is_cpu and len(rows.program.steps) > MANY_STEPS
-        ):
-            notes.append(f"{slower}, because of its size, its dtypes or its operations.")
+        rows, notes, reason = self.rows, [], self.rows.limit.reason
+        is_long = rows.program is not None and len(rows.program.steps) > MANY_STEPS
+        if is_long and rows.backend < rows.limit.backend:
+            reason = "of its size, its dtypes or its operations"
+        if not self.batched:
+            notes.append(f"The model ran for one particle at a time, because {reason}.")
+        elif reason:
+            notes.append(
+                f"The gradient ran in torch, which is slower than machine code, because {reason}."
+            )
         if rows.program is not None and rows.looped:
             notes.append(
                 f"The model ran for one particle at a time at {rows.looped:,} of "
@@ -220,44 +215,22 @@ class BatchedGradient:
             )
         return notes
 
-    def audit(self, x: Tensor, typical: Tensor, settled: bool, generator: torch.Generator) -> None:
-        """Compare the program with the function near x (N, dim), and fall back if they differ.
+    def newly_refused(self) -> Tensor:
+        """Return the last point where the program's V was not finite, if no audit saw it."""
+        is_new, self._audited = self._refused is not self._audited, self._refused
+        return self._refused.unsqueeze(0)[: int(is_new)]
 
-        `typical` and `settled` are as for `audit.differ`.
-        """
-        if self.rows.program is None:
-            return
-        count = self._audit_size if settled else max(1, self._audit_size // 3)
-        points = audit.varied(x, count, generator)
-        if self.refused is not self._audited:
-            points, self._audited = torch.cat([points, self.refused.unsqueeze(0)]), self.refused
+    def own_values(self, points: Tensor, wide: bool = False) -> tuple[Tensor, ...]:
+        """Return V and ∇V from the function itself, at points (N, dim)."""
+        if not wide:
+            return self.rows.loop(points)
 
-        def program(rows: Tensor, wide: bool = False) -> Tensor:
-            potentials = (self._in_float64(False) if wide else self.rows)(rows)[0]
-            return potentials.nan_to_num(math.inf, math.inf, math.inf).double().cpu()
+        def joined(x: Tensor) -> Tensor:
+            value, gradient = self._one(x)
+            return torch.cat([value.unsqueeze(0), gradient])
 
-        wide = partial(program, wide=True), partial(self.own_potentials, wide=True)
-        versions = audit.Versions(program, self.own_potentials, *wide)
-        # Ignore errors: the model may raise anything at far points that no particle would visit.
-        with suppress(Exception), private_rng():
-            while self.batched and audit.differ(versions, typical, points, settled):
-                self._fall_back()
-
-    @property
-    def _audit_size(self) -> int:
-        assert self.rows.program is not None
-        return max(2, min(MAX_AUDIT_POINTS, MAX_AUDIT_STEPS // len(self.rows.program.steps)))
-
-    def _fall_back(self) -> None:
-        """Go from machine code to torch, or from there to the loop."""
-        self._variants = {}
-        if not self.rows.stay_in_torch(DIFFERED):
-            self.give_up("its batched form gave other values than the model itself")
-
-    def give_up(self, obstacle: str) -> None:
-        """Drop the program, and loop over the particles from now on."""
-        self.rows.program, self.rows.obstacle, self.rows.fallback_reason = None, obstacle, ""
-        self._variants = {}
+        table = torch.stack([in_float64(joined, x) for x in points.to(self.example.dtype)])
+        return table[:, 0], table[:, 1:]
 
     def own_potentials(self, points: Tensor, wide: bool = False) -> Tensor:
         """Return V from the function itself, in the form that `audit.Potentials` describes."""
@@ -293,87 +266,6 @@ class BatchedGradient:
                 break
         return finite[:count]
 
-    def verify(self, points: Tensor) -> None:
-        """Compare the program with the function itself at `points`, and drop it if they differ."""
-        with private_rng():
-            expected = self._reference_values(points)
-            if not torch.allclose(
-                self._reference_values(points[:1])[0, 0], expected[0, 0], 1e-6, 1e-6
-            ):
-                raise ValueError(
-                    "The model gave two different densities at the same point, so it draws random "
-                    "numbers outside pyro.sample or keeps state between calls. Make it "
-                    "deterministic: for dropout, call module.eval()."
-                )
-            while self.batched and not self._agrees(points, expected):
-                self._fall_back()
-
-    def discrepancy(self, points: Tensor) -> float:
-        """Return how much the program's V differs from the function's own, up to a constant."""
-        if not self.batched:
-            return 0.0
-        points = points[: self._audit_size]
-        with private_rng():
-            own = self.own_potentials(points)
-        gaps = self(points)[0].double().cpu() - own.nan_to_num(1e300, 1e300)
-        return float(gaps.max() - gaps.min())
-
-    def agrees(self, points: Tensor) -> bool:
-        """Whether there is a program, and it gives the function's own values at `points`."""
-        with private_rng():
-            return self.batched and self._agrees(points, self._reference_values(points))
-
-    def _reference_values(self, points: Tensor) -> Tensor:
-        """Return the function's own V and ∇V as a `_table`, with NaN for a non-finite gradient."""
-        potentials, gradients = self.rows.loop(points)
-        finite = potentials.isfinite()
-        gradients = gradients.where(gradients.isfinite().all(1, keepdim=True), math.nan)
-        return _table(potentials.where(finite, math.inf), gradients.where(finite.unsqueeze(1), 0))
-
-    def _agrees(self, points: Tensor, expected: Tensor) -> bool:
-        """Whether the program's V and ∇V equal `expected`, up to rounding."""
-        found = _table(*self(points))
-        error = (found - expected).abs().nan_to_num()
-        error[expected[:, 1].isnan() & (found[:, 0] >= 1e300)] = 0  # rejected for its gradient
-        potentials, gradients = expected.nan_to_num().abs().split([1, points.shape[1]], 1)
-        allowed = (
-            GRADIENT_TOLERANCE * (1 + gradients.amax(1, keepdim=True)).expand_as(error).clone()
-        )
-        allowed[:, :1] = POTENTIAL_TOLERANCE * (1 + potentials.where(potentials < 1e300, 0))
-        # An ill-conditioned model magnifies rounding. Its values next to a point show by how much.
-        for step in NUDGES:
-            if (error <= allowed).all():
-                return True
-            nearby = self._reference_values(points + step * (1 + points.abs()))
-            allowed = allowed.maximum(MAGNIFICATION * (nearby - expected).abs().nan_to_num())
-        return bool((error <= allowed).all())
-
-    def compile(self, points: Tensor) -> None:
-        """Pass the program through `torch.compile`, unless it is machine code already."""
-        program = self.rows.program
-        if program is None or program is not self.rows.running:
-            return
-        plain = program.run, program.threaded
-        try:
-            program.compile()
-            program(points[:1].expand(TYPICAL_ROWS, -1))
-            if self.agrees(points):
-                return
-            reason = "the compiled gradient differs from the plain one"
-        except Exception as error:
-            reason = str(error).strip().partition("\n")[0]
-        program.run, program.threaded = plain
-        warnings.warn(
-            f"jit_compile=True has no effect, because torch.compile failed: {reason}. "
-            "On a CPU it needs a C++ compiler.",
-            stacklevel=2,
-        )
-
 
 def _all_finite(potentials: Tensor, gradients: Tensor) -> bool:
     return math.isfinite(gradients.sum().item() + potentials.sum().item())
-
-
-def _table(potentials: Tensor, gradients: Tensor) -> Tensor:
-    """Return V and ∇V side by side, shape (N, 1 + dim), with 1e300 for +∞."""
-    return torch.cat([potentials.unsqueeze(1), gradients], 1).double().clamp(max=1e300)

@@ -5,22 +5,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import torch
-from pyro.ops import integrator
 from torch import Tensor
 
 from torch_bdl.program import Program, UntraceableError, compiled, trace, try_out
-from torch_bdl.target.evaluate.failures import Failures, add_remedy, is_solver_failure
+from torch_bdl.target.evaluate.backend import Backend, Limit
+from torch_bdl.target.evaluate.failures import (
+    Failures,
+    add_remedy,
+    is_numerical_fault,
+    is_undefined,
+)
 
 RowFunction = Callable[[Tensor], tuple[Tensor, ...]]
 """One row (width,) -> tensors whose shapes do not depend on the row."""
 
-# The starts of the messages with which torch's distributions reject a parameter or a value.
-_REJECTIONS = ("Expected parameter", "Expected value argument")
-# GPyTorch's numerical errors. They are matched by name, since it may not be installed.
-_GPYTORCH_ERRORS = (
-    "linear_operator.utils.errors.NotPSDError",
-    "linear_operator.utils.errors.NanError",
-)
 # The most paths through a function's branches that get a program. Other rows are looped over.
 MAX_PATHS = 8
 # Stop tracing new paths after this many wasted traces. A trace is wasted if it fails, or if its
@@ -29,24 +27,6 @@ MAX_WASTED_TRACES, MANY_ROWS = 2, 8
 # Points far in the tails may have used up both limits. So one more path is traced, in place of the
 # least used, when this many rows have been looped over, and whenever that number has doubled.
 RETRACE_AFTER = 256
-
-
-def is_numerical_fault(error: Exception) -> bool:
-    """Whether an error is a numerical problem at this point only, so the point is rejected."""
-    return is_undefined(error) or is_solver_failure(error)
-
-
-def is_undefined(error: Exception) -> bool:
-    """Whether an error means only that the density is undefined at this point."""
-    if isinstance(error, ValueError) and str(error).startswith(_REJECTIONS):
-        return True
-    if any(
-        f"{kind.__module__}.{kind.__name__}" in _GPYTORCH_ERRORS for kind in type(error).__mro__
-    ):
-        return True
-    handlers = getattr(integrator, "_EXCEPTION_HANDLERS", {}).values()
-    known = isinstance(error, torch.linalg.LinAlgError | OverflowError)
-    return known or any(handles(error) for handles in handlers)
 
 
 class Rowwise:
@@ -58,13 +38,12 @@ class Rowwise:
         random: Whether each row needs its own random numbers.
         like: Tensors of the outputs' shapes, needed if the function may fail at `example`.
         wide: Whether to take and return float64, and run the program in it.
-        native: Whether programs run as machine code, where the device is a CPU.
+        fastest: The fastest back end to try. Machine code also needs the device to be a CPU.
 
     Attributes:
         program: The traced function, or None if the rows are looped over. If the function
             branches, this program follows the path taken at `example`.
-        obstacle: Why there is no program.
-        fallback_reason: Why a program runs in torch, though machine code was asked for.
+        limit: The fastest back end that may still be used, and why.
         failures: The rows at which a solver failed.
         looped: How many rows fitted no program, and gave a finite result in the loop.
         blanks: The outputs for a row that fails: NaN, or 0 where the dtype has no NaN.
@@ -77,12 +56,12 @@ class Rowwise:
         random: bool = False,
         like: tuple[Tensor, ...] | None = None,
         wide: bool = False,
-        native: bool = False,
+        fastest: Backend = Backend.TORCH,
     ) -> None:
         self.function, self.dtype, self.wide = function, example.dtype, wide
         self.program: Program | None = None
-        self.obstacle, self.fallback_reason, self.looped = "", "", 0
-        self._compiles = native and example.is_cpu
+        self.limit = Limit(fastest if example.is_cpu else min(fastest, Backend.TORCH))
+        self.looped = 0
         self._compiled: dict[Program, Program] = {}
         self._others: list[Program] = []  # the programs for other paths
         self._served: Counter[Program] = Counter()  # rows per path, since a path was last replaced
@@ -92,12 +71,13 @@ class Rowwise:
         self._failing: dict[Program, Exception] = {}  # the paths that end in a solver failure
         self._wasted_traces = 0
         self.blanks = like and self._blanks(like)
-        try:
-            self.program, outputs = self._traced(example, random)
-        except UntraceableError as error:
-            self.obstacle = str(error)
-            outputs = like or function(example)
-        self.blanks = self._blanks(outputs)
+        outputs = like
+        if fastest > Backend.LOOP:
+            try:
+                self.program, outputs = self._traced(example, random)
+            except UntraceableError as error:
+                self.step_down(Limit(Backend.LOOP, str(error)))
+        self.blanks = self._blanks(outputs or function(example))
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
         if self.program is None:
@@ -115,11 +95,17 @@ class Rowwise:
         return self.program and self._compiled.get(self.program, self.program)
 
     @property
-    def backend(self) -> str:
-        """As `Target.backend`."""
+    def backend(self) -> Backend:
+        """The back end in use. It is below the limit if the program is not worth compiling."""
         if self.program is None:
-            return "loop"
-        return "torch" if self.running is self.program else "machine code"
+            return Backend.LOOP
+        return Backend.TORCH if self.running is self.program else Backend.MACHINE_CODE
+
+    def step_down(self, limit: Limit) -> None:
+        """Use nothing faster than `limit` from now on. This is the only way to change back end."""
+        if limit.backend < self.limit.backend:
+            self.limit, self._compiled = limit, {}
+            self.program = None if limit.backend == Backend.LOOP else self.program
 
     @contextmanager
     def in_torch(self) -> Iterator[None]:
@@ -129,12 +115,6 @@ class Rowwise:
             yield
         finally:
             self._compiled |= held
-
-    def stay_in_torch(self, fallback_reason: str) -> bool:
-        """Use no machine code from now on. Return whether any was in use."""
-        used, self._compiles = bool(self._compiled), False
-        self._compiled, self.fallback_reason = {}, fallback_reason if used else self.fallback_reason
-        return used
 
     @property
     def has_many_branches(self) -> bool:
@@ -224,12 +204,13 @@ class Rowwise:
         if self._failure is not None:
             self._failing[program] = self._failure
         try:
-            if self._compiles and (native_program := compiled(program)):
+            if self.limit.backend == Backend.MACHINE_CODE and (native_program := compiled(program)):
                 try_out(native_program, example)
                 self._compiled[program] = native_program
                 return program, outputs
         except Exception as error:
-            self.fallback_reason = f"that could not be built ({error!r:.200})"
+            reason = f"the machine code could not be built ({error!r:.200})"
+            self.step_down(Limit(Backend.TORCH, reason))
         try_out(program, example)
         return program, outputs
 

@@ -3,6 +3,8 @@
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,8 +13,11 @@ from torch_bdl.core.frame import Centring, Frame
 from torch_bdl.sampler.stage import Problem
 from torch_bdl.sampler.warmup.basins.levels import level_range
 from torch_bdl.target.base import Target, refuse_faults
+from torch_bdl.target.evaluate import check, differences
+from torch_bdl.target.evaluate.backend import Backend, Limit
 from torch_bdl.target.evaluate.framed import Framed, Recentred
-from torch_bdl.target.evaluate.gradient import DIFFERED, BatchedGradient
+from torch_bdl.target.evaluate.gradient import TYPICAL_ROWS, BatchedGradient
+from torch_bdl.target.sites import Site
 from torch_bdl.target.state import private_rng
 from torch_bdl.target.zero_density import is_zero_density
 
@@ -26,24 +31,32 @@ LOOPED_AUDIT = 8
 # The sampler rejects those points, so a mode among them would be missed.
 MAX_NAN_GRADIENT_FRACTION = 0.02
 # The bits of `form`. They are saved in checkpoints.
-NAN_SAFE, LOOP, TORCH = 1, 2, 4
+NAN_SAFE, STEPPED_DOWN = 1, {Backend.LOOP: 2, Backend.TORCH: 4}
 
 
 class TracedTarget(Target):
     """The base of `ModelTarget` and `FunctionTarget`: checks, fallbacks and frames."""
 
+    sites: list[Site]
     gradient: BatchedGradient
     _frames: tuple[Framed, ...] = ()
     _nan_start: Tensor | None = None  # a start with finite V and NaN gradient, if those are common
     _nan_safe_form = _nan_safe_start = _verified = False
+    _missing: differences.Missing | None = None
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(x)
 
+    @cached_property
+    def epsilons(self) -> Tensor:
+        per_site = [torch.full((site.size,), torch.finfo(site.dtype).eps) for site in self.sites]
+        return torch.cat(per_site).to(self.device, self.dtype)
+
     def in_frame(self, frame: Frame) -> Problem | None:
         if not frame.wide and frame.centring is None:
             return self
-        if not self.batched:
+        # A recentred potential is built from the model anew, so it would have no differences.
+        if not self.batched or (self._missing and frame.centring is not None):
             return None
         maps = None if frame.centring is None else self._recentred(frame.centring)
         if maps is None and frame.centring is not None:
@@ -74,7 +87,7 @@ class TracedTarget(Target):
         return is_zero_density(self.gradient.potential, x)
 
     def discrepancy(self, x: Tensor) -> float:
-        return self.gradient.discrepancy(x)
+        return check.discrepancy(self.gradient, x)
 
     @property
     def machine_code(self) -> BatchedGradient:
@@ -82,27 +95,28 @@ class TracedTarget(Target):
 
     @property
     def backend(self) -> str:
-        return self.gradient.rows.backend
+        return self.gradient.rows.backend.label
 
     @property
     def form(self) -> int:
-        differed = self.gradient.rows.fallback_reason == DIFFERED
-        return NAN_SAFE * self._nan_safe_form + LOOP * (not self.batched) + TORCH * differed
+        backend, reason = self.gradient.rows.limit
+        return NAN_SAFE * self._nan_safe_form + (STEPPED_DOWN[backend] if reason else 0)
 
     def adopt(self, form: int) -> None:
-        gradient = self.gradient
         if form & NAN_SAFE:
-            self._nan_safe_form = gradient.retries = True
-        if form & LOOP and gradient.batched:
-            gradient.give_up(gradient.rows.obstacle or "its batched form was found to be wrong")
-        if form & TORCH:
-            gradient.rows.stay_in_torch(DIFFERED)
-            gradient.rows.fallback_reason = DIFFERED
+            self._nan_safe_form = self.gradient.retries = True
+        for backend, bit in STEPPED_DOWN.items():
+            if form & bit:
+                reason = "a faster form failed in the stored run or in another process"
+                self.gradient.step_down(Limit(backend, reason))
         self._update_backend()
 
     @property
     def notes(self) -> list[str]:
-        return [*self.gradient.notes, *(note for frame in self._frames for note in frame.notes)]
+        notes = [*self.gradient.notes, *(note for frame in self._frames for note in frame.notes)]
+        return (
+            [self._missing.message, *notes] if self._missing and self._missing.replaced else notes
+        )
 
     @property
     def _gradients(self) -> list[BatchedGradient]:
@@ -118,7 +132,7 @@ class TracedTarget(Target):
         self.gradient.keep_recent(x, potentials)
         low, middle, high = potentials.double().quantile(x.new_tensor([0.1, 0.5, 0.9]).double())
         typical = x[(potentials - low).abs().argmin()]
-        self.gradient.audit(x, typical, bool(middle - low < gap), generator)
+        check.audit_near(self.gradient, x, typical, bool(middle - low < gap), generator)
         # On a GPU, retries are off until a point whose V is near the particles' lacks a gradient.
         # Turning them on changes `form`, which restarts warm-up.
         if not self.gradient.retries and any(g.suspect[0] < high + gap for g in self._gradients):
@@ -129,7 +143,7 @@ class TracedTarget(Target):
 
     def warnings_at(self, level: float) -> list[str]:
         level += level_range(self.dim)
-        found = []
+        found = [self._missing.message] if self._missing and not self._missing.replaced else []
         names = [g.culprit(g.suspect[1], level) for g in self._gradients if g.suspect[0] < level]
         if self._nan_start is not None:
             names.append(self.gradient.culprit(self._nan_start))
@@ -148,24 +162,77 @@ class TracedTarget(Target):
             )
         return found
 
-    def _verify(self, given: Tensor | None) -> Tensor:
-        """Check `gradient` at a few `given` particles, or else starting points. Return them."""
+    def _set_up(
+        self,
+        potential: Callable[[Tensor], Tensor],
+        example: Tensor,
+        validate: bool,
+        given: Tensor | None,
+    ) -> Tensor:
+        """Trace and check `potential`. Return the few points at which it was checked.
+
+        Args:
+            given: The user's particles (N, dim). Without them, starting points are checked.
+        """
         generator = torch.Generator(self.device).manual_seed(0)
+        self.gradient = BatchedGradient(potential, example, validate)
+        self._choose_initial()
+        pilot = self._verified_pilot(given, generator)
+        epsilon = float(self.epsilons.max())
+        self._missing = missing = differences.missing_gradient(
+            self.gradient, pilot[:CHECKS], self.sites, epsilon
+        )
+        if missing is not None:
+            warnings.warn(missing.message, stacklevel=2)
+        if missing is not None and missing.replaced:
+            potential = differences.with_differences(potential, missing.columns, self.dim, epsilon)
+            self.gradient, self._verified = BatchedGradient(potential, example, validate), False
+            pilot = self._verified_pilot(given, generator)
+        self.audit(pilot, generator)
+        return self._checked
+
+    def _choose_initial(self) -> None:
+        """Choose the point to start near, if that needs V."""
+
+    def _verified_pilot(self, given: Tensor | None, generator: torch.Generator) -> Tensor:
+        """Return some particles or starting points, after checking `gradient` at the first few."""
         gradient, rows = self.gradient, self.gradient.rows
         retries, gradient.retries = gradient.retries, True
         pilot = self._pilot(given, generator)
         self._checked, self._verified = pilot[:CHECKS], True
         self._nan_safe_start = gradient.rescued > 0
         gradient.retries = retries or self._nan_safe_start
-        gradient.verify(self._checked)
+        check.refuse_random(gradient, pilot[:1])
+        check.step_down_until(lambda: check.agrees(gradient, self._checked), gradient)
         rows.looped = 0
         if rows.program is not None and rows.program.branch:
             self(pilot)
             if rows.looped > len(pilot) / 4:
-                branch = rows.program.branch.rstrip()
-                gradient.give_up(f"it takes too many different paths through its branches{branch}")
-        self.audit(pilot, generator)
-        return self._checked
+                line = rows.program.branch.rstrip()
+                reason = f"it takes too many different paths through its branches{line}"
+                gradient.step_down(Limit(Backend.LOOP, reason))
+        return pilot
+
+    def _jit_compile(self, points: Tensor) -> None:
+        """Pass the program through `torch.compile`, unless it is machine code already."""
+        program = self.gradient.rows.program
+        if program is None or self.gradient.rows.backend != Backend.TORCH:
+            return
+        plain = program.run, program.threaded
+        try:
+            program.compile()
+            program(points[:1].expand(TYPICAL_ROWS, -1))
+            if check.matches(self.gradient, points):
+                return
+            reason = "the compiled gradient differs from the plain one"
+        except Exception as error:
+            reason = str(error).strip().partition("\n")[0]
+        program.run, program.threaded = plain
+        warnings.warn(
+            f"jit_compile=True has no effect, because torch.compile failed: {reason}. "
+            "On a CPU it needs a C++ compiler.",
+            stacklevel=2,
+        )
 
     def _pilot(self, given: Tensor | None, generator: torch.Generator) -> Tensor:
         count = PILOT if self.gradient.batched else CHECKS
@@ -194,9 +261,9 @@ class TracedTarget(Target):
         """Update `batched`, `threaded` and the costs. Warn if the model has become a loop."""
         if self.batched and not self.gradient.batched:
             warnings.warn(
-                f"The model cannot be batched, because {self.gradient.rows.obstacle}. It is run "
-                "for one particle at a time, which is often 100 times slower. To batch it, keep "
-                "latent values in tensors, or move the code that cannot be batched into a "
+                f"The model cannot be batched, because {self.gradient.rows.limit.reason}. It is "
+                "run for one particle at a time, which is often 100 times slower. To batch it, "
+                "keep latent values in tensors, or move the code that cannot be batched into a "
                 "torch.autograd.Function, so that only that part loops.",
                 stacklevel=2,
             )
