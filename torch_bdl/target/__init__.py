@@ -1,7 +1,7 @@
 """A Pyro model as a batched potential on one tensor of shape (particles, dim).
 
 Start at `base.py` for the interface, then `model.py`, which builds it from a model. `density.py`
-gives V for one particle, `gradient.py` and `rowwise.py` batch that, and `traced.py` checks it.
+gives V for one particle, and `evaluate/` batches and checks that.
 
 Terms (see `torch_bdl.program` for row, program, path, obstacle and wide):
     V, the potential: The negative log density, up to a constant. Differences are in nats.
