@@ -25,7 +25,7 @@ import torch
 from benchmarks.networks_data import case
 from benchmarks.networks_ensemble import Ensembles, mixture
 from torch_bdl import fit_network
-from torch_bdl.fit.judge import calibration_error, confidences
+from torch_bdl.network.labels import calibration_error, confidences
 
 METHODS = ["ours", "no_birth_death", "ensemble", "early_stopping", "laplace"]
 

@@ -13,7 +13,7 @@ import torch
 from torch.distributions import Categorical, MixtureSameFamily, Normal
 from torch.func import functional_call, stack_module_state, vmap
 
-from torch_bdl.fit.calibration import CLASSIFIER_PRIOR_SD
+from torch_bdl.network.likelihoods.classifiers import CLASSIFIER_PRIOR_SD
 
 BATCH_SIZE = 128
 NOISES, TEMPERATURES = torch.logspace(-3, 0, 61), torch.logspace(-0.6, 0.6, 49)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
-from torch_bdl.fit.judge import confidences
 from torch_bdl.kernel import BirthDeathLangevin
+from torch_bdl.network.labels import confidences
 from torch_bdl.report.tables import component_names, element_name, most_distinct
 from torch_bdl.sampler.values import joined
 

@@ -4,9 +4,10 @@ from torch import nn
 from torch.distributions import Categorical
 
 from torch_bdl.fit.calibration import choose_sharpness
-from torch_bdl.fit.judge import calibration_error, judge
+from torch_bdl.fit.judge import judge
 from torch_bdl.network.data import TensorRows
 from torch_bdl.network.forward import free_weights
+from torch_bdl.network.labels import calibration_error
 from torch_bdl.network.likelihoods import choose_likelihood
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.task import Task

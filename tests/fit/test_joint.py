@@ -9,13 +9,19 @@ from torch.distributions import Normal
 from torch.utils.data import DataLoader
 
 from tests.running import SIGMAS
-from torch_bdl.fit.calibration import calibrated_draws
 from torch_bdl.fit.posterior import Posterior
-from torch_bdl.fit.units import Units
 from torch_bdl.network import draws as draws_module
 from torch_bdl.network import predict
 from torch_bdl.network.batches import BatchLayout
-from torch_bdl.network.likelihoods import Bernoulli, Categorical, Custom, Gaussian, Heteroscedastic
+from torch_bdl.network.likelihoods import (
+    Bernoulli,
+    Categorical,
+    Custom,
+    Gaussian,
+    Heteroscedastic,
+    Units,
+)
+from torch_bdl.network.likelihoods.classifiers import calibrated_draws
 
 DRAWS, COUNT = 40, 20_000
 # The likelihood, the module's number of outputs, and its last layer.

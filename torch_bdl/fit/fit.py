@@ -27,7 +27,7 @@ from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.data import BATCH_SIZE
 from torch_bdl.network.layers import with_padding_rows
-from torch_bdl.network.likelihoods import Classifier, Likelihood, choose_likelihood
+from torch_bdl.network.likelihoods import Likelihood, choose_likelihood
 from torch_bdl.network.limits import check_draws_fit, warn_of_days
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior, learnt_prior
@@ -130,16 +130,13 @@ def fit_network(
         )
     else:
         verdict = judge(prediction, units, True)
-    messages = (
-        setup.warnings
-        + verdict.warnings
-        + [
+    messages = setup.warnings + verdict.warnings
+    if draws.failed > MAX_FAILED_FRACTION:
+        messages.append(
             f"{draws.failed:.0%} of the sweeps blew up (diverged) and were undone, so the chains "
             "hardly moved. Standardise the inputs, check them for NaN, or pass a smaller "
             "step_size."
-        ]
-        * (draws.failed > MAX_FAILED_FRACTION)
-    )
+        )
     all_notes = [
         *notes.of_data(parts.whole, len(parts.kept.rows), parts.refits),
         *setup.notes,
@@ -182,7 +179,7 @@ def _prior(setup: Setup, pretrained: bool) -> Prior:
     else:
         prior = learnt_prior({name: weight.shape for name, weight in task.weights.items()})
     degrees = {name: DEGREES for name in prior.scales if name in prior.learnt}
-    if isinstance(setup.likelihood, Classifier) and not prior.centres:
+    if setup.likelihood.classifies and not prior.centres:
         degrees |= dict.fromkeys(list(degrees)[:-1], HIDDEN_DEGREES)
     return replace(
         prior,
@@ -196,7 +193,7 @@ def _prior(setup: Setup, pretrained: bool) -> Prior:
 def _plan(setup: Setup, effort: float, options: Mapping[str, Any]) -> Plan:
     task, given = setup.parts.kept, options.get("initial_particles")
     chains = options.get("num_particles") or (len(next(iter(given.values()))) if given else None)
-    classifies, dynamics = isinstance(setup.likelihood, Classifier), options.get("dynamics")
+    classifies, dynamics = setup.likelihood.classifies, options.get("dynamics")
     adamw = classifies and not (dynamics or options.get("step_size") or setup.began_in_release_0_2)
     chosen = plan(task, classifies, effort, chains, dynamics, adamw)
     like, work = task.outputs, sum(schedule.work for schedule in (*chosen.trials, chosen.finals[0]))

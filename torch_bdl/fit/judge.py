@@ -8,14 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_bdl.fit.calibration import calibrated, choose_sharpness
-from torch_bdl.fit.units import Units
-from torch_bdl.network.labels import IGNORED_LABEL
-from torch_bdl.network.likelihoods import Classifier, Regression
+from torch_bdl.fit.calibration import choose_sharpness
+from torch_bdl.network.likelihoods import Units
 from torch_bdl.network.predict import Prediction
 from torch_bdl.report.tables import Table, as_html, as_text
 
-BINS = 15
 FEWEST_ROWS = 20
 # Warn that the network was still learning only if later draws beat earlier ones by this many nats
 # per row, and by this many standard errors.
@@ -79,17 +76,11 @@ def judge(prediction: Prediction, units: Units | None, final: bool, warm: bool =
     sharpness = choose_sharpness(prediction, warm)
     likelihood = prediction.likelihood
     y = prediction.task.targets
-    predictive = calibrated(prediction, sharpness, units)
+    predictive = likelihood.calibrated(prediction, sharpness, units)
     y = y if units is None else units.centre + units.scale * y
     scores = predictive.log_prob(y).reshape(len(y), -1).sum(1)
     figures = {"rows": float(len(y)), "nll": -float(scores.mean())}
-    if isinstance(likelihood, Classifier):
-        confidence, correct = confidences(predictive, y)
-        figures["accuracy"] = float(correct.mean())
-        figures["calibration_error"] = calibration_error(confidence, correct)
-    elif isinstance(likelihood, Regression):
-        figures["rmse"] = float((predictive.mean - y).square().mean().sqrt())
-        figures["coverage"] = float(((predictive.cdf(y) - 0.5).abs() < 0.45).double().mean())
+    figures |= likelihood.figures(predictive, y)
     warnings = list(_warnings(predictive, y, scores, sharpness))
     error = math.sqrt(MIN_COVERAGE * (1 - MIN_COVERAGE) / len(y))
     if figures.get("coverage", 1.0) < MIN_COVERAGE - MIN_Z_SCORE * error:
@@ -100,31 +91,6 @@ def judge(prediction: Prediction, units: Units | None, final: bool, warm: bool =
     if final:
         warnings += still_learning(prediction)
     return Verdict(sharpness, figures, warnings, scores)
-
-
-def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each predicted class's probability, and 1 where that class is right. Both are 1-D.
-
-    With a soft label, the second is the label's probability of that class. Padding is left out.
-    """
-    probabilities: Tensor = predictive.probs  # type: ignore[attr-defined]
-    if isinstance(predictive, torch.distributions.Bernoulli):
-        y = y.reshape(probabilities.shape).to(probabilities.dtype)
-        probabilities, y = (torch.stack([1 - each, each], -1) for each in (probabilities, y))
-    confidence, guess = probabilities.max(-1)
-    if y.shape == probabilities.shape:
-        scored, correct = y.sum(-1) > 0, y.gather(-1, guess.unsqueeze(-1)).squeeze(-1)
-    else:
-        y = y.reshape(guess.shape)
-        scored, correct = y != IGNORED_LABEL, guess == y
-    return confidence[scored], correct[scored].to(confidence.dtype)
-
-
-def calibration_error(confidence: Tensor, correct: Tensor) -> float:
-    """Return the expected calibration error, over confidence bins of equal width."""
-    bins = (confidence * BINS).long().clamp(max=BINS - 1)
-    gaps = confidence.new_zeros(BINS).index_add_(0, bins, confidence - correct)
-    return float(gaps.abs().sum() / len(confidence))
 
 
 def _warnings(

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from torch_bdl.fit.plan import Schedule
-from torch_bdl.fit.units import Freedom, Units
+from torch_bdl.fit.units import Freedom
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.dynamics.cycles import ChainSetting
-from torch_bdl.network.likelihoods import Classifier, Likelihood, Regression
+from torch_bdl.network.likelihoods import Likelihood, Units
 from torch_bdl.network.task import Task
 
 # The most names or prior scales that a note lists. More scales are given as a range.
@@ -24,9 +24,10 @@ def of_layout(layout: BatchLayout, from_dataset: bool) -> Iterator[str]:
 
 def of_frozen(names: list[str]) -> Iterator[str]:
     if names:
-        more = f" and {len(names) - MAX_LISTED} more" * (len(names) > MAX_LISTED)
         listed = ", ".join(names[:MAX_LISTED])
-        yield f"No gradient reaches {listed}{more}. They stay fixed, as they would in training."
+        if len(names) > MAX_LISTED:
+            listed += f" and {len(names) - MAX_LISTED} more"
+        yield f"No gradient reaches {listed}. They stay fixed, as they would in training."
 
 
 def of_units(
@@ -137,12 +138,13 @@ def of_run(
 
 
 def of_draws(count: int, cold: bool) -> Iterator[str]:
-    yield (
+    note = (
         f"The {count:,} draws are approximate: no Metropolis test corrects the steps, and each "
         "chain stays near its own mode."
-        + " Below a temperature of 1 they are more confident than the posterior."
-        * cold
     )
+    if cold:
+        note += " Below a temperature of 1 they are more confident than the posterior."
+    yield note
 
 
 def _span(values: Sequence[float]) -> str:
@@ -150,10 +152,7 @@ def _span(values: Sequence[float]) -> str:
 
 
 def of_calibration(likelihood: Likelihood, sharpness: float) -> Iterator[str]:
-    caveat = "That was chosen on the held-out rows, so their scores are slightly optimistic."
-    if isinstance(likelihood, Classifier):
-        yield f"Calibration raises the probabilities to the power {sharpness:.2f}. {caveat}"
-    elif isinstance(likelihood, Regression):
-        yield f"Calibration multiplies the predictive spread by {1 / sharpness:.2f}. {caveat}"
-    else:
-        yield "A likelihood that is given as a function is not calibrated."
+    note = likelihood.describe_calibration(sharpness)
+    if likelihood.sharpness_prior_sd(warm=False) is not None:
+        note += " That was chosen on the held-out rows, so their scores are slightly optimistic."
+    yield note

@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_bdl.fit.meaning import Meaning
 from torch_bdl.network.layers import WITHOUT_RULES
-from torch_bdl.network.likelihoods import Bernoulli, Categorical, Gaussian
+from torch_bdl.network.likelihoods import Bernoulli, Categorical, Gaussian, Meaning
 from torch_bdl.network.outputs import TOLERANCE, OutputProbe
 from torch_bdl.run.stored.disk import load_whole
 from torch_bdl.target.fingerprint import EXTENSION

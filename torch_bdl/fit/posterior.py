@@ -9,16 +9,15 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torch_bdl.core.changes import exclusive
-from torch_bdl.fit.calibration import Uncertainty, calibrated, uncertainty
+from torch_bdl.fit.calibration import Uncertainty, uncertainty
 from torch_bdl.fit.joint import JointPrediction
 from torch_bdl.fit.judge import FitReport
 from torch_bdl.fit.same_module import ModuleCheck
-from torch_bdl.fit.units import Units
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import MODULE_LOCK
 from torch_bdl.network.inputs import mapped
 from torch_bdl.network.layers import WITHOUT_RULES
-from torch_bdl.network.likelihoods import NAMED, Likelihood
+from torch_bdl.network.likelihoods import NAMED, Likelihood, Units
 from torch_bdl.network.predict import Prediction, prediction_at
 from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.run.options import is_number
@@ -85,7 +84,7 @@ class Posterior:
             draws, with batch shape `(rows,)` and with `mean`, `stddev`, `log_prob`, `cdf`, `icdf`
             and `sample`.
         """
-        return calibrated(self._prediction_at(x), self._sharpness, self._units)
+        return self._likelihood.calibrated(self._prediction_at(x), self._sharpness, self._units)
 
     def outputs(self, x: Any) -> Tensor:
         """Return the module's outputs at each draw of the weights.

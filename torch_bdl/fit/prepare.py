@@ -13,12 +13,10 @@ from torch import Tensor, nn
 
 from torch_bdl.fit import notes, old_checkpoints, start
 from torch_bdl.fit.copying import freeze_untrainable, initialise_lazy_layers, own_copy
-from torch_bdl.fit.meaning import meaning_of_outputs
 from torch_bdl.fit.rows import Split, layout_of, rows_from, split
 from torch_bdl.fit.train_mode import random_layers
 from torch_bdl.fit.units import (
     Freedom,
-    Units,
     freedom_of,
     has_units_of,
     size_of,
@@ -27,12 +25,8 @@ from torch_bdl.fit.units import (
 )
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import forward, free_weights
-from torch_bdl.network.likelihoods import (
-    LEAST_NOISE,
-    Heteroscedastic,
-    Likelihood,
-    Regression,
-)
+from torch_bdl.network.likelihoods import Likelihood, Units
+from torch_bdl.network.likelihoods.shapes import negative_axis
 from torch_bdl.network.loaders import is_dataset
 from torch_bdl.network.outputs import OutputProbe
 from torch_bdl.network.prior import NOISE_RATE, NOISE_SHAPE
@@ -111,9 +105,10 @@ def set_up(
     probe = OutputProbe.of(partial(forward, module), free_weights(module), x)
     # Probe the frozen weights too, since a frozen last layer also shows the channel axis.
     whole = replace(probe, own_weights=_floating(dict(module.named_parameters())))
-    meaning = meaning_of_outputs(
-        likelihood, whole, y, overrides.channel_axis, overrides.probabilities
-    )
+    axis = overrides.channel_axis
+    if axis is not None:
+        axis = negative_axis(axis, whole.outputs)
+    meaning = likelihood.interpret(whole, y, axis, overrides.probabilities)
     if is_old:
         meaning = old_checkpoints.as_in_release_0_2(meaning, module, probe)
     cache = not start.has_untrained_statistics(module)
@@ -124,7 +119,7 @@ def set_up(
     setup = _choose_start(setup, overrides.trained)
     if overrides.train_mode is not False and not is_old:
         setup = setup._replace(train_mode=random_layers(module, parts.kept))
-    if isinstance(setup.likelihood, Regression):
+    if setup.likelihood.has_units:
         setup = _choose_units(setup, probe, meaning.channels, overrides.rescale_targets)
         if not is_old:
             setup = _choose_scales(setup, meaning.channels)
@@ -159,7 +154,6 @@ def _choose_units(
     setup: Setup, probe: OutputProbe, channels: tuple[int, ...], rescale: bool | None
 ) -> Setup:
     """Standardise a regression's targets, if that is asked for or the module allows it."""
-    assert isinstance(setup.likelihood, Regression)
     y, is_old = setup.parts.whole.targets, setup.began_in_release_0_2
     guessing = rescale is None and not setup.predicts
     if guessing and not is_old:
@@ -179,7 +173,6 @@ def _choose_units(
 def _choose_scales(setup: Setup, channels: tuple[int, ...]) -> Setup:
     """Scale the noise prior by the targets' sd, or by the module's residuals if smaller."""
     likelihood = setup.likelihood
-    assert isinstance(likelihood, Regression)
     spread = unit = spread_of(setup.parts.whole.targets, channels)
     if setup.predicts:
         task = setup.parts.held_out
@@ -187,13 +180,12 @@ def _choose_scales(setup: Setup, channels: tuple[int, ...]) -> Setup:
         residuals = likelihood.means(task.table(own, pad=False)[0]) - task.targets
         size = size_of(residuals, channels).maximum(SMALLEST_RESIDUAL * spread)
         unit = spread.minimum(size / PRIOR_RESIDUAL)
-    if isinstance(likelihood, Heteroscedastic):
+    if likelihood.noise_shape(setup.parts.kept.outputs) is None:
         # The noise sd that the module predicts cannot grow quickly, so start the chains close
         # enough to stay within it.
         least = min(1.0, float(unit.min()))
-        likelihood = replace(likelihood, least_noise=LEAST_NOISE * least)
         scales = Scales(start_spread=least * PRIOR_RESIDUAL)
-        return setup._replace(likelihood=likelihood, scales=scales)
+        return setup._replace(likelihood=likelihood.with_noise_unit(least), scales=scales)
     output_size = min(1.0, float(spread.max())) if setup.predicts else 1.0
     return setup._replace(scales=Scales(unit, spread, output_size))
 

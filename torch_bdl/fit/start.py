@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_bdl.network.forward import forward
 from torch_bdl.network.inputs import count, rows_of
-from torch_bdl.network.likelihoods import Likelihood, Regression
+from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.prior import NOISE_SITE, Prior
 from torch_bdl.network.task import Task
 from torch_bdl.target.state import private_rng, validation
@@ -67,12 +67,12 @@ def _has_structure(weight: Tensor) -> bool:
 def predicts(task: Task, likelihood: Likelihood) -> bool:
     """Whether the module already predicts the targets much better than chance."""
     outputs, y = _outputs_and_targets(task, task.weights)
-    if isinstance(likelihood, Regression):
+    if likelihood.has_units:
         error = (likelihood.means(outputs) - y).square().mean()
         return bool(error < (1 - MIN_EXPLAINED) * y.var(0, correction=0).mean())
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
     with validation(False):
-        distribution = likelihood.by_row(outputs, None)
+        distribution = likelihood.by_row(outputs, likelihood.unit_noise(outputs))
         gains = distribution.log_prob(y) - distribution.log_prob(y[order.to(y.device)])
     return bool(
         gains.mean()
@@ -86,7 +86,7 @@ def predicts_without_weights(task: Task, likelihood: Likelihood) -> bool:
 
     An untrained x + f(x) predicts targets that are near x, though f has learnt nothing.
     """
-    if not isinstance(likelihood, Regression):
+    if not likelihood.has_units:
         return False
 
     def error(weights: Mapping[str, Tensor]) -> Tensor:

@@ -13,11 +13,10 @@ from torch_bdl.fit.copying import initialise_lazy_layers, own_copy
 from torch_bdl.fit.judge import FitReport
 from torch_bdl.fit.posterior import FORMAT, VERSION, Posterior, frozen_digest
 from torch_bdl.fit.same_module import ModuleCheck, passes
-from torch_bdl.fit.units import Units
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.inputs import mapped
 from torch_bdl.network.layers import WITHOUT_RULES
-from torch_bdl.network.likelihoods import NAMED, choose_likelihood
+from torch_bdl.network.likelihoods import NAMED, Units, choose_likelihood
 from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.run.stored.disk import load_whole
 

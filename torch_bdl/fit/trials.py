@@ -8,7 +8,6 @@ from itertools import cycle, islice
 import torch
 from torch import Tensor
 
-from torch_bdl.fit.calibration import calibrated
 from torch_bdl.fit.judge import Verdict, judge
 from torch_bdl.fit.plan import Schedule
 from torch_bdl.fit.runs import Draws, Runner
@@ -79,9 +78,8 @@ def try_each(runner: Runner, base_prior: Prior, varied: bool) -> Iterator[Trial]
         y, scores = parts.held_out.targets, []
         for chain in range(plan.chains):
             alone = Prediction(parts.held_out, likelihood, draws.of_chains([chain]).samples)
-            scores.append(
-                calibrated(alone, verdict.sharpness).log_prob(y).reshape(len(y), -1).sum(1)
-            )
+            predictive = likelihood.calibrated(alone, verdict.sharpness, None)
+            scores.append(predictive.log_prob(y).reshape(len(y), -1).sum(1))
         yield Trial(
             schedule,
             final,

@@ -11,18 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bdl.network.likelihoods import Regression, channel_shape
+# Pickles of earlier releases look for `Units` in this module.
+from torch_bdl.network.likelihoods import Likelihood, Units
+from torch_bdl.network.likelihoods.shapes import channel_shape
 from torch_bdl.network.outputs import LARGE, TOLERANCE, OutputProbe
 
 # Targets whose mean and log sd are both this close to 0 are not rescaled.
 NEAR_STANDARD = 0.5
-
-
-class Units(NamedTuple):
-    """The user's targets are centre + scale × those that the module was fitted to."""
-
-    centre: Tensor
-    scale: Tensor
 
 
 class Freedom(NamedTuple):
@@ -32,7 +27,7 @@ class Freedom(NamedTuple):
     scale: bool
 
 
-def freedom_of(probe: OutputProbe, likelihood: Regression) -> Freedom:
+def freedom_of(probe: OutputProbe, likelihood: Likelihood) -> Freedom:
     """Find whether the weights can shift and scale the outputs, by changing each layer in turn."""
     means = likelihood.means(probe.outputs)
 
@@ -73,7 +68,7 @@ def units_of(y: Tensor, channels: Sequence[int], freedom: Freedom) -> Units | No
 
 
 def has_units_of(
-    y: Tensor, channels: Sequence[int], probe: OutputProbe, likelihood: Regression
+    y: Tensor, channels: Sequence[int], probe: OutputProbe, likelihood: Likelihood
 ) -> bool:
     """Whether the module itself converts standardised values to the targets' units.
 

@@ -1,7 +1,7 @@
 """A module's inputs: a tensor, or a tuple or dict of tensors, each with the rows first."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -104,3 +104,8 @@ def unwrapped(module: nn.Module) -> nn.Module:
     """Return the module inside `DataParallel` or `torch.compile`, which only change its speed."""
     inner = module._modules.get("module" if isinstance(module, nn.DataParallel) else "_orig_mod")
     return module if inner is None else unwrapped(inner)
+
+
+def same_but_for_ones(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether two shapes differ only by axes of length one."""
+    return [size for size in first if size != 1] == [size for size in second if size != 1]

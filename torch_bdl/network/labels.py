@@ -1,12 +1,15 @@
-"""Distributions of labels, whose `log_prob` accepts every form of label that a fit accepts."""
+"""Distributions of labels, and their scores, for every form of label that a fit accepts."""
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 # The label of an entry that is not to be scored, such as a padded token. It is torch's default.
 IGNORED_LABEL = -100
+# The number of bins of confidence in the calibration error.
+BINS = 15
 
 
 class Categorical(dist.Categorical):
@@ -39,3 +42,28 @@ def label_log_likelihoods(log_probabilities: Tensor, y: Tensor) -> Tensor:
         return (y * log_probabilities.masked_fill(y == 0, 0)).sum(-1)
     picked = log_probabilities.gather(-1, y.clamp(min=0).unsqueeze(-1)).squeeze(-1)
     return picked.masked_fill(y == IGNORED_LABEL, 0)
+
+
+def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each predicted class's probability, and 1 where that class is right. Both are 1-D.
+
+    With a soft label, the second is the label's probability of that class. Padding is left out.
+    """
+    probabilities: Tensor = predictive.probs  # type: ignore[attr-defined]
+    if isinstance(predictive, torch.distributions.Bernoulli):
+        y = y.reshape(probabilities.shape).to(probabilities.dtype)
+        probabilities, y = (torch.stack([1 - each, each], -1) for each in (probabilities, y))
+    confidence, guess = probabilities.max(-1)
+    if y.shape == probabilities.shape:
+        scored, correct = y.sum(-1) > 0, y.gather(-1, guess.unsqueeze(-1)).squeeze(-1)
+    else:
+        y = y.reshape(guess.shape)
+        scored, correct = y != IGNORED_LABEL, guess == y
+    return confidence[scored], correct[scored].to(confidence.dtype)
+
+
+def calibration_error(confidence: Tensor, correct: Tensor) -> float:
+    """Return the expected calibration error, over confidence bins of equal width."""
+    bins = (confidence * BINS).long().clamp(max=BINS - 1)
+    gaps = confidence.new_zeros(BINS).index_add_(0, bins, confidence - correct)
+    return float(gaps.abs().sum() / len(confidence))

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal
+from torch.distributions import Distribution, Independent
 
-from torch_bdl.network.likelihoods import same_but_for_ones
+from torch_bdl.network.inputs import same_but_for_ones
 
 # This many bisections reach the precision of float32.
 BISECTIONS = 32
@@ -110,10 +110,9 @@ class Mixture(Distribution):
     def _with_draw_axis(self, value: Tensor) -> Tensor:
         """Add an axis for the draws. The value's shape may differ from y's by axes of length 1."""
         shape, value = self._extended_shape(), torch.as_tensor(value)
-        if (value.shape[:1] == shape[:1] != (1,) and same_but_for_ones(value.shape, shape)) or {
-            value.shape,
-            shape,
-        } == {self.batch_shape, (*self.batch_shape, 1)}:
+        same_rows = value.shape[:1] == shape[:1] != (1,) and same_but_for_ones(value.shape, shape)
+        vector_and_column = {value.shape, shape} == {self.batch_shape, (*self.batch_shape, 1)}
+        if same_rows or vector_and_column:
             value = value.reshape(shape)
         return value.expand(torch.broadcast_shapes(value.shape, shape)).unsqueeze(self._draw_axis)
 
@@ -129,10 +128,10 @@ def _sample_block(block: Distribution, count: int) -> Tensor:
     draws, rows = block.batch_shape
     if draws == 1:
         return block.sample((count,)).squeeze(1)
-    # Only Gaussian blocks hold several draws. Choose the component first, to avoid sampling them
-    # all.
-    normal = marginals(block)
-    assert isinstance(normal, Normal)
-    chosen = torch.randint(draws, (count, rows), device=normal.loc.device)
+    # Only a regression's blocks hold several draws. Choose the component first, to avoid sampling
+    # them all.
+    entries: Any = marginals(block)
+    chosen = torch.randint(draws, (count, rows), device=entries.loc.device)
     row = torch.arange(rows, device=chosen.device)
-    return torch.normal(normal.loc[chosen, row], normal.scale[chosen, row])
+    parameters = {name: getattr(entries, name)[chosen, row] for name in entries.arg_constraints}
+    return type(entries)(**parameters, validate_args=False).sample()

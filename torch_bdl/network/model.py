@@ -17,9 +17,9 @@ from torch.distributions import Distribution
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import forward, free_weights
 from torch_bdl.network.inputs import as_inputs, as_targets, rows_of
-from torch_bdl.network.likelihoods import Regression, choose_likelihood
+from torch_bdl.network.likelihoods import choose_likelihood
 from torch_bdl.network.loaders import labelled_rows
-from torch_bdl.network.outputs import refuse_probabilities
+from torch_bdl.network.outputs import OutputProbe
 from torch_bdl.network.predict import prediction_at
 from torch_bdl.network.prior import (
     NOISE_SITE,
@@ -150,7 +150,7 @@ class BayesianNetwork:
             caches up to 256 MB of outputs. Beyond that, each method runs the module again.
         """
         found = prediction_at(self.module, self._likelihood, samples, x, BatchLayout())
-        return found.distribution()
+        return self._likelihood.predictive(found)
 
     def _is_plain(self) -> bool:
         """Whether `_target` describes this model: not if a subclass overrides `__call__`."""
@@ -173,9 +173,10 @@ class BayesianNetwork:
         rows = labelled_rows(self.module, x, y, BatchLayout())
         if self._prior_scale == "learnt" or max(prior.scales.values()) == 1:
             inputs, y = rows.sample()
-            warn_of_scale(x=inputs, y=y if isinstance(self._likelihood, Regression) else None)
+            warn_of_scale(x=inputs, y=y if self._likelihood.has_units else None)
         task = Task.checked(self.module, free_weights(self.module), rows, self._likelihood)
-        refuse_probabilities(task, self._likelihood)
+        probe = OutputProbe.of(task.network, task.weights, task.rows.sample()[0])
+        self._likelihood.check_outputs(probe)
         return Job(task), rows.batch_size or getattr(x, "batch_size", None)
 
     def _follow_strategy(self, init_strategy: Callable[..., Any], task: Task) -> dict[str, Tensor]:

@@ -10,8 +10,6 @@ from torch import Tensor
 from torch_bdl.core.ensemble import normal_like
 from torch_bdl.network.forward import Forward
 from torch_bdl.network.inputs import Inputs, count, rows_of
-from torch_bdl.network.likelihoods import Bernoulli, Categorical, Likelihood
-from torch_bdl.network.task import Task
 
 PROBE_ROWS = 8
 # Weights are perturbed by this fraction of their size, so that a layer initialised to zero has an
@@ -93,15 +91,16 @@ class OutputProbe:
                 trials.append(self.run({name: factor * self.weights[name] for name in layer}))
         return torch.stack([each for each in trials if not each.isnan().any()] or trials)
 
-    def are_probabilities(self, likelihood: Likelihood) -> bool:
-        """Whether a classifier's outputs are probabilities whatever its weights."""
+    def in_unit_interval(self) -> bool:
+        """Whether the outputs lie in [0, 1] whatever the weights, and are not all 0 or 1."""
         if ((self.outputs < 0) | (self.outputs > 1)).any():
             return False
         values = self.extremes
-        bounded = ((values >= 0) & (values <= 1)).all() and ((values > 0) & (values < 1)).any()
-        if isinstance(likelihood, Categorical):
-            return bool(bounded and ((values.sum(likelihood.axis) - 1).abs() < TOLERANCE).all())
-        return bool(bounded) and isinstance(likelihood, Bernoulli)
+        return bool(((values >= 0) & (values <= 1)).all() and ((values > 0) & (values < 1)).any())
+
+    def adds_up_to_one(self, axis: int) -> bool:
+        """Whether the outputs add up to 1 along the axis whatever the weights."""
+        return bool(((self.extremes.sum(axis) - 1).abs() < TOLERANCE).all())
 
     def _output_weights(self) -> Iterator[str]:
         """Yield the names of weights that may each feed one output channel, last layer first.
@@ -120,17 +119,3 @@ class OutputProbe:
             size = max(float(weight.detach().square().mean().sqrt()), 0.1)
             jittered[name] = weight.detach() + JITTER * size * normal_like(weight, generator)
         return jittered
-
-
-def refuse_probabilities(task: Task, likelihood: Likelihood) -> None:
-    """Raise if a likelihood that takes logits would be given probabilities."""
-    if not isinstance(likelihood, Bernoulli | Categorical):
-        return
-    probe = OutputProbe.of(task.network, task.weights, task.rows.sample()[0])
-    if probe.are_probabilities(likelihood):
-        name = type(likelihood).__name__
-        raise ValueError(
-            f'The module returns probabilities, but likelihood="{name.lower()}" takes logits. '
-            f"Remove its last Sigmoid or Softmax, pass likelihood=lambda p: {name}(probs=p), or "
-            "use fit_network, which takes either."
-        )

@@ -6,14 +6,14 @@ from functools import cached_property, partial, reduce
 from typing import Any
 
 import torch
-from torch import Tensor, distributions, nn
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torch_bdl.core.threads import entry_point
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import MODULE_LOCK, first_outputs, forward, free_weights
 from torch_bdl.network.inputs import as_inputs, as_targets, requires_grad
-from torch_bdl.network.likelihoods import Bernoulli, Classifier, Likelihood, Regression
+from torch_bdl.network.likelihoods import Likelihood
 from torch_bdl.network.loaders import unlabelled_rows
 from torch_bdl.network.mixture import Mixture
 from torch_bdl.network.prior import NOISE_SITE
@@ -55,34 +55,22 @@ class Prediction:
         rows = PASS_ELEMENTS // ((self.draws + copies) * self.task.outputs[0].numel())
         return self.task.tables(self.samples, self.likelihood.allows_padding, rows)
 
-    def log_probabilities(self) -> Iterator[Tensor]:
-        """Yield a classifier's log probabilities, of shape (draws in block, rows, ..., classes)."""
-        assert isinstance(self.likelihood, Classifier)
-        return (self.likelihood.log_probabilities(outputs) for outputs, _ in self.outputs())
-
     @cached_property
     def mixed_log_probabilities(self) -> Tensor:
-        sums = (block.logsumexp(0) for block in self.log_probabilities())
+        """A classifier's mixture over the draws, of shape (rows, ..., classes)."""
+        blocks = (self.likelihood.log_probabilities(outputs) for outputs, _ in self.outputs())
+        sums = (block.logsumexp(0) for block in blocks)
         return reduce(torch.logaddexp, sums) - math.log(self.draws)
 
     def components(self) -> Iterator[Distribution]:
         """Yield the likelihood, with batch shape (draws in block, rows)."""
         for outputs, noise in self.outputs():
-            if isinstance(self.likelihood, Regression):
-                yield normals(*self.likelihood.moments(outputs, noise))
-            else:  # Call the user's likelihood function on one draw at a time, as in sampling.
-                for one in outputs:
-                    yield self.likelihood.by_row(one, None).expand((1, len(one)))
+            yield from self.likelihood.components(outputs, noise)
 
     def mixture(self) -> Mixture:
         if self.draws * self.size > KEPT_ELEMENTS:
             return Mixture(self.components, self.draws)
         return Mixture(list(self.components()).__iter__, self.draws)
-
-    def distribution(self) -> Distribution:
-        if isinstance(self.likelihood, Classifier):
-            return self.likelihood.from_log_probabilities(self.mixed_log_probabilities)
-        return self.mixture()
 
 
 @entry_point
@@ -102,7 +90,7 @@ def prediction_at(
             likelihood.targets(y, first_outputs(partial(forward, module), weights, x))
         except (TypeError, ValueError):
             return False
-        return y.dtype != torch.bool or isinstance(likelihood, Bernoulli)
+        return y.dtype != torch.bool or likelihood.takes_booleans
 
     with MODULE_LOCK:
         weights = free_weights(module)
@@ -113,12 +101,6 @@ def prediction_at(
         # Measuring the cost adds hooks to every module in the process, so do it under the lock.
         _ = task.cost
         return Prediction(task, likelihood, samples)
-
-
-def normals(means: Tensor, scales: Tensor) -> Distribution:
-    """Return a block of components from means of shape (draws, rows, ...)."""
-    normal = distributions.Normal(means, scales, validate_args=False)
-    return distributions.Independent(normal, means.dim() - 2)
 
 
 def _draws_of(
