@@ -63,6 +63,7 @@ class Step:
     dtype: Any
     effort: int = 0  # extra cost per row, beyond writing the result, in elementwise operations
     calls_users_code: bool = False
+    is_machine_code: bool = False
 
     def __post_init__(self) -> None:
         self.inputs = [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
@@ -92,9 +93,7 @@ class Program:
         self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
         self.overhead = DISPATCH_COST * len(self.steps)
         # Leave out machine code, which divides its own work among threads.
-        self.torch_cost = self.cost - sum(
-            s.effort for s in self.steps if hasattr(s.function, "routine")
-        )
+        self.torch_cost = self.cost - sum(s.effort for s in self.steps if s.is_machine_code)
         # A step that calls the user's own code for each row must stay on the calling thread.
         self.threaded = not any(step.calls_users_code for step in self.steps)
         # glibc returns freed blocks to the system, and pages them in again on the next call, which

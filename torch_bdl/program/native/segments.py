@@ -74,7 +74,7 @@ def compiled(program: Program) -> Program | None:
         packed = [s for s in group if s not in returned and not own.issuperset(readers[s])]
         segment = Segment(group, known, places, returned, packed, dtype)
         effort = sum(works[step] for step in group) // GAIN
-        call = Step(segment, (ROWS, *segment.inputs), {}, (), None, effort)
+        call = Step(segment, (ROWS, *segment.inputs), {}, (), None, effort, is_machine_code=True)
         parts = [Step(getitem, (call, i), {}, *kind) for i, kind in enumerate(segment.outputs)]
         new_steps.update(zip(returned, parts, strict=False))
         carried |= {step: (parts[-1], start) for step, start in segment.starts.items()}
