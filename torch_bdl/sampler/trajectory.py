@@ -48,6 +48,42 @@ class _Shape(NamedTuple):
     columns: int  # of the metric's matrix
 
 
+class _Vectors(NamedTuple):
+    """The particles' places in SIMD vectors. `rows` and `places` are None if they are in order."""
+
+    width: int
+    groups: list[tuple[int, int, int]]  # each label, its first vector, and the one after its last
+    rows: Tensor | None = None  # the particle in each lane
+    places: Tensor | None = None  # the lane of each particle
+
+    @property
+    def lanes(self) -> int:
+        return self.width * self.groups[-1][2]
+
+
+class _State:
+    """A step's tensors, copied into one block of memory for each vector."""
+
+    def __init__(self, vectors: _Vectors, tensors: list[Tensor]) -> None:
+        self.vectors, width = vectors, vectors.width
+        sizes = [values.shape[1] for values in tensors]
+        self.blocks = tensors[0].new_empty(vectors.lanes // width, sum(sizes), width)
+        self.parts = [part.mT for part in self.blocks.split(sizes, 1)]
+        for part, values in zip(self.parts, tensors, strict=True):
+            if len(values) > 1:  # A single row is shared by all particles.
+                values = values if vectors.rows is None else values[vectors.rows]
+                values = values.unflatten(0, (-1, width))
+            part.copy_(values)
+        # Where each tensor starts in the first block.
+        first, bytes_per_column = self.blocks.data_ptr(), width * self.blocks.element_size()
+        self.addresses = [first + n * bytes_per_column for n in accumulate(sizes[:-1], initial=0)]
+
+    def read(self, index: int) -> Tensor:
+        """Return one of the tensors, with a row for each particle."""
+        values, places = self.parts[index].reshape(self.vectors.lanes, -1), self.vectors.places
+        return values.contiguous() if places is None else values[places]
+
+
 def compiled_trajectory(
     context: Context,
     start: Ensemble,
@@ -66,67 +102,71 @@ def compiled_trajectory(
         return None
     if _traced_kick(type(momentum), start.dim, like.dtype) is None:
         return None
-    width = gradient.width
     assert (like.dtype, start.dim) == (gradient.dtype, context.target.dim)
     dense, scales, excess = _metric_tensors(metric, like)
     labels = None if dense is None or len(dense.all) == 1 else dense.labels
-    rows, places, groups = _group_into_vectors(labels, start.size, width)
-    padded = width * groups[-1][2]
+    vectors = _group_into_vectors(labels, start.size, gradient.width)
     columns = 0 if dense is None else dense.all.shape[2]
     saved = STEP_OVERHEAD + start.size * start.dim * (STEP_COST + columns * (labels is not None))
-    if (padded - start.size) * context.target.cost > GAIN * saved:
+    if (vectors.lanes - start.size) * context.target.cost > GAIN * saved:
         return None
 
-    fields = [like, start.potentials.unsqueeze(1), start.gradients, like.new_full((1, 1), math.inf)]
-    fields += [scales, excess, epsilon / 2, epsilon]
-    fields += [getattr(momentum, name) for name in momentum.CHANGED_BY_KICK]
-    sizes = [values.shape[1] for values in fields]
-    blocks = like.new_empty(padded // width, sum(sizes), width)
-    parts = [part.mT for part in blocks.split(sizes, 1)]
-    for part, values in zip(parts, fields, strict=True):
-        if len(values) > 1:
-            values = (values if rows is None else values[rows]).unflatten(0, (-1, width))
-        part.copy_(values)
-
+    state = _State(vectors, _step_tensors(start, momentum, scales, excess, epsilon))
     shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), columns)
-    step, last = _routine(shape, True), _routine(shape, False)
-    starts = [*accumulate(sizes, initial=0)][:-1]
-    half = [blocks.data_ptr() + start * width * like.element_size() for start in starts]
-    whole = [*half[:DURATION], half[EPSILON], *half[DURATION + 1 :]]
-    halves, wholes = array("q", half), array("q", whole)
-    matrices = step.constants(dense), last.constants(dense)
-    jobs, stride = [], blocks.stride(0)
-    for label, begin, stop in groups:
-        for_step, for_last = (constants[label] for constants in matrices)
-        first, later = (step.routine.stage(each, for_step) for each in (halves, wholes))
-        model = gradient.stage(halves)
-        stages = (
-            first + (model + later) * (steps - 1) + model + last.routine.stage(halves, for_last)
-        )
-        jobs.append(Job(stages, begin * stride, (stop - 1) * stride, stride))
-    memory = max(gradient.memory, step.routine.memory, last.routine.memory)
-    owners = blocks, halves, wholes, matrices, gradient, step, last
-    run_jobs(jobs, width, memory, steps * padded * context.row_cost(context.target), owners)
+    work = steps * vectors.lanes * context.row_cost(context.target)
+    _run_steps(state, gradient, shape, dense, steps, work)
     context.count(start.size, steps)
     code.count(start.size * steps)
 
-    def result(index: int) -> Tensor:
-        values = parts[index].reshape(padded, -1)
-        return values.contiguous() if places is None else values[places]
-
     # A gradient was NaN at a low V. Fall back to torch, where the potential recomputes it with a
     # NaN-safe backward pass.
-    if float(parts[FAULT].min()) < code.repeats_below(float(start.potentials.min())):
+    if float(state.parts[FAULT].min()) < code.repeats_below(float(start.potentials.min())):
         return None
     for index, name in enumerate(momentum.CHANGED_BY_KICK, MOMENTUM):
-        setattr(momentum, name, result(index))
-    end = Ensemble(result(POSITION), result(POTENTIAL).squeeze(1), result(GRADIENT))
+        setattr(momentum, name, state.read(index))
+    end = Ensemble(state.read(POSITION), state.read(POTENTIAL).squeeze(1), state.read(GRADIENT))
     totals = end.potentials + end.gradients.sum(1)
     if math.isfinite(totals.sum()):
         return end
     # Pass the non-finite points to the potential, so that it can check and report them.
     faults = (~totals.isfinite()).nonzero().squeeze(1)
     return end.with_rows(faults, Ensemble.at(end.positions[faults], context.potential))
+
+
+def _step_tensors(
+    start: Ensemble, momentum: Momentum, scales: Tensor, excess: Tensor, epsilon: Tensor
+) -> list[Tensor]:
+    """Return the tensors (particles or 1, columns) in the order from POSITION to MOMENTUM."""
+    no_fault = start.positions.new_full((1, 1), math.inf)
+    model = [start.positions, start.potentials.unsqueeze(1), start.gradients, no_fault]
+    kicked = [getattr(momentum, name) for name in momentum.CHANGED_BY_KICK]
+    return [*model, scales, excess, epsilon / 2, epsilon, *kicked]
+
+
+def _run_steps(
+    state: _State,
+    gradient: Routine,
+    shape: _Shape,
+    dense: DenseMetric | None,
+    steps: int,
+    work: int,
+) -> None:
+    """Advance the state in place, one job to a group. `work` counts the scalar operations."""
+    step, last = _routine(shape, drifts=True), _routine(shape, drifts=False)
+    # A whole kick is the same code as a half kick, with ε in place of the duration ε / 2.
+    half, whole = array("q", state.addresses), array("q", state.addresses)
+    whole[DURATION] = half[EPSILON]
+    step_constants, last_constants = step.constants(dense), last.constants(dense)
+    jobs, stride = [], state.blocks.stride(0)
+    for label, begin, stop in state.vectors.groups:
+        constants = step_constants[label]
+        first, later = step.routine.stage(half, constants), step.routine.stage(whole, constants)
+        model, final = gradient.stage(half), last.routine.stage(half, last_constants[label])
+        stages = first + (model + later) * (steps - 1) + model + final
+        jobs.append(Job(stages, begin * stride, (stop - 1) * stride, stride))
+    memory = max(gradient.memory, step.routine.memory, last.routine.memory)
+    owners = state, half, whole, step_constants, last_constants, gradient, step, last
+    run_jobs(jobs, state.vectors.width, memory, work, owners)
 
 
 def _metric_tensors(metric: Metric, like: Tensor) -> tuple[DenseMetric | None, Tensor, Tensor]:
@@ -140,17 +180,10 @@ def _metric_tensors(metric: Metric, like: Tensor) -> tuple[DenseMetric | None, T
     return metric, none, none
 
 
-def _group_into_vectors(
-    labels: Tensor | None, count: int, width: int
-) -> tuple[Tensor | None, Tensor | None, list[tuple[int, int, int]]]:
-    """Group the particles into SIMD vectors of one label each, padded with repeated particles.
-
-    Returns:
-        The particle in each lane, and the lane of each particle: None if they are in order. Then
-        each label, with its first vector and the one after its last.
-    """
+def _group_into_vectors(labels: Tensor | None, count: int, width: int) -> _Vectors:
+    """Group the particles into SIMD vectors of one label each, padded with repeated particles."""
     if labels is None and count % width == 0:
-        return None, None, [(0, 0, count // width)]
+        return _Vectors(width, [(0, 0, count // width)])
     own = np.zeros(count, np.int64) if labels is None else labels.numpy()
     order = own.argsort(kind="stable")
     used, firsts, counts = np.unique(own[order], return_index=True, return_counts=True)
@@ -160,7 +193,7 @@ def _group_into_vectors(
     places[order] = np.arange(count) + ((ends - lengths) * width - firsts).repeat(counts)
     rows[places] = np.arange(count)
     groups = zip(used.tolist(), (ends - lengths).tolist(), ends.tolist(), strict=True)
-    return torch.from_numpy(rows), torch.from_numpy(places), list(groups)
+    return _Vectors(width, list(groups), torch.from_numpy(rows), torch.from_numpy(places))
 
 
 @dataclass(frozen=True)
