@@ -4,7 +4,6 @@ import atexit
 import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,8 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
-from torch_bdl.core.threads import entry_point, own_threads
+from torch_bdl.core.threads import entry_point, threads_for
+from torch_bdl.engines import choose_engine
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.target import NetworkTarget
 from torch_bdl.program.native.scratch import release_scratch
@@ -96,12 +96,12 @@ class PyroKernel(MCMCKernel):
             caller = self._sent_by._replace(chain=caller.chain)
 
         # A network's set-up may run a large frozen body over all the rows.
-        with _threads(isinstance(self.model, BayesianNetwork)):
+        with threads_for(isinstance(self.model, BayesianNetwork)):
             target = self._build_target(args, kwargs)
         unknown = sorted(set(self._save_params or ()) - set(target.shapes))
         if unknown:
             raise ValueError(f"save_params names {unknown}; choose from {sorted(target.shapes)}.")
-        if isinstance(target, NetworkTarget) and target.judged:
+        if isinstance(target, NetworkTarget):
             target.check_request(caller.draws, options.num_particles)
 
         to_params: ToParams
@@ -114,8 +114,8 @@ class PyroKernel(MCMCKernel):
         request = Request(
             warmup_steps, caller, self._loaded, to_params, start_time, self._save_params
         )
-        with _threads(target.threaded):
-            self._run = launch(target, options, request)
+        with threads_for(target.threaded):
+            self._run = launch(target, choose_engine(target, options), options, request)
             self._params = self._run.first_particle()
         self._loaded, self._warm_up_calls = None, warmup_steps
         # Pyro does not tell a kernel of an interrupt that lands in its own code.
@@ -131,12 +131,12 @@ class PyroKernel(MCMCKernel):
     def _advance(self, run: Run, params: dict[str, Tensor]) -> dict[str, Tensor]:
         try:
             if self._warm_up_calls == 0:
-                with _threads(run.target.threaded):
+                with threads_for(run.target.threaded):
                     return run.draw()
             self._warm_up_calls -= 1
             if run.state.progress.warm:
                 return params
-            with _threads(run.target.threaded):
+            with threads_for(run.target.threaded):
                 run.warm_up()
                 return run.first_particle()
         except BaseException:
@@ -219,7 +219,7 @@ class PyroKernel(MCMCKernel):
     @entry_point
     def _new_report(self, run: Run) -> Report:
         try:
-            with _threads(run.target.threaded):
+            with threads_for(run.target.threaded):
                 return run.report()
         finally:
             release_scratch()
@@ -247,5 +247,6 @@ class PyroKernel(MCMCKernel):
             self._run.close(abandoned)
 
 
-def _threads(use_torch_threads: bool) -> AbstractContextManager[None]:
-    return nullcontext() if use_torch_threads else own_threads()
+def options_of(kernel: PyroKernel) -> Options:
+    """Return a kernel's checked options, for a run that `MCMC` does not drive."""
+    return kernel._options

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 from tests.running import share_tolerance
-from torch_bdl.network.dynamics import chains, descent
+from torch_bdl.network.chains import descent, exact
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -22,7 +22,7 @@ def run_briefly(monkeypatch, tmp_path, capsys):
     def run(name, *options):
         matplotlib.use("Agg")
         monkeypatch.setattr(descent, "STEPS", 1000)
-        monkeypatch.setattr(chains, "MAX_STEPS", 32)
+        monkeypatch.setattr(exact, "MAX_STEPS", 32)
         monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path), *options])
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         assert imread(tmp_path / f"{name}.png").std() > 0
@@ -53,5 +53,5 @@ def test_the_evidence_finds_the_third_cluster(run_briefly):
 
 def test_the_aliases_get_their_exact_weights(run_briefly):
     table = run_briefly("period_search", "--nuts-draws", "10")[-15:]
-    for exact, ours in zip(table[2::5], table[3::5], strict=True):
-        assert abs(ours - exact) < share_tolerance(exact, 10_000)
+    for known, ours in zip(table[2::5], table[3::5], strict=True):
+        assert abs(ours - known) < share_tolerance(known, 10_000)

@@ -8,7 +8,7 @@ from torch import nn
 from torch.distributions import Normal
 
 from torch_bdl import BayesianNetwork, BirthDeathLangevin
-from torch_bdl.network.dynamics import chains, descent
+from torch_bdl.network.chains import descent, exact
 
 # These runs are too short for the report's liking.
 pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")
@@ -24,7 +24,7 @@ def run(model, x, y, draws, warmup, **options):
 @pytest.fixture
 def brief(monkeypatch):
     monkeypatch.setattr(descent, "STEPS", 400)
-    monkeypatch.setattr(chains, "MAX_STEPS", 32)
+    monkeypatch.setattr(exact, "MAX_STEPS", 32)
 
 
 def linear_errors(weights, rows, draws, batch_size=None, temperature=1.0, **options):

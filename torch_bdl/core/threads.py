@@ -10,7 +10,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from functools import partial, wraps
@@ -46,6 +46,11 @@ def own_threads() -> Iterator[None]:
     with undone_by(restore):
         _take_over_threads()
         yield
+
+
+def threads_for(large_operations: bool) -> AbstractContextManager[None]:
+    """Leave torch its threads if the operations are large enough to gain. If not, `own_threads`."""
+    return nullcontext() if large_operations else own_threads()
 
 
 def thread_count() -> int:

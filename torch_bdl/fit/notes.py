@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from torch_bdl.fit.plan import Schedule
 from torch_bdl.fit.units import Freedom
 from torch_bdl.network.batches import BatchLayout
-from torch_bdl.network.dynamics.cycles import ChainSetting
+from torch_bdl.network.chains.plan import ChainSetting
 from torch_bdl.network.likelihoods import Likelihood, Units
 from torch_bdl.network.task import Task
 

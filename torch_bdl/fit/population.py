@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_bdl.fit.judge import is_clear
 from torch_bdl.fit.trials import Trial
-from torch_bdl.network.dynamics.training import laggards
+from torch_bdl.network.chains.training import laggards
 
 # The cold trial wins only if it leads by this many standard errors. The second value is for a fit
 # that resumes from a checkpoint of release 0.2.

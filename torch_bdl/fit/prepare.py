@@ -27,10 +27,10 @@ from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import forward, free_weights
 from torch_bdl.network.likelihoods import Likelihood, Units
 from torch_bdl.network.likelihoods.shapes import negative_axis
+from torch_bdl.network.limits import warn_of_scale
 from torch_bdl.network.loaders import is_dataset
 from torch_bdl.network.outputs import OutputProbe
 from torch_bdl.network.prior import NOISE_RATE, NOISE_SHAPE
-from torch_bdl.network.target import warn_of_scale
 from torch_bdl.run.options import is_number
 
 # The noise prior acts like one extra row with a residual of this size.

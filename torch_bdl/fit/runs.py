@@ -1,24 +1,33 @@
-"""The runs of the kernel that make up a fit, under one progress bar."""
+"""The runs that make up a fit, under one progress bar."""
 
+import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-from pyro.infer import MCMC
+import torch
+from pyro import poutine
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_bdl.core.changes import exclusive
+from torch_bdl.engines import choose_engine
 from torch_bdl.fit.plan import Plan, Schedule
 from torch_bdl.fit.prepare import Setup
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
-from torch_bdl.network.dynamics.cycles import ChainSetting
+from torch_bdl.network.chains.plan import ChainPlan, ChainSetting
+from torch_bdl.network.model import with_initial_params
 from torch_bdl.network.prior import Prior
-from torch_bdl.network.target import Job
+from torch_bdl.network.target import NetworkTarget
 from torch_bdl.network.task import Task
+from torch_bdl.pyro_kernel import options_of
 from torch_bdl.report.hooks import Sweep
+from torch_bdl.run.caller import Caller
+from torch_bdl.run.driver import running
+from torch_bdl.run.launch import Request
+from torch_bdl.run.options import Options
+from torch_bdl.sampler.engine import Engine
+from torch_bdl.target.state import validation
 
 
 class Draws(NamedTuple):
@@ -44,7 +53,7 @@ class Draws(NamedTuple):
 
 
 class Runner:
-    """Runs the kernel for each stage of a fit, each with its own checkpoint and TensorBoard run."""
+    """Does the runs of a fit, each with its own checkpoint and TensorBoard run."""
 
     def __init__(self, setup: Setup, plan: Plan, options: Mapping[str, Any], bar: tqdm) -> None:
         self.setup, self.plan, self.bar = setup, plan, bar
@@ -64,45 +73,87 @@ class Runner:
         start: dict[str, Tensor] | None,
         settings: Sequence[ChainSetting],
     ) -> Draws:
-        """Sample on `tasks[0]`, with `tasks[1]` held out, from the particles `start` if given."""
-        setup, plan, done = self.setup, self.plan, self.sweeps
-        chains = plan.chains
-        likelihood: Any = setup.likelihood
+        """Sample on `tasks[0]`, with `tasks[1]` held out, from the particles `start` if given.
+
+        With `settings` the chains run AdamW, one with each.
+        """
+        setup, (task, held_out) = self.setup, tasks
+        self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
+        temperature = 1.0 if settings else schedule.temperature  # AdamW's loss is not scaled.
+        # The model also takes a `Likelihood` and a `Prior`, which its public signature leaves out.
         model = BayesianNetwork(
-            setup.module, likelihood, 1.0, schedule.batch_size, schedule.temperature or 1
+            setup.module, cast(Any, setup.likelihood), cast(Any, prior), temperature=temperature
         )
-        model._prior_scale = prior
+        options = options_of(BirthDeathLangevin(model, **self._options(name, schedule, start)))
+        # As under `MCMC`, the caller's Pyro handlers see nothing of the run.
+        with validation(False), poutine.block():
+            start_time = time.perf_counter()
+            target = NetworkTarget(
+                setup.module,
+                task,
+                setup.likelihood,
+                prior,
+                with_initial_params(options, model, task),
+                temperature=temperature,
+                batch_size=schedule.batch_size,
+                judged=False,
+                with_prior=not settings,
+                train_mode=setup.train_mode if schedule.temperature < 1 else (),
+                began_in_release_0_2=setup.began_in_release_0_2,
+            )
+            chain_plan = ChainPlan(schedule.sweep_steps, schedule.step_factor, held_out, settings)
+            engine = choose_engine(target, options, chain_plan)
+            draws = self._draw(target, engine, options, schedule, start_time)
+        self.sweeps += schedule.sweeps
+        self.bar.update(self.sweeps - self.bar.n)
+        return draws
 
-        def advance(sweep: Sweep) -> None:
-            if sweep._held_out is not None:
-                self.bar.set_postfix_str(f"held-out NLL {sweep._held_out:.3f}", refresh=False)
-            self.bar.update(done + sweep.index + 1 - self.bar.n)
+    def _draw(
+        self,
+        target: NetworkTarget,
+        engine: Engine,
+        options: Options,
+        schedule: Schedule,
+        start_time: float,
+    ) -> Draws:
+        count = schedule.draw_batches * self.plan.chains
+        request = Request(
+            schedule.warm_up,
+            Caller(draws=count),
+            loaded=None,
+            to_params=target.constrain,
+            start_time=start_time,
+            follows_a_run=self.sweeps > 0,
+        )
+        with running(target, engine, options, request) as run:
+            positions = torch.cat([run.draw_batch() for _ in range(schedule.draw_batches)])
+            report = run.report()
+        samples, shape = target.constrain(positions), (schedule.draw_batches, self.plan.chains)
+        by_chain = {site: samples[site].unflatten(0, shape) for site in sorted(samples)}
+        return Draws(by_chain, report.births, report.divergences / count)
 
+    def _options(
+        self, name: str, schedule: Schedule, start: dict[str, Tensor] | None
+    ) -> dict[str, Any]:
+        """Return the keywords of `BirthDeathLangevin` for one run."""
         options: dict[str, Any] = {"dynamics": "mclmc" if schedule.batch_size is None else "sghmc"}
         options |= self.options
-        options |= {"num_particles": chains, "hooks": [*options.get("hooks", ()), advance]}
+        options["num_particles"] = self.plan.chains
+        options["hooks"] = [*options.get("hooks", ()), self._show_progress]
         if start is not None:
             options |= {"initial_particles": start, "explore": False, "init_strategy": None}
         if "log_dir" in options:
             options["log_dir"] = Path(options["log_dir"], name)
         if "seed" in options:
-            options["seed"] += done
-        if "checkpoint" in options and schedule is not plan.trials[0]:
+            options["seed"] += self.sweeps
+        if "checkpoint" in options and schedule is not self.plan.trials[0]:
             options["checkpoint"] = beside(options["checkpoint"], name)
+        return options
 
-        self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
-        kernel, draws = BirthDeathLangevin(model, **options), schedule.draw_batches * chains
-        kernel._options = replace(kernel._options, follows_a_run=done > 0)
-        mcmc = MCMC(kernel, draws, schedule.warm_up, disable_progbar=True)
-        sizes, is_old = (schedule.sweep_steps, schedule.step_factor), setup.began_in_release_0_2
-        train_mode = setup.train_mode if schedule.temperature < 1 else ()
-        with exclusive():  # `MCMC.run` changes Pyro's handlers and validation for all threads.
-            mcmc.run(Job(*tasks, *sizes, False, is_old, settings, train_mode))
-        self.sweeps += schedule.sweeps
-        self.bar.update(self.sweeps - self.bar.n)
-        samples, report = mcmc.get_samples(), kernel.report()
-        by_chain = {site: values.unflatten(0, (-1, chains)) for site, values in samples.items()}
-        return Draws(by_chain, report.births, report.divergences / draws)
+    def _show_progress(self, sweep: Sweep) -> None:
+        if sweep._held_out is not None:
+            self.bar.set_postfix_str(f"held-out NLL {sweep._held_out:.3f}", refresh=False)
+        self.bar.update(self.sweeps + sweep.index + 1 - self.bar.n)
 
 
 def beside(checkpoint: Any, name: str) -> Path:

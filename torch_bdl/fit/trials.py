@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_bdl.fit.judge import Verdict, judge
 from torch_bdl.fit.plan import Schedule
 from torch_bdl.fit.runs import Draws, Runner
-from torch_bdl.network.dynamics.cycles import ChainSetting
+from torch_bdl.network.chains.plan import ChainSetting
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior
 from torch_bdl.network.task import Task
@@ -55,7 +55,8 @@ def try_each(runner: Runner, base_prior: Prior, varied: bool) -> Iterator[Trial]
         prior, settings = base_prior, []
         if schedule.temperature == 0:
             prior = replace(base_prior, learnt=frozenset())
-            settings = [*islice(cycle(ADAMW_SETTINGS[: None if varied else 1]), plan.chains)]
+            choices = ADAMW_SETTINGS if varied else ADAMW_SETTINGS[:1]
+            settings = list(islice(cycle(choices), plan.chains))
         elif schedule.temperature < 1:
             prior = _cold_prior(base_prior, parts.kept, schedule.temperature)
         # Minibatches train slowly, so a second minibatch trial continues from the first.

@@ -1,7 +1,7 @@
 """`BayesianNetwork`: any `nn.Module` as a Pyro model over its weights.
 
 Start at `model.py`. `task.py` pairs the module with its data, and `target.py` turns that into the
-potential that the kernel samples. `dynamics/` has the warm-up and sweeps for networks. `predict.py`
+potential that the kernel samples. `chains/` has the engines and moves for networks. `predict.py`
 turns draws into predictions. A "row" is one example: an index of the data's first axis.
 """
 

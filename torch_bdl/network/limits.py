@@ -1,10 +1,12 @@
-"""Check, before work starts, that a request fits in memory and will not take days."""
+"""Check, before work starts, a request's memory and time, and the scale of its data."""
 
 import math
 import warnings
 
 import torch
+from torch import Tensor
 
+from torch_bdl.network.inputs import Inputs
 from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.machine import memory_of
 from torch_bdl.sampler.stage import SECOND
@@ -12,6 +14,8 @@ from torch_bdl.sampler.stage import SECOND
 DAY = 86_400 * SECOND
 # A result needs twice its size in memory: it is built in pieces, which are then concatenated.
 COPIES = 2
+# Warn if the data's scale is above this or below its inverse: the default priors expect about 1.
+MAX_DATA_SCALE = 20.0
 
 
 def check_draws_fit(draws: int, weights: int, dtype: torch.dtype, device: torch.device) -> None:
@@ -25,7 +29,7 @@ def check_draws_fit(draws: int, weights: int, dtype: torch.dtype, device: torch.
         )
 
 
-def check_result_fits(shape: tuple[int, ...], like: torch.Tensor, remedy: str) -> None:
+def check_result_fits(shape: tuple[int, ...], like: Tensor, remedy: str) -> None:
     needed, memory = COPIES * math.prod(shape) * like.dtype.itemsize, memory_of(like.device)
     if needed > memory:
         raise ValueError(
@@ -42,3 +46,18 @@ def warn_of_days(work: float, device: torch.device, remedy: str) -> None:
             f"{remedy}, or freeze most of the module with requires_grad_(False).",
             stacklevel=users_stack_level(),
         )
+
+
+def warn_of_scale(**data: Inputs) -> None:
+    """Warn if the data are far from the unit scale that the default priors expect."""
+    for name, values in data.items():
+        if not isinstance(values, Tensor) or not values.is_floating_point():
+            continue
+        size = float(values.square().mean(0).max().sqrt())
+        if size > MAX_DATA_SCALE or 0 < size < 1 / MAX_DATA_SCALE:
+            warnings.warn(
+                f"{name} has values of size {size:.3g}, but the default prior expects about 1 and "
+                f"will distort the fit. Standardise {name}, or give a BayesianNetwork a "
+                "prior_scale that suits it.",
+                stacklevel=users_stack_level(),
+            )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import pyro
 import pyro.distributions as dist
@@ -18,6 +18,7 @@ from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import forward, free_weights
 from torch_bdl.network.inputs import as_inputs, as_targets, rows_of
 from torch_bdl.network.likelihoods import choose_likelihood
+from torch_bdl.network.limits import warn_of_scale
 from torch_bdl.network.loaders import labelled_rows
 from torch_bdl.network.outputs import OutputProbe
 from torch_bdl.network.predict import prediction_at
@@ -29,11 +30,13 @@ from torch_bdl.network.prior import (
     noise_prior,
     weight_scales,
 )
-from torch_bdl.network.target import Job, NetworkTarget, warn_of_scale
+from torch_bdl.network.target import NetworkTarget
 from torch_bdl.network.task import Task
 from torch_bdl.run.options import is_number
 from torch_bdl.target import TargetOptions
 from torch_bdl.target.state import private_rng
+
+AnyOptions = TypeVar("AnyOptions", bound=TargetOptions)
 
 
 class BayesianNetwork:
@@ -158,18 +161,22 @@ class BayesianNetwork:
 
     def _target(self, options: TargetOptions, /, x: Any = None, y: Any = None) -> NetworkTarget:
         """Build the potential for `BirthDeathLangevin` directly, without tracing through Pyro."""
-        prior, temperature = self._prior(), self._temperature
-        job, loader_batch_size = (x, None) if isinstance(x, Job) else self._read_data(x, y, prior)
-        if options.init_strategy is not None and options.initial_params is None:
-            initial_params = self._follow_strategy(options.init_strategy, job.task)
-            options = replace(options, initial_params=initial_params)
-        batch_size, prior = self._batch_size or loader_batch_size, prior.cooled(temperature)
+        prior = self._prior()
+        task, loader_batch_size = self._read_data(x, y, prior)
+        options = with_initial_params(options, self, task)
+        batch_size = self._batch_size or loader_batch_size
         return NetworkTarget(
-            self.module, self._likelihood, prior, temperature, batch_size, job, options
+            self.module,
+            task,
+            self._likelihood,
+            prior,
+            options,
+            temperature=self._temperature,
+            batch_size=batch_size,
         )
 
-    def _read_data(self, x: Any, y: Any, prior: Prior) -> tuple[Job, int | None]:
-        """Check the data. Return them as a job, with their batch size if they are a loader."""
+    def _read_data(self, x: Any, y: Any, prior: Prior) -> tuple[Task, int | None]:
+        """Check the data. Return them as a task, with their batch size if they are a loader."""
         rows = labelled_rows(self.module, x, y, BatchLayout())
         if self._prior_scale == "learnt" or max(prior.scales.values()) == 1:
             inputs, y = rows.sample()
@@ -177,17 +184,7 @@ class BayesianNetwork:
         task = Task.checked(self.module, free_weights(self.module), rows, self._likelihood)
         probe = OutputProbe.of(task.network, task.weights, task.rows.sample()[0])
         self._likelihood.check_outputs(probe)
-        return Job(task), rows.batch_size or getattr(x, "batch_size", None)
-
-    def _follow_strategy(self, init_strategy: Callable[..., Any], task: Task) -> dict[str, Tensor]:
-        """Return the unconstrained point that one of Pyro's `init_to_*` functions chooses."""
-        x = rows_of(task.given.sample()[0], slice(2))
-        strategy = lambda site: None if site["name"] == OBSERVED_SITE else init_strategy(site)  # noqa: E731
-        with poutine.block(), private_rng(0):
-            sites = poutine.trace(InitMessenger(strategy)(self)).get_trace(x).nodes
-        values = {name: sites[name]["value"] for name in task.weights}
-        noise = {NOISE_SITE: sites[NOISE_SITE]["value"].log()} if NOISE_SITE in sites else {}
-        return values | noise
+        return task, rows.batch_size or getattr(x, "batch_size", None)
 
     def _prior(self) -> Prior:
         names, given = list(free_weights(self.module)), self._prior_scale
@@ -209,6 +206,24 @@ class BayesianNetwork:
         return Prior(
             dict(given) if isinstance(given, Mapping) else weight_scales(self._shapes, given)
         )
+
+
+def with_initial_params(options: AnyOptions, model: BayesianNetwork, task: Task) -> AnyOptions:
+    """Set `initial_params` to the unconstrained point that `init_strategy` chooses, if any."""
+    init_strategy = options.init_strategy
+    if init_strategy is None or options.initial_params is not None:
+        return options
+
+    def latent_only(site: dict[str, Any]) -> Tensor | None:
+        return None if site["name"] == OBSERVED_SITE else init_strategy(site)
+
+    x = rows_of(task.given.sample()[0], slice(2))
+    with poutine.block(), private_rng(0):
+        sites = poutine.trace(InitMessenger(latent_only)(model)).get_trace(x).nodes
+    values = {name: sites[name]["value"] for name in task.weights}
+    if NOISE_SITE in sites:
+        values[NOISE_SITE] = sites[NOISE_SITE]["value"].log()
+    return replace(options, initial_params=values)
 
 
 class _PyroAdapter(dist.TorchDistribution):

@@ -22,6 +22,7 @@ from torch_bdl.run.state import State
 from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import read, read_state
 from torch_bdl.sampler import loop
+from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.target import Target
 
@@ -33,23 +34,24 @@ REMEDY = (
 
 
 class Request(NamedTuple):
-    """What differs between one call of `setup` and the next, besides the target."""
+    """What differs between one run of a kernel and the next, besides the target."""
 
     warmup_steps: int  # the number of warm-up sweeps allowed
     caller: Caller
     loaded: Mapping[str, Any] | None  # what `load_state_dict` was given
     to_params: ToParams
-    start_time: float  # `time.perf_counter()` when `setup` was called
+    start_time: float  # `time.perf_counter()` when set-up began
     save_params: Sequence[str] | None = None  # the sites that `MCMC` keeps, if not all
+    follows_a_run: bool = False  # whether an error would lose the work of earlier runs
 
 
-def launch(target: Target, options: Options, request: Request) -> Run:
+def launch(target: Target, engine: Engine, options: Options, request: Request) -> Run:
     """Return the run, complete and ready for its next sweep or draw."""
     file = None
     if options.checkpoint is not None:
         file = CheckpointFile(_chain_path(options.checkpoint, request.caller.chain))
     try:
-        return _start_or_resume(target, options, request, file)
+        return _start_or_resume(target, engine, options, request, file)
     except BaseException:
         if file is not None:
             file.release()
@@ -57,14 +59,14 @@ def launch(target: Target, options: Options, request: Request) -> Run:
 
 
 def _start_or_resume(
-    target: Target, options: Options, request: Request, file: CheckpointFile | None
+    target: Target, engine: Engine, options: Options, request: Request, file: CheckpointFile | None
 ) -> Run:
     budget, chain, loaded = request.warmup_steps, request.caller.chain, request.loaded
     team = Team(options.process_group, target.device)
     if team.size > 1:
         _check_ranks(target, team)
     given = _initial_positions(target, options, team)
-    settings = options.settings(target, None if given is None else len(given))
+    settings = options.settings(target, engine, None if given is None else len(given))
     # Drawn even when resuming, so that the script's later random numbers are the same either way.
     seed = _chain_seed(team.gather(_base_seed(options))[0], chain)
 
@@ -80,22 +82,19 @@ def _start_or_resume(
     drawn = 0
     kept: list[Tensor] | None = None if file is None else []
     if stored is None:
-        _check_memory(target, settings, request, keeps_draws=file is not None, warm=False)
-        context = Context(target, settings, team)
-        state = State(context.led(lambda: loop.start(context, seed, budget, given)))
+        _check_memory(target, engine, settings, request, keeps_draws=file is not None, warm=False)
+        context = Context(target, settings, team, engine.usual_particles)
+        state = State(context.led(lambda: loop.start(engine, context, seed, budget, given)))
     else:
         keep_stored_count = options.num_particles is None and given is None
         try:
-            context = Context(
-                target,
-                _checked_stored_settings(stored, name, target, settings, keep_stored_count),
-                team,
-            )
-            state = read_state(stored, context)
+            settings = _checked_stored_settings(stored, name, target, settings, keep_stored_count)
+            context = Context(target, settings, team, engine.usual_particles)
+            state = read_state(stored, engine, context)
         except (AttributeError, KeyError, TypeError) as error:
             raise ValueError(f"{name} is damaged, or from a newer torch-bdl. {REMEDY}") from error
         keeps_draws = "draws" in stored
-        _check_memory(target, context.settings, request, keeps_draws, state.progress.warm)
+        _check_memory(target, engine, settings, request, keeps_draws, state.progress.warm)
         _check_particles(stored, state, context, target, name)
         if keeps_draws:
             kept = list(stored["draws"].to(target.device))
@@ -108,6 +107,7 @@ def _start_or_resume(
         log = TensorBoardHook(directory, state.progress.sweeps)
     run = Run(
         target,
+        engine,
         context,
         state,
         drawn=drawn,
@@ -120,7 +120,7 @@ def _start_or_resume(
         start_time=request.start_time,
     )
     # A path that cannot be written must fail before any long work, and only warn after it.
-    if not (options.follows_a_run or chain):
+    if not (request.follows_a_run or chain):
         try:
             run.check_files()
         except BaseException:
@@ -132,9 +132,16 @@ def _start_or_resume(
 
 
 def _check_memory(
-    target: Target, settings: Settings, request: Request, keeps_draws: bool, warm: bool
+    target: Target,
+    engine: Engine,
+    settings: Settings,
+    request: Request,
+    keeps_draws: bool,
+    warm: bool,
 ) -> None:
-    need = estimate(target, settings, request.caller, request.save_params, keeps_draws, warm)
+    need = estimate(
+        target, engine, settings, request.caller, request.save_params, keeps_draws, warm
+    )
     check_memory(need, target, settings.particles, request.caller)
 
 

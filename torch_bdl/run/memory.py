@@ -10,6 +10,7 @@ import torch
 
 from torch_bdl.run.caller import Caller
 from torch_bdl.run.machine import limits
+from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.stage import Settings
 from torch_bdl.target import Target
 
@@ -38,6 +39,7 @@ class Need(NamedTuple):
 
 def estimate(
     target: Target,
+    engine: Engine,
     settings: Settings,
     caller: Caller,
     save_params: Sequence[str] | None,
@@ -47,7 +49,7 @@ def estimate(
     """Return the peak of one chain, beyond what set-up holds. `warm` if warm-up is over."""
     itemsize = target.dtype.itemsize
     sampler = sweep_bytes(settings.particles, target.dim)
-    if not warm and settings.adapt and target.own_particles(settings.dynamics) is None:
+    if not warm and engine.fits_modes:
         particles = max(settings.particles, WARM_UP_PARTICLES)
         sampler = max(sampler, WARM_UP_COPIES * particles * target.dim * itemsize)
 

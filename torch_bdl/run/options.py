@@ -16,6 +16,7 @@ from torch_bdl.report.hooks import Sweep
 from torch_bdl.run.memory import check_sampler, sweep_bytes
 from torch_bdl.run.paths import absolute_paths
 from torch_bdl.run.sizes import check_sizes
+from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.stage import Base, Settings
 from torch_bdl.sampler.warmup.effort import default_particles
 from torch_bdl.sampler.warmup.numbers import WARMUP
@@ -49,7 +50,6 @@ class Options(TargetOptions):
     target_accept_prob: float | None = None
     max_tree_depth: int | None = None
     unused: tuple[str, ...] = ()  # the keywords of NUTS that were given but have no effect
-    follows_a_run: bool = False  # whether an error would lose the work of earlier runs
 
     def __post_init__(self) -> None:
         count = self.num_particles
@@ -120,18 +120,6 @@ class Options(TargetOptions):
         self._require("bandwidth", self.bandwidth is not None or self.birth_death is None, reason)
         self._require("explore", not self.explore, "left out, as classic does not explore")
 
-    def _check_network(self, target: Base) -> None:
-        if not (self.adapt and hasattr(target, "block_sizes")):
-            raise ValueError(
-                f"dynamics={self.dynamics!r} is made for a BayesianNetwork, and tunes itself. For "
-                "another model, or in classic(), leave `dynamics` at its default."
-            )
-        if self.dynamics == "mclmc" and (target.stochastic or target.dim < 2):
-            raise ValueError(
-                'dynamics="mclmc" needs every row in each gradient, and at least two weights. '
-                'Use dynamics="sghmc", or leave batch_size out and pass tensors.'
-            )
-
     def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:
             raise ValueError(f"{name} must be {wanted}, but is {repr(getattr(self, name))[:80]}.")
@@ -148,16 +136,14 @@ class Options(TargetOptions):
         particles = int(self.num_particles or fewest)
         check_sampler(sweep_bytes(particles, dim), particles, dim, device)
 
-    def settings(self, target: Base, given: int | None) -> Settings:
+    def settings(self, target: Base, engine: Engine, given: int | None) -> Settings:
         """Fill in the defaults. `given` is the number of initial particles, or None."""
         if given is not None and (given < 2 or self.num_particles not in (None, given)):
             raise ValueError(
                 f"initial_particles holds {given} particles and num_particles is "
                 f"{self.num_particles}. Give at least 2, and leave num_particles out."
             )
-        usual = target.own_particles(self.dynamics) or default_particles(target)
-        if self.dynamics in NETWORK_DYNAMICS:
-            self._check_network(target)
+        usual = engine.usual_particles or default_particles(target)
         particles = int(given or self.num_particles or usual)
         settings = Settings(
             particles,
@@ -171,7 +157,7 @@ class Options(TargetOptions):
             self.target_accept_prob and float(self.target_accept_prob),
             self.max_tree_depth and 2 ** min(int(self.max_tree_depth), 30) - 1,
         )
-        check_sizes(settings, target)
+        check_sizes(settings, target, engine)
         return settings
 
 

@@ -34,6 +34,7 @@ from torch_bdl.run.state import DrawBatches, State
 from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import write, write_state
 from torch_bdl.sampler import loop, spacing
+from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.sampler.values import by_site, entries_at, in_cell, joined, relabelled, values_at
@@ -70,6 +71,7 @@ class Run:
     def __init__(
         self,
         target: Target,
+        engine: Engine,
         context: Context,
         state: State,
         *,
@@ -82,7 +84,7 @@ class Run:
         notes: Sequence[str],
         start_time: float,
     ) -> None:
-        self.target, self.context, self.state = target, context, state
+        self.target, self.engine, self.context, self.state = target, engine, context, state
         self.drawn = self.first_draw = drawn
         self.kept, self.hooks, self.log, self.file = kept, list(hooks), log, file
         self.size = context.settings.particles
@@ -112,13 +114,22 @@ class Run:
     def draw(self) -> dict[str, Tensor]:
         """Return the next draw, sweeping first if needed."""
         while (params := self.ready()) is None:
-            batch_index, row = divmod(self.drawn, self.size)
-            while batch_index == self.state.draw_batches.count:
-                self._step_towards_batch()
-            positions = self.kept[batch_index] if self.kept else self.positions(self.state.progress)
-            sites = self.to_params(positions[row:].clone())
-            self._batch = _one_by_one(sites)
+            self._batch = _one_by_one(self.to_params(self._rest_of_batch()))
         return params
+
+    def draw_batch(self) -> Tensor:
+        """Return the next batch of draws as positions (particles, dim). Do not mix with `draw`."""
+        positions = self._rest_of_batch()
+        self.drawn += len(positions)
+        return positions
+
+    def _rest_of_batch(self) -> Tensor:
+        """Return the positions of the next draw and the rest of its batch. Sweep if needed."""
+        batch_index, row = divmod(self.drawn, self.size)
+        while batch_index == self.state.draw_batches.count:
+            self._step_towards_batch()
+        positions = self.kept[batch_index] if self.kept else self.positions(self.state.progress)
+        return positions[row:].clone()
 
     def first_particle(self) -> dict[str, Tensor]:
         """Return the first particle as `MCMC` wants it, without counting it as a draw."""
@@ -315,7 +326,11 @@ class Run:
             self._record_batch(state, stage, positions) if self.target.judged else state.journal
         )
         progress, count = state.progress, draw_batches.count + 1
-        if count in spacing.REVIEWS and journal.ledger is not None:
+        if (
+            self.engine.thinning_may_grow
+            and count in spacing.REVIEWS
+            and journal.ledger is not None
+        ):
             longest = max(
                 longest_time(each) for each in (journal.ledger, journal.canonical) if each
             )
@@ -364,7 +379,8 @@ class Run:
     def _sweep(self) -> None:
         state = self.state
         before, draw_batches = state.progress, state.draw_batches
-        progress, counts, tally = self.context.led(partial(loop.advance, before, self.context))
+        sweep = partial(loop.advance, self.engine, before, self.context)
+        progress, counts, tally = self.context.led(sweep)
         if (
             self.context.team.size > 1
             and progress.warm

@@ -5,14 +5,15 @@ import sys
 
 import torch
 
+from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.stage import Base, Settings
 
 
-def check_sizes(settings: Settings, target: Base) -> None:
+def check_sizes(settings: Settings, target: Base, engine: Engine) -> None:
     """Raise if a size, or a number that a move derives from it, overflows the target's dtype."""
     for name, (least, most) in {
-        "step_size": _step_size_range(settings, target),
-        "bandwidth": _bandwidth_range(settings, target),
+        "step_size": _step_size_range(settings, target, engine),
+        "bandwidth": _bandwidth_range(settings, target, engine),
     }.items():
         value = getattr(settings, name)
         if value is not None and not least <= value <= most:
@@ -26,12 +27,12 @@ def check_sizes(settings: Settings, target: Base) -> None:
             )
 
 
-def _step_size_range(settings: Settings, target: Base) -> tuple[float, float]:
+def _step_size_range(settings: Settings, target: Base, engine: Engine) -> tuple[float, float]:
     if settings.dynamics is None:
         return 0.0, math.inf
     numbers = torch.finfo(target.dtype)
     least, most = 0.0, numbers.max
-    if settings.leapfrog_step is not None and _is_tuned(settings, target):
+    if settings.leapfrog_step is not None and engine.fits_modes:
         # The tuner divides a trajectory's length by the step, which must not round to 0.
         least = max(numbers.smallest_normal * numbers.eps, sys.float_info.min)
     if settings.dynamics == "mala":  # Δt = ε² / 2
@@ -39,14 +40,9 @@ def _step_size_range(settings: Settings, target: Base) -> tuple[float, float]:
     return least, most
 
 
-def _bandwidth_range(settings: Settings, target: Base) -> tuple[float, float]:
-    if settings.birth_death != "metropolis" or not _is_tuned(settings, target):
+def _bandwidth_range(settings: Settings, target: Base, engine: Engine) -> tuple[float, float]:
+    if settings.birth_death != "metropolis" or not engine.fits_modes:
         return 0.0, math.inf
     # The kernels' density needs h and 1 / (2h²) in the target's dtype, and h² as a Python float.
     most = torch.finfo(target.dtype).max
     return math.sqrt(0.5 / most), min(most, math.sqrt(sys.float_info.max))
-
-
-def _is_tuned(settings: Settings, target: Base) -> bool:
-    """Whether the moves are scaled by fitted modes, as they are not in `classic` or a network."""
-    return settings.adapt and target.own_particles(settings.dynamics) is None

@@ -1,6 +1,6 @@
 """Internal. The sampler's main loop, one sweep, and warm-up.
 
-Start at `loop.py`, then read `stage.py` and `sweep.py`. Warm-up is in `warmup/`.
+Start at `loop.py`, then read `engine.py`, `stage.py` and `sweep.py`. Warm-up is in `warmup/`.
 
 Terms:
 
@@ -14,6 +14,7 @@ Terms:
   other particles and the fitted Gaussians. A generation is one such proposal per particle.
 - redraw: birth-death for a few coordinates (a part), with the other coordinates fixed.
 - clocks: the paper's birth-death, which has no Metropolis test.
+- engine: the algorithm of a run. It chooses the first stage, and does the sweeps.
 - stage: the state of a run between two sweeps, with the method that does the next sweep.
 - work: computing cost, counted in scalar operations. It is never timed, so a seed fixes the run.
 - frame: the coordinates and dtype that the moves use. `base` is the model without any frame.

@@ -9,12 +9,11 @@ from torch_bdl.core.ensemble import Ensemble, cycled
 from torch_bdl.core.frame import Frame
 from torch_bdl.core.records import Record
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.classic import Iterate
+from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.long_stage import Paused
 from torch_bdl.sampler.stage import Context, Findings, Stage
 from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.sampler.warmup import precision
-from torch_bdl.sampler.warmup.search import Search
 
 # The target checks its V and ∇V for errors after these warm-up sweeps, and at each new phase.
 AUDITS = (4, 16, 128, 512)
@@ -63,15 +62,11 @@ class Progress(Record):
         return isinstance(self.stage, Sampling)
 
 
-def first_stage(given: Tensor | None, context: Context) -> Stage:
+def first_stage(engine: Engine, given: Tensor | None, context: Context) -> Stage:
     """Return warm-up's first stage. `given` is the initial particles (particles, dim), or None."""
     ensemble = None if given is None else _validate_initial(given, context)
-    stage: Stage
-    if context.settings.adapt:
-        stage = context.base.own_warm_up(ensemble, context) or Search.begin(ensemble, context)
-    else:
-        stage = Iterate.begin(ensemble or context.drawn(context.settings.particles), context)
-    return stage if context.remaining else stage.finish(context)
+    stage = engine.first_stage(ensemble, context)
+    return stage if context.remaining else engine.finish(stage, context)
 
 
 def _validate_initial(given: Tensor, context: Context) -> Ensemble:
@@ -86,14 +81,16 @@ def _validate_initial(given: Tensor, context: Context) -> Ensemble:
     return ensemble
 
 
-def start(context: Context, seed: int, budget: int, given: Tensor | None) -> Progress:
+def start(
+    engine: Engine, context: Context, seed: int, budget: int, given: Tensor | None
+) -> Progress:
     """Begin a run with `budget` warm-up sweeps, from `given` particles (particles, dim) if any."""
     context.begin(seed, 0, budget, budget)
-    stage = first_stage(given, context)
+    stage = first_stage(engine, given, context)
     return Progress(stage, seed, budget, total=Tally(context.gradients), form=context.base.form)
 
 
-def restart(progress: Progress, context: Context, particles: Tensor) -> Progress:
+def restart(engine: Engine, progress: Progress, context: Context, particles: Tensor) -> Progress:
     """Warm up again from particles (any number, dim) in the model's coordinates."""
     if not context.enter(Frame(progress.frame.wide)):
         context.enter(Frame())
@@ -106,7 +103,7 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
     given = context.target.from_base(particles)
     given = given[context.potential(given)[0].isfinite()]
     count = max(context.settings.particles, len(given))
-    stage = first_stage(cycled(given, count) if len(given) else None, context)
+    stage = first_stage(engine, cycled(given, count) if len(given) else None, context)
     return replace(
         progress,
         stage=stage,
@@ -119,16 +116,16 @@ def restart(progress: Progress, context: Context, particles: Tensor) -> Progress
     )
 
 
-def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tally]:
+def advance(engine: Engine, progress: Progress, context: Context) -> tuple[Progress, Counts, Tally]:
     """Do one sweep. If it uses up the warm-up budget, also end warm-up."""
     sweeps, before = progress.sweeps + 1, progress
     remaining = max(0, progress.began + progress.budget - sweeps)
     context.enter(progress.frame)
     context.begin(progress.seed, sweeps, progress.budget, remaining, progress.spent)
     context.findings = progress.findings
-    stage, counts = progress.stage.advance(context)
+    stage, counts = engine.advance(progress.stage, context)
     if not (remaining or isinstance(stage, Sampling)):
-        stage = stage.finish(context)
+        stage = engine.finish(stage, context)
     frame, spent = context.frame, context.spent
     if isinstance(stage, Paused) and stage.checked is not None:
         counts = counts._replace(noise=precision.checked(stage.ensemble, stage.checked, context))
@@ -149,7 +146,7 @@ def advance(progress: Progress, context: Context) -> tuple[Progress, Counts, Tal
         context.base.audit(particles, context.generator)
         # V has changed, so the adaptation so far may be wrong.
         if context.adopt(context.base.form) or to_float64:
-            progress = restart(replace(progress, frame=context.frame), context, particles)
+            progress = restart(engine, replace(progress, frame=context.frame), context, particles)
             tally += Tally(context.gradients)
     return progress, counts, tally
 

@@ -32,8 +32,7 @@ def respaced(
     assert isinstance(stage, Sampling)
     tuning = stage.tuning
     allowed = 1 + 2 * sum((1 - lag / draws) * MAX_CORRELATION**lag for lag in range(1, draws))
-    # `scales` is set for independent chains. Those may never mix, so more thinning would not help.
-    if time <= allowed or not effort.has_exact_moves(context) or tuning.scales is not None:
+    if time <= allowed or not effort.has_exact_moves(context):
         return progress
     moves = 1 + tuning.generations + tuning.redrawn * bool(tuning.marginals)
     affordable = effort.work_per_draw(context) / (work + MOVE_WORK * moves)

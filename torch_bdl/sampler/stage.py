@@ -93,12 +93,6 @@ class Base(Problem, Protocol):
 
     def estimates(self, calls: int, generator: torch.Generator, /) -> Potential: ...
 
-    def own_particles(self, dynamics: str | None, /) -> int | None: ...
-
-    def own_warm_up(self, given: Ensemble | None, context: "Context", /) -> "Stage | None": ...
-
-    def own_sweep(self, stage: Any, context: "Context", /) -> "tuple[Stage, Counts] | None": ...
-
 
 @dataclass(frozen=True)
 class Settings(Record):
@@ -141,10 +135,17 @@ class Context:
     Attributes:
         base: the target in the model's own coordinates and dtype.
         target: the target in the present `frame`. The particles are in its coordinates.
+        usual_particles: as on `Engine`.
     """
 
-    def __init__(self, target: Base, settings: Settings, team: Team | None = None) -> None:
-        self.base = target
+    def __init__(
+        self,
+        target: Base,
+        settings: Settings,
+        team: Team | None = None,
+        usual_particles: int | None = None,
+    ) -> None:
+        self.base, self.usual_particles = target, usual_particles
         self.target: Problem = target
         self.settings, self.team, self.frame = settings, team or Team(), Frame()
         self._targets: dict[tuple[bool, Any], Problem] = {(False, None): target}
@@ -325,7 +326,8 @@ class Stage(Record):
     """The state of a run between two sweeps. A sweep makes a new one.
 
     In warm-up the ensemble may be larger or smaller than `Settings.particles`; the first rows
-    are those that the user sees.
+    are those that the user sees. If a sweep needs more than the context, the `Engine` does it in
+    place of `advance` and `finish`.
     """
 
     phase: ClassVar[str]

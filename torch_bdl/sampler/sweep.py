@@ -68,8 +68,6 @@ class Sampling(Stage):
         return 0 if self.findings.partition is None else self.findings.partition.count
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        if swept := context.base.own_sweep(self, context):
-            return swept
         if context.near_cell:
             ensemble, counts, _ = near_symmetry_sweep(self.ensemble, self.tuning, context)
         else:

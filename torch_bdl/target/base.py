@@ -8,11 +8,9 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from torch_bdl.core.boundaries import Boundaries
-from torch_bdl.core.ensemble import Ensemble, Potential
+from torch_bdl.core.ensemble import Potential
 from torch_bdl.core.frame import Frame, Hierarchy
-from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.stage import Context, MachineCode, Problem, Stage
-from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.sampler.stage import MachineCode, Problem
 
 # The number of points in `probe`. It is part of the checkpoint format, as are the points.
 PROBE_POINTS = 4
@@ -103,18 +101,6 @@ class Target(ABC):
     def estimates(self, calls: int, generator: torch.Generator) -> Potential:
         """Return a function that estimates V and ∇V without bias, for `calls` calls (0: any)."""
         return self
-
-    def own_particles(self, dynamics: str | None) -> int | None:
-        """Return the default number of particles, or None to leave it to the sampler."""
-        return None
-
-    def own_warm_up(self, given: Ensemble | None, context: Context) -> Stage | None:
-        """Return the first stage of warm-up, or None for the sampler's search for modes."""
-        return None
-
-    def own_sweep(self, stage: Sampling, context: Context) -> tuple[Stage, Counts] | None:
-        """Do a sweep after warm-up, or return None to leave it to the sampler."""
-        return None
 
     def in_frame(self, frame: Frame) -> Problem | None:
         """Return the same posterior in other coordinates or precision, if that can be done."""

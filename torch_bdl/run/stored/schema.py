@@ -29,6 +29,7 @@ from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Block, Curve, Ledger
 from torch_bdl.run.state import DrawBatches, State
 from torch_bdl.sampler import loop
+from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.loop import Progress, Tally
 from torch_bdl.sampler.stage import Context, Findings, Settings
 from torch_bdl.sampler.sweep import Sampling, Tuning
@@ -112,7 +113,7 @@ def write_state(state: State, settings: Settings, particles: Tensor) -> dict[str
     }
 
 
-def read_state(stored: Mapping[str, Any], context: Context) -> State:
+def read_state(stored: Mapping[str, Any], engine: Engine, context: Context) -> State:
     """Undo `write_state`, and switch the context to the stored run's coordinates (`Frame`)."""
     device, private = context.base.device, stored["warm_up"]
     stage = read(stored["sampling"], Sampling, device)
@@ -122,7 +123,7 @@ def read_state(stored: Mapping[str, Any], context: Context) -> State:
     context.adopt(progress.form | context.base.form)
     if stage is None:
         particles = read(stored["particles"], None, device)
-        progress = context.led(partial(loop.restart, progress, context, particles))
+        progress = context.led(partial(loop.restart, engine, progress, context, particles))
     elif not context.enter(progress.frame):
         raise ValueError(
             "The stored run recentred the model or ran it in float64, and this torch cannot trace "

@@ -79,7 +79,7 @@ def steps_per_draw(context: Context) -> int:
 
 def _usual_particles(context: Context) -> int:
     # A user who asks for few particles also asks for few draws, so keep the default budget.
-    usual = context.base.own_particles(context.settings.dynamics) or default_particles(context.base)
+    usual = context.usual_particles or default_particles(context.base)
     return max(context.settings.particles, usual)
 
 

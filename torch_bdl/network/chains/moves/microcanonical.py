@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
-from torch_bdl.moves.cooling import cooled
 from torch_bdl.moves.isokinetic import Isokinetic
+from torch_bdl.network.chains.moves.cooling import cooled
 
 # The target for E[ΔE²] / dim, where ΔE is the energy error of one step. A target ten times larger
 # gives no better predictions, and more divergences.

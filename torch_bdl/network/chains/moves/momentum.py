@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Potential, normal_like
-from torch_bdl.moves.cooling import cooled
+from torch_bdl.network.blocks import mean_squares, spread
+from torch_bdl.network.chains.moves.cooling import cooled
 
 # The friction γ. It equals Adam's usual 1 − β₁.
 FRICTION = 0.1
@@ -74,15 +75,3 @@ def momentum_move(
         velocities.mul_(1 - FRICTION).addcmul_(push, force, value=-FRICTION)
         ensemble = Ensemble.at(ensemble.positions + velocities, estimate)
     return ensemble, squares
-
-
-def mean_squares(values: Tensor, sizes: Sequence[int]) -> Tensor:
-    """Average the squares of values (particles, dim) in each block, to (particles, blocks)."""
-    norms = [torch.linalg.vector_norm(block, dim=1) for block in values.split(list(sizes), 1)]
-    return torch.stack(norms, 1).square() / values.new_tensor(sizes)
-
-
-def spread(values: Tensor, sizes: Sequence[int]) -> Tensor:
-    """Give each coordinate its block's value: from (particles, blocks) to (particles, dim)."""
-    columns = zip(values.split(1, 1), sizes, strict=True)
-    return torch.cat([column.expand(-1, size) for column, size in columns], 1)

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torch_bdl.core.ensemble import Ensemble, normal_like
-from torch_bdl.moves.momentum import momentum_move
-from torch_bdl.network.dynamics.training import MOMENTUM_STEP
+from torch_bdl.network.chains.moves.momentum import momentum_move
+from torch_bdl.network.chains.training import MOMENTUM_STEP
 
 
 @pytest.mark.parametrize(

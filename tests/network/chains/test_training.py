@@ -1,6 +1,6 @@
 import torch
 
-from torch_bdl.network.dynamics.training import laggards
+from torch_bdl.network.chains.training import laggards
 
 
 def test_only_a_particle_that_is_clearly_behind_lags():

@@ -3,7 +3,7 @@ import torch
 
 from tests.moves.invariance import Overlapping, keeps_law
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.moves.rescale import rescale_move
+from torch_bdl.network.chains.moves.rescale import rescale_move
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torch_bdl.core.ensemble import Ensemble, normal_like
-from torch_bdl.moves import microcanonical
-from torch_bdl.moves.microcanonical import microcanonical_move
+from torch_bdl.network.chains.moves import microcanonical
+from torch_bdl.network.chains.moves.microcanonical import microcanonical_move
 
 SD = torch.logspace(-0.5, 0, 50)
 

@@ -12,10 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.moves.momentum import mean_squares, spread
 from torch_bdl.moves.outcome import Counts, Turnover
-from torch_bdl.network.dynamics.sweep import network_of, tuning_sweep
-from torch_bdl.sampler.stage import Context, Findings, Stage
+from torch_bdl.network.blocks import mean_squares, spread
+from torch_bdl.network.chains.plan import ChainPlan
+from torch_bdl.network.chains.sweep import tuning_sweep
+from torch_bdl.network.target import NetworkTarget
+from torch_bdl.network.task import Task
+from torch_bdl.sampler.stage import Context, Findings, Settings, Stage
 from torch_bdl.sampler.sweep import Sampling, Tuning
 
 # Δt of "sgld", in the metric of the gradient's noise. It raises the temperature by about 5%.
@@ -49,62 +52,68 @@ MAX_ROW_GAP = 3.0
 
 @dataclass(frozen=True)
 class Training(Stage):
+    """Its sweeps need the network, so the engine calls `train` and `end`."""
+
     phase: ClassVar[str] = "adapt"
     tuning: Tuning
     scores: tuple[Tensor, ...] = ()  # held-out log likelihoods (particles, rows), in this window
     sweeps: int = 0
 
     @classmethod
-    def begin(cls, start: Ensemble, context: Context) -> "Training":
+    def begin(
+        cls, start: Ensemble, network: NetworkTarget, plan: ChainPlan, context: Context
+    ) -> "Training":
         """Begin "sghmc" or "mclmc"."""
-        settings, network = context.settings, network_of(context)
-        change = context.estimate(start.positions)[1] - start.gradients
-        squares = mean_squares(change, network.block_sizes) / 2
-        if not (context.base.stochastic or settings.explore):
-            squares = mean_squares(start.gradients, network.block_sizes)
-        scales = (squares + network.precisions(start.positions, by_block=True)).rsqrt()
-        step_sizes = torch.full_like(start.potentials, MOMENTUM_STEP * network.step_factor)
+        settings, squares = context.settings, gradient_noise(start, network, context)
+        scales = (squares + network.prior.precisions(start.positions, by_block=True)).rsqrt()
+        step_sizes = torch.full_like(start.potentials, MOMENTUM_STEP * plan.step_factor)
         if settings.dynamics == "sghmc" and settings.step_size is not None:
             step_sizes.fill_(settings.step_size)
-        elif network.job.chain_settings:
-            step_sizes = step_sizes.new_tensor(
-                [s.learning_rate for s in network.job.chain_settings]
-            )
-            scales = spread(squares.clamp(min=1e-20).rsqrt(), network.block_sizes)
-        elif _replaces_laggards(context):
+        elif _replaces_laggards(settings) and plan.held_out is not None:
             ranks = torch.arange(start.size, device=step_sizes.device) / (start.size - 1)
             step_sizes *= MIN_STEP_FRACTION**ranks
-        stage = cls(start, Tuning("sghmc", None, step_sizes, network.sweep_steps, scales=scales))
-        return stage if settings.explore else stage._end_pretraining(context)
+        stage = cls(start, Tuning("sghmc", None, step_sizes, plan.sweep_steps, scales=scales))
+        return stage if settings.explore else stage._end_pretraining(network, settings)
 
     @classmethod
-    def begin_langevin(cls, start: Ensemble, squares: Tensor, context: Context) -> "Training":
+    def begin_langevin(
+        cls,
+        start: Ensemble,
+        squares: Tensor,
+        network: NetworkTarget,
+        plan: ChainPlan,
+        context: Context,
+    ) -> "Training":
         """Begin "sgld", from the mean squares (particles, dim) of the minibatches' gradients."""
-        network, step = network_of(context), context.settings.step_size or LANGEVIN_STEP
-        scales = (squares + network.precisions(start.positions, by_block=False)).rsqrt()
-        tuning = Tuning("sgld", None, torch.full_like(start.potentials, step), network.sweep_steps)
+        step = context.settings.step_size or LANGEVIN_STEP
+        scales = (squares + network.prior.precisions(start.positions, by_block=False)).rsqrt()
+        tuning = Tuning("sgld", None, torch.full_like(start.potentials, step), plan.sweep_steps)
         return cls(start, replace(tuning, scales=scales, time_step=step))
 
-    def advance(self, context: Context) -> tuple[Stage, Counts]:
-        network, factor = network_of(context), self._step_factor(context)
+    def train(
+        self, network: NetworkTarget, plan: ChainPlan, context: Context
+    ) -> tuple[Stage, Counts]:
+        """Do one sweep. Return the next stage."""
+        factor, steps = self._step_factor(context), plan.sweep_steps
         tuning = replace(self.tuning, step_sizes=factor * self.tuning.step_sizes)
-        ensemble, tuning, outcome = tuning_sweep(self.ensemble, tuning, context)
+        ensemble, tuning, outcome = tuning_sweep(self.ensemble, tuning, network, steps, context)
         tuning = replace(tuning, step_sizes=tuning.step_sizes / factor)
         stage, counts = Training(ensemble, tuning, self.scores, self.sweeps + 1), Counts(outcome)
-        if network.has_held_out:
-            scores = network.held_out(ensemble.positions)
-            pooled = scores.logsumexp(0).mean() - math.log(len(scores))
-            counts = counts._replace(held_out=-float(pooled))
-            if _replaces_laggards(context):
-                stage, births = stage._replace_laggards(scores, context)
+        if plan.held_out is not None:
+            scores = held_out_scores(ensemble, network, plan.held_out)
+            counts = counts._replace(held_out=pooled_nll(scores))
+            if _replaces_laggards(context.settings):
+                stage, births = stage._replace_laggards(scores, context.settings)
                 counts = counts._replace(turnover=Turnover(births))
         if tuning.dynamics == "sgld" and stage.sweeps >= LANGEVIN_SWEEPS:
-            return stage.finish(context), counts
-        trained = stage.sweeps >= PRETRAINING_FRACTION * context.budget
-        return stage._end_pretraining(context) if trained else stage, counts
+            return stage.end(network, context), counts
+        if stage.sweeps >= PRETRAINING_FRACTION * context.budget:
+            stage = stage._end_pretraining(network, context.settings)
+        return stage, counts
 
-    def finish(self, context: Context) -> Sampling:
-        tuning = self._end_pretraining(context).tuning
+    def end(self, network: NetworkTarget, context: Context) -> Sampling:
+        """End warm-up at once."""
+        tuning = self._end_pretraining(network, context.settings).tuning
         settled = self.sweeps >= (LANGEVIN_SWEEPS if tuning.dynamics == "sgld" else MIN_SWEEPS)
         note = "Birth-death cannot weigh a network's modes, so each particle is a chain of its own."
         notes = (note,) if context.settings.birth_death else ()
@@ -115,23 +124,23 @@ class Training(Stage):
         settings, left = context.settings, context.remaining / context.budget
         if self.tuning.dynamics != "sghmc" or not settings.explore or settings.step_size:
             return 1.0
-        if network_of(context).job.chain_settings:
-            return 1.0
-        noisy = FIRST_MINIBATCH_STEP_FACTOR ** (2 * left - 1) * context.base.stochastic
-        return max(1 + (FIRST_STEP_FACTOR - 1) * left, noisy)
+        factor = 1 + (FIRST_STEP_FACTOR - 1) * left
+        if context.base.stochastic:
+            return max(factor, FIRST_MINIBATCH_STEP_FACTOR ** (2 * left - 1))
+        return factor
 
-    def _end_pretraining(self, context: Context) -> "Training":
+    def _end_pretraining(self, network: NetworkTarget, settings: Settings) -> "Training":
         """Switch from "sghmc" to "mclmc", if that is what the user asked for."""
-        settings, tuning = context.settings, self.tuning
+        tuning = self.tuning
         if (tuning.dynamics, settings.dynamics) != ("sghmc", "mclmc"):
             return self
         assert tuning.scales is not None
-        scales = spread(tuning.scales, network_of(context).block_sizes)
+        scales = spread(tuning.scales, network.block_sizes)
         step_sizes = torch.full_like(tuning.step_sizes, settings.step_size or MICROCANONICAL_STEP)
         tuning = replace(tuning, dynamics="mclmc", step_sizes=step_sizes, scales=scales)
         return replace(self, tuning=tuning)
 
-    def _replace_laggards(self, scores: Tensor, context: Context) -> tuple["Training", Tensor]:
+    def _replace_laggards(self, scores: Tensor, settings: Settings) -> tuple["Training", Tensor]:
         """Add scores to the window. Once it is full, copy a survivor over each laggard."""
         window, tuning = (*self.scores, scores), self.tuning
         if len(window) < SCORING_WINDOW:
@@ -141,18 +150,33 @@ class Training(Stage):
         survivors = own[~dead]
         parents = survivors[dead.cumsum(0) % len(survivors)].where(dead, own)
         step_sizes = tuning.step_sizes[parents]
-        if context.settings.step_size is None:  # Where a smaller step won, try a still smaller one.
+        if settings.step_size is None:  # Where a smaller step won, try a still smaller one.
             step_sizes = step_sizes * (step_sizes / tuning.step_sizes).sqrt().clamp(max=1)
         assert tuning.scales is not None
         tuning = replace(tuning, step_sizes=step_sizes, scales=tuning.scales[parents])
         return Training(self.ensemble.take(parents), tuning, (), self.sweeps), dead.sum()
 
 
-def _replaces_laggards(context: Context) -> bool:
-    """Whether to replace chains that lag. Not with AdamW, whose scores must compare settings."""
-    settings, network = context.settings, network_of(context)
-    alike = not network.job.chain_settings
-    return bool(settings.birth_death and settings.explore and network.has_held_out and alike)
+def gradient_noise(start: Ensemble, network: NetworkTarget, context: Context) -> Tensor:
+    """Return a first estimate of the gradient's variance, of shape (particles, blocks)."""
+    change = context.estimate(start.positions)[1] - start.gradients
+    if network.stochastic or context.settings.explore:
+        return mean_squares(change, network.block_sizes) / 2
+    return mean_squares(start.gradients, network.block_sizes)
+
+
+def held_out_scores(ensemble: Ensemble, network: NetworkTarget, held_out: Task) -> Tensor:
+    """Return the log likelihood of each held-out row, of shape (particles, rows)."""
+    return held_out.log_likelihoods(network.likelihood, network.constrain(ensemble.positions))
+
+
+def pooled_nll(scores: Tensor) -> float:
+    """Return the mean negative log likelihood of the particles' mixture, from their scores."""
+    return -float(scores.logsumexp(0).mean() - math.log(len(scores)))
+
+
+def _replaces_laggards(settings: Settings) -> bool:
+    return settings.birth_death is not None and settings.explore
 
 
 def laggards(scores: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 import torch
 
-from torch_bdl.network.dynamics.sweep import tapered_steps
+from torch_bdl.network.chains.exact import tapered_steps
 from torch_bdl.sampler.sweep import Tuning
 
 

@@ -1,4 +1,4 @@
-"""The warm-up of exact chains on full batches. Each learns its own step and diagonal metric."""
+"""Exact chains on full batches. In warm-up each learns its own step and diagonal metric."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,9 +10,8 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.network.dynamics.sweep import MIN_STEPS
 from torch_bdl.sampler.stage import Context, Findings, Stage
-from torch_bdl.sampler.sweep import Sampling, local_move
+from torch_bdl.sampler.sweep import Sampling, Tuning, local_move
 from torch_bdl.sampler.warmup.numbers import WARMUP
 from torch_bdl.sampler.warmup.tune.freeze import as_asked, spaced
 from torch_bdl.sampler.warmup.tune.mixing import sweeps_between_draws
@@ -27,6 +26,11 @@ MIN_SWEEPS, MAX_SWEEPS = 120, 1000
 # The most leapfrog steps in a trajectory. The limit falls in proportion above FULL_PARTICLES
 # particles, and as 1 / √cost if one step costs more than FULL_COST.
 MAX_STEPS, FULL_PARTICLES, FULL_COST = 256, 32, 1e5
+# Exact trajectories keep their length for this many batches of draws. Then they shorten, or 10,000
+# draws would take many minutes. The schedule is fixed in advance, so every sweep stays exact.
+FULL_LENGTH_BATCHES = 50
+# No trajectory is cut to fewer leapfrog steps than this.
+MIN_STEPS = 32
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,14 @@ class Chains(Stage):
         findings = Findings(settled=self.sweeps >= 5 * WARMUP.round, notes=notes)
         narrowest = float((tuner.step_sizes.unsqueeze(1) * scales).min())
         return Sampling(self.ensemble, as_asked(tuning, narrowest, context), findings)
+
+
+def tapered_steps(tuning: Tuning, epoch: int) -> int:
+    """Return the number of leapfrog steps in sweep number `epoch`, after warm-up."""
+    if tuning.tapered_from is None:
+        return tuning.leapfrog_steps
+    share = FULL_LENGTH_BATCHES * tuning.thinning / max(1, epoch - tuning.tapered_from)
+    return min(tuning.leapfrog_steps, max(MIN_STEPS, int(tuning.leapfrog_steps * share)))
 
 
 def _longest_trajectory(context: Context) -> int:

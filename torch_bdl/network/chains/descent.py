@@ -13,8 +13,6 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, normal_like
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.network.dynamics.chains import Chains
-from torch_bdl.network.dynamics.training import Training
 from torch_bdl.sampler.stage import Context, Stage
 
 # Adam's 1 − β₁ and 1 − β₂.
@@ -40,7 +38,7 @@ class Descend(Stage):
     steps: int = 0  # done
 
     @classmethod
-    def begin(cls, start: Ensemble, context: Context) -> Stage:
+    def begin(cls, start: Ensemble, context: Context) -> "Descend":
         settings = context.settings
         if settings.dynamics is None:
             raise ValueError(
@@ -55,8 +53,7 @@ class Descend(Stage):
             length = max(length, min(10 * context.remaining, 25 * STEPS))
         sweeps = max(1, min(MAX_SWEEPS, int(MAX_FRACTION * context.remaining)))
         zeros, squares = torch.zeros_like(start.gradients), _squared(start.gradients)
-        stage = cls(start, zeros, squares, length, -(-length // sweeps))
-        return stage if settings.explore else stage._next_stage(context)
+        return cls(start, zeros, squares, length, stride=math.ceil(length / sweeps))
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         """Repeat u ← (1 − γ) u − γ D ∇V + γ √(2D) ξ and x ← x + u, with D = rate / √(E ∇V²)."""
@@ -75,19 +72,19 @@ class Descend(Stage):
             ensemble = ensemble.replaced(landed, proposal)
             velocities = velocities.mul_(landed.unsqueeze(1))
         stage = replace(self, ensemble=ensemble, velocities=velocities, squares=squares, steps=last)
-        return stage if last < self.length else stage._next_stage(context), Counts()
+        return stage, Counts()
 
-    def finish(self, context: Context) -> Stage:
-        return self._next_stage(context).finish(context)
+    @property
+    def is_done(self) -> bool:
+        return self.steps == self.length
 
-    def _next_stage(self, context: Context) -> Stage:
-        if context.base.stochastic:
-            return Training.begin_langevin(self.ensemble, self.squares, context)
-        # At equilibrium 1 / √(E ∇V²) is each coordinate's sd given the others.
+    @property
+    def scales(self) -> Tensor:
+        """1 / √(E ∇V²). At equilibrium that is each coordinate's sd given the others."""
         scales = 1 / (self.squares.sqrt() + EPSILON)
         if not self.steps:  # One gradient is too noisy to give each coordinate a scale.
             scales = scales.median(1, keepdim=True).values.expand_as(scales).contiguous()
-        return Chains.begin(self.ensemble, scales, context)
+        return scales
 
 
 def _squared(gradients: Tensor) -> Tensor:

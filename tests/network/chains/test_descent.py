@@ -3,7 +3,7 @@ import pyro.distributions as dist
 import torch
 
 from tests.running import SIGMAS, context_of
-from torch_bdl.network.dynamics.descent import Descend
+from torch_bdl.network.chains.descent import Descend
 
 
 def test_the_descent_ends_in_the_typical_set_and_not_at_the_peak(seed):
@@ -13,7 +13,7 @@ def test_the_descent_ends_in_the_typical_set_and_not_at_the_peak(seed):
 
     context = context_of(model, seed, particles=8)
     stage = Descend.begin(context.at(3 + torch.randn(8, 200)), context)
-    while isinstance(stage, Descend):
+    while not stage.is_done:
         context.begin(seed, context.epoch + 1, 500, 500)
         stage = stage.advance(context)[0]
     # A metric that adapts is not exact: it leaves a variance of 1.6, and the peak would have 0.

@@ -3,7 +3,7 @@ import torch
 
 from tests.running import SIGMAS
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.moves.adamw import COOLING, MEAN_RATE, SQUARES_RATE, adamw_cycle
+from torch_bdl.network.chains.moves.adamw import COOLING, MEAN_RATE, SQUARES_RATE, adamw_cycle
 
 
 def quartic(x):

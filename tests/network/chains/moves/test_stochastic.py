@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torch_bdl.core.ensemble import Ensemble, normal_like
-from torch_bdl.moves.stochastic import stochastic_move
+from torch_bdl.network.chains.moves.stochastic import stochastic_move
 
 
 @pytest.mark.parametrize("noise", [0.0, 2.0])

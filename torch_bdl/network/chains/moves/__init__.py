@@ -1,0 +1,1 @@
+"""The moves that only networks use. They follow the conventions of `torch_bdl.moves`."""
