@@ -10,6 +10,7 @@ from torch.distributions import Normal
 
 from tests.fit.test_fit import fit, mlp, said
 from tests.running import SIGMAS
+from torch_bdl.fit.defaults import Defaults
 from torch_bdl.fit.population import better_trial, birth_death, stacking_shares, whole_numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_bdl.SamplingWarning")
@@ -53,13 +54,13 @@ def test_an_offspring_takes_a_dead_chains_weights_unless_that_chain_lags():
 def test_on_few_rows_the_cold_trial_needs_a_large_lead(rows, error, winner):
     y = torch.zeros(rows)
     trials = [trial([0] * 8, y), trial([error] * 8, y)]
-    assert better_trial(trials) is trials[winner]
+    assert better_trial(trials, Defaults()) is trials[winner]
 
 
 def test_a_warm_trial_that_only_trained_longer_does_not_win():
     y = torch.randn(400)
     cold, warm = trial([1] * 4, y, 32, training_nll=0.5), trial([0] * 4, y, 32, training_nll=0.4)
-    assert better_trial([cold, warm]) is cold
+    assert better_trial([cold, warm], Defaults()) is cold
 
 
 def test_tensorboard_shows_the_births_and_the_surviving_settings(tmp_path):

@@ -183,7 +183,7 @@ def _prior(setup: Setup, pretrained: bool) -> Prior:
         degrees |= dict.fromkeys(list(degrees)[:-1], HIDDEN_DEGREES)
     return replace(
         prior,
-        degrees={} if setup.began_in_release_0_2 else degrees,
+        degrees=degrees if setup.defaults.heavy_tails else {},
         noise_unit=scales.noise_unit,
         noise_start=scales.noise_start,
         start_spread=scales.start_spread if setup.trained and setup.predicts else 1.0,
@@ -194,7 +194,7 @@ def _plan(setup: Setup, effort: float, options: Mapping[str, Any]) -> Plan:
     task, given = setup.parts.kept, options.get("initial_particles")
     chains = options.get("num_particles") or (len(next(iter(given.values()))) if given else None)
     classifies, dynamics = setup.likelihood.classifies, options.get("dynamics")
-    adamw = classifies and not (dynamics or options.get("step_size") or setup.began_in_release_0_2)
+    adamw = classifies and setup.defaults.adamw and not (dynamics or options.get("step_size"))
     chosen = plan(task, classifies, effort, chains, dynamics, adamw)
     like, work = task.outputs, sum(schedule.work for schedule in (*chosen.trials, chosen.finals[0]))
     weights = sum(weight.numel() for weight in task.weights.values())

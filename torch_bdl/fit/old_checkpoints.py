@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_bdl.fit.defaults import Defaults
 from torch_bdl.network.layers import WITHOUT_RULES
 from torch_bdl.network.likelihoods import Bernoulli, Categorical, Gaussian, Meaning
 from torch_bdl.network.outputs import TOLERANCE, OutputProbe
@@ -23,6 +24,27 @@ SCALING_WARNING = WARNING.format(
 )
 
 
+def defaults_for(checkpoint: Any) -> Defaults:
+    """Return the defaults of the release that wrote the checkpoint, if there is one."""
+    if not written_by_release_0_2(checkpoint):
+        return Defaults()
+    return Defaults(
+        freezes_untrainable=False,
+        reinterpret=_as_in_release_0_2,
+        tries_zero_weights=False,
+        detects_own_units=False,
+        forced_scaling_warning=SCALING_WARNING,
+        scales_noise_prior=False,
+        heavy_tails=False,
+        adamw=False,
+        train_mode=False,
+        warm_calibration=False,
+        cold_lead=0.5,
+        nats_on_few_rows=0.0,
+        checksums_data=False,
+    )
+
+
 def written_by_release_0_2(checkpoint: Any) -> bool:
     if not checkpoint or not os.path.exists(checkpoint):
         return False
@@ -30,7 +52,7 @@ def written_by_release_0_2(checkpoint: Any) -> bool:
     return isinstance(stored, Mapping) and EXTENSION not in stored.get("fingerprint", EXTENSION)
 
 
-def as_in_release_0_2(meaning: Meaning, module: nn.Module, probe: OutputProbe) -> Meaning:
+def _as_in_release_0_2(meaning: Meaning, module: nn.Module, probe: OutputProbe) -> Meaning:
     """Read the outputs as logits with the channels last, and turn off `apply_layer_rules`."""
     likelihood, with_rules = meaning.likelihood, probe.outputs
     if isinstance(likelihood, Gaussian) and meaning.channels != (-1,):

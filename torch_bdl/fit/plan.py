@@ -38,7 +38,7 @@ class Style(NamedTuple):
     cold_warm_up: float  # the fraction of the final minibatch run that is warm-up
 
 
-# A checkpoint of release 0.2 resumes only with HAMILTONIAN.
+# Older checkpoints resume with HAMILTONIAN, so its values must not change.
 ADAMW, HAMILTONIAN = Style(128, 1 / 3, 0.3), Style(BATCH_SIZE, 1.0, 0.05)
 
 

@@ -11,16 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_bdl.fit.defaults import Defaults
 from torch_bdl.fit.judge import is_clear
 from torch_bdl.fit.trials import Trial
 from torch_bdl.network.chains.training import laggards
 
-# The cold trial wins only if it leads by this many standard errors. The second value is for a fit
-# that resumes from a checkpoint of release 0.2.
-COLD_LEAD, COLD_LEAD_IN_0_2 = 1.0, 0.5
-# A cold chain's errors are rare and large, so fewer than FEW_ROWS held-out rows often show none.
-# The cold trial must then also lead by this many nats in total.
-FEW_ROWS, NATS_ON_FEW_ROWS = 100, 10.0
+# With fewer held-out rows than this, `Defaults.nats_on_few_rows` applies.
+FEW_ROWS = 100
 # The chains' mixture weights have a Dirichlet prior that is worth this many rows.
 PRIOR_ROWS = 2.0
 GENERATIONS = 300
@@ -33,17 +30,15 @@ class Survivors(NamedTuple):
     starts: list[int]  # the chain that each takes its starting weights from
 
 
-def better_trial(trials: Sequence[Trial], as_in_0_2: bool = False) -> Trial:
+def better_trial(trials: Sequence[Trial], defaults: Defaults) -> Trial:
     """Choose the cold (first) trial if it is clearly better, and otherwise the warm (last) one."""
     cold, warm = trials[0], trials[-1]
     # A warm trial that continues from the cold one may lead only because it has trained longer.
     if warm.schedule.batch_size is not None and warm.training_nll < cold.training_nll:
         return cold
     gains = cold.verdict.scores - warm.verdict.scores
-    if as_in_0_2:
-        return cold if is_clear(gains, 0.0, COLD_LEAD_IN_0_2) else warm
-    least = NATS_ON_FEW_ROWS / len(gains) if len(gains) < FEW_ROWS else 0.0
-    return cold if is_clear(gains, least, COLD_LEAD) else warm
+    least = defaults.nats_on_few_rows / len(gains) if len(gains) < FEW_ROWS else 0.0
+    return cold if is_clear(gains, least, defaults.cold_lead) else warm
 
 
 def birth_death(scores: Tensor) -> Survivors:

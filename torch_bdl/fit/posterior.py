@@ -53,7 +53,7 @@ class Posterior:
         (torch.Size([5, 2]), torch.Size([2]))
     """
 
-    # Defaults for a posterior pickled by release 0.2, which lacks these attributes.
+    # Defaults for an older pickle, which lacks these attributes.
     _layout, _check = BatchLayout(), cast("ModuleCheck | None", None)
 
     def __init__(

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torch_bdl.fit import notes, old_checkpoints, start
 from torch_bdl.fit.copying import freeze_untrainable, initialise_lazy_layers, own_copy
+from torch_bdl.fit.defaults import Defaults
 from torch_bdl.fit.rows import Split, layout_of, rows_from, split
 from torch_bdl.fit.train_mode import random_layers
 from torch_bdl.fit.units import (
@@ -74,7 +75,7 @@ class Setup(NamedTuple):
     likelihood: Likelihood
     layout: BatchLayout
     parts: Split  # with the targets in `units`
-    began_in_release_0_2: bool
+    defaults: Defaults
     notes: list[str]
     warnings: list[str]
     trained: bool = False  # whether the chains start from the module's weights
@@ -99,8 +100,8 @@ def set_up(
     x, y = rows.sample()
     warn_of_scale(x=x)
     initialise_lazy_layers(module, x)
-    is_old = old_checkpoints.written_by_release_0_2(checkpoint)
-    frozen = [] if is_old else freeze_untrainable(module, original, x)
+    defaults = old_checkpoints.defaults_for(checkpoint)
+    frozen = freeze_untrainable(module, original, x) if defaults.freezes_untrainable else []
 
     probe = OutputProbe.of(partial(forward, module), free_weights(module), x)
     # Probe the frozen weights too, since a frozen last layer also shows the channel axis.
@@ -109,19 +110,19 @@ def set_up(
     if axis is not None:
         axis = negative_axis(axis, whole.outputs)
     meaning = likelihood.interpret(whole, y, axis, overrides.probabilities)
-    if is_old:
-        meaning = old_checkpoints.as_in_release_0_2(meaning, module, probe)
+    if defaults.reinterpret:
+        meaning = defaults.reinterpret(meaning, module, probe)
     cache = not start.has_untrained_statistics(module)
     parts = split(module, meaning.likelihood, rows, held, cache)
     guesses = [*notes.of_layout(layout, is_dataset(data)), *notes.of_frozen(frozen), *meaning.notes]
 
-    setup = Setup(module, meaning.likelihood, layout, parts, is_old, guesses, meaning.warnings)
+    setup = Setup(module, meaning.likelihood, layout, parts, defaults, guesses, meaning.warnings)
     setup = _choose_start(setup, overrides.trained)
-    if overrides.train_mode is not False and not is_old:
+    if overrides.train_mode is not False and defaults.train_mode:
         setup = setup._replace(train_mode=random_layers(module, parts.kept))
     if setup.likelihood.has_units:
         setup = _choose_units(setup, probe, meaning.channels, overrides.rescale_targets)
-        if not is_old:
+        if defaults.scales_noise_prior:
             setup = _choose_scales(setup, meaning.channels)
     return setup
 
@@ -144,7 +145,7 @@ def _choose_start(setup: Setup, trained: bool | None) -> Setup:
     # Adapters on a frozen backbone start near zero on purpose. A random start would ruin its
     # outputs.
     has_backbone = any(not weight.requires_grad for weight in setup.module.parameters())
-    if predicts and not (has_backbone or setup.began_in_release_0_2):
+    if predicts and not has_backbone and setup.defaults.tries_zero_weights:
         trained = not start.predicts_without_weights(task, likelihood)
         return setup._replace(trained=trained, predicts=True)
     return setup._replace(trained=predicts, predicts=predicts)
@@ -154,14 +155,14 @@ def _choose_units(
     setup: Setup, probe: OutputProbe, channels: tuple[int, ...], rescale: bool | None
 ) -> Setup:
     """Standardise a regression's targets, if that is asked for or the module allows it."""
-    y, is_old = setup.parts.whole.targets, setup.began_in_release_0_2
+    y, defaults = setup.parts.whole.targets, setup.defaults
     guessing = rescale is None and not setup.predicts
-    if guessing and not is_old:
+    if guessing and defaults.detects_own_units:
         guessing = not has_units_of(y, channels, probe, setup.likelihood)
     freedom = freedom_of(probe, setup.likelihood) if guessing else Freedom(True, True)
-    if is_old and not all(freedom):
+    if defaults.forced_scaling_warning and not all(freedom):
         freedom = Freedom(True, True)
-        setup = setup._replace(warnings=[*setup.warnings, old_checkpoints.SCALING_WARNING])
+        setup = setup._replace(warnings=[*setup.warnings, defaults.forced_scaling_warning])
     units = units_of(y, channels, freedom) if rescale or guessing else None
     units_notes = notes.of_units(units, freedom, rescale, setup.predicts)
     setup = setup._replace(notes=[*setup.notes, *units_notes])

@@ -99,7 +99,7 @@ class Runner:
                 judged=False,
                 with_prior=not settings,
                 train_mode=setup.train_mode if schedule.temperature < 1 else (),
-                began_in_release_0_2=setup.began_in_release_0_2,
+                checksums_data=setup.defaults.checksums_data,
             )
             chain_plan = ChainPlan(schedule.sweep_steps, schedule.step_factor, held_out, settings)
             engine = choose_engine(target, options, chain_plan)

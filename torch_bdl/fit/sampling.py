@@ -37,9 +37,9 @@ def sample(runner: Runner, prior: Prior) -> tuple[Draws, Verdict, list[str]]:
 def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
     """Run the trials, and choose the chains that continue. Keep only each chain's last draw."""
     setup, options = runner.setup, runner.options
-    varied = options.get("birth_death", True) is not None and not setup.began_in_release_0_2
+    varied = options.get("birth_death", True) is not None
     trials = list(try_each(runner, prior, varied))
-    trial = better_trial(trials, setup.began_in_release_0_2)
+    trial = better_trial(trials, setup.defaults)
     all_chains = list(range(runner.plan.chains))
     survivors = Survivors(all_chains, all_chains)
     if varied and trial.settings:  # Only AdamW chains have settings to inherit.

@@ -70,7 +70,7 @@ def try_each(runner: Runner, base_prior: Prior, varied: bool) -> Iterator[Trial]
         warm = (
             schedule.temperature == 1
             and schedule.batch_size is None
-            and not setup.began_in_release_0_2
+            and setup.defaults.warm_calibration
         )
         verdict, fit = (
             judge(Prediction(task, likelihood, draws.samples), setup.units, False, warm)

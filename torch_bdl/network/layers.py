@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.spectral_norm import SpectralNorm
 
-# The attribute that turns these rules off, for draws made by release 0.2, which did not apply them.
+# The attribute that turns these rules off, for older draws that were made without them.
 WITHOUT_RULES = "_torch_bdl_without_layer_rules"
 # Squaring a Gram matrix this often is 256 power iterations, which leave an error below 0.1%.
 SQUARINGS = 8

@@ -52,7 +52,7 @@ class NetworkTarget(Target):
         judged: Whether the kernel computes diagnostics of the draws.
         with_prior: False leaves the prior out of V, for chains whose weight decay takes its place.
         train_mode: The layers that run in training mode, such as dropout.
-        began_in_release_0_2: Whether to read and write that release's checkpoints.
+        checksums_data: Whether the fingerprint includes a checksum of the data.
     """
 
     def __init__(
@@ -68,11 +68,11 @@ class NetworkTarget(Target):
         judged: bool = True,
         with_prior: bool = True,
         train_mode: tuple[nn.Module, ...] = (),
-        began_in_release_0_2: bool = False,
+        checksums_data: bool = True,
     ) -> None:
         self.module, self.task, self.rows, self.likelihood = module, task, task.rows, likelihood
         self.temperature, self.judged, self.with_prior = temperature, judged, with_prior
-        self.train_mode, self.began_in_release_0_2 = train_mode, began_in_release_0_2
+        self.train_mode, self.checksums_data = train_mode, checksums_data
         self.network = partial(forward, module, training=train_mode) if train_mode else task.network
         cost = task.cost
         self.block_rows = max(2, BLOCK_ELEMENTS // (CHAINS * cost.activations))
@@ -226,7 +226,7 @@ class NetworkTarget(Target):
         fixed = [*frozen, *self.module.buffers()]
         shapes = list(self.shapes.items())
         fingerprint = digest(shapes, self.dtype, *self.task.identity, fixed, self.batch_size)
-        if self.began_in_release_0_2:
+        if not self.checksums_data:
             return fingerprint
         return f"{fingerprint}{EXTENSION}{self.task.given.checksum or ''}"
 
