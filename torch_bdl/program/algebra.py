@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_bdl.program.nodes import compact, map_leaves
-from torch_bdl.program.program import ROWS, Step
+from torch_bdl.program.program import ROWS, Call
 
-Value = Step | Tensor
+Value = Call | Tensor
 """A step, or a constant. A constant has no axis for the rows until a step takes it."""
 
 Shape = tuple[int, ...]
@@ -28,7 +28,7 @@ LARGE_EXPONENTIAL = 8
 
 
 def broadcast(*values: Any) -> Shape:
-    shapes = [tuple(v.shape) for v in values if isinstance(v, Step | Tensor)]
+    shapes = [tuple(v.shape) for v in values if isinstance(v, Call | Tensor)]
     if len(set(shapes) - {()}) <= 1:
         return max(shapes)
     rank = max(map(len, shapes))
@@ -41,7 +41,7 @@ def size(value: Value) -> int:
 
 
 def _is(value: Any, *functions: Any) -> bool:
-    return isinstance(value, Step) and value.function in functions
+    return isinstance(value, Call) and value.function in functions
 
 
 class Algebra:
@@ -49,17 +49,17 @@ class Algebra:
 
     def __init__(self, shape: Shape, dtype: Any, device: torch.device) -> None:
         self.device = device
-        self.steps = [Step(None, (), {}, shape, dtype)]
-        self._known: dict[Any, Step] = {}
-        self._factors: dict[Step, tuple[Step, float]] = {}
+        self.steps = [Call(None, (), {}, shape, dtype)]
+        self._known: dict[Any, Call] = {}
+        self._factors: dict[Call, tuple[Call, float]] = {}
         self._operands: dict[Value, tuple[Value, ...]] = {}
         self._constants: dict[Any, tuple[Tensor, Tensor]] = {}
 
-    def emit(self, function: Any, args: Any, shape: Shape, dtype: Any, **kwargs: Any) -> Step:
+    def emit(self, function: Any, args: Any, shape: Shape, dtype: Any, **kwargs: Any) -> Call:
         """Return the step for this call, reusing an identical earlier step if there is one."""
         key = function, map_leaves(_key, args), tuple(map_leaves(_key, kwargs).items())
         if (step := self._known.get(key)) is None:
-            step = self._known[key] = Step(function, tuple(args), kwargs, tuple(shape), dtype)
+            step = self._known[key] = Call(function, tuple(args), kwargs, tuple(shape), dtype)
             self.steps.append(step)
         return step
 
@@ -74,7 +74,7 @@ class Algebra:
         return self._constants[id(value)][1]
 
     def pointwise(self, function: Any, args: Sequence[Any], dtype: Any, **kwargs: Any) -> Value:
-        if not any(isinstance(arg, Step) for arg in args):
+        if not any(isinstance(arg, Call) for arg in args):
             return function(*args, **kwargs)
         step = self.emit(
             function, tuple(map(self.operand, args)), broadcast(*args), dtype, **kwargs
@@ -101,15 +101,15 @@ class Algebra:
         """Add leading axes of length 1."""
         return self.reshape(value, (1,) * (rank - len(value.shape)) + tuple(value.shape))
 
-    def full(self, value: Value, shape: Shape) -> Step:
+    def full(self, value: Value, shape: Shape) -> Call:
         """Expand a value to (*shape, rows)."""
-        if isinstance(value, Step) and value.shape == tuple(shape):
+        if isinstance(value, Call) and value.shape == tuple(shape):
             return value
         return self.emit(Tensor.expand, (self.operand(value), (*shape, ROWS)), shape, value.dtype)
 
     def unscaled(self, value: Value) -> tuple[Value, float]:
         """Split off a constant factor, which the next step can often absorb."""
-        if isinstance(value, Step):
+        if isinstance(value, Call):
             return self._factors.get(value, (value, 1.0))
         return value, 1.0
 
@@ -154,7 +154,7 @@ class Algebra:
             big, small = self._terms(inner, factor)
             if size(big) < size(small):
                 big, small = small, big
-            if isinstance(big, Step) and math.prod(broadcast(small, b)) < size(big):
+            if isinstance(big, Call) and math.prod(broadcast(small, b)) < size(big):
                 return self.add(big, self.add(small, b))
         if factor != 1 and (isinstance(b, Tensor) or size(b) < size(a) or b not in self._factors):
             a, b = b, a
@@ -236,7 +236,7 @@ class Algebra:
                 return core, [*outside, (torch.where, condition)]
         if not _is(value, torch.mul, torch.div) or value not in self._operands or depth > MAX_DEPTH:
             return value, []
-        assert isinstance(value, Step)
+        assert isinstance(value, Call)
         a, b = self._operands[value]
         if value.function is torch.mul and not _long_axes(a, shape, axes):
             a, b = b, a
@@ -271,7 +271,7 @@ def filling(value: Value) -> float | None:
 
 
 def _key(item: Any) -> Any:
-    if isinstance(item, Step):
+    if isinstance(item, Call):
         return item
     if isinstance(item, Tensor):
         if item.numel() > SMALL_CONSTANT or item.layout != torch.strided:

@@ -25,7 +25,7 @@ from torch_bdl.program.nodes import (
 )
 from torch_bdl.program.opaque import RowCall
 from torch_bdl.program.private import has_batching_rule
-from torch_bdl.program.program import OPAQUE_EFFORT, Step
+from torch_bdl.program.program import OPAQUE_EFFORT, Call
 
 Rule = Callable[..., Value | None]
 """(lowering, node, *the operation's arguments) -> its value, or None if the rule does not fit."""
@@ -50,7 +50,7 @@ VMAP_EFFORT = 20
 LOOP_EFFORT = 20_000
 
 
-def lower(recording: Recording, device: torch.device) -> tuple[list[Step], list[Step]]:
+def lower(recording: Recording, device: torch.device) -> tuple[list[Call], list[Call]]:
     """Return the steps and the outputs of a program. Rows that fail a guard give NaN."""
     guards = [guard for guard in recording.guards if not _only_excludes_nan(guard)]
     needed = ancestors(recording, (*recording.outputs, *guards))
@@ -115,11 +115,11 @@ class Lowering(Algebra):
             item = torch.tensor(item, dtype=dtype, device=self.device)
         return item if dtype is None else self.cast(item, dtype)
 
-    def whole(self, item: Node | Tensor, dtype: Any = None) -> Step:
+    def whole(self, item: Node | Tensor, dtype: Any = None) -> Call:
         """Return the value of an argument, expanded to its shape in the model."""
         return self.full(self.value(item, dtype), tuple(item.shape))
 
-    def reached(self, node: Node) -> Step:
+    def reached(self, node: Node) -> Call:
         """Return, for each row, whether the function reaches this node."""
         flags = self.value(1, torch.bool)
         for index, condition in enumerate(node.conditions):
@@ -135,7 +135,7 @@ class Lowering(Algebra):
     def constant(self, item: Any) -> Any:
         return item.to(self.device) if isinstance(item, Tensor) else item
 
-    def like(self, node: Node, function: Any, *args: Any, **kwargs: Any) -> Step:
+    def like(self, node: Node, function: Any, *args: Any, **kwargs: Any) -> Call:
         """Emit a step with the node's shape and dtype."""
         return self.emit(function, args, node.shape, node.dtype, **kwargs)
 
@@ -176,7 +176,7 @@ def _may_raise(node: Node) -> bool:
 
 def by_vmap(
     low: Lowering, node: Node, exact: bool = False, may_batch: Callable[..., bool] | None = None
-) -> Step:
+) -> Call:
     """Return the step that calls the node's own operator, on the rows that reach it.
 
     Args:
@@ -248,7 +248,7 @@ def _zeros(node: Node, reached: Tensor) -> Tensor:
     return reached.new_zeros((*node.shape, len(reached)), dtype=node.dtype)
 
 
-def _row_call(low: Lowering, node: Node) -> Step:
+def _row_call(low: Lowering, node: Node) -> Call:
     """Return a step that calls a custom `Function`, forward or backward, once for each row.
 
     Its result is the outputs, followed by each row's autograd graph for the backward call.

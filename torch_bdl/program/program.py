@@ -53,8 +53,8 @@ _ALLOCATING = _ELEMENTWISE | {torch.sum, torch.amax, torch.where, torch.index_se
 
 
 @dataclass(eq=False)
-class Step:
-    """One call. Its result has shape (*shape, rows)."""
+class Call:
+    """One step of a program. Its result has shape (*shape, rows)."""
 
     function: Any
     args: tuple[Any, ...]
@@ -66,7 +66,7 @@ class Step:
     is_machine_code: bool = False
 
     def __post_init__(self) -> None:
-        self.inputs = [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Step)]
+        self.inputs = [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Call)]
 
     @property
     def bytes_per_row(self) -> int:
@@ -87,7 +87,7 @@ class Program:
         overhead: The fixed cost of a call, in the same units.
     """
 
-    def __init__(self, steps: Sequence[Step], outputs: Sequence[Step], branch: str = "") -> None:
+    def __init__(self, steps: Sequence[Call], outputs: Sequence[Call], branch: str = "") -> None:
         self.branch, self.outputs = branch, outputs
         self.steps = needed_for(outputs, steps)
         self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
@@ -149,7 +149,7 @@ class Program:
             return self.run(rows.T.contiguous())
 
 
-def needed_for(outputs: Sequence[Step], steps: Sequence[Step]) -> list[Step]:
+def needed_for(outputs: Sequence[Call], steps: Sequence[Call]) -> list[Call]:
     """Return the inputs, which have no function, and the steps that lead to the outputs."""
     needed = set(outputs)
     for step in reversed(steps):
@@ -158,19 +158,19 @@ def needed_for(outputs: Sequence[Step], steps: Sequence[Step]) -> list[Step]:
     return [step for step in steps if step in needed or step.function is None]
 
 
-def _last_read(steps: Sequence[Step], outputs: Sequence[Step]) -> dict[Step, list[Step]]:
+def _last_read(steps: Sequence[Call], outputs: Sequence[Call]) -> dict[Call, list[Call]]:
     """Return, for each step, the steps whose results can be freed after it."""
     last_reader = {source: step for step in steps for source in step.inputs}
     for output in outputs:
         last_reader.pop(output, None)
-    freed: dict[Step, list[Step]] = {step: [] for step in steps}
+    freed: dict[Call, list[Call]] = {step: [] for step in steps}
     for source, reader in last_reader.items():
         freed[reader].append(source)
     return freed
 
 
 def as_function(
-    steps: Sequence[Step], outputs: Sequence[Step]
+    steps: Sequence[Call], outputs: Sequence[Call]
 ) -> Callable[..., tuple[Tensor, ...]]:
     """Generate a Python function from the steps. It has less overhead than a loop over them."""
     names = {step: f"v{index}" for index, step in enumerate(steps)}
@@ -178,7 +178,7 @@ def as_function(
     freed, inputs = _last_read(steps, outputs), [names[s] for s in steps if s.function is None]
 
     def to_source(item: Any) -> str:
-        if isinstance(item, Step):
+        if isinstance(item, Call):
             return names[item]
         if item is ROWS:
             return "rows"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.program.nodes import Node, map_leaves
-from torch_bdl.program.program import Step, as_function, needed_for
+from torch_bdl.program.program import Call, as_function, needed_for
 from torch_bdl.program.record import record_calls
 
 aten = torch.ops.aten
@@ -23,7 +23,7 @@ def replayed(
     Its inputs must be contiguous tensors of the examples' shapes.
     """
     sources, nodes, outputs = record_calls(function, examples)
-    steps = {node: Step(None, (), {}, node.shape, node.dtype) for node in sources}
+    steps = {node: Call(None, (), {}, node.shape, node.dtype) for node in sources}
 
     def known(item: Any) -> Any:
         return steps[item] if isinstance(item, Node) else item
@@ -37,7 +37,7 @@ def replayed(
         if node.op in _POSSIBLE_NO_OPS and args[0].shape == node.shape:
             steps[node] = args[0]
         else:
-            steps[node] = Step(faster.get(node.op, node.op), args, kwargs, node.shape, node.dtype)
+            steps[node] = Call(faster.get(node.op, node.op), args, kwargs, node.shape, node.dtype)
     results = map_leaves(known, outputs)
     return as_function(needed_for(results, list(dict.fromkeys(steps.values()))), results)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_bdl.program.algebra import Value
 from torch_bdl.program.lower import CHOLESKY_STATUS, Lowering, is_floating, rule
 from torch_bdl.program.nodes import Node
-from torch_bdl.program.program import Step
+from torch_bdl.program.program import Call
 
 # Up to this order a triangular system is solved by elementwise steps, even without machine code.
 SMALL_SYSTEM = 6
@@ -37,7 +37,7 @@ def _cholesky(a: Tensor) -> Tensor:
 
 
 @rule(CHOLESKY_STATUS)
-def _status(low: Lowering, node: Node, factor: Step) -> Value:
+def _status(low: Lowering, node: Node, factor: Call) -> Value:
     """LAPACK's status: 0, or the number of the first column that failed."""
 
     def status(factor: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ def _succeeded(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
     if not (isinstance(a, Node) and a.op is getitem and isinstance(b, int) and b == 0):
         return None
     factor = low.values[a.args[0]]
-    if a.args[1] != 1 or not (isinstance(factor, Step) and factor.function is _cholesky):
+    if a.args[1] != 1 or not (isinstance(factor, Call) and factor.function is _cholesky):
         return None
     last = factor.shape[-1] - 1
     corner = _slice(low, _slice(low, factor, -1, last), -2, last)
@@ -96,8 +96,8 @@ def _triangular(a: Tensor, b: Tensor, upper: bool, unit: bool) -> Tensor:
 
 
 def _substitute(
-    low: Lowering, matrix: Step, known: Step, shape: tuple[int, ...], upper: bool, unit: bool
-) -> Step:
+    low: Lowering, matrix: Call, known: Call, shape: tuple[int, ...], upper: bool, unit: bool
+) -> Call:
     order, solved = shape[-2], dict[int, Value]()
     for i in reversed(range(order)) if upper else range(order):
         row = _slice(low, matrix, -2, i)
@@ -117,7 +117,7 @@ def _is_small(matrix: Node | Tensor, result: Node) -> bool:
     )
 
 
-def _slice(low: Lowering, value: Step, axis: int, index: int) -> Step:
+def _slice(low: Lowering, value: Call, axis: int, index: int) -> Call:
     axis += len(value.shape)
     shape = tuple(1 if i == axis else n for i, n in enumerate(value.shape))
     return low.emit(
@@ -125,7 +125,7 @@ def _slice(low: Lowering, value: Step, axis: int, index: int) -> Step:
     )
 
 
-def _transposed(low: Lowering, value: Step) -> Step:
+def _transposed(low: Lowering, value: Call) -> Call:
     *batch, height, width = value.shape
     axes = *range(len(batch)), len(batch) + 1, len(batch), len(batch) + 2
     return low.emit(torch.permute, (value, axes), (*batch, width, height), value.dtype)

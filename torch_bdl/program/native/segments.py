@@ -15,7 +15,7 @@ from torch_bdl.program.native.machine import CPU, Routine
 from torch_bdl.program.native.tape import Addresses, Tape
 from torch_bdl.program.native.translate import Translation, translation, work
 from torch_bdl.program.nodes import UntraceableError, map_leaves
-from torch_bdl.program.program import ROWS, Program, Step
+from torch_bdl.program.program import ROWS, Call, Program
 
 # One call into machine code costs as much as this many small torch steps.
 ENTRY_STEPS = 6
@@ -36,7 +36,7 @@ def compiled(program: Program) -> Program | None:
         return None
     works = {step: work(step) for step in rest}
     dtype = _working_dtype(works)
-    known: dict[Step, Translation] = {}
+    known: dict[Call, Translation] = {}
     for step in rest:
         # A tuple of tensors cannot be passed from torch to machine code.
         within = all(part.dtype or part in known for part in step.inputs)
@@ -58,7 +58,7 @@ def compiled(program: Program) -> Program | None:
 
     new_steps, steps = {source: source}, [source]
     # For a value that only other segments read: the step whose tensor holds it, and its offset.
-    carried: dict[Step, tuple[Step, int]] = {}
+    carried: dict[Call, tuple[Call, int]] = {}
     for group in groups:
         if group[0] not in native:
             for step in group:
@@ -74,8 +74,8 @@ def compiled(program: Program) -> Program | None:
         packed = [s for s in group if s not in returned and not own.issuperset(readers[s])]
         segment = Segment(group, known, places, returned, packed, dtype)
         effort = sum(works[step] for step in group) // GAIN
-        call = Step(segment, (ROWS, *segment.inputs), {}, (), None, effort, is_machine_code=True)
-        parts = [Step(getitem, (call, i), {}, *kind) for i, kind in enumerate(segment.outputs)]
+        call = Call(segment, (ROWS, *segment.inputs), {}, (), None, effort, is_machine_code=True)
+        parts = [Call(getitem, (call, i), {}, *kind) for i, kind in enumerate(segment.outputs)]
         new_steps.update(zip(returned, parts, strict=False))
         carried |= {step: (parts[-1], start) for step, start in segment.starts.items()}
         steps += [call, *parts]
@@ -119,11 +119,11 @@ class Segment:
 
     def __init__(
         self,
-        steps: Sequence[Step],
-        known: Mapping[Step, Translation],
-        places: Mapping[Step, tuple[Step, int]],
-        returned: Sequence[Step],
-        packed: Sequence[Step],
+        steps: Sequence[Call],
+        known: Mapping[Call, Translation],
+        places: Mapping[Call, tuple[Call, int]],
+        returned: Sequence[Call],
+        packed: Sequence[Call],
         dtype: torch.dtype,
     ) -> None:
         self.inputs = list(dict.fromkeys(holder for holder, _ in places.values()))
@@ -170,8 +170,8 @@ class Segment:
 
 
 def _group_steps(
-    steps: Sequence[Step], known: dict[Step, Any], readers: Mapping[Step, list[Step]]
-) -> list[list[Step]]:
+    steps: Sequence[Call], known: dict[Call, Any], readers: Mapping[Call, list[Call]]
+) -> list[list[Call]]:
     """Group the steps into as few turns as possible. Torch has odd turns, machine code even."""
     turns = {steps[0]: 1}
     for step in steps[1:]:
@@ -187,7 +187,7 @@ def _group_steps(
     return [groups[turn] for turn in sorted(groups)]
 
 
-def _worth_compiling(steps: Sequence[Step], works: Mapping[Step, int]) -> bool:
+def _worth_compiling(steps: Sequence[Call], works: Mapping[Call, int]) -> bool:
     """Whether compiling the steps saves more time than the call into machine code costs."""
     return _torch_time(works[step] for step in steps) > ENTRY_STEPS
 
@@ -197,7 +197,7 @@ def _torch_time(works: Iterable[int]) -> float:
     return sum(1 + each / 100 if each else 0.5 for each in works)
 
 
-def _working_dtype(works: Mapping[Step, int]) -> torch.dtype:
+def _working_dtype(works: Mapping[Call, int]) -> torch.dtype:
     """Choose the dtype of the machine code.
 
     Float64 code can also do float32 steps, at half the speed. Float32 code leaves float64 steps
@@ -210,5 +210,5 @@ def _working_dtype(works: Mapping[Step, int]) -> torch.dtype:
     return torch.float64 if GAIN * double > single else torch.float32
 
 
-def _substituted(step: Step, values: Mapping[Step, Any]) -> tuple[Any, Any]:
-    return map_leaves(lambda x: values[x] if isinstance(x, Step) else x, (step.args, step.kwargs))
+def _substituted(step: Call, values: Mapping[Call, Any]) -> tuple[Any, Any]:
+    return map_leaves(lambda x: values[x] if isinstance(x, Call) else x, (step.args, step.kwargs))

@@ -15,7 +15,7 @@ from torch_bdl.program.native import matrices
 from torch_bdl.program.native.functions import FLAGS, NUMBERS, to_single
 from torch_bdl.program.native.tape import Addresses, Function, Tape
 from torch_bdl.program.nodes import map_leaves
-from torch_bdl.program.program import ROWS, Step
+from torch_bdl.program.program import ROWS, Call
 
 Translation = Callable[..., Any]
 """(tape, *the step's arguments, with addresses for its inputs) -> the addresses of its result."""
@@ -47,7 +47,7 @@ LARGEST_PRODUCT, THIN = 2**15, 6
 LARGEST_CONSTANT_PRODUCT = 2**19
 
 
-def translation(step: Step, dtype: torch.dtype) -> Translation | None:
+def translation(step: Call, dtype: torch.dtype) -> Translation | None:
     """Return the function that puts a step on a tape of this dtype, or None if there is none."""
     kinds = {step.dtype, *(source.dtype for source in step.inputs)}
     if kinds - {None, torch.bool, torch.float32, dtype}:
@@ -61,7 +61,7 @@ def translation(step: Step, dtype: torch.dtype) -> Translation | None:
     return lambda tape, *args, **kwargs: tape.map(to_single, put(tape, *args, **kwargs))
 
 
-def _translation(step: Step, dtype: torch.dtype) -> Translation | None:
+def _translation(step: Call, dtype: torch.dtype) -> Translation | None:
     """As `translation`, for a step that torch computes in this dtype."""
     name, args = _name(step.function), step.args
     if name in _MOVES or (name == "index_put" and not args[3]):
@@ -101,7 +101,7 @@ def _translation(step: Step, dtype: torch.dtype) -> Translation | None:
     return _elementwise(NUMBERS.get(name), step, dtype)
 
 
-def work(step: Step) -> int:
+def work(step: Call) -> int:
     """Return the approximate number of scalar operations in a step's translation."""
     name = _name(step.function)
     if name in _MOVES or name == "expand":
@@ -110,7 +110,7 @@ def work(step: Step) -> int:
     return math.prod(step.shape) * (-(-order // 2) if _has_own_loop(step) else order)
 
 
-def _has_own_loop(step: Step) -> bool:
+def _has_own_loop(step: Call) -> bool:
     if _name(step.function) not in _PRODUCTS - {"_row_by_row"} or len(step.shape) != 2:
         return False
     height, terms = step.args[0].shape
@@ -121,7 +121,7 @@ def _name(function: Any) -> str:
     return getattr(getattr(function, "overloadpacket", function), "__name__", "")
 
 
-def _elementwise(function: Function | None, step: Step, dtype: torch.dtype) -> Translation | None:
+def _elementwise(function: Function | None, step: Call, dtype: torch.dtype) -> Translation | None:
     args = step.args[:1] if step.function is Tensor.to else step.args
     keywords = None if function is None else _keywords(function, len(args), tuple(step.kwargs))
     if function is None or keywords is None:
@@ -130,7 +130,7 @@ def _elementwise(function: Function | None, step: Step, dtype: torch.dtype) -> T
         if isinstance(item, Tensor):  # Torch would promote to a more precise constant's dtype.
             if item.is_complex() or (item.dtype.itemsize > dtype.itemsize and item.dim()):
                 return None
-        elif not isinstance(item, Step | float | int | None):
+        elif not isinstance(item, Call | float | int | None):
             return None
 
     def translate(tape: Tape, *given: Any, **named: Any) -> Addresses:
