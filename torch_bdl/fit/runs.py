@@ -87,7 +87,6 @@ class Runner:
         options = options_of(BirthDeathLangevin(model, **self._options(name, schedule, start)))
         # As under `MCMC`, the caller's Pyro handlers see nothing of the run.
         with validation(False), poutine.block():
-            start_time = time.perf_counter()
             target = NetworkTarget(
                 setup.module,
                 task,
@@ -103,18 +102,13 @@ class Runner:
             )
             chain_plan = ChainPlan(schedule.sweep_steps, schedule.step_factor, held_out, settings)
             engine = choose_engine(target, options, chain_plan)
-            draws = self._draw(target, engine, options, schedule, start_time)
+            draws = self._draw(target, engine, options, schedule)
         self.sweeps += schedule.sweeps
         self.bar.update(self.sweeps - self.bar.n)
         return draws
 
     def _draw(
-        self,
-        target: NetworkTarget,
-        engine: Engine,
-        options: Options,
-        schedule: Schedule,
-        start_time: float,
+        self, target: NetworkTarget, engine: Engine, options: Options, schedule: Schedule
     ) -> Draws:
         count = schedule.draw_batches * self.plan.chains
         request = Request(
@@ -122,7 +116,7 @@ class Runner:
             Caller(draws=count),
             loaded=None,
             to_params=target.constrain,
-            start_time=start_time,
+            start_time=time.perf_counter(),
             follows_a_run=self.sweeps > 0,
         )
         with running(target, engine, options, request) as run:

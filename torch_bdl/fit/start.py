@@ -102,7 +102,7 @@ def predicts_without_weights(task: Task, likelihood: Likelihood) -> bool:
 
 def _outputs_and_targets(task: Task, weights: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
     x, y = task.rows.sample()
-    x, y = rows_of((x, y), slice(None, None, -(-len(y) // TESTED_ROWS)))
+    x, y = rows_of((x, y), slice(None, None, math.ceil(len(y) / TESTED_ROWS)))
     blocks = (rows_of(x, slice(first, first + 64)) for first in range(0, len(y), 64))
     return torch.cat([task.network(weights, block) for block in blocks]), y
 

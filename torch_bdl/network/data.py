@@ -1,5 +1,6 @@
 """One interface, `Rows`, to tensors, datasets and streams. A dataset is read batch by batch."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -70,7 +71,7 @@ class Rows(ABC):
 
         A loader may shuffle or augment its rows differently in each pass.
         """
-        step = -(-len(self) // self._rows_that_fit(most_rows))
+        step = math.ceil(len(self) / self._rows_that_fit(most_rows))
         with private_rng(0):
             chosen = self.take(torch.arange(0, len(self), step, device="cpu"))
             return chosen if self.batch_size is None else _keep_in_memory(chosen.blocks(len(self)))
@@ -201,7 +202,7 @@ class StreamRows(_LoaderRows):
         return len(self) / len(self.sizes)
 
     def in_memory(self, most_rows: int) -> Rows:
-        step = -(-len(self) // self._rows_that_fit(most_rows))
+        step = math.ceil(len(self) / self._rows_that_fit(most_rows))
         with private_rng(0):
             return _keep_in_memory(islice(self._one_pass(), 0, None, step))
 
@@ -252,5 +253,6 @@ def _split_batch(batch: Batch, size: int) -> Iterator[Batch]:
     rows = len(batch[1])
     if rows <= size:
         return iter([batch])
-    size = -(-rows // -(-rows // size))
+    parts = math.ceil(rows / size)
+    size = math.ceil(rows / parts)
     return (rows_of(batch, slice(start, start + size)) for start in range(0, rows, size))

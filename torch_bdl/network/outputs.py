@@ -1,5 +1,6 @@
 """Find out what kind of outputs a module has, by running it with perturbed weights."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,7 +34,9 @@ class OutputProbe:
 
     @classmethod
     def of(cls, network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> "OutputProbe":
-        return cls(network, weights, rows_of(x, slice(None, None, -(-count(x) // PROBE_ROWS))))
+        return cls(
+            network, weights, rows_of(x, slice(None, None, math.ceil(count(x) / PROBE_ROWS)))
+        )
 
     @cached_property
     def weights(self) -> dict[str, Tensor]:

@@ -106,10 +106,8 @@ class NetworkTarget(Target):
             _ = self.fingerprint  # Cached now, as the user may change the rows before state_dict().
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        total = len(self.rows)
-        return self._potential(
-            x, self.rows.blocks(self.block_rows), rows=total, expected_rows=total
-        )
+        blocks = self.rows.blocks(self.block_rows)
+        return self._potential(x, blocks, rows=len(self.rows), expected_rows=len(self.rows))
 
     def estimate(self, positions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return unbiased estimates of V and ∇V, from one minibatch drawn with replacement."""

@@ -51,7 +51,7 @@ def microcanonical_move(
     """
     momentum = Isokinetic(normal_like(ensemble.positions, generator))
     aim, turn = math.sqrt(ENERGY_ERROR * ensemble.dim), math.sqrt(math.expm1(2 * STRIDE / steps))
-    slope, errors, refreshes = scales * ensemble.gradients, [], -(-steps // STRIDE)
+    slope, errors, refreshes = scales * ensemble.gradients, [], math.ceil(steps / STRIDE)
     means, squares = torch.zeros_like(scales), torch.zeros_like(scales)
     for step in range(steps):
         if step % STRIDE == 0:
