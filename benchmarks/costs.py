@@ -21,10 +21,10 @@ from benchmarks.applied import data_of
 from benchmarks.run_pyro import model_of
 from torch_bdl import BirthDeathLangevin
 from torch_bdl.report.journal import Journal
+from torch_bdl.run import loop
 from torch_bdl.run.run import Run
 from torch_bdl.run.stored import file as checkpoint
-from torch_bdl.sampler import loop
-from torch_bdl.target.model import ModelTarget
+from torch_bdl.target.model.target import ModelTarget
 
 PROCESSES = multiprocessing.get_context("spawn")
 KILLED_DRAWS = 100_000  # so many that the last kill still finds the run going

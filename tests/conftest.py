@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from torch_bdl.sampler.warmup.numbers import WARMUP
+from torch_bdl.warmup.numbers import WARMUP
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -9,6 +9,7 @@ import torch
 from pyro.infer import MCMC
 
 from torch_bdl import BirthDeathLangevin, SamplingWarning
+from torch_bdl.run.loop import begun
 from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.target import BoundModel, FunctionTarget, ModelTarget, TargetOptions
 
@@ -44,9 +45,7 @@ def network_target(model, *args, **kwargs):
 
 
 def context_of(model, seed, particles=256):
-    context = Context(model_target(model), Settings(particles))
-    context.begin(seed, 0, 500, 500)
-    return context
+    return begun(Context.of(model_target(model), Settings(particles)), seed, 0, 500, 500)
 
 
 def share_tolerance(share, draws):

@@ -7,7 +7,7 @@ from torch_bdl import BayesianNetwork, BirthDeathLangevin
 from torch_bdl.engines import choose_engine
 from torch_bdl.network.chains.engine import NetworkChains
 from torch_bdl.pyro_kernel import options_of
-from torch_bdl.sampler.engine import ModeSearch
+from torch_bdl.warmup.engines import ModeSearch
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,10 @@
 import pytest
 import torch
 
-from torch_bdl.core.symmetry import Relabelling
 from torch_bdl.fit import same_module
 from torch_bdl.fit.judge import is_clear
-from torch_bdl.sampler.warmup.frames.symmetries import moves_basin
+from torch_bdl.symmetry.cell import Relabelling
+from torch_bdl.symmetry.detect.permutations import moves_basin
 
 pytestmark = pytest.mark.filterwarnings("error:.*degrees of freedom")
 

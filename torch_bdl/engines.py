@@ -5,8 +5,9 @@ from torch_bdl.network.chains.engine import NetworkChains
 from torch_bdl.network.chains.plan import DEFAULT_PLAN, ChainPlan
 from torch_bdl.network.target import CHAINS, NetworkTarget
 from torch_bdl.run.options import NETWORK_DYNAMICS, Options
-from torch_bdl.sampler.engine import Classic, Engine, ModeSearch
+from torch_bdl.sampler.engine import Engine
 from torch_bdl.target import Target
+from torch_bdl.warmup.engines import Classic, ModeSearch
 
 
 def choose_engine(target: Target, options: Options, plan: ChainPlan = DEFAULT_PLAN) -> Engine:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_bdl.core.changes import ignoring_warnings
 from torch_bdl.core.threads import entry_point
 from torch_bdl.network.loaders import is_dataset
-from torch_bdl.target.pointwise import log_likelihoods, observed_sites
+from torch_bdl.target.model.pointwise import log_likelihoods, observed_sites
 from torch_bdl.target.state import private_rng
 
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
+from torch_bdl.core.values import joined
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network.labels import confidences
 from torch_bdl.report.tables import component_names, element_name, most_distinct
-from torch_bdl.sampler.values import joined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,10 +15,10 @@ from torch_bdl import BirthDeathLangevin, SamplingWarning
 from torch_bdl.report.checks import Facts, collapsed, find_warnings
 from torch_bdl.report.estimates import Estimates
 from torch_bdl.report.evidence import Bridge, ImportanceWeights
-from torch_bdl.sampler.loop import Tally
+from torch_bdl.sampler.progress import Tally
 from torch_bdl.sampler.stage import Findings
 from torch_bdl.sampler.sweep import Tuning
-from torch_bdl.sampler.warmup.proposers.hops import LEFT_OUT
+from torch_bdl.warmup.proposers.hops import LEFT_OUT
 
 
 def warnings_of(*args, **options):

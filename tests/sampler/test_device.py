@@ -27,7 +27,7 @@ class Quadratic:
 
 
 def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth=0.5, extras=False):
-    context = Context(target, Settings(600))
+    context = Context.of(target, Settings(600))
     with FakeTensorMode():
         ensemble = Ensemble.at(torch.zeros(600, 3, device="cuda"), target)
         ones = torch.ones(gaussians or 600, 3, device="cuda")
@@ -39,7 +39,7 @@ def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth
         if extras:
             marginals = (Marginal(ones.sum(0).long(), ones.new_ones(32, 3), ones.new_ones(32, 3)),)
             tuning = replace(tuning, isokinetic=True, marginals=marginals)
-        return sweep(ensemble, tuning, context)[0]
+        return sweep(ensemble, tuning, context.space, context.generator)[0].particles
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks import large
 from tests.running import SIGMAS, model_target, sample, share_tolerance
-from torch_bdl.sampler.warmup import effort
+from torch_bdl.warmup import effort
 
 DIM = 1025
 

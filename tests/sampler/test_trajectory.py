@@ -26,22 +26,22 @@ def always_compile(monkeypatch):
     monkeypatch.setattr(trajectory, "MIN_SIZE", 0)
 
 
-def context_for(potential, dim, dtype=torch.float64):
+def space_for(potential, dim, dtype=torch.float64):
     def model():
         flat = dist.Normal(torch.zeros(dim, dtype=dtype), 1.0).to_event(1).mask(False)
         pyro.factor("target", -potential(pyro.sample("x", flat)))
 
     with validation(False):  # as under MCMC
-        return context_of(model, 0)
+        return context_of(model, 0).space
 
 
 @cache
 def chain(dim):
-    return context_for(lambda x: (x.square() / 2 + x.diff(append=x[:1]).tanh()).sum(), dim)
+    return space_for(lambda x: (x.square() / 2 + x.diff(append=x[:1]).tanh()).sum(), dim)
 
 
-def in_torch(context, start, momentum, metric, epsilon):
-    path = leapfrog(start, context.potential, momentum, metric, epsilon, None)
+def in_torch(space, start, momentum, metric, epsilon):
+    path = leapfrog(start, space.potential, momentum, metric, epsilon, None)
     end = next(islice(path, STEPS - 1, None)).ensemble
     momentum.kick(metric.whiten(end.gradients), epsilon / 2)
     return end
@@ -66,24 +66,24 @@ def metric_of(kind, particles, dim, count):
     st.sampled_from([1, 3]),
 )
 def test_machine_code_follows_torchs_trajectory(law, kind, particles, dim, gaussians):
-    context, metric = chain(dim), metric_of(kind, particles, dim, gaussians)
+    space, metric = chain(dim), metric_of(kind, particles, dim, gaussians)
     positions, noise = torch.randn(2, particles, dim).double()
-    start, epsilon = context.at(positions), 0.3 * torch.rand(particles, 1).double()
-    ours, theirs, before = law(noise), law(noise), context.gradients
-    end = compiled_trajectory(context, start, ours, metric, epsilon, STEPS)
-    assert context.gradients - before == STEPS * particles
-    torch.testing.assert_close(end, in_torch(context, start, theirs, metric, epsilon))
+    start, epsilon = space.at(positions), 0.3 * torch.rand(particles, 1).double()
+    ours, theirs, before = law(noise), law(noise), space.budget.gradients
+    end = compiled_trajectory(space, start, ours, metric, epsilon, STEPS)
+    assert space.budget.gradients - before == STEPS * particles
+    torch.testing.assert_close(end, in_torch(space, start, theirs, metric, epsilon))
     torch.testing.assert_close((ours.values, ours.work()), (theirs.values, theirs.work()))
 
 
 def from_one(potential):
     """Return the ends in machine code and in torch, of particles that head from 1 to below 0."""
-    context = context_for(lambda x: (x.square().tanh() + x.exp() / 9 + potential(x)).sum(), 2)
-    assert context.target.machine_code.routine is not None
-    start, metric = context.at(torch.ones(20, 2).double()), DiagonalMetric(torch.ones(()).double())
+    space = space_for(lambda x: (x.square().tanh() + x.exp() / 9 + potential(x)).sum(), 2)
+    assert space.target.machine_code.routine is not None
+    start, metric = space.at(torch.ones(20, 2).double()), DiagonalMetric(torch.ones(()).double())
     noise, epsilon = -4 * torch.rand(20, 2).double(), torch.full((20, 1), 0.1).double()
-    ours = compiled_trajectory(context, start, Newtonian(noise), metric, epsilon, STEPS)
-    return ours, in_torch(context, start, Newtonian(noise), metric, epsilon)
+    ours = compiled_trajectory(space, start, Newtonian(noise), metric, epsilon, STEPS)
+    return ours, in_torch(space, start, Newtonian(noise), metric, epsilon)
 
 
 def test_a_point_of_no_density_is_refused():
@@ -101,10 +101,10 @@ def test_a_gradient_that_needs_the_nan_safe_pass_is_left_to_torch():
 @pytest.mark.parametrize("isokinetic", [False, True])
 def test_the_compiled_move_keeps_the_target(generator, monkeypatch, isokinetic):
     target, ran = Overlapping(), []
-    context = context_for(lambda x: target(x[None])[0][0], 2, torch.float32)
-    context.generator, run = generator, trajectory.run_jobs
+    space = space_for(lambda x: target(x[None])[0][0], 2, torch.float32)
+    run = trajectory.run_jobs
     monkeypatch.setattr(trajectory, "run_jobs", lambda *args: ran.append(run(*args)))
     move = "kinetic", None, torch.tensor([0.9, 0.6]), 3, poor_fit()
     tuning = Tuning(*move, retry=True, isokinetic=isokinetic)
-    assert keeps_law(target, lambda e: local_move(e, tuning, context)[0], generator)
+    assert keeps_law(target, lambda e: local_move(e, tuning, space, generator)[0], generator)
     assert len(ran) >= 3

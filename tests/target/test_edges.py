@@ -44,7 +44,7 @@ def test_tiny_shares_are_accurate(free):
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_probe_of_a_stored_run_still_matches(name, monkeypatch):
     now = model_target(lambda: pyro.sample("x", PRIORS[name]())).probe()
-    monkeypatch.setattr("torch_bdl.target.survey.may_pile_up", lambda fn: False)
+    monkeypatch.setattr("torch_bdl.target.model.survey.may_pile_up", lambda fn: False)
     before = model_target(lambda: pyro.sample("x", PRIORS[name]())).probe()
     torch.testing.assert_close(now, before, rtol=1e-6, atol=0)
 
@@ -54,7 +54,7 @@ def test_a_run_that_was_stored_with_rounded_tails_resumes(monkeypatch, tmp_path)
         pyro.sample("x", PRIORS["beta"]())
 
     with monkeypatch.context() as patch:
-        patch.setattr("torch_bdl.target.survey.may_pile_up", lambda fn: False)
+        patch.setattr("torch_bdl.target.model.survey.may_pile_up", lambda fn: False)
         first = sample(model, 256, 60, checkpoint=tmp_path / "run.pt")[1]["x"]
     assert torch.equal(sample(model, 512, 60, checkpoint=tmp_path / "run.pt")[1]["x"][:256], first)
 

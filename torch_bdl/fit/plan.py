@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch_bdl.network.data import BATCH_SIZE
 from torch_bdl.network.task import Task
-from torch_bdl.sampler.stage import SECOND, STEP_COST
+from torch_bdl.sampler.budget import SECOND, STEP_COST
 
 CHAINS, FEWEST_CHAINS = 8, 3
 # The fixed cost of a step, however small the network.

@@ -44,4 +44,5 @@ class Counts(NamedTuple):
     turnover: Turnover | None = None
     redrawn: Tensor | None = None  # the births in `redraw_move`, for each marginal
     noise: float = 0.0  # the rounding error in V that warm-up found and could not remove
+    spiked: bool = False  # whether warm-up left out a spike of seemingly unbounded density
     held_out: float | None = None  # the negative log likelihood of a held-out row, on average

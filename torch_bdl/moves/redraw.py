@@ -4,8 +4,6 @@ One such jump can cross what takes the local move many steps: the long tail of a
 near zero, or the barrier between the modes of a few coordinates that are independent of the rest.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -35,26 +33,3 @@ def redraw_move(
     if region is not None:
         born &= region(offspring.positions)
     return ensemble.replaced(born, offspring), born.sum()
-
-
-def across_copies(
-    ensemble: Ensemble,
-    potential: Potential,
-    move: Callable[[Ensemble], tuple[Ensemble, Tensor]],
-    shuffle: Callable[[Tensor], Tensor],
-    fold: Callable[[Tensor], Tensor],
-    cell: Region,
-) -> tuple[Ensemble, Tensor]:
-    """Relabel at random, make a move that preserves the whole posterior, and relabel into the cell.
-
-    The cell is the region of one labelling (see `core/symmetry.py`). Each of the three steps
-    preserves the target, so no move is rejected for leaving the cell. A particle can then leave a
-    narrow corner of the cell, and an unused mixture component can move past the others.
-    """
-    start = Ensemble.at(shuffle(ensemble.positions), potential)
-    moved, births = move(start)
-    end = Ensemble.at(fold(moved.positions), potential)
-    # Relabelling adds rounding error, so keep the original particle wherever the move was rejected.
-    born = (moved.positions != start.positions).any(1) & cell(end.positions)
-    born &= (start.potentials + end.potentials).isfinite()
-    return ensemble.replaced(born, end), births

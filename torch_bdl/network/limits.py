@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_bdl.network.inputs import Inputs
 from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.machine import memory_of
-from torch_bdl.sampler.stage import SECOND
+from torch_bdl.sampler.budget import SECOND
 
 DAY = 86_400 * SECOND
 # A result needs twice its size in memory: it is built in pieces, which are then concatenated.

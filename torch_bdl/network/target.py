@@ -20,7 +20,7 @@ from torch_bdl.network.limits import check_draws_fit, warn_of_days
 from torch_bdl.network.prior import NOISE_SITE, Prior
 from torch_bdl.network.starts import RandomStarts
 from torch_bdl.network.task import Task
-from torch_bdl.sampler.stage import SECOND, STEP_COST
+from torch_bdl.sampler.budget import SECOND, STEP_COST
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.fingerprint import EXTENSION, digest
 from torch_bdl.target.inputs import TargetOptions

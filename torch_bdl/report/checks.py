@@ -10,7 +10,7 @@ from torch_bdl.moves.clock import IMBALANCE_WARNING, ISOLATION_WARNING
 from torch_bdl.report.estimates import Estimates, estimate
 from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.ledger import Ledger
-from torch_bdl.sampler.loop import Tally
+from torch_bdl.sampler.progress import Tally
 from torch_bdl.sampler.stage import Findings
 from torch_bdl.sampler.sweep import Tuning
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_bdl.sampler.loop import Tally
+from torch_bdl.sampler.progress import Tally
 
 # Histograms cost far more than scalars, so they are written once in HISTOGRAM_EVERY sweeps. A site
 # with more than SEPARATE_ELEMENTS elements gets one histogram for all of them.

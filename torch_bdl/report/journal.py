@@ -11,7 +11,7 @@ from torch_bdl.moves.outcome import Counts
 from torch_bdl.report.checks import MAX_IMPRECISION
 from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.ledger import Curve, Ledger, entered
-from torch_bdl.sampler.loop import Tally
+from torch_bdl.sampler.progress import Tally
 
 
 class Noted(NamedTuple):

@@ -1,15 +1,13 @@
 """Make the report of a run from its journal."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
-from torch_bdl.core.frame import Frame
-from torch_bdl.core.symmetry import Cell
+from torch_bdl.core.values import by_site
 from torch_bdl.report.checks import MAX_UNSEEN, Facts, find_warnings, remarks, stuck_particles
 from torch_bdl.report.estimates import Estimates, estimate
 from torch_bdl.report.journal import Journal
@@ -17,9 +15,10 @@ from torch_bdl.report.ledger import Ledger
 from torch_bdl.report.report import Mode, Report, Solution
 from torch_bdl.report.solutions import Listing
 from torch_bdl.report.tables import entry_name
-from torch_bdl.sampler.loop import Progress
+from torch_bdl.sampler.frame import Frame
+from torch_bdl.sampler.progress import Progress
 from torch_bdl.sampler.sweep import Sampling, Tuning
-from torch_bdl.sampler.values import by_site
+from torch_bdl.symmetry.base import Symmetry
 
 EXACT_DYNAMICS = (None, "kinetic", "mala")
 
@@ -28,17 +27,13 @@ def write_report(
     journal: Journal,
     progress: Progress,
     draws: int,
-    shapes: Mapping[str, torch.Size],
+    symmetry: Symmetry,
     normalised: bool,
     runaway: list[str],
-    dtype: torch.dtype,
     at_edges: float = 0.0,
 ) -> Report:
-    """Build the report of a run that has returned `draws` draws of sites with these shapes.
-
-    `at_edges` is as in `Facts`.
-    """
-    total, stage, cell = progress.total, progress.stage, progress.frame.cell
+    """Build the report of a run that has returned `draws` draws. See `Facts` for the rest."""
+    total, stage, shapes = progress.total, progress.stage, symmetry.base.shapes
     report = Report(
         births=total.births + total.redrawn,
         deaths=total.births + total.redrawn,
@@ -51,12 +46,12 @@ def write_report(
     if journal.ledger is None or not isinstance(stage, Sampling):
         return report
 
-    values, rotation = sum(shape.numel() for shape in shapes.values()), progress.frame.rotation
+    values = sum(shape.numel() for shape in shapes.values())
     ranking, listed = journal.ranking().tolist(), journal.ledger.ranking().tolist()
-    symmetric, near = journal.canonical is not None, cell is not None and not cell.exact
+    symmetric, near = journal.canonical is not None, symmetry.approximate
 
     def sites(features: Tensor) -> dict[str, Tensor]:
-        return by_site(features[:values].to(dtype), shapes)
+        return by_site(features[:values].to(symmetry.base.dtype), shapes)
 
     def mixing(estimates: Estimates) -> tuple[dict[str, Tensor], ...]:
         ess = draws / estimates.time
@@ -74,10 +69,10 @@ def write_report(
     drawn = estimate(journal.ledger) if symmetric else estimates
     ess, r_hat, mcse = mixing(drawn)
     solutions = [
-        Solution(weight, error, cell.copies if cell else 1, sites(mean), sites(sd))
+        Solution(weight, error, symmetry.copies, sites(mean), sites(sd))
         for weight, error, mean, sd in _mode_summaries(ledger, estimates, draws)
     ]
-    evidence = _evidence(journal, cell) if normalised else None
+    evidence = _evidence(journal, symmetry) if normalised else None
     # Check the clock move over the whole run, because Algorithm 1 may do all its sweeps in warm-up.
     tally = total if stage.tuning.birth_death == "clock" else journal.tally
     facts = Facts(
@@ -100,10 +95,11 @@ def write_report(
         stuck_particles(ledger),
     )
     found = _counted(len(solutions), "mode")
-    if cell is not None:
-        found = f"{_counted(len(solutions), 'solution')} × {_counted(cell.copies, 'relabelling')}"
-    components = cell.components if cell else [rotation.components] if rotation else []
-    factors, warnings = cell.factors if cell else (), find_warnings(facts)
+    if symmetry.copies > 1:
+        found = (
+            f"{_counted(len(solutions), 'solution')} × {_counted(symmetry.copies, 'relabelling')}"
+        )
+    warnings = find_warnings(facts)
     if near:  # Each copy's weight is estimated from the draws, so the labels must mix too.
         summaries = _mode_summaries(journal.ledger, drawn, draws)
         modes = [Mode(weight, error, sites(mean)) for weight, error, mean, _ in summaries]
@@ -111,13 +107,13 @@ def write_report(
         of_labels = facts._replace(estimates=drawn, name=partial(name, relabelled=False))
         warnings = warnings or find_warnings(of_labels)
     else:
-        listing = Listing(cell, len(solutions))
-        modes, curve = listing.modes(solutions, shapes), _weight_curve(ledger, listing.copies)
+        listing = Listing(symmetry, len(solutions))
+        modes, curve = listing.modes(solutions), _weight_curve(ledger, listing.copies)
     return replace(
         report,
         modes=modes,
         solutions=solutions,
-        symmetries=[each.description for each in (*factors, rotation) if each is not None],
+        symmetries=symmetry.descriptions,
         ess=ess,
         r_hat=r_hat,
         mcse=mcse,
@@ -134,7 +130,7 @@ def write_report(
         + (f"{found}." if stage.findings.partition else "modes were not told apart."),
         _weights=curve,
         _relabelled=mixing(estimates) if symmetric else (),
-        _components=[table.tolist() for table in components if table.numel()],
+        _components=[table.tolist() for table in symmetry.components if table.numel()],
         _unequal_copies=near,
         _lower_bound=stage.findings.unseen > MAX_UNSEEN,
     )
@@ -167,11 +163,11 @@ def _moments(ledger: Ledger, mode: int, weight: float) -> tuple[Tensor, Tensor]:
     return mean, (ledger.mode_squares[mode] / count - mean.square()).clamp(min=0).sqrt()
 
 
-def _evidence(journal: Journal, cell: Cell | None) -> tuple[float, float] | None:
+def _evidence(journal: Journal, symmetry: Symmetry) -> tuple[float, float] | None:
     """Return log Z and its error. Importance sampling is first, as it can see missed mass."""
     for source in (journal.importance, journal.bridge):
         if source is not None and (found := source.log_evidence()):
-            return found[0] + math.log(cell.copies if cell and cell.exact else 1), found[1]
+            return found[0] + math.log(1 if symmetry.approximate else symmetry.copies), found[1]
     return None
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_bdl.core.metric import DiagonalMetric
 from torch_bdl.moves.kinetic import kinetic_move, mode_kinetic_move
-from torch_bdl.sampler.stage import Problem
+from torch_bdl.problem import Problem
 from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.target import Target
 

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torch_bdl.core.changes import exclusive
 from torch_bdl.core.team import Team
+from torch_bdl.problem import Problem
 from torch_bdl.report.hooks import TensorBoardHook
+from torch_bdl.run import loop
 from torch_bdl.run.caller import Caller
 from torch_bdl.run.identity import same_posterior, same_potentials
 from torch_bdl.run.memory import check_memory, estimate
@@ -21,7 +23,6 @@ from torch_bdl.run.run import UNLIKE_RANKS, Run
 from torch_bdl.run.state import State
 from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import read, read_state
-from torch_bdl.sampler import loop
 from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.stage import Context, Settings
 from torch_bdl.target import Target
@@ -83,19 +84,22 @@ def _start_or_resume(
     kept: list[Tensor] | None = None if file is None else []
     if stored is None:
         _check_memory(target, engine, settings, request, keeps_draws=file is not None, warm=False)
-        context = Context(target, settings, team, engine.usual_particles)
-        state = State(context.led(lambda: loop.start(engine, context, seed, budget, given)))
+        context = Context.of(target, settings, team, engine.usual_particles)
+        state = State(
+            context.space.evaluator.led(lambda: loop.start(engine, context, seed, budget, given))
+        )
     else:
         keep_stored_count = options.num_particles is None and given is None
         try:
             settings = _checked_stored_settings(stored, name, target, settings, keep_stored_count)
-            context = Context(target, settings, team, engine.usual_particles)
+            context = Context.of(target, settings, team, engine.usual_particles)
             state = read_state(stored, engine, context)
         except (AttributeError, KeyError, TypeError) as error:
             raise ValueError(f"{name} is damaged, or from a newer torch-bdl. {REMEDY}") from error
         keeps_draws = "draws" in stored
         _check_memory(target, engine, settings, request, keeps_draws, state.progress.warm)
-        _check_particles(stored, state, context, target, name)
+        framed = context.in_frame(state.progress.frame).space.target
+        _check_particles(stored, state, framed, target, name)
         if keeps_draws:
             kept = list(stored["draws"].to(target.device))
         else:
@@ -164,15 +168,14 @@ def _checked_stored_settings(
 
 
 def _check_particles(
-    stored: Mapping[str, Any], state: State, context: Context, base: Target, name: str
+    stored: Mapping[str, Any], state: State, target: Problem, base: Target, name: str
 ) -> None:
     """Raise if V has changed at the stored particles. Skipped for minibatches, where V is noisy."""
     positions, potentials, _ = state.progress.stage.ensemble
-    target = context.target
     if "potentials" in stored:  # Format 1: its warm-up was restarted, so use the stored particles.
-        target, positions = context.base, stored["particles"].to(target.device)
+        target, positions = base, stored["particles"].to(target.device)
         potentials = stored["potentials"].to(target.device)
-    if context.base.stochastic:
+    if base.stochastic:
         return
     compared = ~base.near_edges(target.to_base(positions))
     if compared.any() and not same_potentials(target, positions[compared], potentials[compared]):

@@ -12,15 +12,16 @@ from typing import Any, ParamSpec
 import torch
 from torch.distributions import Transform
 
+from torch_bdl.problem import Base
 from torch_bdl.report.hooks import Sweep
 from torch_bdl.run.memory import check_sampler, sweep_bytes
 from torch_bdl.run.paths import absolute_paths
 from torch_bdl.run.sizes import check_sizes
 from torch_bdl.sampler.engine import Engine
-from torch_bdl.sampler.stage import Base, Settings
-from torch_bdl.sampler.warmup.effort import default_particles
-from torch_bdl.sampler.warmup.numbers import WARMUP
+from torch_bdl.sampler.stage import Settings
 from torch_bdl.target import TargetOptions
+from torch_bdl.warmup.effort import default_particles
+from torch_bdl.warmup.numbers import WARMUP
 
 NETWORK_DYNAMICS = ("mclmc", "sghmc")
 DYNAMICS = ("kinetic", "mala", "ula", "tamed_ula", *NETWORK_DYNAMICS, None)

@@ -6,14 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import cycled
-from torch_bdl.core.gaussians import Partition
-from torch_bdl.core.rotation import turned_at_random
 from torch_bdl.report.checks import (
     SamplingWarning,
     collapsed,
@@ -22,10 +20,11 @@ from torch_bdl.report.checks import (
     often_non_finite,
 )
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
-from torch_bdl.report.journal import Journal, Noted
+from torch_bdl.report.journal import Journal
 from torch_bdl.report.report import Report
-from torch_bdl.report.solutions import Listing
+from torch_bdl.report.solutions import listed_modes, noted_draws
 from torch_bdl.report.write import write_report
+from torch_bdl.run import loop, spacing
 from torch_bdl.run.caller import users_stack_level
 from torch_bdl.run.edges import share_at_edges
 from torch_bdl.run.identity import same_potentials
@@ -33,11 +32,11 @@ from torch_bdl.run.params import ToParams
 from torch_bdl.run.state import DrawBatches, State
 from torch_bdl.run.stored.file import CheckpointFile
 from torch_bdl.run.stored.schema import write, write_state
-from torch_bdl.sampler import loop, spacing
 from torch_bdl.sampler.engine import Engine
+from torch_bdl.sampler.progress import Progress
+from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.sampler.values import by_site, entries_at, in_cell, joined, relabelled, values_at
 from torch_bdl.target import Target
 
 # Pyro wants the index of every divergent draw. The list stops here, so that memory stays flat.
@@ -136,29 +135,26 @@ class Run:
         params = self.to_params(self.positions(self.state.progress, 1))
         return {site: values[0] for site, values in params.items()}
 
-    def positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:
+    def positions(self, progress: Progress, count: int | None = None) -> Tensor:
         """Return `count` particles, or all, in the model's coordinates: shape (count, dim).
 
         With an exact symmetry, each particle is moved to a random symmetric copy. The choice
         depends only on the seed and the sweep number.
         """
-        positions, frame = self._canonical_positions(progress, count), progress.frame
+        positions = self._canonical_positions(progress, count)
         generator = torch.Generator(positions.device)
         generator.manual_seed(progress.seed + progress.sweeps + 1)
-        if frame.rotation is not None:
-            return turned_at_random(positions, frame.rotation.columns, generator)
-        if frame.cell is not None and frame.cell.exact:
-            return relabelled(positions, frame.cell, self.target, generator)
-        return positions
+        return self._space(progress).symmetry.as_draws(positions, generator)
 
-    def _canonical_positions(self, progress: loop.Progress, count: int | None = None) -> Tensor:
+    def _canonical_positions(self, progress: Progress, count: int | None = None) -> Tensor:
         """Like `positions`, but without the move to a random symmetric copy."""
         positions = progress.stage.ensemble.positions
-        return self.context.target_in(progress.frame).to_base(
-            cycled(positions, count or len(positions))
-        )
+        return self._space(progress).target.to_base(cycled(positions, count or len(positions)))
 
-    def particles(self, progress: loop.Progress) -> dict[str, Tensor]:
+    def _space(self, progress: Progress) -> Space:
+        return self.context.in_frame(progress.frame).space
+
+    def particles(self, progress: Progress) -> dict[str, Tensor]:
         """Return `num_particles` constrained particles, even if warm-up has another number."""
         return self.target.constrain(self.positions(progress, self.size))
 
@@ -175,11 +171,13 @@ class Run:
         draws = max(self.drawn, (self.state.draw_batches.count - 1) * self.size + 1)
         settled = not isinstance(progress.stage, Sampling) or progress.stage.findings.settled
         runaway = target.runaway_sites(self.positions(progress), settled)
-        framed, at_edges = cast(Target, self.context.target_in(progress.frame)), 0.0
+        space, at_edges = self._space(progress), 0.0
         if isinstance(progress.stage, Sampling) and often_non_finite(journal.tally):
-            at_edges = share_at_edges(progress.stage, framed, target)
-        facts = target.shapes, target.normalised, runaway, target.dtype, at_edges
-        report, stuck = write_report(journal, progress, draws, *facts), []
+            at_edges = share_at_edges(progress.stage, space.target, target)
+        report = write_report(
+            journal, progress, draws, space.symmetry, target.normalised, runaway, at_edges
+        )
+        stuck: list[str] = []
         messages = target.warnings_at(float(progress.stage.ensemble.potentials.median()))
         if self.state.draw_batches.count and target.judged and not runaway:
             positions, own = self._canonical_positions(progress), progress.stage.ensemble.positions
@@ -197,53 +195,24 @@ class Run:
             log_evidence_error=error,
             warnings=warned,
             notes=notes,
-            backend=framed.backend,
+            backend=space.target.backend,
             seconds=dict(self.seconds),
         )
 
     def relabel(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
         """Move draws {site: (draws, *shape)} to the symmetric copy that the sampler works in."""
         self.target.locate({site: values[:1] for site, values in sites.items()})  # checks shapes
-        frame, shapes = self.state.progress.frame, self.target.shapes
-        if (cell := frame.cell) is None and frame.rotation is None:
-            return sites
-        if cell is None or not cell.exact:
-            positions, framed = self.target.locate(sites), self.context.target_in(frame)
-            if cell is None:
-                images = framed.to_base(framed.from_base(positions))
-            else:
-                images = torch.cat([cell.folded(part)[0] for part in positions.split(self.size)])
-            before, after = self.target.constrain(positions), self.target.constrain(images)
-            # The round trip through the coordinates adds rounding error, so a site that was not
-            # relabelled keeps its original values.
-            same = {site: torch.equal(before[site], after[site]) for site in sites}
-            return {s: values if same[s] else after[s].to(values) for s, values in sites.items()}
-        chunks = joined(sites, shapes).to(self.target.device).split(self.size)
-        moved = by_site(torch.cat([cell.folding(chunk)(chunk) for chunk in chunks]), shapes)
-        return {site: moved[site].to(values) for site, values in sites.items()}
+        return self._space(self.state.progress).symmetry.relabel(sites, self.size)
 
     def assign_modes(self, sites: dict[str, Tensor]) -> Tensor:
         """Return each draw's index into the report's modes. `sites` is {site: (draws, *shape)}."""
-        progress, ranking = self.state.progress, self.state.journal.ranking()
+        progress, space = self.state.progress, self._space(self.state.progress)
         assert isinstance(progress.stage, Sampling)
-        positions = self.context.target_in(progress.frame).locate(self.relabel(sites))
-        whole = progress.stage.findings.partition
-        if whole is None:
-            return torch.zeros(len(positions), dtype=torch.long, device=positions.device)
-        rows, ranks = (whole.modes.unsqueeze(1) == ranking).nonzero().T
-        solutions = Partition(whole.gaussians.take(rows), ranks, whole.count).assign(positions)
-        cell, ledger = progress.frame.cell, self.state.journal.ledger
-        if cell is None or cell.exact:
-            values = joined(sites, self.target.shapes).to(self.target.device)
-            return Listing(cell, len(ranking)).index(solutions, values)
-        assert ledger is not None
-        listing, listed = Listing(cell, whole.count), ledger.ranking()
-        entries = entries_at(self.target.locate(sites), cell, self.target)
-        modes = listing.index(ranking[solutions], entries).unsqueeze(1)
-        # The report does not list a copy that the run never visited. For such a copy, use the
-        # heaviest listed copy of the same solution.
-        scores = 2 * (modes == listed) + (modes // listing.copies == listed // listing.copies)
-        return scores.argmax(1)
+        images, partition = (
+            space.target.locate(self.relabel(sites)),
+            progress.stage.findings.partition,
+        )
+        return listed_modes(sites, images, partition, space.symmetry, self.state.journal)
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -326,36 +295,20 @@ class Run:
             self._record_batch(state, stage, positions) if self.target.judged else state.journal
         )
         progress, count = state.progress, draw_batches.count + 1
-        if (
-            self.engine.thinning_may_grow
-            and count in spacing.REVIEWS
-            and journal.ledger is not None
-        ):
+        may_grow = self.engine.thinning_may_grow and self.context.settings.has_exact_moves
+        if may_grow and count in spacing.REVIEWS and journal.ledger is not None:
             longest = max(
                 longest_time(each) for each in (journal.ledger, journal.canonical) if each
             )
             sweeps = progress.sweeps - journal.warm_sweeps
             progress = spacing.respaced(
-                progress, longest, count, journal.tally.work / max(1, sweeps), self.context
+                progress, longest, count, journal.tally.work / max(1, sweeps), self.context.budget
             )
         self.state = State(progress, journal, DrawBatches(count, None, None, divergent))
 
     def _record_batch(self, state: State, stage: Sampling, positions: Tensor) -> Journal:
         """Return the journal with this batch of draws added."""
-        cell, partition = state.progress.frame.cell, stage.findings.partition
-        count, images = max(1, stage.mode_count), stage.ensemble.positions
-        if cell is not None and not (cell.exact and cell.confines):
-            images = in_cell(images, cell, self.context.target_in(state.progress.frame))
-        modes = torch.zeros_like(stage.ensemble.potentials, dtype=torch.long)
-        modes = modes if partition is None or count == 1 else partition.assign(images)
-        draws, canonical = Noted(values_at(positions, self.target), modes, count), None
-        if cell is not None or state.progress.frame.rotation is not None:
-            images = self.context.target_in(state.progress.frame).to_base(images)
-            canonical = draws._replace(values=values_at(images, self.target))
-        if cell is not None and not cell.exact:  # Each copy is then a mode with its own weight.
-            listing = Listing(cell, count)
-            modes = listing.index(modes, entries_at(positions, cell, self.target))
-            draws = Noted(draws.values, modes, count * listing.copies)
+        draws, canonical = noted_draws(stage, positions, self._space(state.progress).symmetry)
         outputs = self.target.predictions(positions)
         journal = state.journal.after_batch(
             state.progress.sweeps, stage.ensemble.potentials, draws, canonical, outputs
@@ -380,14 +333,12 @@ class Run:
         state = self.state
         before, draw_batches = state.progress, state.draw_batches
         sweep = partial(loop.advance, self.engine, before, self.context)
-        progress, counts, tally = self.context.led(sweep)
-        if (
-            self.context.team.size > 1
-            and progress.warm
-            and not (before.warm or self.target.stochastic)
-        ):
-            alike = same_potentials(self.context.target, *progress.stage.ensemble[:2])
-            if not all(self.context.team.gather(alike)):
+        evaluator = self.context.space.evaluator
+        progress, counts, tally = evaluator.led(sweep)
+        ends_warm_up = progress.warm and not before.warm
+        if evaluator.team.size > 1 and ends_warm_up and not self.target.stochastic:
+            alike = same_potentials(self._space(progress).target, *progress.stage.ensemble[:2])
+            if not all(evaluator.team.gather(alike)):
                 raise ValueError(UNLIKE_RANKS)
         journal = state.journal.after_sweep(progress.sweeps, before.warm, counts, tally)
         if draw_batches.owed is not None:

@@ -5,8 +5,9 @@ import sys
 
 import torch
 
+from torch_bdl.problem import Base
 from torch_bdl.sampler.engine import Engine
-from torch_bdl.sampler.stage import Base, Settings
+from torch_bdl.sampler.stage import Settings
 
 
 def check_sizes(settings: Settings, target: Base, engine: Engine) -> None:

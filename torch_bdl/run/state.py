@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_bdl.core.records import Record
 from torch_bdl.report.journal import Journal
-from torch_bdl.sampler.loop import Progress
+from torch_bdl.sampler.progress import Progress
 
 
 @dataclass(frozen=True)

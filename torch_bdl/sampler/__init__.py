@@ -1,6 +1,7 @@
-"""Internal. The sampler's main loop, one sweep, and warm-up.
+"""Internal. One sweep of the sampler, and what it works on.
 
-Start at `loop.py`, then read `engine.py`, `stage.py` and `sweep.py`. Warm-up is in `warmup/`.
+Start at `space.py` and `stage.py`, then read `sweep.py` and `engine.py`. The loop over sweeps is
+`run/loop.py`.
 
 Terms:
 
@@ -19,9 +20,5 @@ Terms:
 - work: computing cost, counted in scalar operations. It is never timed, so a seed fixes the run.
 - frame: the coordinates and dtype that the moves use. `base` is the model without any frame.
 - form: the way the target computes V, such as compiled, NaN-safe or in a loop over rows.
-- relabelling: a permutation or sign flip of a model's components. A symmetry is a group of
-  relabellings that leave V unchanged. Under a near symmetry they change V a little.
-- copy, cell: a symmetry divides the space into equivalent copies. The cell is the copy that is
-  sampled. A point's image is its relabelling that lies in the cell.
 - wall: a bound of the support, at which trajectories reflect.
 """

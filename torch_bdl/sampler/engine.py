@@ -1,16 +1,14 @@
-"""`Engine`, the algorithm of a run, and the two that suit any model.
+"""`Engine`, the algorithm of a run.
 
-An engine is chosen once for a run, and holds none of its state. A network's are in
-`network/chains/`.
+An engine is chosen once for a run, and holds none of its state. The engines are in
+`warmup/engines.py` and `network/chains/`.
 """
 
 from abc import ABC, abstractmethod
 
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.outcome import Counts
-from torch_bdl.sampler.classic import Iterate
 from torch_bdl.sampler.stage import Context, Stage
-from torch_bdl.sampler.warmup.search import Search
 
 
 class Engine(ABC):
@@ -37,22 +35,3 @@ class Engine(ABC):
     def finish(self, stage: Stage, context: Context) -> Stage:
         """End warm-up at once, and return `Sampling`."""
         return stage.finish(context)
-
-
-class ModeSearch(Engine):
-    """The default: search for the modes, tune the moves to them, and weigh them by birth-death."""
-
-    fits_modes = True
-
-    def first_stage(self, given: Ensemble | None, context: Context) -> Stage:
-        return Search.begin(given, context)
-
-
-class Classic(Engine):
-    """Algorithm 1 of the paper, which tunes nothing."""
-
-    def __init__(self, usual_particles: int | None) -> None:
-        self.usual_particles = usual_particles
-
-    def first_stage(self, given: Ensemble | None, context: Context) -> Stage:
-        return Iterate.begin(given or context.drawn(context.settings.particles), context)

@@ -6,11 +6,12 @@ resumed run repeats the sweeps since the stage began, and arrives at the same po
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.core.frame import Frame
+from torch_bdl.core.records import parts
 from torch_bdl.moves.outcome import Counts
+from torch_bdl.sampler.frame import Frame
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Sampling
 
@@ -20,6 +21,7 @@ class Swept(NamedTuple):
 
     phase: str
     ensemble: Ensemble
+    frame: Frame
     counts: Counts
     modes: int = 0
     checked: Ensemble | None = None  # the points at which to look for rounding errors in V
@@ -36,14 +38,16 @@ class LongStage(Stage):
         raise NotImplementedError
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        begun = Paused(self.ensemble, self, context.epoch, context.frame, context.spent)
+        begun = Paused(
+            self.ensemble, self, context.budget.epoch, context.budget.spent, frame=self.frame
+        )
         return begun.advance(context)
 
     def finish(self, context: Context) -> Stage:
-        context.go_to(context.epoch + 1)  # The generator then finds no sweeps left, and ends.
+        context.go_to(context.budget.epoch + 1)  # The generator finds no sweeps left, and ends.
         stage: Stage = self
         while not isinstance(stage, Sampling):
-            stage = stage.advance(context)[0]
+            stage = stage.advance(context.in_frame(stage.frame))[0]
         return stage
 
 
@@ -52,9 +56,8 @@ class Paused(LongStage):
     """A `LongStage` between two of its sweeps."""
 
     stage: LongStage
-    # The context's values when that stage began.
+    # The budget's values when that stage began.
     epoch: int
-    frame: Frame
     spent: float
     # The fields of the last `Swept`.
     last_phase: str = ""
@@ -70,29 +73,39 @@ class Paused(LongStage):
         return self.modes
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        (owner, sweeps), context.paused = context.paused, (None, None)
         try:
-            sweeps = sweeps if owner is self else self._replay(context)
-            phase, ensemble, counts, modes, checked = next(sweeps)
+            # The generator is no field: it goes on from here only once, and cannot be stored.
+            sweeps = vars(self).pop("_sweeps", None) or self._replay(context)
+            swept = next(sweeps)
         except StopIteration as end:
             following: Stage = end.value
             if isinstance(following, Sampling):
                 return following, Counts()
-            return following.advance(context)
-        paused = replace(self, ensemble=ensemble, last_phase=phase, modes=modes, checked=checked)
-        context.paused = paused, sweeps
-        return paused, counts
+            return following.advance(context.in_frame(following.frame))
+        paused = replace(
+            self,
+            ensemble=swept.ensemble,
+            frame=swept.frame,
+            last_phase=swept.phase,
+            modes=swept.modes,
+            checked=swept.checked,
+        )
+        vars(paused)["_sweeps"] = sweeps
+        return paused, swept.counts
+
+    def __getstate__(self) -> dict[str, Any]:
+        return parts(self)
 
     def _replay(self, context: Context) -> Sweeps[Stage]:
         """Return a new generator, after replaying the stage's sweeps before the present one."""
-        now, gradients = context.epoch, context.gradients
-        context.enter(self.frame)
-        context.spent, sweeps = self.spent, self.stage.sweeps(context)
+        budget = context.budget
+        now, gradients = budget.epoch, budget.gradients
+        budget.spent, sweeps = self.spent, self.stage.sweeps(context.in_frame(self.stage.frame))
         try:
             for epoch in range(self.epoch, now):
                 context.go_to(epoch)
                 next(sweeps)
         finally:
             context.go_to(now)
-            context.gradients = gradients
+            budget.gradients = gradients
         return sweeps

@@ -9,21 +9,24 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Region
 from torch_bdl.core.gaussians import Gaussians
-from torch_bdl.core.labels import LabelTable
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.metric import DiagonalMetric, Metric
 from torch_bdl.core.records import Record
-from torch_bdl.moves.birth_death import birth_death_move
 from torch_bdl.moves.clock import clock_move
 from torch_bdl.moves.isokinetic import Isokinetic
 from torch_bdl.moves.kinetic import Newtonian, kinetic_move, mode_kinetic_move
 from torch_bdl.moves.offspring import ModeKernels, OffspringLaw, PartByPart, PlainKernels
 from torch_bdl.moves.outcome import Counts, Outcome, Turnover
-from torch_bdl.moves.redraw import across_copies, redraw_move
-from torch_bdl.moves.relabel import LabelledPotential, labelled_birth_death_move, swap_move
+from torch_bdl.moves.redraw import redraw_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
+from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context, Findings, Stage
 from torch_bdl.sampler.trajectory import compiled_trajectory
+from torch_bdl.symmetry.base import Images
+from torch_bdl.symmetry.labels import LabelTable
+from torch_bdl.symmetry.moves import (
+    LabelledPotential,
+)
 
 UNADJUSTED = ("ula", "tamed_ula")
 
@@ -68,75 +71,49 @@ class Sampling(Stage):
         return 0 if self.findings.partition is None else self.findings.partition.count
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
-        if context.near_cell:
-            ensemble, counts, _ = near_symmetry_sweep(self.ensemble, self.tuning, context)
-        else:
-            ensemble, counts = sweep(self.ensemble, self.tuning, context)
-        return replace(self, ensemble=ensemble), counts
+        space, epoch = context.space, context.budget.epoch
+        images, counts = sweep(self.ensemble, self.tuning, space, context.generator, epoch)
+        return replace(self, ensemble=images.particles), counts
 
 
-def sweep(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Counts]:
-    outcome = turnover = None
+def sweep(
+    ensemble: Ensemble, tuning: Tuning, space: Space, generator: torch.Generator, epoch: int = 0
+) -> tuple[Images, Counts]:
+    """Make each move once. The sweep's number, `epoch`, decides which parts are redrawn."""
+    symmetry, outcome, turnover, redrawn = space.symmetry, None, None, None
+    if tuning.marginals and symmetry.redraws_first:
+        ensemble, redrawn = _redraw(ensemble, tuning, space, generator, epoch)
+    images = symmetry.images(ensemble, space.potential, generator)
     if tuning.dynamics is not None:
-        ensemble, outcome = local_move(ensemble, tuning, context)
+        ensemble, outcome = local_move(images.ensemble, tuning, space, generator, own=images.own)
+        images = replace(images, ensemble=ensemble)
     if tuning.birth_death is not None:
-        ensemble, turnover = _birth_death(ensemble, tuning, context)
+        images, turnover = _birth_death(images, tuning, space, generator)
         for _ in range(1, tuning.generations):
-            ensemble, later = _birth_death(ensemble, tuning, context)
+            images, later = _birth_death(images, tuning, space, generator)
             turnover = turnover.then(later)
-    if not tuning.marginals:
-        return ensemble, Counts(outcome, turnover)
-    ensemble, redrawn = _redraw(ensemble, tuning, context)
-    return ensemble, Counts(outcome, turnover, redrawn=redrawn)
-
-
-def near_symmetry_sweep(
-    ensemble: Ensemble, tuning: Tuning, context: Context
-) -> tuple[Ensemble, Counts, tuple[Ensemble, Tensor]]:
-    """Do a sweep under a near symmetry: swap labels, then move each particle's image.
-
-    The moves act on the images because the Gaussians are fitted in the cell only.
-
-    Returns:
-        The particles, the counts, and the images with their labels.
-    """
-    cell, redrawn = context.near_cell, None
-    assert cell is not None
-    if tuning.marginals:
-        ensemble, redrawn = _redraw(ensemble, tuning, context)
-    for factor in cell.factors:
-        for _ in range(len(factor)):
-            ensemble = swap_move(ensemble, context.potential, cell, factor, context.generator)
-    positions, labels = cell.folded(ensemble.positions)
-    potential = LabelledPotential(context.potential, cell, labels)
-    images, outcome = local_move(
-        potential.folded(positions, ensemble), tuning, context, None, potential
-    )
-    law_of, turnover = partial(_offspring_law, tuning=tuning, context=context), None
-    for _ in range(tuning.generations):
-        images, labels, later = labelled_birth_death_move(
-            images, potential, law_of, tuning.label_tables, context.inside, context.generator
-        )
-        potential = replace(potential, labels=labels)
-        turnover = later if turnover is None else turnover.then(later)
-    return potential.unfolded(images), Counts(outcome, turnover, redrawn), (images, labels)
+    if tuning.marginals and not symmetry.redraws_first:
+        ensemble, redrawn = _redraw(images.ensemble, tuning, space, generator, epoch)
+        images = replace(images, ensemble=ensemble)
+    return images, Counts(outcome, turnover, redrawn)
 
 
 def local_move(
     ensemble: Ensemble,
     tuning: Tuning,
-    context: Context,
+    space: Space,
+    generator: torch.Generator,
     labels: Tensor | None = None,
-    labelled: LabelledPotential | None = None,
+    own: LabelledPotential | None = None,
 ) -> tuple[Ensemble, Outcome]:
     """Move each particle by itself.
 
     Args:
         labels: the Gaussian that each particle uses, (particles,). If None, it is drawn at random.
-        labelled: the potential, if the particles are images in the cell of a near symmetry.
+        own: each particle's potential, if they differ.
     """
     if tuning.dynamics in UNADJUSTED:
-        return _unadjusted(ensemble, tuning, context)
+        return _unadjusted(ensemble, tuning, space, generator)
 
     gaussians = tuning.gaussians
     step_sizes = tuning.step_sizes
@@ -144,14 +121,14 @@ def local_move(
         "law": Isokinetic if tuning.isokinetic else Newtonian,
         "jitter": tuning.dynamics != "mala",
         "retry": tuning.retry,
-        "region": _confining_region(context),
-        "potential_of": labelled and labelled.take,
+        "region": _confining_region(space),
+        "potential_of": own and own.take,
     }
-    potential = labelled or context.potential
-    if labelled is None and context.boundaries is None and context.team.size == 1:
-        options["compiled"] = partial(compiled_trajectory, context)
+    potential = own or space.potential
+    if own is None and space.boundaries is None and space.evaluator.team.size == 1:
+        options["compiled"] = partial(compiled_trajectory, space)
 
-    common = tuning.leapfrog_steps, context.boundaries, context.generator
+    common = tuning.leapfrog_steps, space.boundaries, generator
     if gaussians is None:
         scales = (
             ensemble.positions.new_ones(ensemble.size, 1)
@@ -166,11 +143,13 @@ def local_move(
     return kinetic_move(ensemble, potential, metric, step_sizes, *common, **options)
 
 
-def _unadjusted(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Outcome]:
+def _unadjusted(
+    ensemble: Ensemble, tuning: Tuning, space: Space, generator: torch.Generator
+) -> tuple[Ensemble, Outcome]:
     tamed = tuning.dynamics == "tamed_ula"
 
     moved, failed = unadjusted_move(
-        ensemble, context.potential, tuning.time_step, tamed, context.boundaries, context.generator
+        ensemble, space.potential, tuning.time_step, tamed, space.boundaries, generator
     )
     if not tamed:
         check_stable(ensemble, moved, failed, tuning.time_step)
@@ -179,53 +158,47 @@ def _unadjusted(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[E
     return moved, Outcome(acceptance, failed, torch.zeros_like(failed), step_size)
 
 
-def _redraw(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Tensor]:
+def _redraw(
+    ensemble: Ensemble, tuning: Tuning, space: Space, generator: torch.Generator, epoch: int
+) -> tuple[Ensemble, Tensor]:
     """Redraw the next parts in turn. Also return the births per part, shape (marginals,)."""
-    walls = None if context.boundaries is None else context.within_walls
+    walls = None if space.boundaries is None else space.within_walls
 
     def move(current: Ensemble) -> tuple[Ensemble, Tensor]:
         births = [current.potentials.new_zeros((), dtype=torch.long)] * len(tuning.marginals)
-        for turn in range(context.epoch * tuning.redrawn, (context.epoch + 1) * tuning.redrawn):
+        for turn in range(epoch * tuning.redrawn, (epoch + 1) * tuning.redrawn):
             part = turn % len(births)
             current, births[part] = redraw_move(
-                current, context.potential, tuning.marginals[part], walls, context.generator
+                current, space.potential, tuning.marginals[part], walls, generator
             )
         return current, torch.stack(births)
 
-    if context.frame.cell is None or context.near_cell:
-        return move(ensemble)
-    copies = context.in_any_copy, context.in_own_copy
-    return across_copies(ensemble, context.potential, move, *copies, context.inside)
+    return space.symmetry.redrawn(ensemble, move, space.potential, space.inside, generator)
 
 
-def _birth_death(ensemble: Ensemble, tuning: Tuning, context: Context) -> tuple[Ensemble, Turnover]:
+def _birth_death(
+    images: Images, tuning: Tuning, space: Space, generator: torch.Generator
+) -> tuple[Images, Turnover]:
     if tuning.birth_death == "clock":
         ensemble, clocks = clock_move(
-            ensemble, tuning.time_step, tuning.bandwidth, context.period, context.generator
+            images.ensemble, tuning.time_step, tuning.bandwidth, space.period, generator
         )
-        return ensemble, Turnover(
-            clocks.events, isolation=clocks.isolation, imbalance=clocks.imbalance
-        )
-    law_of = partial(_offspring_law, tuning=tuning, context=context)
-    return birth_death_move(
-        ensemble,
-        context.potential,
-        law_of,
-        context.boundaries,
-        context.generator,
-        _confining_region(context),
+        turnover = Turnover(clocks.events, isolation=clocks.isolation, imbalance=clocks.imbalance)
+        return Images(ensemble), turnover
+    law_of, region = partial(_offspring_law, tuning=tuning, space=space), _confining_region(space)
+    return images.after_birth_death(
+        space.potential, law_of, tuning.label_tables, space.boundaries, generator, region
     )
 
 
-def _offspring_law(parents: Tensor, tuning: Tuning, context: Context) -> OffspringLaw:
+def _offspring_law(parents: Tensor, tuning: Tuning, space: Space) -> OffspringLaw:
     if tuning.parts:
-        return PartByPart(tuning.parts, context.region)
+        return PartByPart(tuning.parts, space.region)
     if tuning.gaussians is None:
-        return PlainKernels(parents, tuning.bandwidth, context.period)
+        return PlainKernels(parents, tuning.bandwidth, space.period)
     return ModeKernels(parents, tuning.gaussians, tuning.bandwidth)
 
 
-def _confining_region(context: Context) -> Region | None:
+def _confining_region(space: Space) -> Region | None:
     """Return the region if a cell confines the moves. They handle walls by themselves."""
-    cell = context.frame.cell
-    return context.region if cell is not None and cell.confines else None
+    return space.region if space.symmetry.confines else None

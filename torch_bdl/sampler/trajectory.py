@@ -29,7 +29,8 @@ from torch_bdl.program.native.machine import CPU, Job, Routine, run_jobs
 from torch_bdl.program.native.products import in_blocks
 from torch_bdl.program.native.segments import GAIN, put_on_tape
 from torch_bdl.program.native.tape import Addresses, Tape
-from torch_bdl.sampler.stage import STEP_COST, STEP_OVERHEAD, Context
+from torch_bdl.sampler.budget import STEP_COST, STEP_OVERHEAD, step_work
+from torch_bdl.sampler.space import Space
 
 # If steps × dim is below this, torch is as fast as machine code.
 MIN_SIZE = 40
@@ -85,7 +86,7 @@ class _State:
 
 
 def compiled_trajectory(
-    context: Context,
+    space: Space,
     start: Ensemble,
     momentum: Momentum,
     metric: Metric,
@@ -97,25 +98,25 @@ def compiled_trajectory(
     Returns:
         The end points, or None if torch must do the steps. `momentum` is then unchanged.
     """
-    code, like = context.target.machine_code, start.positions
+    code, like = space.target.machine_code, start.positions
     if steps * start.dim < MIN_SIZE or code is None or (gradient := code.routine) is None:
         return None
     if _traced_kick(type(momentum), start.dim, like.dtype) is None:
         return None
-    assert (like.dtype, start.dim) == (gradient.dtype, context.target.dim)
+    assert (like.dtype, start.dim) == (gradient.dtype, space.target.dim)
     dense, scales, excess = _metric_tensors(metric, like)
     labels = None if dense is None or len(dense.all) == 1 else dense.labels
     vectors = _group_into_vectors(labels, start.size, gradient.width)
     columns = 0 if dense is None else dense.all.shape[2]
     saved = STEP_OVERHEAD + start.size * start.dim * (STEP_COST + columns * (labels is not None))
-    if (vectors.lanes - start.size) * context.target.cost > GAIN * saved:
+    if (vectors.lanes - start.size) * space.target.cost > GAIN * saved:
         return None
 
     state = _State(vectors, _step_tensors(start, momentum, scales, excess, epsilon))
     shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), columns)
-    work = steps * vectors.lanes * context.row_cost(context.target)
+    work = steps * vectors.lanes * step_work(space.target)
     _run_steps(state, gradient, shape, dense, steps, work)
-    context.count(start.size, steps)
+    space.count(start.size, steps)
     code.count(start.size * steps)
 
     # A gradient was NaN at a low V. Fall back to torch, where the potential recomputes it with a
@@ -130,7 +131,7 @@ def compiled_trajectory(
         return end
     # Pass the non-finite points to the potential, so that it can check and report them.
     faults = (~totals.isfinite()).nonzero().squeeze(1)
-    return end.with_rows(faults, Ensemble.at(end.positions[faults], context.potential))
+    return end.with_rows(faults, Ensemble.at(end.positions[faults], space.potential))
 
 
 def _step_tensors(

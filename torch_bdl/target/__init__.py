@@ -1,7 +1,7 @@
 """A Pyro model as a batched potential on one tensor of shape (particles, dim).
 
-Start at `base.py` for the interface, then `model.py`, which builds it from a model. `density.py`
-gives V for one particle, and `evaluate/` batches and checks that.
+Start at `base.py` for the interface, then `model/`, which reads a Pyro model and gives V for one
+particle. `evaluate/` batches and checks that.
 
 Terms (see `torch_bdl.program` for row, program, path, obstacle and wide):
     V, the potential: The negative log density, up to a constant. Differences are in nats.
@@ -17,10 +17,10 @@ Terms (see `torch_bdl.program` for row, program, path, obstacle and wide):
 """
 
 from torch_bdl.target.base import Target
-from torch_bdl.target.discrete import sample_discrete
 from torch_bdl.target.function import FunctionTarget
 from torch_bdl.target.inputs import BoundModel, TargetOptions
-from torch_bdl.target.model import ModelTarget
+from torch_bdl.target.model.discrete import sample_discrete
+from torch_bdl.target.model.target import ModelTarget
 
 __all__ = [
     "BoundModel",

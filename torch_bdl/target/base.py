@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from torch_bdl.core.boundaries import Boundaries
+from torch_bdl.core.centring import Centring, Hierarchy
 from torch_bdl.core.ensemble import Potential
-from torch_bdl.core.frame import Frame, Hierarchy
-from torch_bdl.sampler.stage import MachineCode, Problem
+from torch_bdl.problem import MachineCode, Problem
 
 # The number of points in `probe`. It is part of the checkpoint format, as are the points.
 PROBE_POINTS = 4
@@ -102,9 +102,9 @@ class Target(ABC):
         """Return a function that estimates V and ∇V without bias, for `calls` calls (0: any)."""
         return self
 
-    def in_frame(self, frame: Frame) -> Problem | None:
+    def in_frame(self, wide: bool, centring: Centring | None) -> Problem | None:
         """Return the same posterior in other coordinates or precision, if that can be done."""
-        return None if frame.wide or frame.centring else self
+        return None if wide or centring else self
 
     def to_base(self, x: Tensor) -> Tensor:
         """Map positions (N, dim) from this frame to its base."""

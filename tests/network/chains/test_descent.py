@@ -12,9 +12,9 @@ def test_the_descent_ends_in_the_typical_set_and_not_at_the_peak(seed):
         pyro.factor("standard", -x.square().sum() / 2)
 
     context = context_of(model, seed, particles=8)
-    stage = Descend.begin(context.at(3 + torch.randn(8, 200)), context)
+    stage = Descend.begin(context.space.at(3 + torch.randn(8, 200)), context)
     while not stage.is_done:
-        context.begin(seed, context.epoch + 1, 500, 500)
+        context.go_to(context.budget.epoch + 1)
         stage = stage.advance(context)[0]
     # A metric that adapts is not exact: it leaves a variance of 1.6, and the peak would have 0.
     variance = stage.ensemble.positions.square().mean()

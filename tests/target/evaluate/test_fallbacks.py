@@ -8,7 +8,6 @@ import pytest
 import torch
 
 from tests.running import model_target, sample
-from torch_bdl.core.frame import Frame
 from torch_bdl.target.evaluate import gradient as gradient_module
 from torch_bdl.target.evaluate.rowwise import MAX_PATHS, RETRACE_AFTER, Rowwise
 
@@ -25,7 +24,7 @@ def rooted(x):
 @pytest.mark.parametrize("wide", [False, True])
 def test_only_rows_with_a_nan_gradient_and_some_hope_are_repeated(wide):
     base = model_target(with_factor(rooted))
-    target = base.in_frame(Frame(wide))
+    target = base.in_frame(wide, None)
     assert target(torch.tensor([[2.0], [1e3]], dtype=target.dtype))[0][1] == math.inf
     assert not base.notes
 

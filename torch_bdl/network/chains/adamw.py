@@ -36,7 +36,7 @@ class AdamWChains(NetworkChains):
     """
 
     def first_stage(self, given: Ensemble | None, context: Context) -> Stage:
-        start = given or context.drawn(context.settings.particles)
+        start = given or context.space.drawn(context.settings.particles, context.generator)
         squares = gradient_noise(start, self.network, context)
         scales = spread(squares.clamp(min=1e-20).rsqrt(), self.network.block_sizes)
         rates = start.potentials.new_tensor([chain.learning_rate for chain in self.plan.adamw])
@@ -63,7 +63,7 @@ class AdamWChains(NetworkChains):
         distances = mean_squares(ensemble.positions - prior.centre, sizes).sqrt()
         moved, squares = adamw_cycle(
             ensemble,
-            context.estimates(self.plan.sweep_steps),
+            context.space.estimates(self.plan.sweep_steps, context.generator),
             squares=scales.pow(-2),
             learning_rates=rates,
             decays=decays * min(network.batch_size / (DECAY_PASSES * rows), MAX_DECAY),

@@ -49,9 +49,9 @@ class Descend(Stage):
         length = round(STEPS * min(1.0, max(1 / 8, UNSHARED_PARTICLES / start.size)))
         # With minibatches this stage does all the training, so a longer warm-up gives it more
         # steps.
-        if context.base.stochastic:
-            length = max(length, min(10 * context.remaining, 25 * STEPS))
-        sweeps = max(1, min(MAX_SWEEPS, int(MAX_FRACTION * context.remaining)))
+        if context.space.base.stochastic:
+            length = max(length, min(10 * context.budget.remaining, 25 * STEPS))
+        sweeps = max(1, min(MAX_SWEEPS, int(MAX_FRACTION * context.budget.remaining)))
         zeros, squares = torch.zeros_like(start.gradients), _squared(start.gradients)
         return cls(start, zeros, squares, length, stride=math.ceil(length / sweeps))
 
@@ -67,7 +67,9 @@ class Descend(Stage):
             noise = normal_like(root, context.generator).mul_(math.sqrt(2))
             push = noise.addcmul_(root, ensemble.gradients, value=-1).mul_(root)
             velocities = velocities.lerp(push, FRICTION)
-            proposal = Ensemble.at(ensemble.positions + velocities, context.estimate)
+            proposal = Ensemble.at(
+                ensemble.positions + velocities, context.space.estimates(0, context.generator)
+            )
             landed = proposal.potentials.isfinite()
             ensemble = ensemble.replaced(landed, proposal)
             velocities = velocities.mul_(landed.unsqueeze(1))

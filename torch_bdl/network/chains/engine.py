@@ -26,7 +26,7 @@ class NetworkChains(Engine):
 
     def first_stage(self, given: Ensemble | None, context: Context) -> Stage:
         settings = context.settings
-        start = given or context.drawn(settings.particles)
+        start = given or context.space.drawn(settings.particles, context.generator)
         if settings.dynamics in NETWORK_DYNAMICS:
             return Training.begin(start, self.network, self.plan, context)
         descent = Descend.begin(start, context)
@@ -65,10 +65,16 @@ class NetworkChains(Engine):
             assert tuning.scales is not None
             scales, time_step, steps = tuning.scales, tuning.time_step, tuning.leapfrog_steps
             ensemble, outcome = stochastic_move(
-                ensemble, context.estimate, scales, time_step, steps, context.generator
+                ensemble,
+                context.space.estimates(0, context.generator),
+                scales,
+                time_step,
+                steps,
+                context.generator,
             )
             counts = Counts(outcome)
         else:
-            shortened = replace(tuning, leapfrog_steps=tapered_steps(tuning, context.epoch))
-            ensemble, counts = sweep(ensemble, shortened, context)
+            shortened = replace(tuning, leapfrog_steps=tapered_steps(tuning, context.budget.epoch))
+            images, counts = sweep(ensemble, shortened, context.space, context.generator)
+            ensemble = images.particles
         return replace(stage, ensemble=ensemble, tuning=tuning), counts

@@ -10,13 +10,14 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.moves.outcome import Counts
+from torch_bdl.sampler.budget import Budget, step_work
 from torch_bdl.sampler.stage import Context, Findings, Stage
 from torch_bdl.sampler.sweep import Sampling, Tuning, local_move
-from torch_bdl.sampler.warmup.numbers import WARMUP
-from torch_bdl.sampler.warmup.tune.freeze import as_asked, spaced
-from torch_bdl.sampler.warmup.tune.mixing import sweeps_between_draws
-from torch_bdl.sampler.warmup.tune.round import settled_part
-from torch_bdl.sampler.warmup.tune.tuner import Tuner
+from torch_bdl.warmup.numbers import WARMUP
+from torch_bdl.warmup.tune.freeze import as_asked, spaced
+from torch_bdl.warmup.tune.mixing import sweeps_between_draws
+from torch_bdl.warmup.tune.round import settled_part
+from torch_bdl.warmup.tune.tuner import Tuner
 
 # The final step size is this fraction of the tuned one, because a chain later drifts into regions
 # of higher curvature.
@@ -47,13 +48,16 @@ class Chains(Stage):
         tuner = Tuner.begin(Gaussians.from_scales(ensemble.positions, scales))
         # Start with a small step size: that is corrected faster than one that is too large.
         tuner = replace(tuner, step_sizes=tuner.step_sizes / 4, most=MIN_STEPS)
-        length = max(MIN_SWEEPS, min(context.remaining // 4, MAX_SWEEPS))
-        return cls(ensemble, tuner, min(length, context.remaining))
+        length = max(MIN_SWEEPS, min(context.budget.remaining // 4, MAX_SWEEPS))
+        return cls(ensemble, tuner, min(length, context.budget.remaining))
 
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         labels = torch.arange(self.ensemble.size, device=self.ensemble.positions.device)
-        ensemble, outcome = local_move(self.ensemble, self.tuner.tuning(context), context, labels)
-        tuner, history = self.tuner.adapted(labels, outcome, context), (*self.history, ensemble)
+        tuning, aim = self.tuner.tuning(context.settings), context.settings.acceptance
+        ensemble, outcome = local_move(
+            self.ensemble, tuning, context.space, context.generator, labels
+        )
+        tuner, history = self.tuner.adapted(labels, outcome, aim), (*self.history, ensemble)
         stage = replace(
             self, ensemble=ensemble, tuner=tuner, sweeps=self.sweeps + 1, history=history
         )
@@ -61,7 +65,7 @@ class Chains(Stage):
             stage = replace(stage, history=(), spacing=sweeps_between_draws(history))
             # The last rounds tune only the step sizes.
             if stage.sweeps + 2 * WARMUP.round <= self.length:
-                most = _longest_trajectory(context)
+                most = _longest_trajectory(context.budget)
                 # If the weights hardly mix, the longest trajectory is best.
                 if stage.spacing > 4 * WARMUP.round:
                     tuner = replace(tuner, most=most, duration=most * WARMUP.longest_step)
@@ -79,11 +83,13 @@ class Chains(Stage):
         if settings.leapfrog_step is not None:
             step_sizes = torch.full_like(step_sizes, settings.leapfrog_step)
         tuning = replace(
-            tuner.tuning(context), gaussians=None, scales=scales, step_sizes=step_sizes
+            tuner.tuning(context.settings), gaussians=None, scales=scales, step_sizes=step_sizes
         )
-        affordable = _longest_trajectory(context) // tuning.leapfrog_steps
-        tuning = spaced(tuning, math.ceil(min(self.spacing, affordable)), context)
-        tuning = replace(tuning, tapered_from=context.epoch)
+        affordable = _longest_trajectory(context.budget) // tuning.leapfrog_steps
+        tuning = spaced(
+            tuning, math.ceil(min(self.spacing, affordable)), context.space, context.budget
+        )
+        tuning = replace(tuning, tapered_from=context.budget.epoch)
         if settings.dynamics == "mala":
             thinning = tuning.thinning * tuning.leapfrog_steps
             tuning = replace(tuning, dynamics="mala", leapfrog_steps=1, thinning=thinning)
@@ -96,7 +102,7 @@ class Chains(Stage):
         notes = (note,) if settings.birth_death == "metropolis" else ()
         findings = Findings(settled=self.sweeps >= 5 * WARMUP.round, notes=notes)
         narrowest = float((tuner.step_sizes.unsqueeze(1) * scales).min())
-        return Sampling(self.ensemble, as_asked(tuning, narrowest, context), findings)
+        return Sampling(self.ensemble, as_asked(tuning, narrowest, settings), findings)
 
 
 def tapered_steps(tuning: Tuning, epoch: int) -> int:
@@ -107,9 +113,9 @@ def tapered_steps(tuning: Tuning, epoch: int) -> int:
     return min(tuning.leapfrog_steps, max(MIN_STEPS, int(tuning.leapfrog_steps * share)))
 
 
-def _longest_trajectory(context: Context) -> int:
-    shared = min(1.0, FULL_PARTICLES / context.settings.particles)
-    cheap = min(1.0, math.sqrt(FULL_COST / context.row_cost(context.base)))
+def _longest_trajectory(budget: Budget) -> int:
+    shared = min(1.0, FULL_PARTICLES / budget.particles)
+    cheap = min(1.0, math.sqrt(FULL_COST / step_work(budget.base)))
     return max(MIN_STEPS, round(MAX_STEPS * shared * cheap))
 
 

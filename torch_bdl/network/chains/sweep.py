@@ -50,7 +50,12 @@ def _langevin(
     # One minibatch is noisy, so the scales follow a running mean over about one sweep.
     for _ in range(steps // 2):
         ensemble, outcome = stochastic_move(
-            ensemble, context.estimate, scales, tuning.time_step, 2, context.generator
+            ensemble,
+            context.space.estimates(0, context.generator),
+            scales,
+            tuning.time_step,
+            2,
+            context.generator,
         )
         scales = scales.pow(-2).lerp(ensemble.gradients.square() + floor, 2 / steps).rsqrt()
     return ensemble, replace(tuning, scales=scales), outcome
@@ -63,7 +68,7 @@ def _momentum(
     assert scales is not None
     moved, squares = momentum_move(
         ensemble,
-        context.estimates(steps),
+        context.space.estimates(steps, context.generator),
         network.block_sizes,
         scales.pow(-2),
         network.prior.precisions(ensemble.positions, by_block=True),
@@ -93,7 +98,7 @@ def _microcanonical(
     scales, step_sizes = tuning.scales, tuning.step_sizes
     assert scales is not None
     moved, course = microcanonical_move(
-        ensemble, context.potential, scales, step_sizes, steps, context.generator
+        ensemble, context.space.potential, scales, step_sizes, steps, context.generator
     )
     stuck = course.kept < 0.5
     outcome = Outcome(course.kept, torch.zeros_like(stuck), stuck, step_sizes)
@@ -103,8 +108,10 @@ def _microcanonical(
     squares = course.variances + network.prior.precisions(moved.positions, by_block=False)
     scales = scales.pow(-2).lerp(squares, 0.3).rsqrt()
     if blocks := network.prior.learnt_blocks:
-        for turn in range(RESCALES * context.epoch, RESCALES * (context.epoch + 1)):
+        for turn in range(RESCALES * context.budget.epoch, RESCALES * (context.budget.epoch + 1)):
             block, mean = blocks[turn % len(blocks)]
-            moved, factors = rescale_move(moved, context.potential, block, mean, context.generator)
+            moved, factors = rescale_move(
+                moved, context.space.potential, block, mean, context.generator
+            )
             scales[:, block] *= factors.unsqueeze(1)
     return moved, replace(tuning, step_sizes=step_sizes, scales=scales), outcome

@@ -107,7 +107,7 @@ class Training(Stage):
                 counts = counts._replace(turnover=Turnover(births))
         if tuning.dynamics == "sgld" and stage.sweeps >= LANGEVIN_SWEEPS:
             return stage.end(network, context), counts
-        if stage.sweeps >= PRETRAINING_FRACTION * context.budget:
+        if stage.sweeps >= PRETRAINING_FRACTION * context.budget.sweeps:
             stage = stage._end_pretraining(network, context.settings)
         return stage, counts
 
@@ -121,11 +121,11 @@ class Training(Stage):
 
     def _step_factor(self, context: Context) -> float:
         """Return the factor on this sweep's step sizes, which decays to 1."""
-        settings, left = context.settings, context.remaining / context.budget
+        settings, left = context.settings, context.budget.remaining / context.budget.sweeps
         if self.tuning.dynamics != "sghmc" or not settings.explore or settings.step_size:
             return 1.0
         factor = 1 + (FIRST_STEP_FACTOR - 1) * left
-        if context.base.stochastic:
+        if context.space.base.stochastic:
             return max(factor, FIRST_MINIBATCH_STEP_FACTOR ** (2 * left - 1))
         return factor
 
@@ -159,7 +159,7 @@ class Training(Stage):
 
 def gradient_noise(start: Ensemble, network: NetworkTarget, context: Context) -> Tensor:
     """Return a first estimate of the gradient's variance, of shape (particles, blocks)."""
-    change = context.estimate(start.positions)[1] - start.gradients
+    change = context.space.estimates(0, context.generator)(start.positions)[1] - start.gradients
     if network.stochastic or context.settings.explore:
         return mean_squares(change, network.block_sizes) / 2
     return mean_squares(start.gradients, network.block_sizes)

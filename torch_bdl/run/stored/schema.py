@@ -15,26 +15,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bdl.core.centring import Centring
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.core.frame import Centring, Frame
 from torch_bdl.core.gaussians import Gaussians, Partition
-from torch_bdl.core.labels import LabelTable
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.records import TYPES, Record, parts
-from torch_bdl.core.rotation import Rotation
-from torch_bdl.core.sticks import Sticks
-from torch_bdl.core.symmetry import Cell, Factor
 from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Block, Curve, Ledger
+from torch_bdl.run import loop
 from torch_bdl.run.state import DrawBatches, State
-from torch_bdl.sampler import loop
 from torch_bdl.sampler.engine import Engine
-from torch_bdl.sampler.loop import Progress, Tally
+from torch_bdl.sampler.frame import Frame
+from torch_bdl.sampler.progress import Progress, Tally
 from torch_bdl.sampler.stage import Context, Findings, Settings
 from torch_bdl.sampler.sweep import Sampling, Tuning
+from torch_bdl.symmetry.cell import Cell, Factor
+from torch_bdl.symmetry.labels import LabelTable
+from torch_bdl.symmetry.rotation import Rotation
+from torch_bdl.symmetry.sticks import Sticks
 
-VERSION, REVISION = 2, 3
+VERSION, REVISION = 2, 4
 
 
 def _keys(plain: str, **records: type) -> dict[str, type | None]:
@@ -114,17 +115,20 @@ def write_state(state: State, settings: Settings, particles: Tensor) -> dict[str
 
 
 def read_state(stored: Mapping[str, Any], engine: Engine, context: Context) -> State:
-    """Undo `write_state`, and switch the context to the stored run's coordinates (`Frame`)."""
-    device, private = context.base.device, stored["warm_up"]
-    stage = read(stored["sampling"], Sampling, device)
+    """Undo `write_state`."""
+    space, private, fields = context.space, stored["warm_up"], dict(stored["progress"])
+    device = space.base.device
+    frame = read(fields.pop("frame", {}), Frame, device)
+    stage = read(stored["sampling"], Sampling, device, frame=frame)
     if stage is None and private["revision"] == REVISION:
         stage = _untagged(private["stage"], device)
-    progress = read(stored["progress"], Progress, device, stage=stage)
-    context.adopt(progress.form | context.base.form)
+    progress = read(fields, Progress, device, stage=stage)
+    space.evaluator.adopt(progress.form | space.base.form)
     if stage is None:
         particles = read(stored["particles"], None, device)
-        progress = context.led(partial(loop.restart, engine, progress, context, particles))
-    elif not context.enter(progress.frame):
+        restart = partial(loop.restart, engine, progress, context, particles, frame.wide)
+        progress = space.evaluator.led(restart)
+    elif space.in_frame(frame) is None:
         raise ValueError(
             "The stored run recentred the model or ran it in float64, and this torch cannot trace "
             "it to do the same. It was left as it is. Resume it with the torch that wrote it."

@@ -4,6 +4,7 @@ Only differences of V between points shape the posterior. So the gap, the progra
 model's, is compared at each point with the gap at a typical particle.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -54,7 +55,8 @@ def varied(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
     # Points of one kind use different pairs of coordinate and direction, if there are enough.
     rows = torch.arange(count, device=x.device)
     ends = torch.randperm(2 * x.shape[1], generator=generator, device=x.device)
-    ends = ends[(rows // 4 + rows % 4 * -(-count // 4)) % len(ends)]
+    kind, place_in_kind, per_kind = rows % 4, rows // 4, math.ceil(count / 4)
+    ends = ends[(kind * per_kind + place_in_kind) % len(ends)]
     columns, signs = ends // 2, ends % 2 * 2 - 1
     kinds = ((rows + choices(4)[0]) % 4).unsqueeze(1)
     points = x[choices(len(x))].where(kinds == 0, x[(x[:, columns] * signs).argmax(0)])

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bdl.core.frame import Frame, Hierarchy
-from torch_bdl.sampler.stage import Problem
+from torch_bdl.core.centring import Hierarchy
 from torch_bdl.target.base import Target
 from torch_bdl.target.evaluate.check import agrees, step_down_until
 from torch_bdl.target.evaluate.gradient import BatchedGradient
@@ -99,9 +98,6 @@ class Framed:
 
         start = finite_draws(draw, self, count)
         return draw(count, 0) if start is None else start
-
-    def in_frame(self, frame: Frame) -> Problem | None:
-        return self.base.in_frame(frame)
 
     def hierarchy(self, positions: Tensor) -> Hierarchy | None:
         return self.base.hierarchy(self.to_base(positions))

@@ -76,7 +76,7 @@ class Rowwise:
             try:
                 self.program, outputs = self._traced(example, random)
             except UntraceableError as error:
-                self.step_down(Limit(Backend.LOOP, str(error)))
+                self.use_loop(str(error))
         self.blanks = self._blanks(outputs or function(example))
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
@@ -106,6 +106,9 @@ class Rowwise:
         if limit.backend < self.limit.backend:
             self.limit, self._compiled = limit, {}
             self.program = None if limit.backend == Backend.LOOP else self.program
+
+    def use_loop(self, reason: str) -> None:
+        self.step_down(Limit(Backend.LOOP, reason))
 
     @contextmanager
     def in_torch(self) -> Iterator[None]:

@@ -9,17 +9,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_bdl.core.frame import Centring, Frame
-from torch_bdl.sampler.stage import Problem
-from torch_bdl.sampler.warmup.basins.levels import level_range
+from torch_bdl.core.centring import Centring
+from torch_bdl.problem import Problem
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.evaluate import check, differences
 from torch_bdl.target.evaluate.backend import Backend, Limit
 from torch_bdl.target.evaluate.framed import Framed, Recentred
 from torch_bdl.target.evaluate.gradient import TYPICAL_ROWS, BatchedGradient
+from torch_bdl.target.evaluate.zero_density import is_zero_density
 from torch_bdl.target.sites import Site
 from torch_bdl.target.state import private_rng
-from torch_bdl.target.zero_density import is_zero_density
+from torch_bdl.warmup.basins.levels import level_range
 
 # Points at which the batched potential is compared with the one that the user wrote.
 CHECKS = 3
@@ -52,16 +52,16 @@ class TracedTarget(Target):
         per_site = [torch.full((site.size,), torch.finfo(site.dtype).eps) for site in self.sites]
         return torch.cat(per_site).to(self.device, self.dtype)
 
-    def in_frame(self, frame: Frame) -> Problem | None:
-        if not frame.wide and frame.centring is None:
+    def in_frame(self, wide: bool, centring: Centring | None) -> Problem | None:
+        if not wide and centring is None:
             return self
         # A recentred potential is built from the model anew, so it would have no differences.
-        if not self.batched or (self._missing and frame.centring is not None):
+        if not self.batched or (self._missing and centring is not None):
             return None
-        maps = None if frame.centring is None else self._recentred(frame.centring)
-        if maps is None and frame.centring is not None:
+        maps = None if centring is None else self._recentred(centring)
+        if maps is None and centring is not None:
             return None
-        framed = Framed.build(self, self.gradient, self._checked, maps, frame.wide)
+        framed = Framed.build(self, self.gradient, self._checked, maps, wide)
         if framed is not None:
             self._frames = (*self._frames, framed)
         return framed

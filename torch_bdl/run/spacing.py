@@ -1,0 +1,38 @@
+"""Increase the thinning if the first draws are correlated.
+
+Warm-up measures the autocorrelation over a few sweeps, so it can miss rare switches between
+regions. Only the thinning changes here, not the moves.
+"""
+
+from dataclasses import replace
+
+from torch_bdl.sampler.budget import SECOND, Budget
+from torch_bdl.sampler.progress import Progress
+from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.warmup import effort
+
+# The thinning is reviewed after these numbers of draws per particle, and may grow by this factor.
+REVIEWS, GROWTH = (3, 6, 12, 20), 4
+# A chain with this correlation from draw to draw has an ESS of 30% of its draws, which is enough.
+MAX_CORRELATION = 0.55
+# The work of one birth-death move or redraw, apart from its gradients.
+MOVE_WORK = 0.0008 * SECOND
+
+
+def respaced(progress: Progress, time: float, draws: int, work: float, budget: Budget) -> Progress:
+    """Return the run with more sweeps between draws, if it needs them and can afford them.
+
+    Args:
+        time: a lower bound on the longest autocorrelation time, from `draws` draws per particle.
+        work: the work of one sweep's gradients.
+    """
+    stage = progress.stage
+    assert isinstance(stage, Sampling)
+    tuning = stage.tuning
+    allowed = 1 + 2 * sum((1 - lag / draws) * MAX_CORRELATION**lag for lag in range(1, draws))
+    if time <= allowed:
+        return progress
+    moves = 1 + tuning.generations + tuning.redrawn * bool(tuning.marginals)
+    affordable = effort.work_per_draw(budget) / (work + MOVE_WORK * moves)
+    thinning = max(tuning.thinning, int(min(GROWTH * tuning.thinning, affordable)))
+    return replace(progress, stage=replace(stage, tuning=replace(tuning, thinning=thinning)))
