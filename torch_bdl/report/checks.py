@@ -149,7 +149,8 @@ def _found_unsampled_mass(facts: Facts) -> bool:
             return True
     # If most proposals are rejected, they fit badly anyway, and uneven weights are to be expected.
     fitted = facts.tally.births > facts.tally.offers / 2
-    return fitted and weights.largest_share > max(OUTLIER_SHARE, OUTLIER_RATIO / weights.count)
+    outlier = weights.largest_share > max(OUTLIER_SHARE, OUTLIER_RATIO / weights.count)
+    return fitted and outlier and not weights.is_within_reach(facts.bridge)
 
 
 def _weights(facts: Facts) -> Iterator[str]:

@@ -28,6 +28,7 @@ class Bridge(Record):
     logs: Tensor  # log r, (bridges,)
     # Σ over sweeps of w / (w + r) for the offspring and r / (w + r) for the particles.
     sums: Tensor  # (2, particles, bridges)
+    heaviest: Tensor | None = None  # the largest log w that each particle has had, (particles,)
 
     @classmethod
     def of(cls, offspring: Tensor, particles: Tensor, earlier: "Bridge | None") -> "Bridge":
@@ -37,7 +38,9 @@ class Bridge(Record):
             earlier = cls(logs, logs.new_zeros(2, particles.shape[1], len(logs)))
         gaps = torch.stack([offspring, particles]).double().unsqueeze(3) - earlier.logs
         terms = torch.stack([gaps[0], -gaps[1]]).sigmoid().sum(1)
-        return replace(earlier, sums=earlier.sums + terms)
+        heaviest = particles.amax(0)
+        heaviest = heaviest if earlier.heaviest is None else heaviest.maximum(earlier.heaviest)
+        return replace(earlier, sums=earlier.sums + terms, heaviest=heaviest)
 
     def log_evidence(self) -> tuple[float, float] | None:
         """Return log Z and its standard error, or None if q and π hardly overlap."""
@@ -74,6 +77,16 @@ class ImportanceWeights(Record):
     @property
     def effective(self) -> float:
         return float((2 * self.logs[0] - self.logs[1]).exp())
+
+    def is_within_reach(self, bridge: Bridge | None) -> bool:
+        """Whether the local move, too, takes particles to weights as large as the largest.
+
+        Each heavy offspring becomes one such particle, so there must be clearly more of them.
+        """
+        if bridge is None or bridge.heaviest is None:
+            return False
+        heavy_offspring = float((self.logs[1] - 2 * self.logs[2]).exp())
+        return int((bridge.heaviest > self.logs[2]).sum()) > 2 * heavy_offspring + 2
 
     def estimate(self) -> tuple[float, float]:
         """Return log Z and its standard error, however uneven the weights are."""

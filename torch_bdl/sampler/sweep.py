@@ -53,6 +53,7 @@ class Tuning(Record):
     redrawn: int = 1  # the number of redraws in a sweep
     parts: tuple[Marginal, ...] = ()  # if set, offspring are drawn from the product of these
     generations: int = 1  # birth-death moves in a sweep
+    local_period: int = 1  # the local move is made once in this many sweeps
     tapered_from: int | None = None  # the sweep from which a network's own sweeps get shorter
     # Proposals for a near symmetry's labels, one per factor.
     label_tables: tuple[LabelTable, ...] = ()
@@ -79,12 +80,12 @@ class Sampling(Stage):
 def sweep(
     ensemble: Ensemble, tuning: Tuning, space: Space, generator: torch.Generator, epoch: int = 0
 ) -> tuple[Images, Counts]:
-    """Make each move once. The sweep's number, `epoch`, decides which parts are redrawn."""
+    """Make each move once. The sweep's number, `epoch`, decides whose turn it is."""
     symmetry, outcome, turnover, redrawn = space.symmetry, None, None, None
     if tuning.marginals and symmetry.redraws_first:
         ensemble, redrawn = _redraw(ensemble, tuning, space, generator, epoch)
     images = symmetry.images(ensemble, space.potential, generator)
-    if tuning.dynamics is not None:
+    if tuning.dynamics is not None and epoch % tuning.local_period == 0:
         ensemble, outcome = local_move(images.ensemble, tuning, space, generator, own=images.own)
         images = replace(images, ensemble=ensemble)
     if tuning.birth_death is not None:

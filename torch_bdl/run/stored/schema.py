@@ -66,7 +66,7 @@ SCHEMA: dict[type, dict[str, type | None]] = {
     Ensemble: _keys("positions potentials gradients"),
     Tuning: _keys(
         "dynamics birth_death step_sizes leapfrog_steps scales time_step bandwidth thinning "
-        "retry isokinetic redrawn generations tapered_from",
+        "retry isokinetic redrawn generations local_period tapered_from",
         marginals=Marginal,
         parts=Marginal,
         label_tables=LabelTable,
@@ -87,7 +87,7 @@ SCHEMA: dict[type, dict[str, type | None]] = {
         bridge=Bridge,
     ),
     Curve: _keys("sums width"),
-    Bridge: _keys("logs sums"),
+    Bridge: _keys("logs sums heaviest"),
     ImportanceWeights: _keys("count logs"),
     Ledger: _keys("width last jumps mode_sums mode_squares", blocks=Block, weights=Curve),
     Block: _keys("count mean squares"),

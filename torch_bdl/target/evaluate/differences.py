@@ -5,6 +5,7 @@ test keeps the draws right, but the steps shrink until the run takes hours.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -96,16 +97,17 @@ def _is_wrong(gradient: BatchedGradient, points: Tensor, columns: Tensor, epsilo
 
 
 def with_differences(
-    potential: Callable[[Tensor], Tensor], columns: Tensor, dim: int, epsilon: float
+    potential: Callable[[Tensor], Tensor], columns: Tensor, example: Tensor, epsilon: float
 ) -> Callable[[Tensor], Tensor]:
     """Return the same potential, but with forward differences as its gradient in `columns`.
 
     The gradient is still a fixed function of x, so a trajectory stays reversible.
     """
+    dim, needs_graph = len(example), _takes_own_gradient(potential, example)
     units = (torch.arange(dim, device=columns.device) == columns.unsqueeze(1)).unbind()
 
     def value_at(x: Tensor) -> Tensor:
-        return potential(x.requires_grad_()).detach()  # It may itself take a gradient.
+        return potential(x.requires_grad_(needs_graph)).detach()
 
     def differenced(x: Tensor) -> Tensor:
         fixed = x.detach().clone()
@@ -121,3 +123,11 @@ def with_differences(
         return value + slopes @ (x - fixed)[columns]  # The second term's value is 0.
 
     return differenced
+
+
+def _takes_own_gradient(potential: Callable[[Tensor], Tensor], example: Tensor) -> bool:
+    """Whether V changes, or fails, if its input needs no gradient. That would be faster."""
+    with suppress(Exception), private_rng(), torch.enable_grad():
+        x = example.detach()
+        return not torch.equal(potential(x), potential(x.clone().requires_grad_()))
+    return True

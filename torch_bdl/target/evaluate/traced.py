@@ -185,7 +185,7 @@ class TracedTarget(Target):
         if missing is not None:
             warnings.warn(missing.message, stacklevel=2)
         if missing is not None and missing.replaced:
-            potential = differences.with_differences(potential, missing.columns, self.dim, epsilon)
+            potential = differences.with_differences(potential, missing.columns, example, epsilon)
             self.gradient, self._verified = BatchedGradient(potential, example, validate), False
             pilot = self._verified_pilot(given, generator)
         self.audit(pilot, generator)

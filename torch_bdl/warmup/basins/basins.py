@@ -142,9 +142,8 @@ class Basins(Record):
         )
         # A full covariance needs a few points for each dimension, over a round's sweeps.
         often = self.hits >= min(self.hits.sum() / 10, self.hits.max())
-        enough = max(
-            min(self.ensemble.dim // 2, WARMUP.all_members), WARMUP.all_members // int(often.sum())
-        )
+        shared = WARMUP.all_members if budget.base.batched else WARMUP.fewest_particles
+        enough = max(min(self.ensemble.dim // 2, WARMUP.all_members), shared // int(often.sum()))
         counts = counts.maximum(often * min(enough, effort.population(budget) // int(often.sum())))
         labels = torch.repeat_interleave(counts)
         # Interleave the basins, so that the first rows, which the user sees, include every basin.

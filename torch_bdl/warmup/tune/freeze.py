@@ -53,6 +53,10 @@ def _choose_thinning(tuning: Tuning, mixing: Mixing, several: bool, context: Con
     """Choose the thinning and the generations per sweep that give a new draw at least cost."""
     if mixing.spacing > max(context.budget.sweeps, WARMUP.most_thinning):
         return tuning  # The chains do not mix, so no thinning would help.
+    births_suffice = mixing.acceptance > 1 - WARMUP.correlation and not tuning.retry
+    if births_suffice and tuning.birth_death and not context.space.target.batched:
+        # In a loop every gradient counts, and the local move is needed only in the tails.
+        tuning = replace(tuning, leapfrog_steps=1, local_period=WARMUP.rare_local_period)
     # Particles enter and leave stiff regions too seldom for one round to measure, so thin more.
     rare = tuning.retry and tuning.birth_death is not None
     decay = -math.log(WARMUP.correlation)
