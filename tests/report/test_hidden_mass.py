@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from tests.running import SIGMAS, sample, share_tolerance
+from torch_bdl.report.evidence import Bridge, ImportanceWeights
 
 DATE = 2_459_123.37
 
@@ -70,3 +71,11 @@ def test_a_likelihood_that_ignores_the_sites_is_not_called_flat(term):
         pyro.factor("constant", term(pyro.sample("x", dist.Normal(0.0, 1.0))))
 
     assert not any("flat" in warning for warning in sample(model, 512)[0].report().warnings)
+
+
+@pytest.mark.parametrize(("heavy_particles", "reached"), [(1, False), (3, False), (20, True)])
+def test_a_heavy_offspring_is_no_alarm_where_the_local_move_goes_too(heavy_particles, reached):
+    offspring, particles = torch.zeros(1, 256), torch.zeros(1, 256)
+    offspring[0, 0], particles[0, :heavy_particles] = 6.0, 6.5
+    weights = ImportanceWeights.of(offspring[0], None)
+    assert weights.is_within_reach(Bridge.of(offspring, particles, None)) == reached

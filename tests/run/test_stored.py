@@ -135,4 +135,5 @@ def test_no_class_name_is_stored_once_warm_up_is_over():
 def test_the_schema_has_every_field_of_what_it_stores(kind):
     """Otherwise a resumed run would silently take a default."""
     names = getattr(kind, "_fields", None) or kind.__dataclass_fields__
-    assert set(names) - {"stage", "phase"} == set(schema.SCHEMA[kind])
+    # A stage's frame is stored with the progress.
+    assert set(names) - {"stage", "phase", "frame"} == set(schema.SCHEMA[kind]) - {"frame"}

@@ -199,7 +199,7 @@ class Numbers:
     settling_draws: float = 2.5
     # If a model cannot be batched and birth-death alone gives new draws, the local move is made
     # once in this many sweeps.
-    rare_local_period: int = 4
+    rare_local_period: int = 8
     # The maximum thinning, which bounds the time of a run that does not mix.
     most_thinning: int = 32
     # Two peaks are two modes if the density between them falls to half of the lower one's.
