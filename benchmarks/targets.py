@@ -106,6 +106,35 @@ def skewed() -> Known:
     return mixture(torch.tensor([0.5, 0.2, 0.3]), parts.to_event(1), 12.0)
 
 
+def many_skewed(weights: tuple[float, ...] = (0.3, 0.7), dim: int = 100) -> Known:
+    """So many Gumbel coordinates that no draw of a Gaussian is accepted."""
+    modes = torch.arange(len(weights)).unsqueeze(1) - (len(weights) - 1) / 2
+    locations = 3 * modes * (-1) ** torch.arange(dim)
+    return mixture(torch.tensor(weights), dist.Gumbel(locations, 1.0).to_event(1), 3.0)
+
+
+def winding(dim: int = 16) -> Known:
+    """Two modes in the first coordinate. The others lie on a ridge that no Gaussians follow."""
+    weights, centres, width, height, noise = torch.tensor([0.3, 0.7]), (-3.0, 3.0), 0.5, 1.5, 0.4
+    first = dist.MixtureSameFamily(
+        dist.Categorical(weights), dist.Normal(torch.tensor(centres), width)
+    )
+
+    def log_density(x):
+        later = dist.Normal(height * (2 * x[..., :-1]).sin(), noise)
+        return first.log_prob(x[..., 0]) + later.log_prob(x[..., 1:]).sum(-1)
+
+    generator, count = fixed(8), 1_000_000
+    normals = torch.randn(dim, count, generator=generator)
+    sides = torch.multinomial(weights, count, replacement=True, generator=generator)
+    columns = [torch.tensor(centres)[sides] + width * normals[0]]
+    for normal in normals[1:]:
+        columns.append(height * (2 * columns[-1]).sin() + noise * normal)
+    sd, mean = torch.std_mean(torch.stack(columns), 1)
+    model = density_model(log_density, torch.zeros(dim), 2.0)
+    return Known(model, mean, sd, weights, lambda x: (x[:, 0] > 0).long())
+
+
 def far_and_correlated() -> Known:
     generator = fixed(1)
     axes = torch.linalg.qr(torch.randn(3, 6, 6, generator=generator)).Q

@@ -14,13 +14,18 @@ settings.load_profile("quick")
 torch.set_num_threads(1)
 
 
+@pytest.fixture(scope="session")
+def run_seed():
+    """TEST_SEED=n checks that the statistical tests pass on other seeds."""
+    return int(os.environ.get("TEST_SEED", "0"))
+
+
 @pytest.fixture(autouse=True)
-def seed():
-    """Seed every test. TEST_SEED=n checks that the statistical tests pass on other seeds."""
-    value = int(os.environ.get("TEST_SEED", "0"))
-    pyro.set_rng_seed(value)
+def seed(run_seed):
+    """Seed every test."""
+    pyro.set_rng_seed(run_seed)
     pyro.clear_param_store()
-    return value
+    return run_seed
 
 
 @pytest.fixture

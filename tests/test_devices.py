@@ -8,6 +8,7 @@ from torch import nn
 
 from tests.running import finish, sample, share_tolerance
 from tests.two_devices import two_devices
+from tests.warmup.test_anneal import SMALL
 from torch_bdl import (
     BayesianNetwork,
     BirthDeathLangevin,
@@ -17,6 +18,7 @@ from torch_bdl import (
     sample_discrete,
     to_arviz,
 )
+from torch_bdl.warmup import anneal
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_bdl.SamplingWarning", "error:The model cannot be batched"
@@ -86,3 +88,20 @@ def test_a_network_is_fitted_saved_and_predicts_there(likelihood, tmp_path):
         model = BayesianNetwork(module, likelihood, batch_size=60)
         samples = sample(model, 8, 1, [x, y], explore=False)[1]
         assert model.predict(samples, x).sample().device == device
+
+
+def test_a_population_is_annealed_there(set_number, monkeypatch):
+    def model(y):
+        x = pyro.sample("x", dist.Normal(y.new_zeros(6), 1.5).to_event(1))
+        pyro.sample("y", dist.Normal(x[1:] - (2 * x[:-1]).sin(), 0.5).to_event(1), obs=y)
+
+    for name, value in (SMALL | {"first_population": 256, "rough_acceptance": 1.0}).items():
+        set_number(name, value)
+    monkeypatch.setattr(anneal, "is_due", lambda *_: True)
+    monkeypatch.setattr(anneal, "is_rough", lambda *_: True)
+    set_number("unseen_limit", -1.0)
+    monkeypatch.setattr(anneal, "_misses_a_peak", lambda *_: False)
+    with two_devices() as device:
+        kernel, samples = sample(model, 256, args=[torch.zeros(5, device=device)], symmetry=False)
+        assert any("populations" in note for note in kernel.report().notes)
+        assert samples["x"].device == device

@@ -60,10 +60,14 @@ class Base(Problem, Protocol):
     """The target in the model's own coordinates, with the methods that only it has."""
 
     stochastic: bool
+    normalised: bool
     countless_modes: bool
 
     @property
     def form(self) -> int: ...
+
+    @property
+    def intervals(self) -> Tensor: ...
 
     def in_frame(self, wide: bool, centring: Centring | None, /) -> Problem | None: ...
 

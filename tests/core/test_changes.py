@@ -7,6 +7,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
 
 import numpy as np
 import pyro
@@ -19,6 +20,7 @@ from pyro.poutine import runtime
 from tests.interrupts import interrupted_everywhere
 from tests.running import lopsided
 from torch_bdl import BayesianNetwork, BirthDeathLangevin, fit_network, to_arviz
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.changes import GLOBAL_STATE
 from torch_bdl.core.threads import entry_point, own_threads, thread_count
 from torch_bdl.target.state import no_collection, private_rng, validation
@@ -158,3 +160,18 @@ def test_a_forked_process_does_not_inherit_another_threads_changes():
     process.join(60)
     thread.join()
     assert process.exitcode == 0
+
+
+def test_two_threads_compute_one_cached_property_at_the_same_time():
+    both_inside = Barrier(2, timeout=30)
+
+    class Slow:
+        @cached_property
+        def place(self):
+            return both_inside.wait()
+
+    pair = Slow(), Slow()
+    with ThreadPoolExecutor(2) as pool:
+        places = list(pool.map(lambda each: each.place, pair))
+    assert sorted(places) == [0, 1]
+    assert [each.place for each in pair] == places

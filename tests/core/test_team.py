@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from tests.running import assert_lopsided
+from tests.warmup.test_anneal import LIMIT
 
 SCRIPT = """
 import datetime, os, sys, torch, torch.distributed as distributed
@@ -41,11 +42,36 @@ distributed.destroy_process_group()
 """
 
 
-def launch(folder, attempt):
+ANNEALING = """
+import datetime, sys, torch, torch.distributed as distributed
+from benchmarks import targets
+from tests.running import sample
+from torch_bdl.warmup import anneal
+from torch_bdl.warmup.numbers import WARMUP
+folder, rank = sys.argv[1], int(sys.argv[2])
+torch.set_num_threads(1)
+distributed.init_process_group(
+    "gloo", f"file://{folder}/meeting", datetime.timedelta(seconds=120), 2, rank
+)
+options = {"process_group": distributed.group.WORLD, "seed": int(sys.argv[3]), "symmetry": False}
+# Small posteriors keep the messages few, so each method has to be forced.
+vars(WARMUP).update(poor_acceptance=1.1, first_population=256)
+runs = [sample(targets.two_modes().model, 512, **options)]
+vars(WARMUP).update(unseen_limit=-1.0)
+anneal.is_due = anneal.is_rough = lambda *_: True
+anneal._misses_a_peak = lambda *_: False
+runs.append(sample(targets.winding(2).model, 256, **options))
+torch.save([(x["x"], kernel.report()) for kernel, x in runs], f"{folder}/result{rank}.pt")
+distributed.barrier()
+distributed.destroy_process_group()
+"""
+
+
+def launch(folder, attempt, script=SCRIPT):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     ranks = [
         subprocess.Popen(
-            [sys.executable, "-c", SCRIPT, str(folder), str(rank), attempt],
+            [sys.executable, "-c", script, str(folder), str(rank), attempt],
             cwd=Path(__file__).parents[2],
             env=os.environ | loopback,
             stderr=subprocess.PIPE,
@@ -75,3 +101,14 @@ def test_ranks_from_different_modes_survive_a_death_and_end_at_the_right_weights
     assert_lopsided(first["samples"])
     assert len(list((tmp_path / "resumes.log").iterdir())) == 1
     assert "different models or data" in second["refusal"]
+
+
+def test_both_annealed_moves_run_on_two_ranks(tmp_path, seed):
+    for message, code in launch(tmp_path, str(seed), ANNEALING):
+        assert code == 0, message
+    first, second = (torch.load(tmp_path / f"result{r}.pt", weights_only=False) for r in range(2))
+    methods = "anneals each", "populations"
+    for words, (x, report), (other, _) in zip(methods, first, second, strict=True):
+        assert any(words in note for note in report.notes)
+        assert abs(report.log_evidence) < LIMIT * report.log_evidence_error
+        assert torch.equal(x, other)

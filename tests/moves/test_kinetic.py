@@ -62,8 +62,8 @@ def test_one_step_is_accepted_with_malas_probability(generator):
 
 
 def test_control_a_halved_energy_error_changes_the_law(generator, monkeypatch):
-    probability = kinetic._probability
-    monkeypatch.setattr(kinetic, "_probability", lambda ratio: probability(ratio / 2))
+    probability = kinetic.probability
+    monkeypatch.setattr(kinetic, "probability", lambda ratio: probability(ratio / 2))
     assert not keeps_law(TARGET, plain_move(generator, 4), generator)
 
 

@@ -49,6 +49,7 @@ def test_each_function_has_torchs_values_nans_and_infinities(name, dtype):
     parameters = inspect.signature(OURS[name]).parameters.values()
     count = 3 if name == "clamp" else sum(p.default is p.empty for p in parameters)
     numbers = {"softplus_backward": (2.0, 20.0), "threshold_backward": (0.5,)}.get(name, ())
+    numbers = (0.5, -2.0) if name == "threshold" else numbers
     values = extremes(dtype)
     arguments = [
         grid.flatten() for grid in torch.meshgrid([values] * (count - len(numbers)), indexing="ij")
@@ -97,6 +98,8 @@ def test_special_functions_are_accurate_at_every_scale(name, dtype, power, centr
     # Torch's digamma rounds π x for a negative x, and is then the less accurate of the two.
     digits = 1000 if name == "digamma" and dtype == torch.float64 else 8
     tolerances = {"rtol": digits * eps, "atol": 8 * digits * eps * ("gamma" in name)}
+    if x.abs().max() > 0.05 / eps:  # The sine subtracts its periods in two steps, and rounds twice.
+        tolerances["atol"] = max(tolerances["atol"], 2 * eps)
     found = applied(OURS[name], x).double()
     torch.testing.assert_close(found, exact, equal_nan=True, **tolerances)
 

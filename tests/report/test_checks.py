@@ -12,12 +12,12 @@ from pyro.infer import MCMC
 from benchmarks import targets
 from tests.running import SIGMAS, finish, lopsided, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
+from torch_bdl.core.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.checks import Facts, collapsed, find_warnings
 from torch_bdl.report.estimates import Estimates
-from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.sampler.progress import Tally
 from torch_bdl.sampler.stage import Findings
-from torch_bdl.sampler.sweep import Tuning
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.warmup.proposers.hops import LEFT_OUT
 
 

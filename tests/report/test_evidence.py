@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.running import SIGMAS
-from torch_bdl.report.evidence import Bridge, ImportanceWeights
+from torch_bdl.core.evidence import Bridge, ImportanceWeights
 
 
 def log_weights(sd, sweeps):

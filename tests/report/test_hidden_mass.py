@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.running import SIGMAS, sample, share_tolerance
-from torch_bdl.report.evidence import Bridge, ImportanceWeights
+from torch_bdl.core.evidence import Bridge, ImportanceWeights
 
 DATE = 2_459_123.37
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.running import SIGMAS
+from torch_bdl.core.evidence import ImportanceWeights
 from torch_bdl.report.estimates import estimate
-from torch_bdl.report.evidence import ImportanceWeights
 from torch_bdl.report.ledger import MAX_BLOCKS, MAX_POINTS, Curve, Ledger, entered
 from torch_bdl.run.stored.schema import read, write
 

@@ -13,7 +13,8 @@ from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.sampler.stage import Context, Settings
-from torch_bdl.sampler.sweep import Tuning, sweep
+from torch_bdl.sampler.sweep import sweep
+from torch_bdl.sampler.tuning import Tuning
 
 
 class Quadratic:
@@ -26,7 +27,16 @@ class Quadratic:
         return x.square().sum(1) / 2, x.clone()
 
 
-def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth=0.5, extras=False):
+def fake_sweep(
+    target,
+    dynamics,
+    birth_death,
+    gaussians=0,
+    dense=True,
+    bandwidth=0.5,
+    extras=False,
+    path_length=1,
+):
     context = Context.of(target, Settings(600))
     with FakeTensorMode():
         ensemble = Ensemble.at(torch.zeros(600, 3, device="cuda"), target)
@@ -36,6 +46,7 @@ def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth
             axes = ones.new_ones(gaussians, 3, 1 * dense)
             fitted = Gaussians(ones.sum(1), ones, ones, axes, axes.sum(1))
         tuning = Tuning(dynamics, birth_death, ones.sum(1), 2, fitted, None, 0.1, bandwidth)
+        tuning = replace(tuning, path_length=path_length)
         if extras:
             marginals = (Marginal(ones.sum(0).long(), ones.new_ones(32, 3), ones.new_ones(32, 3)),)
             tuning = replace(tuning, isokinetic=True, marginals=marginals)
@@ -49,6 +60,7 @@ def fake_sweep(target, dynamics, birth_death, gaussians=0, dense=True, bandwidth
         ("kinetic", "metropolis", 3, True, 1.0),
         ("kinetic", "metropolis", 20),
         ("kinetic", "metropolis", 1, True, 1.0, True),
+        ("kinetic", "metropolis", 3, True, 1.0, False, 3),
         ("mala", "metropolis", 3, False),
         ("kinetic", "metropolis"),
         ("tamed_ula", "clock"),

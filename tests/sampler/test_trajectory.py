@@ -14,8 +14,9 @@ from torch_bdl.core.metric import DenseMetric, DiagonalMetric, LowRankMetric
 from torch_bdl.moves.isokinetic import Isokinetic
 from torch_bdl.moves.kinetic import Newtonian, leapfrog
 from torch_bdl.sampler import trajectory
-from torch_bdl.sampler.sweep import Tuning, local_move
+from torch_bdl.sampler.sweep import local_move
 from torch_bdl.sampler.trajectory import compiled_trajectory
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.target.state import validation
 
 STEPS = 6

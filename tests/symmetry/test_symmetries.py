@@ -10,7 +10,7 @@ import torch
 from benchmarks import mixtures, targets
 from tests.running import SIGMAS, finish, sample, share_tolerance
 from torch_bdl import BirthDeathLangevin, plots, sample_discrete
-from torch_bdl.report.evidence import ImportanceWeights
+from torch_bdl.core.evidence import ImportanceWeights
 
 Y = mixtures.clusters(3, 15, columns=1).flatten()
 

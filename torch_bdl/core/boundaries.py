@@ -29,6 +29,13 @@ def displacement(difference: Tensor, period: Tensor | None) -> Tensor:
     return difference - period * (difference * turns_per_unit).round()
 
 
+def within_half_period(offsets: Tensor, period: Tensor | None) -> Tensor:
+    """Return which offsets (points, dim) `displacement` leaves as they are."""
+    if period is None:
+        return offsets.new_ones(len(offsets), dtype=torch.bool)
+    return ((period == 0) | (2 * offsets.abs() < period)).all(1)
+
+
 @dataclass(frozen=True, eq=False)
 class Boundaries:
     """The region in which particles move. Every method takes positions of shape (particles, dim).

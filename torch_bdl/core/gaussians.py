@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_bdl.core.boundaries import displacement
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.ensemble import uniform_like
 from torch_bdl.core.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric
 from torch_bdl.core.records import Record
@@ -129,6 +129,11 @@ class Gaussians(Record):
         """The mixture with more even weights, so that birth-death proposes rare modes more."""
         roots = self.weights.sqrt()
         return self.weighted(self.weights.lerp(roots / roots.sum(), FLATTENING))
+
+    @cached_property
+    def inverted(self) -> "Gaussians":
+        """Gaussians whose metric applies L⁻¹ in `whiten`, and L⁻ᵀ in `velocity`."""
+        return replace(self, scales=1 / self.scales, stretches=1 / self.stretches)
 
     def narrowest(self) -> float:
         """Return the smallest sd in any direction, or in high dimensions a lower bound on it."""

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.ensemble import normal_like, uniform_like
 from torch_bdl.core.gaussians import log_sum
 from torch_bdl.core.records import Record

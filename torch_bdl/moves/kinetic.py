@@ -136,7 +136,7 @@ def kinetic_move(
         compiled: a faster way to run a whole trajectory, which returns None if it cannot. It
             ignores `boundaries`.
     """
-    epsilon = (_jittered(step_size, generator) if jitter else step_size).unsqueeze(1)
+    epsilon = (jittered(step_size, generator) if jitter else step_size).unsqueeze(1)
     noise = normal_like(ensemble.positions, generator)
 
     def integrate(
@@ -169,13 +169,13 @@ def kinetic_move(
         non_finite = non_finite.index_copy(0, rows, second.non_finite)
 
     extra = 0.0 if log_ratio is None else log_ratio(proposal.positions)
-    acceptance = _probability(extra - counted)
+    acceptance = probability(extra - counted)
     if region is not None:
         acceptance = acceptance * region(proposal.positions)
     accepted = uniform_like(acceptance, generator) < acceptance
     divergent = (error > DIVERGENCE) & (error < torch.inf)
     outcome = Outcome(
-        acceptance, non_finite, divergent, step_size, _probability(-first.error), first.unstable
+        acceptance, non_finite, divergent, step_size, probability(-first.error), first.unstable
     )
     return ensemble.replaced(accepted, proposal), outcome
 
@@ -221,11 +221,11 @@ def _returns(back: Trajectory) -> Tensor:
     return back.unstable
 
 
-def _probability(log_ratio: Tensor) -> Tensor:
+def probability(log_ratio: Tensor) -> Tensor:
     return log_ratio.clamp(max=0).exp().nan_to_num(0.0)
 
 
-def _jittered(step_size: Tensor, generator: torch.Generator) -> Tensor:
+def jittered(step_size: Tensor, generator: torch.Generator) -> Tensor:
     uniform = uniform_like(step_size, generator)
     short = 10 ** (uniform / SHORT_SHARE - 1)
     usual = 1 + JITTER * (2 * (uniform - SHORT_SHARE) / (1 - SHORT_SHARE) - 1)

@@ -10,6 +10,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torch_bdl.core.boundaries import within_half_period
 from torch_bdl.core.ensemble import Region, normal_like, uniform_like
 from torch_bdl.core.gaussians import Gaussians, choose, log_sum
 from torch_bdl.core.kde import log_kernel_density
@@ -49,7 +50,7 @@ class PlainKernels:
     def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         centres = self.parents.index_select(0, _pick(self.parents, count, generator))
         offsets = self.bandwidth * normal_like(centres, generator)
-        return centres + offsets, _within_half_period(offsets, self.period)
+        return centres + offsets, within_half_period(offsets, self.period)
 
     def log_density(self, points: Tensor) -> Tensor:
         return log_kernel_density(points, self.parents, self.bandwidth, self.period)
@@ -91,7 +92,7 @@ class ModeKernels:
         whitened = from_kernel.unsqueeze(1) * centres + width.unsqueeze(1) * noise
         offsets = gaussians.metric(labels).velocity(whitened)
         offspring = gaussians.means.index_select(0, labels) + offsets
-        return offspring, _within_half_period(offsets, gaussians.period)
+        return offspring, within_half_period(offsets, gaussians.period)
 
     def log_density(self, points: Tensor) -> Tensor:
         whitened = self.gaussians.whiten(points)
@@ -167,9 +168,3 @@ def best_bandwidth(gaussians: Gaussians, parents: Tensor, held_out: Tensor) -> f
 
 def _pick(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
     return torch.randint(len(rows), (count,), device=rows.device, generator=generator)
-
-
-def _within_half_period(offsets: Tensor, period: Tensor | None) -> Tensor:
-    if period is None:
-        return offsets.new_ones(len(offsets), dtype=torch.bool)
-    return ((period == 0) | (2 * offsets.abs() < period)).all(1)

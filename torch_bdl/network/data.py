@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.network.inputs import Inputs, mapped, rows_of, tensors
 from torch_bdl.network.labels import IGNORED_LABEL
 from torch_bdl.target.fingerprint import digest

@@ -1,12 +1,12 @@
 """A network's prior as a function of the sampler's coordinates."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.network.blocks import spread
 from torch_bdl.network.prior import NOISE_SITE, Prior, noise_potential
 from torch_bdl.target.sites import Site

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.ensemble import normal_like
 from torch_bdl.network.forward import Forward
 from torch_bdl.network.inputs import Inputs, count, rows_of

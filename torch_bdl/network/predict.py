@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.threads import entry_point
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import MODULE_LOCK, first_outputs, forward, free_weights

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.ensemble import Potential
 from torch_bdl.network.data import Batch, TensorRows
 from torch_bdl.network.draws import one_by_one
@@ -22,6 +23,8 @@ from torch_bdl.network.starts import RandomStarts
 from torch_bdl.network.task import Task
 from torch_bdl.sampler.budget import SECOND, STEP_COST
 from torch_bdl.target.base import Target, refuse_faults
+from torch_bdl.target.evaluate.check import agrees
+from torch_bdl.target.evaluate.gradient import BatchedGradient
 from torch_bdl.target.fingerprint import EXTENSION, digest
 from torch_bdl.target.inputs import TargetOptions
 from torch_bdl.target.sites import Site, assign_treatments, check_particles, split
@@ -40,6 +43,8 @@ LOOP_WORK, CONVOLUTION_LOOP_WORK = 0.05 * SECOND, 0.002 * SECOND
 # Above this much work per particle, threads gain more than waiting for them costs on a busy
 # machine.
 THREADED_WORK = 0.0002 * SECOND
+# A network of at most this much work is traced, for batches of at least this many particles.
+TRACED_WORK, MANY_PARTICLES = 30_000, 256
 # The fewest gradients that a chain needs in warm-up, and for each draw. Used to estimate the time.
 FEWEST_WARM_UP_STEPS, FEWEST_STEPS = 4000, 32
 
@@ -106,8 +111,29 @@ class NetworkTarget(Target):
             _ = self.fingerprint  # Cached now, as the user may change the rows before state_dict().
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if len(x) >= MANY_PARTICLES and self.traced_loss is not None:
+            pairs = zip(self.prior.potential(x), self.traced_loss(x), strict=True)
+            return refuse_faults(*(prior + loss for prior, loss in pairs))
         blocks = self.rows.blocks(self.block_rows)
         return self._potential(x, blocks, rows=len(self.rows), expected_rows=len(self.rows))
+
+    @cached_property
+    def traced_loss(self) -> BatchedGradient | None:
+        """The loss over all rows as one program, or None if it is large or cannot be traced.
+
+        For a population of a small network, it is several times faster than `gradient`.
+        """
+        if self.work > TRACED_WORK or self.stochastic or self.train_mode or not self.with_prior:
+            return None
+        blocks = list(self.rows.blocks(self.block_rows))
+
+        def loss(position: Tensor) -> Tensor:
+            losses = [self._loss(position, x, y) for x, y in blocks]
+            return torch.stack(losses).sum() / self.temperature
+
+        points = self.starts.draw(3, torch.Generator(self.device).manual_seed(0))
+        traced = BatchedGradient(loss, points[0], validate=False)
+        return traced if traced.batched and agrees(traced, points) else None
 
     def estimate(self, positions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return unbiased estimates of V and ∇V, from one minibatch drawn with replacement."""

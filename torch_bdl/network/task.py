@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.network.data import Rows, TargetChange, TensorRows, joined
 from torch_bdl.network.draws import HELD_ELEMENTS, outputs_at_draws
 from torch_bdl.network.forward import (

@@ -7,12 +7,12 @@ model's own axes are.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.threads import in_threads
 from torch_bdl.program.nodes import leaves
 

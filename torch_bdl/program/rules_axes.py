@@ -87,7 +87,7 @@ def _kept(shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _exponentials(
-    low: Lowering, x: Node, axes: tuple[int, ...]
+    low: Lowering, x: Node, axes: tuple[int, ...], drops_tiny: bool = False
 ) -> tuple[Value, Value, Value, Value]:
     """Return max(x), x - max(x), the exponentials of that, and their sum."""
     assert x.dtype is not None
@@ -95,7 +95,13 @@ def _exponentials(
     peak = low.reduce(torch.amax, value, x.shape, axes)
     peak = low.pointwise(torch.clamp, (peak, -limit, limit), x.dtype)
     shifted = low.pointwise(torch.sub, (value, peak), x.dtype)
-    terms = low.exp(shifted)
+    # A term this small adds nothing to the sum. In the gradient it would lead to subnormal
+    # numbers, which can make a mixture four times slower.
+    kept = shifted
+    if drops_tiny:
+        least = 0.6 * math.log(torch.finfo(x.dtype).tiny)
+        kept = low.pointwise(torch.threshold, (shifted, least, -math.inf), x.dtype)
+    terms = low.exp(kept)
     return peak, shifted, terms, low.total(terms, x.shape, axes)
 
 
@@ -106,7 +112,9 @@ def _logsumexp(
     if not is_floating(x) or 0 in x.shape:
         return None
     axes = _axes(dims, len(x.shape))
-    peak, _, terms, total = _exponentials(low, x, axes)
+    peak, _, terms, total = _exponentials(
+        low, x, axes, node.dtype in (torch.float32, torch.float64)
+    )
     result = low.add(low.pointwise(torch.log, (total,), node.dtype), peak)
     kept = _kept(x.shape, axes)
     for alias in (result, low.regroup(result, kept, kept)):

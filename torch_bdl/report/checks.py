@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import torch
 
+from torch_bdl.core.evidence import Bridge, ImportanceWeights
 from torch_bdl.moves.clock import IMBALANCE_WARNING, ISOLATION_WARNING
 from torch_bdl.report.estimates import Estimates, estimate
-from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.ledger import Ledger
 from torch_bdl.sampler.progress import Tally
 from torch_bdl.sampler.stage import Findings
-from torch_bdl.sampler.sweep import Tuning
+from torch_bdl.sampler.tuning import Tuning
 
 # Warn below this ESS, as Stan advises: below it, the estimates of error are themselves unreliable.
 MIN_ESS = 400
@@ -80,6 +80,7 @@ class Facts(NamedTuple):
     at_edges: float = 0.0
     bridge: Bridge | None = None
     stuck: int = 0  # as `stuck_particles` counts them
+    log_evidence: tuple[float, ...] = ()  # the report's log Z and its error
 
     @property
     def weights(self) -> torch.Tensor:
@@ -128,12 +129,27 @@ def _missed_modes(facts: Facts) -> Iterator[str]:
             "sampler tries to stay out of it, in the other modes. To remove it, give each scale a "
             "lower bound, such as the precision to which the data were rounded."
         )
+    if gap := _evidence_gap(facts):
+        yield (
+            f"Modes were probably missed: annealing in warm-up gave a log evidence {gap:.1f} "
+            "higher than the draws do, so it found mass that they lack. Raise warmup_steps, or "
+            "narrow the priors."
+        )
     if _found_unsampled_mass(facts):
         yield (
             "A birth-death proposal landed on mass that warm-up had missed (another mode or a long "
             "tail), and the draws under-represent it. Run again with more num_particles, or from "
             "initial_particles=kernel.particles with explore=True."
         )
+
+
+def _evidence_gap(facts: Facts) -> float:
+    """Return how far the log evidence of warm-up is above the report's, or 0 if within error."""
+    if not (facts.log_evidence and facts.findings.log_evidence):
+        return 0.0
+    (ours, error), (theirs, their_error) = facts.log_evidence, facts.findings.log_evidence
+    allowed = MAX_EVIDENCE_GAP + 4 * math.hypot(error, their_error)
+    return theirs - ours if theirs - ours > allowed else 0.0
 
 
 def _found_unsampled_mass(facts: Facts) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bdl.report.ledger import Ledger
+from torch_bdl.report.ledger import Block, Ledger
 
 # The probability of a false alarm that a check may have, over all features together.
 FALSE_ALARM = 0.002
@@ -24,8 +24,13 @@ class Estimates(NamedTuple):
     drift: Tensor  # the second half's mean minus the first half's if significant, else 0
 
 
-def estimate(ledger: Ledger) -> Estimates:
-    whole = ledger.whole()
+def estimate(ledger: Ledger, groups: int | None = None) -> Estimates:
+    """If the particles are in independent `groups`, those are the chains."""
+
+    def by_chain(block: Block) -> Block:
+        return block if groups is None else block.grouped(groups)
+
+    whole = by_chain(ledger.whole())
     chains, features = whole.mean.shape
     length = whole.count
     between = whole.mean.var(0)
@@ -39,6 +44,8 @@ def estimate(ledger: Ledger) -> Estimates:
     # assumes an AR(1) chain.
     by_scatter = (length * between / variance).nan_to_num(1.0)
     correlation = (1 - ledger.jumps / (chains * (length - 1)) / (2 * variance)).nan_to_num(0.0)
+    if groups is not None:  # A group's draws have no order.
+        correlation = torch.zeros_like(correlation)
     sigmas = NormalDist().inv_cdf(1 - FALSE_ALARM / features)
     time = by_scatter.maximum(_ar1_time(correlation, length))
     spread = 2 / (9 * (chains - 1))  # Wilson and Hilferty's quantile of χ²
@@ -46,8 +53,10 @@ def estimate(ledger: Ledger) -> Estimates:
         _ar1_time(correlation - sigmas / math.sqrt(chains * (length - 1)), length)
     )
 
-    early, late = ledger.halves()
     r_hat = ones * math.nan
+    if ledger.length == 1:
+        return Estimates(mean, variance.sqrt(), time, least_time, r_hat, ones * 0)
+    early, late = map(by_chain, ledger.halves())
     if min(early.count, late.count) >= 2:
         within = (early.squares + late.squares).mean(0) / (length - 2)
         half = 2 / (1 / early.count + 1 / late.count)

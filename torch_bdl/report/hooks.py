@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from torch import Tensor
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.sampler.progress import Tally
 
 # Histograms cost far more than scalars, so they are written once in HISTOGRAM_EVERY sweeps. A site

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_bdl.core.evidence import Bridge, ImportanceWeights
 from torch_bdl.core.records import Record
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.report.checks import MAX_IMPRECISION
-from torch_bdl.report.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.ledger import Curve, Ledger, entered
 from torch_bdl.sampler.progress import Tally
 

@@ -30,6 +30,15 @@ class Block(Record):
         mean = self.mean + gap * (other.count / count)
         return Block(count, mean, self.squares + other.squares + between)
 
+    def grouped(self, groups: int) -> "Block":
+        """Pool the particles of each group. Particle i is in group i % groups."""
+        size = len(self.mean) // groups
+        means, squares = (
+            x[: size * groups].unflatten(0, (size, -1)) for x in (self.mean, self.squares)
+        )
+        between = self.count * (means - means.mean(0)).square().sum(0)
+        return Block(self.count * size, means.mean(0), squares.sum(0) + between)
+
 
 @dataclass(frozen=True)
 class Curve(Record):

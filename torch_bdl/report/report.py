@@ -50,12 +50,14 @@ class Solution:
 class Report:
     """The modes, diagnostics and warnings of a run, as returned by `BirthDeathLangevin.report()`.
 
-    Print it, or show it in a notebook. The diagnostics treat each particle as a chain.
+    Print it, or show it in a notebook. The diagnostics treat each particle as a chain, or each
+    independent group if the draws come from an annealed population.
 
     Attributes:
         modes: The modes, by decreasing weight. Each has `weight`, `weight_error` and `mean`. If
             there would be more than 320, counting the copies that an exact symmetry makes, there
-            is one for each solution instead.
+            is one for each solution instead. If the modes were not told apart, one entry stands
+            for the whole posterior.
         solutions: The modes with their relabelled copies grouped together, by decreasing weight.
             Each also has `copies`. Without a symmetry there is one for each mode.
         symmetries: A sentence for each symmetry that was used, exact or approximate. It names the
@@ -65,9 +67,8 @@ class Report:
             draws from each particle.
         mcse: {site: tensor of the site's shape}, the Monte Carlo standard error of the mean.
         log_evidence: The log marginal likelihood, log p(data), estimated from birth-death's
-            proposals. It is None if a prior is improper, the model is tempered, or the proposals
-            are too few or fit the posterior too badly. If a warning says that modes were missed,
-            it is a lower bound.
+            weights. If it is None, as with an improper prior, a note says why. If a warning says
+            that modes were missed, it is a lower bound.
         log_evidence_error: The standard error of `log_evidence`, or None if that is None.
         births: The number of particles born in the whole run, warm-up included.
         deaths: The number of particles that died. It equals `births`, because each birth replaces
@@ -114,6 +115,9 @@ class Report:
     _relabelled: tuple[dict[str, Tensor], ...] = ()  # ESS, R-hat and error after relabelling
     _components: list[list[list[int]]] = field(default_factory=list)  # [factor][component] indices
     _unequal_copies: bool = False  # whether the symmetry is only approximate
+    _told_apart: bool = (
+        True  # whether the modes were identified, so that their weights mean something
+    )
     _lower_bound: bool = False  # whether the evidence is only a lower bound
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -157,7 +161,7 @@ class Report:
         sds = torch.cat([(mcse[site] * ess[site].sqrt()).flatten() for site in ess])
         rows = [(each.weight, each.weight_error, each.mean) for each in self.solutions]
         parts: list[str | Table] = []
-        if len(rows) > 1 or not self._components:
+        if self._told_apart and (len(rows) > 1 or not self._components):
             parts.append(mode_table(rows, sds, "solution" if self.symmetries else "mode"))
         if self._unequal_copies and len(self.modes) > len(self.solutions):
             parts.append(

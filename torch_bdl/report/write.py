@@ -17,7 +17,8 @@ from torch_bdl.report.solutions import Listing
 from torch_bdl.report.tables import entry_name
 from torch_bdl.sampler.frame import Frame
 from torch_bdl.sampler.progress import Progress
-from torch_bdl.sampler.sweep import Sampling, Tuning
+from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.symmetry.base import Symmetry
 
 EXACT_DYNAMICS = (None, "kinetic", "mala")
@@ -65,14 +66,15 @@ def write_report(
 
     # Random relabelling makes any chain seem to mix well, so check the draws in one labelling.
     ledger = journal.canonical or journal.ledger
-    estimates = estimate(ledger)
-    drawn = estimate(journal.ledger) if symmetric else estimates
+    groups = None if stage.groups is None else stage.groups.population.groups
+    estimates = estimate(ledger, groups)
+    drawn = estimate(journal.ledger, groups) if symmetric else estimates
     ess, r_hat, mcse = mixing(drawn)
     solutions = [
         Solution(weight, error, symmetry.copies, sites(mean), sites(sd))
         for weight, error, mean, sd in _mode_summaries(ledger, estimates, draws)
     ]
-    evidence = _evidence(journal, symmetry) if normalised else None
+    evidence = _evidence(journal, stage, symmetry) if normalised else ()
     # Check the clock move over the whole run, because Algorithm 1 may do all its sweeps in warm-up.
     tally = total if stage.tuning.birth_death == "clock" else journal.tally
     facts = Facts(
@@ -89,10 +91,11 @@ def write_report(
         0.0 if journal.imbalance is None else float(journal.imbalance),
         journal.imprecision,
         runaway,
-        None if journal.outputs is None else estimate(journal.outputs),
+        None if journal.outputs is None else estimate(journal.outputs, groups),
         at_edges,
         journal.bridge,
         stuck_particles(ledger),
+        evidence,
     )
     found = _counted(len(solutions), "mode")
     if symmetry.copies > 1:
@@ -124,7 +127,7 @@ def write_report(
             *stage.findings.notes,
             *_frame_notes(progress.frame),
             *remarks(facts),
-            *_notes(stage.tuning, normalised, evidence is not None, journal.outputs is not None),
+            *_notes(stage.tuning, normalised, bool(evidence), journal.outputs is not None),
         ],
         _heading=f"{draws:,} draws from {stage.ensemble.size:,} particles: "
         + (f"{found}." if stage.findings.partition else "modes were not told apart."),
@@ -132,6 +135,7 @@ def write_report(
         _relabelled=mixing(estimates) if symmetric else (),
         _components=[table.tolist() for table in symmetry.components if table.numel()],
         _unequal_copies=near,
+        _told_apart=stage.findings.partition is not None,
         _lower_bound=stage.findings.unseen > MAX_UNSEEN,
     )
 
@@ -163,12 +167,16 @@ def _moments(ledger: Ledger, mode: int, weight: float) -> tuple[Tensor, Tensor]:
     return mean, (ledger.mode_squares[mode] / count - mean.square()).clamp(min=0).sqrt()
 
 
-def _evidence(journal: Journal, symmetry: Symmetry) -> tuple[float, float] | None:
-    """Return log Z and its error. Importance sampling is first, as it can see missed mass."""
-    for source in (journal.importance, journal.bridge):
+def _evidence(journal: Journal, stage: Sampling, symmetry: Symmetry) -> tuple[float, ...]:
+    """Return log Z and its error, or nothing."""
+    if stage.groups is not None:
+        return stage.groups.log_evidence
+    # Importance sampling can see missed mass. But an annealed weight is too uneven for it.
+    importance = journal.importance if stage.tuning.path_length == 1 else None
+    for source in (importance, journal.bridge):
         if source is not None and (found := source.log_evidence()):
-            return found[0] + math.log(1 if symmetry.approximate else symmetry.copies), found[1]
-    return None
+            return found[0] + symmetry.log_copies, found[1]
+    return stage.findings.log_evidence
 
 
 def _counted(count: int, noun: str) -> str:
@@ -189,6 +197,19 @@ def _frame_notes(frame: Frame) -> list[str]:
     return notes
 
 
+def _why_no_evidence(tuning: Tuning, normalised: bool, network: bool) -> str:
+    if not normalised:
+        return "a prior is improper, or the model is tempered or uses minibatches"
+    if network:
+        return "it needs an annealed population, and this network or its settings allow none"
+    if tuning.dynamics not in EXACT_DYNAMICS or tuning.birth_death == "clock":
+        return "it needs exact moves"
+    return (
+        "birth-death is off, or its proposals fit too badly for the work that they may take. More "
+        "warmup_steps or num_samples may help"
+    )
+
+
 def _notes(tuning: Tuning, normalised: bool, has_evidence: bool, network: bool) -> list[str]:
     notes = []
     if tuning.dynamics not in EXACT_DYNAMICS or tuning.birth_death == "clock":
@@ -201,13 +222,8 @@ def _notes(tuning: Tuning, normalised: bool, has_evidence: bool, network: bool) 
             'birth_death="clock" copies particles, so the chains are dependent and the ESS is '
             "overestimated."
         )
-    if tuning.birth_death == "metropolis" and not has_evidence:
-        reason = (
-            "the importance weights of birth-death's proposals are too few or too uneven"
-            if normalised
-            else "a prior is improper, or the model is tempered"
-        )
-        notes.append(f"There is no log evidence: {reason}.")
+    if not has_evidence:
+        notes.append(f"There is no log evidence: {_why_no_evidence(tuning, normalised, network)}.")
     if network:
         notes.append(
             "Many sets of weights give the same network, so the chains need not agree on them, "

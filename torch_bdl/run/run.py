@@ -273,7 +273,7 @@ class Run:
         """Take one step towards the next batch of draws: schedule sweeps, sweep, or record it."""
         state = self.state
         stage, draw_batches = state.progress.stage, state.draw_batches
-        if not isinstance(stage, Sampling) or (draw_batches.owed or 0) > 0:
+        if not isinstance(stage, Sampling) or (draw_batches.owed or 0) > 0 or not stage.has_draws:
             self._sweep()
         elif draw_batches.owed is None:
             # Algorithm 1's output is the particles as its last iteration left them.
@@ -296,7 +296,12 @@ class Run:
         )
         progress, count = state.progress, draw_batches.count + 1
         may_grow = self.engine.thinning_may_grow and self.context.settings.has_exact_moves
-        if may_grow and count in spacing.REVIEWS and journal.ledger is not None:
+        if (
+            may_grow
+            and stage.groups is None
+            and count in spacing.REVIEWS
+            and journal.ledger is not None
+        ):
             longest = max(
                 longest_time(each) for each in (journal.ledger, journal.canonical) if each
             )

@@ -10,9 +10,10 @@ from torch_bdl.sampler.budget import SECOND, Budget
 from torch_bdl.sampler.progress import Progress
 from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.warmup import effort
+from torch_bdl.warmup.numbers import WARMUP
 
 # The thinning is reviewed after these numbers of draws per particle, and may grow by this factor.
-REVIEWS, GROWTH = (3, 6, 12, 20), 4
+REVIEWS, GROWTH = (3, 6, 12, 20, 40), 4
 # A chain with this correlation from draw to draw has an ESS of 30% of its draws, which is enough.
 MAX_CORRELATION = 0.55
 # The work of one birth-death move or redraw, apart from its gradients.
@@ -33,6 +34,8 @@ def respaced(progress: Progress, time: float, draws: int, work: float, budget: B
     if time <= allowed:
         return progress
     moves = 1 + tuning.generations + tuning.redrawn * bool(tuning.marginals)
-    affordable = effort.work_per_draw(budget) / (work + MOVE_WORK * moves)
+    # Wrong weights are the worst fault, so several modes get more work.
+    extra = WARMUP.extra_effort if stage.mode_count > 1 and tuning.path_length == 1 else 1
+    affordable = extra * effort.work_per_draw(budget) / (work + MOVE_WORK * moves)
     thinning = max(tuning.thinning, int(min(GROWTH * tuning.thinning, affordable)))
     return replace(progress, stage=replace(stage, tuning=replace(tuning, thinning=thinning)))

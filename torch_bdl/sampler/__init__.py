@@ -13,6 +13,8 @@ Terms:
   below that of a divergence.
 - birth-death: the move that replaces a particle by an offspring, which is a proposal made from the
   other particles and the fitted Gaussians. A generation is one such proposal per particle.
+- path: the densities between a Gaussian and the posterior, along which particles are annealed.
+- population: particles that are annealed together, in independent groups.
 - redraw: birth-death for a few coordinates (a part), with the other coordinates fixed.
 - clocks: the paper's birth-death, which has no Metropolis test.
 - engine: the algorithm of a run. It chooses the first stage, and does the sweeps.

@@ -11,6 +11,7 @@ from torch_bdl.core.ensemble import Potential
 from torch_bdl.core.team import Team
 from torch_bdl.problem import Base, Problem
 from torch_bdl.sampler.frame import Frame
+from torch_bdl.sampler.joined import Joined
 from torch_bdl.symmetry.base import Symmetry
 from torch_bdl.symmetry.kinds import symmetry_of
 
@@ -28,6 +29,8 @@ class Evaluator:
         """Return the frame's symmetry, with the target in that frame, or None if it has none."""
         if (target := self._target(frame.wide, frame.centring)) is None:
             return None
+        if frame.joined is not None:
+            target = Joined(target, frame.joined)
         return symmetry_of(frame.cell, frame.rotation, self.base, target)
 
     def evaluate(

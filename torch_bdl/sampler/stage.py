@@ -56,6 +56,7 @@ class Findings(Record):
     settled: bool = True  # False if warm-up ran out of sweeps before it converged
     unseen: float = 0.0  # the estimated weight of the modes that the search missed
     spiked: bool = False  # whether a spike of seemingly unbounded density was left out
+    log_evidence: tuple[float, ...] = ()  # log Z and its error, if warm-up estimated them
     notes: tuple[str, ...] = ()  # facts about the run, printed with the report
     warnings: tuple[str, ...] = ()  # each names a problem and its remedy
 

@@ -8,10 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.ensemble import Ensemble, Region
-from torch_bdl.core.gaussians import Gaussians
-from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.metric import DiagonalMetric, Metric
-from torch_bdl.core.records import Record
 from torch_bdl.moves.clock import clock_move
 from torch_bdl.moves.isokinetic import Isokinetic
 from torch_bdl.moves.kinetic import Newtonian, kinetic_move, mode_kinetic_move
@@ -19,44 +16,18 @@ from torch_bdl.moves.offspring import ModeKernels, OffspringLaw, PartByPart, Pla
 from torch_bdl.moves.outcome import Counts, Outcome, Turnover
 from torch_bdl.moves.redraw import redraw_move
 from torch_bdl.moves.unadjusted import check_stable, unadjusted_move
+from torch_bdl.sampler.annealing import annealed_birth_death
+from torch_bdl.sampler.groups import Groups
 from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context, Findings, Stage
-from torch_bdl.sampler.trajectory import compiled_trajectory
+from torch_bdl.sampler.trajectory import can_compile, compiled_trajectory
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.symmetry.base import Images
-from torch_bdl.symmetry.labels import LabelTable
 from torch_bdl.symmetry.moves import (
     LabelledPotential,
 )
 
 UNADJUSTED = ("ula", "tamed_ula")
-
-
-@dataclass(frozen=True)
-class Tuning(Record):
-    """The settings of a sweep.
-
-    The metric is `gaussians` if set, otherwise `scales` if set, otherwise the identity.
-    """
-
-    dynamics: str | None
-    birth_death: str | None
-    step_sizes: Tensor  # leapfrog's ε: (gaussians,) with `gaussians`, else (particles,)
-    leapfrog_steps: int = 1
-    gaussians: Gaussians | None = None
-    scales: Tensor | None = None  # (particles, dim)
-    time_step: float = 0.0  # Δt of the unadjusted moves and of the clocks
-    bandwidth: float = 1.0
-    thinning: int = 1  # sweeps between two batches of draws
-    retry: bool = False  # whether an unstable trajectory is retried with shorter steps
-    isokinetic: bool = False
-    marginals: tuple[Marginal, ...] = ()  # the proposal of each part that gets redraws
-    redrawn: int = 1  # the number of redraws in a sweep
-    parts: tuple[Marginal, ...] = ()  # if set, offspring are drawn from the product of these
-    generations: int = 1  # birth-death moves in a sweep
-    local_period: int = 1  # the local move is made once in this many sweeps
-    tapered_from: int | None = None  # the sweep from which a network's own sweeps get shorter
-    # Proposals for a near symmetry's labels, one per factor.
-    label_tables: tuple[LabelTable, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -66,15 +37,39 @@ class Sampling(Stage):
     phase: ClassVar[str] = "sample"
     tuning: Tuning
     findings: Findings
+    groups: Groups | None = None  # if the draws come from annealed populations
 
     @property
     def mode_count(self) -> int:
         return 0 if self.findings.partition is None else self.findings.partition.count
 
+    @property
+    def has_draws(self) -> bool:
+        """False while a new population is being annealed."""
+        return self.groups is None or self.groups.has_draws
+
     def advance(self, context: Context) -> tuple[Stage, Counts]:
         space, epoch = context.space, context.budget.epoch
+        if self.groups is not None:
+            return self._from_groups(self.groups, space, context.generator)
         images, counts = sweep(self.ensemble, self.tuning, space, context.generator, epoch)
         return replace(self, ensemble=images.particles), counts
+
+    def _from_groups(
+        self, groups: Groups, space: Space, generator: torch.Generator
+    ) -> tuple[Stage, Counts]:
+        """Move the population's next few particles, or anneal a new one if it is used up."""
+        counts = Counts()
+        if groups.left <= 0 or not groups.has_draws:
+            groups, counts = groups.annealed(space, generator)
+        if not groups.has_draws:
+            return replace(self, groups=groups), counts
+        rows = groups.next_rows(self.ensemble.size)
+        start = groups.population.ensemble.take(rows)
+        start = space.symmetry.images(start, space.potential, generator).particles
+        moved, outcome = local_move(start, self.tuning, space, generator)
+        stage = replace(self, ensemble=moved, groups=groups.after_batch(rows, moved))
+        return stage, counts._replace(local=outcome)
 
 
 def sweep(
@@ -85,10 +80,13 @@ def sweep(
     if tuning.marginals and symmetry.redraws_first:
         ensemble, redrawn = _redraw(ensemble, tuning, space, generator, epoch)
     images = symmetry.images(ensemble, space.potential, generator)
-    if tuning.dynamics is not None and epoch % tuning.local_period == 0:
+    is_due = tuning.dynamics is not None and epoch % tuning.local_period == 0
+    for _ in range(tuning.local_repeats if is_due else 0):
         ensemble, outcome = local_move(images.ensemble, tuning, space, generator, own=images.own)
         images = replace(images, ensemble=ensemble)
-    if tuning.birth_death is not None:
+    if tuning.birth_death is not None and tuning.path_length > 1:
+        images, turnover = annealed_birth_death(images, tuning, space, generator)
+    elif tuning.birth_death is not None:
         images, turnover = _birth_death(images, tuning, space, generator)
         for _ in range(1, tuning.generations):
             images, later = _birth_death(images, tuning, space, generator)
@@ -126,7 +124,7 @@ def local_move(
         "potential_of": own and own.take,
     }
     potential = own or space.potential
-    if own is None and space.boundaries is None and space.evaluator.team.size == 1:
+    if own is None and can_compile(space):
         options["compiled"] = partial(compiled_trajectory, space)
 
     common = tuning.leapfrog_steps, space.boundaries, generator

@@ -22,6 +22,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric
 from torch_bdl.moves.kinetic import Momentum
+from torch_bdl.moves.path import Pull
 from torch_bdl.program import Program, UntraceableError, trace
 from torch_bdl.program.native.functions import NUMBERS
 from torch_bdl.program.native.lanes import Lanes
@@ -36,7 +37,8 @@ from torch_bdl.sampler.space import Space
 MIN_SIZE = 40
 # The indices of a step's tensors. The model's routine uses the first three, and the momentum's
 # tensors come last. FAULT is the lowest finite V that had a non-finite gradient.
-POSITION, POTENTIAL, GRADIENT, FAULT, SCALES, EXCESS, DURATION, EPSILON, MOMENTUM = range(9)
+POSITION, POTENTIAL, GRADIENT, FAULT, SCALES, EXCESS, DURATION, EPSILON = range(8)
+TIME, PULL, STIFFNESS, MOMENTUM = range(8, 12)
 
 
 class _Shape(NamedTuple):
@@ -47,6 +49,7 @@ class _Shape(NamedTuple):
     law: type
     metric: type
     columns: int  # of the metric's matrix
+    pulled: bool  # whether it follows the annealing path
 
 
 class _Vectors(NamedTuple):
@@ -85,6 +88,11 @@ class _State:
         return values.contiguous() if places is None else values[places]
 
 
+def can_compile(space: Space) -> bool:
+    """Whether `compiled_trajectory` may be tried. It knows neither boundaries nor other ranks."""
+    return space.boundaries is None and space.evaluator.team.size == 1
+
+
 def compiled_trajectory(
     space: Space,
     start: Ensemble,
@@ -92,6 +100,7 @@ def compiled_trajectory(
     metric: Metric,
     epsilon: Tensor,
     steps: int,
+    pull: Pull | None = None,
 ) -> Ensemble | None:
     """Do the leapfrog steps of size ε (particles, 1), with a half kick at each end.
 
@@ -112,8 +121,8 @@ def compiled_trajectory(
     if (vectors.lanes - start.size) * space.target.cost > GAIN * saved:
         return None
 
-    state = _State(vectors, _step_tensors(start, momentum, scales, excess, epsilon))
-    shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), columns)
+    state = _State(vectors, _step_tensors(start, momentum, scales, excess, epsilon, pull))
+    shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), columns, pull is not None)
     work = steps * vectors.lanes * step_work(space.target)
     _run_steps(state, gradient, shape, dense, steps, work)
     space.count(start.size, steps)
@@ -135,13 +144,19 @@ def compiled_trajectory(
 
 
 def _step_tensors(
-    start: Ensemble, momentum: Momentum, scales: Tensor, excess: Tensor, epsilon: Tensor
+    start: Ensemble,
+    momentum: Momentum,
+    scales: Tensor,
+    excess: Tensor,
+    epsilon: Tensor,
+    pull: Pull | None,
 ) -> list[Tensor]:
     """Return the tensors (particles or 1, columns) in the order from POSITION to MOMENTUM."""
     no_fault = start.positions.new_full((1, 1), math.inf)
     model = [start.positions, start.potentials.unsqueeze(1), start.gradients, no_fault]
     kicked = [getattr(momentum, name) for name in momentum.CHANGED_BY_KICK]
-    return [*model, scales, excess, epsilon / 2, epsilon, *kicked]
+    pulled = pull or [epsilon.new_empty(1, 0)] * len(Pull._fields)
+    return [*model, scales, excess, epsilon / 2, epsilon, *pulled, *kicked]
 
 
 def _run_steps(
@@ -244,6 +259,9 @@ def _routine(shape: _Shape, drifts: bool) -> _Step:
     total = tape.map(NUMBERS["add"], tape.reduce(NUMBERS["add"], 0.0, gradient, (0,)), potential)
     tape.write(FAULT, tape.map(_lowest_fault, tape.read(FAULT, (1,)), potential, total))
     slope = apply_metric(tape.map(_zero_unless_finite, gradient, total), True)
+    if shape.pulled:
+        pull = tape.read(PULL, (dim,))
+        slope = tape.map(NUMBERS["add"], pull, slope, tape.read(TIME, (1,)))
 
     kick = _traced_kick(shape.law, dim, shape.dtype)
     assert kick is not None
@@ -255,6 +273,9 @@ def _routine(shape: _Shape, drifts: bool) -> _Step:
         position, epsilon = tape.read(POSITION, (dim,)), tape.read(EPSILON, (1,))
         velocity = apply_metric(after[0], False)
         tape.write(POSITION, tape.map(NUMBERS["add"], position, velocity, epsilon))
+        if shape.pulled:
+            change = tape.map(NUMBERS["mul"], after[0], tape.read(STIFFNESS, (dim,)))
+            tape.write(PULL, tape.map(NUMBERS["add"], pull, change, epsilon))
     places = {transposed: -int(each.flat[0]) for transposed, each in matrices.items()}
     return _Step(Routine(tape, shape.dtype), places)
 

@@ -1,5 +1,6 @@
 """The one interface through which the sampler uses a symmetry of any kind, or the lack of one."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -13,7 +14,7 @@ from torch_bdl.moves.offspring import OffspringLaw
 from torch_bdl.moves.outcome import Turnover
 from torch_bdl.problem import Base, Problem
 from torch_bdl.symmetry.cell import Cell, Factor
-from torch_bdl.symmetry.labels import LabelTable
+from torch_bdl.symmetry.labels import LabelTable, by_table
 from torch_bdl.symmetry.moves import LabelledPotential, labelled_birth_death_move
 
 Redraw = Callable[[Ensemble], tuple[Ensemble, Tensor]]
@@ -34,6 +35,26 @@ class Images:
     @property
     def particles(self) -> Ensemble:
         return self.ensemble if self.own is None else self.own.unfolded(self.ensemble)
+
+    def with_new_labels(self, tables: Sequence[LabelTable], generator: torch.Generator) -> "Images":
+        """Draw the labels of offspring, if images have any."""
+        if self.own is None:
+            return self
+        labels = torch.cat([table.draw(self.ensemble.size, generator) for table in tables], 1)
+        return replace(self, own=replace(self.own, labels=labels))
+
+    def log_density(self, tables: Sequence[LabelTable]) -> Tensor | float:
+        """Return the log probability with which `with_new_labels` would draw these labels."""
+        pairs = [] if self.own is None else by_table(self.own.labels, tables)
+        return sum((table.log_density(labels) for table, labels in pairs), start=0.0)
+
+    def replaced(self, accepted: Tensor, others: "Images") -> "Images":
+        """As `Ensemble.replaced`."""
+        ensemble = self.ensemble.replaced(accepted, others.ensemble)
+        if self.own is None or others.own is None:
+            return Images(ensemble)
+        labels = others.own.labels.where(accepted.unsqueeze(1), self.own.labels)
+        return Images(ensemble, replace(self.own, labels=labels))
 
     def after_birth_death(
         self,
@@ -94,6 +115,11 @@ class Symmetry:
     def components(self) -> list[Tensor]:
         """For each set of components, their indices in the flattened site values: (K, entries)."""
         return []
+
+    @property
+    def log_copies(self) -> float:
+        """What to add to the log of the mass that birth-death sees, to get the evidence."""
+        return 0.0 if self.approximate else math.log(self.copies)
 
     # --- Points and their copies ---
 

@@ -7,11 +7,11 @@ sampled, and R is drawn afresh for each draw.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.ensemble import normal_like
 from torch_bdl.core.records import Record
 

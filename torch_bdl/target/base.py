@@ -94,6 +94,11 @@ class Target(ABC):
         return torch.full((self.dim,), eps, dtype=self.dtype, device=self.device)
 
     @property
+    def intervals(self) -> Tensor:
+        """The indices of the coordinates that are logits of a place in a fixed interval."""
+        return torch.zeros(0, dtype=torch.long, device=self.device)
+
+    @property
     def machine_code(self) -> MachineCode | None:
         """The potential in a form that a compiled trajectory can call, if it may have one."""
         return None
@@ -186,9 +191,11 @@ class Target(ABC):
         """
         middle = x.median(0).values
         lost = _within_rounding(x, self.epsilons)
-        rows = torch.stack([middle, middle.where(~lost, 0), middle + 1])
+        # One at a time, since torch may round equal rows of one tensor differently.
+        rows = [self.constrain(row[None]) for row in (middle, middle.where(~lost, 0), middle + 1)]
         values, names = self.constrain(x), []
-        for site, (usual, without_lost, shifted) in self.constrain(rows).items():
+        for site in values:
+            usual, without_lost, shifted = (row[site][0] for row in rows)
             eps = usual.new_tensor(torch.finfo(usual.dtype).eps)
             varies = usual != shifted  # The first entry of a Cholesky factor, for one, does not.
             rounded = _within_rounding(values[site], eps) & varies

@@ -1,12 +1,13 @@
 """The posterior given by a `potential_fn`."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.target.evaluate.failures import is_numerical_fault, is_undefined
 from torch_bdl.target.evaluate.traced import TracedTarget
 from torch_bdl.target.fingerprint import digest

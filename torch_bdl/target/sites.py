@@ -179,7 +179,7 @@ def _for_all_sites(sites: Sequence[Site], treatment: str) -> dict[str, str]:
             f"{treatment!r}."
         )
     if treatment == "periodic":
-        sites = [site for site in sites if _is_interval(site.support)]
+        sites = [site for site in sites if is_interval(site.support)]
         if not sites:
             raise ValueError(
                 "boundaries is 'periodic', but no site's support is an interval. Give each "
@@ -188,7 +188,7 @@ def _for_all_sites(sites: Sequence[Site], treatment: str) -> dict[str, str]:
     return {site.name: treatment for site in sites}
 
 
-def _is_interval(support: Constraint) -> bool:
+def is_interval(support: Constraint) -> bool:
     return all(
         bound is not None and bool(torch.as_tensor(bound).isfinite().all())
         for bound in bounds(support)

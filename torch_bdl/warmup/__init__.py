@@ -1,7 +1,9 @@
 """Internal. Warm-up: find the modes, fit Gaussians to them, and tune the moves.
 
-Start at `search.py`, which finds the modes. `tune/balance.py` then tunes the moves. Most constants
-are in `numbers.py`. Terms, besides those of the `sampler` and `symmetry` packages:
+Start at `search.py`, which finds the modes. `tune/balance.py` then tunes the moves. For a
+rough posterior, `anneal.py` replaces both. Most constants are in `numbers.py`.
+
+Terms, besides those of the `sampler` and `symmetry` packages:
 
 - explorer: a short adaptive HMC chain that runs from a start (initial point) into a mode. Its last
   point is its end.

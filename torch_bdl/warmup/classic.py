@@ -11,7 +11,8 @@ from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.budget import Budget
 from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context, Findings, Stage
-from torch_bdl.sampler.sweep import Sampling, Tuning, sweep
+from torch_bdl.sampler.sweep import Sampling, sweep
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.warmup.basins.sort import basins_of
 from torch_bdl.warmup.starts import Starts
 from torch_bdl.warmup.tune.modes import partition

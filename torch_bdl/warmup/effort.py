@@ -52,7 +52,7 @@ def work_budget(budget: Budget) -> float:
     return WARMUP.search_work * math.sqrt(budget.sweeps / 500)
 
 
-def is_over_budget(budget: Budget, times: int = 1) -> bool:
+def is_over_budget(budget: Budget, times: float = 1) -> bool:
     """Whether warm-up has used more than `times` the search's work budget."""
     return budget.spent > times * work_budget(budget)
 

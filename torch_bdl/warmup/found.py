@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.records import Record
+from torch_bdl.sampler.budget import Budget
 from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Findings
+from torch_bdl.warmup import effort
 from torch_bdl.warmup.basins.basins import Basins
 from torch_bdl.warmup.basins.sort import basins_of
 from torch_bdl.warmup.frames.fold import (
@@ -26,7 +28,8 @@ class Found(Record):
     ends: Starts  # the end points of all explorers so far
     basins: Basins
     first_hits: Tensor  # the hits of each basin, before any basins were merged
-    hopped: bool = False  # whether basin hopping has run
+    hopped: int = 0  # how often basin hopping has run
+    annealed: bool = False  # whether a population has been tried
     frame_changes: int | None = None  # None: no better frame has been looked for yet
     findings: Findings = field(default_factory=Findings)
 
@@ -51,7 +54,7 @@ class Found(Record):
         if hidden := cell_hides_a_mode(found.ends, space):
             space = space.changed(cell=None)
         if hidden or hopped:
-            found = replace(found, hopped=self.hopped or hopped)
+            found = replace(found, hopped=self.hopped + hopped)
             return found.sorted_again(space, generator), space
         basins = basins_of(folded(new, space, generator), space, self.basins)
         return replace(found, basins=basins), space
@@ -78,13 +81,28 @@ class Found(Record):
         return float(weights @ WARMUP.hit_discount**sightings) > WARMUP.unseen_limit
 
     @property
+    def expects_warning(self) -> bool:
+        """Whether so much weight seems to be missing that the report might say so."""
+        return (
+            unseen(self.basins.gaussians.weights, self.basins.sightings) > 2 * WARMUP.unseen_limit
+        )
+
+    @property
+    def in_traps(self) -> bool:
+        """Whether most starts end in traps."""
+        return bool(self.basins.hits[self.basins.heavy].sum() < self.ends.counts.sum() / 2)
+
+    @property
     def trapped(self) -> bool:
         """Whether most starts end in traps, and new traps are still being found.
 
         A better basin may then exist, however many hits the best known one has.
         """
-        in_traps = self.basins.hits[self.basins.heavy].sum() < self.ends.counts.sum() / 2
-        return bool(in_traps) and not self.hopped and (self.scattered > 0.2 or self.incomplete)
+        return self.in_traps and not self.hopped and (self.scattered > 0.2 or self.incomplete)
+
+    def may_go_on(self, budget: Budget) -> bool:
+        """Whether the search has work left for more starts."""
+        return not effort.is_over_budget(budget, WARMUP.extra_search if self.expects_warning else 1)
 
 
 def unseen(weights: Tensor, sightings: Tensor) -> float:

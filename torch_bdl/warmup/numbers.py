@@ -21,6 +21,10 @@ class Numbers:
     # With 500 warm-up steps, no more starts are drawn after this much work. The survey stops at
     # twice as much, and the tuning at three times as much.
     search_work: float = 10 * SECOND
+    # A search that expects a warning of missed modes may take this multiple of its work, and so
+    # may the tuning and the draws if there are several modes and they mix too slowly.
+    extra_search: float = 6.0
+    extra_effort: float = 3.0
     # The work for probes that look for narrow modes: a tenth of a quick run.
     probe_work: float = 0.15 * SECOND
     # The fraction of the warm-up steps that is reserved for the tuning.
@@ -36,6 +40,8 @@ class Numbers:
     # search continues while that is above `unseen_limit`.
     hit_discount: float = 0.8
     unseen_limit: float = 0.002
+    # Basin hopping is run at most this often.
+    hop_passes: int = 3
     # A basin with fewer hits than this is often not a real mode.
     few_hits: int = 3
     # A basin this far below the heaviest in log mass, 1 in 100,000, is dropped.
@@ -179,17 +185,57 @@ class Numbers:
     widest_part: int = 4
     # Two points within this many standard deviations of each other are in one well.
     well_width: float = 4.0
-    # If birth-death accepts almost nothing, at most this fraction of the particles is replaced in a
-    # round for being outliers. An outlier is `stray_distance` times as far out as the quantile 1 −
-    # 3 × stray_share. For a Gaussian that is 3.8 sd.
-    stray_share: float = 1 / 60
-    stray_distance: float = 1.9
     # With one shared metric, this many explorers run beside the particles. An explorer agrees with
     # the particles if it is at most `agreement_margin` times as far out as the furthest of them.
     pooled_explorers: int = 32
     agreement_margin: float = 1.25
     # The clocks' bandwidth, relative to the smallest standard deviation.
     clock_bandwidth: float = 0.5
+
+    # --- Annealed offspring ---
+
+    # Offspring are annealed if plain ones are accepted less often than this.
+    poor_acceptance: float = 0.03
+    # The path is lengthened until the log weight has this variance, which mixes about fastest for
+    # its cost. With over the second, hardly any offspring would be accepted.
+    path_variance: float = 1.6
+    largest_path_variance: float = 8.0
+    # Annealed offspring may take this multiple of the usual work per draw.
+    path_effort: float = 3.0
+    # The steps in t of the few paths that bound a light basin's mass.
+    weighing_path: int = 48
+    # With one mode, the evidence gets this share of a run's work, if that has this many batches.
+    evidence_share: float = 0.12
+    usual_batches: int = 30
+    # Bridge sampling is cheapest at about this variance of the log weight. It stops at this error,
+    # and needs the two directions to share this many points.
+    evidence_variance: float = 3.0
+    evidence_error: float = 0.05
+    least_overlap: float = 4.0
+
+    # --- The annealed population ---
+
+    # A posterior is rough if it has this many basins, and plain offspring have this acceptance.
+    rough_basins: int = 4
+    rough_acceptance: float = 0.15
+    # The independent groups. With 16, an error bar is good to a fifth.
+    groups: int = 16
+    # The first population's particles, and its most work as a multiple of the search's. It is not
+    # tried unless that pays for this many steps in t.
+    first_population: int = 1024
+    population_work: float = 3.0
+    shortest_annealing: int = 60
+    # Each later population gives this many draws, so that two populations make an ordinary run. It
+    # aims at this ESS, for at most this multiple of the first one's most work.
+    population_draws: int = 9216
+    population_ess: int = 1500
+    later_populations: float = 6.0
+    # The search goes on if its basins hold this much mass that the population lacks.
+    population_miss: float = 0.03
+    # It also goes on if the log evidence has this error. The groups then found different modes.
+    population_error: float = 0.25
+    # After annealing, the step size is this fraction of the population's, for fewer divergences.
+    population_step: float = 0.5
 
     # --- The draws and the report ---
 
@@ -208,6 +254,9 @@ class Numbers:
     # is the responsibility. The value is that of two equal Gaussians with `mode_barrier` between
     # them.
     mode_overlap: float = 0.06
+    # Where the Gaussians fit poorly, a region is part of another mode if the local move takes this
+    # fraction of its particles there in a sweep.
+    free_crossing: float = 0.01
     # A light Gaussian joins the mode of a neighbour that is responsible for this fraction of its
     # points.
     absorbed_share: float = 0.15

@@ -11,11 +11,13 @@ from torch_bdl.sampler.budget import Budget
 from torch_bdl.sampler.long_stage import LongStage, Sweeps
 from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context, Stage
-from torch_bdl.warmup import effort, proposers
+from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.warmup import anneal, effort, proposers
 from torch_bdl.warmup.basins.survey import surveyed
 from torch_bdl.warmup.explorers import explored, sweeps_needed
 from torch_bdl.warmup.found import Found
 from torch_bdl.warmup.frames.change import in_better_frame
+from torch_bdl.warmup.frames.periods import with_joined_ends
 from torch_bdl.warmup.numbers import WARMUP
 from torch_bdl.warmup.starts import Starts
 from torch_bdl.warmup.tune.balance import Balance
@@ -45,6 +47,14 @@ class Search(LongStage):
         first_pass = self.found is None and context.settings.has_exact_moves
         if first_pass and (wells := independent_wells(found, space, generator)):
             return Balance.of_wells(wells, found, context)
+        # Basin hopping comes first, since traps can hide a mode from a population too.
+        unfinished = found.incomplete and not found.trapped and anneal.can_try(found, context)
+        due = unfinished and anneal.is_due(budget, space)
+        if due and anneal.is_rough(found.basins, space, generator):
+            result = yield from anneal.population_instead(found, found.basins.tuner, context)
+            if isinstance(result, Sampling):
+                return result
+            found = result
         if starts := _independent_starts(found, space, budget, generator):
             return Search(starts.ensemble, starts, found, self.probed, frame=space.frame)
         # Probes are always tried once. Later passes run only if enough sweeps remain for the
@@ -63,6 +73,10 @@ class Search(LongStage):
             given = given or space.drawn(settings.particles, generator)
             starts = replace(Starts.of(given, Starts.DEPENDENT), in_modes=given.size)
             return cls(given, starts, frame=space.frame)
+        if settings.has_exact_moves and settings.step_size is None:
+            space, before = with_joined_ends(space, generator), space
+            if given is not None and space is not before:
+                given = space.at(space.target.from_base(before.target.to_base(given.positions)))
         count = max(0 if given else settings.particles, effort.explorers(context.budget))
         starts = Starts.of(space.drawn(count, generator), Starts.INDEPENDENT)
         if given is not None:
@@ -95,14 +109,23 @@ def _survey_until_stable(found: Found, context: Context) -> Sweeps[tuple[Found, 
         basins, typical, stable = yield from surveyed(found.basins, found.ends, rounds, context)
         found, rounds = replace(found, basins=basins), rounds + 1
         stable |= rounds >= WARMUP.fewest_rounds and effort.is_over_budget(budget, 2)
-        due = stable or rounds == WARMUP.fewest_rounds // 2
+        # Basin hopping will leave these traps behind, so a costly fit of them is of no use.
+        can_hop = context.settings.explore and _has_time_for_starts(budget)
+        wasted = found.trapped and can_hop and rounds >= 2 and effort.is_over_budget(budget, 0.25)
+        due = stable or wasted or rounds == WARMUP.fewest_rounds // 2
         if due and effort.search_sweeps_left(budget) > 4 * WARMUP.round:
             found, space = in_better_frame(found, typical, context)
             if space is not context.space:
                 context, rounds, stable = replace(context, space=space), 0, False
+        if wasted and found.trapped:
+            return found, context.space
     if not stable and rounds < WARMUP.fewest_rounds:
         found = found.noted(settled=False)
     return found, context.space
+
+
+def _has_time_for_starts(budget: Budget) -> bool:
+    return effort.search_sweeps_left(budget) >= 2 * WARMUP.explore_sweeps
 
 
 def _independent_starts(
@@ -110,7 +133,7 @@ def _independent_starts(
 ) -> Starts | None:
     """Return more independent starts if modes may be missing and enough sweeps are left."""
     missing = found.incomplete or found.trapped
-    if not missing or effort.search_sweeps_left(budget) < 2 * WARMUP.explore_sweeps:
+    if not missing or not _has_time_for_starts(budget):
         return None
     proposals = (propose(found, space, budget, generator) for propose in proposers.INDEPENDENT)
     return next(filter(None, proposals), None)

@@ -1,7 +1,7 @@
 import torch
 
 from torch_bdl.network.chains.exact import tapered_steps
-from torch_bdl.sampler.sweep import Tuning
+from torch_bdl.sampler.tuning import Tuning
 
 
 def test_trajectories_shorten_as_the_draws_mount_up():

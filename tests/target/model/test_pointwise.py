@@ -12,9 +12,8 @@ from pyro import poutine
 
 from tests.running import finish
 from torch_bdl import BirthDeathLangevin, to_arviz
-from torch_bdl.program.lower import pointwise
 from torch_bdl.target.evaluate.rowwise import Rowwise
-from torch_bdl.target.model.pointwise import log_likelihoods
+from torch_bdl.target.model.pointwise import log_likelihoods, observed_sites
 
 Y = torch.tensor([[0.3, -1.2, 2.0], [1.1, 0.4, -0.6]])
 COUNTS = torch.tensor([0.0, 3.0, 0.0, 1.0])
@@ -153,7 +152,7 @@ def by_brute_force(model, draw):
 def test_each_observation_gets_its_density_given_the_others(model, monkeypatch):
     monkeypatch.setattr(Rowwise, "loop", lambda *_: pytest.fail("It looped over the draws."))
     found = log_likelihoods(model, DRAWS)
-    assert list(found) == list(pointwise.observed_sites(model, {"a": DRAWS["a"][0]}))
+    assert list(found) == list(observed_sites(model, {"a": DRAWS["a"][0]}))
     expected = by_brute_force(model, {"a": DRAWS["a"][1]})
     for name, values in found.items():
         torch.testing.assert_close(values[1], expected[name])

@@ -1,20 +1,11 @@
 import torch
 
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.warmup.tune.laggards import without_laggards, without_strays
+from torch_bdl.warmup.tune.laggards import without_laggards
 
 
 def round_of(positions):
     return [Ensemble(x, 10 + torch.rand(len(x)), x) for x in positions]
-
-
-def test_a_particle_that_stays_far_out_is_replaced_and_one_that_visits_is_not(generator):
-    positions = torch.randn(8, 128, 1)
-    positions[:, 5] = 4 + 0.1 * positions[:, 5]
-    positions[:, 6], positions[-1, 6] = 0, 4
-    last = without_strays(round_of(positions), generator)[-1].positions
-    assert last[5] != positions[-1, 5]
-    assert last[6] == 4
 
 
 def test_a_particle_whose_trajectories_all_blow_up_is_replaced(generator):

@@ -10,7 +10,8 @@ from torch_bdl.network.chains.moves.adamw import adamw_cycle
 from torch_bdl.network.chains.sweep import Moved, unless_diverged
 from torch_bdl.network.chains.training import Training, gradient_noise, held_out_scores, pooled_nll
 from torch_bdl.sampler.stage import Context, Stage
-from torch_bdl.sampler.sweep import Sampling, Tuning
+from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.sampler.tuning import Tuning
 
 # The base learning rate, for up to MIN_ROWS rows. With more, it falls as rows ** -POWER. That
 # interpolates between the best rates on the digits and on Fashion-MNIST.

@@ -1,9 +1,10 @@
-"""The engine that runs a network's particles as separate chains."""
+"""The engine that runs a network's particles as separate chains, or anneals a small network."""
 
 from dataclasses import replace
 
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.outcome import Counts
+from torch_bdl.network.chains.annealed import AnnealedNetwork
 from torch_bdl.network.chains.descent import Descend
 from torch_bdl.network.chains.exact import Chains, tapered_steps
 from torch_bdl.network.chains.moves.stochastic import stochastic_move
@@ -13,6 +14,7 @@ from torch_bdl.network.chains.training import Training
 from torch_bdl.network.target import CHAINS, NetworkTarget
 from torch_bdl.run.options import NETWORK_DYNAMICS
 from torch_bdl.sampler.engine import Engine
+from torch_bdl.sampler.long_stage import LongStage
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Sampling, sweep
 
@@ -30,10 +32,12 @@ class NetworkChains(Engine):
         if settings.dynamics in NETWORK_DYNAMICS:
             return Training.begin(start, self.network, self.plan, context)
         descent = Descend.begin(start, context)
-        return descent if settings.explore else self._after_descent(descent, context)
+        if not settings.explore:
+            return self._after_descent(descent, context)
+        return AnnealedNetwork.instead_of(descent, self.network, context)
 
     def advance(self, stage: Stage, context: Context) -> tuple[Stage, Counts]:
-        if isinstance(stage, Sampling):
+        if isinstance(stage, Sampling) and stage.groups is None:
             return self._sample(stage, context)
         if isinstance(stage, Training):
             return stage.train(self.network, self.plan, context)
@@ -43,6 +47,10 @@ class NetworkChains(Engine):
         return stage, counts
 
     def finish(self, stage: Stage, context: Context) -> Stage:
+        while isinstance(stage, LongStage):
+            stage = stage.advance(context)[0]
+        if isinstance(stage, Sampling):
+            return stage
         if isinstance(stage, Descend):
             stage = self._after_descent(stage, context)
         if isinstance(stage, Training):

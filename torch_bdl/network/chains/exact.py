@@ -12,7 +12,8 @@ from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.moves.outcome import Counts
 from torch_bdl.sampler.budget import Budget, step_work
 from torch_bdl.sampler.stage import Context, Findings, Stage
-from torch_bdl.sampler.sweep import Sampling, Tuning, local_move
+from torch_bdl.sampler.sweep import Sampling, local_move
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.warmup.numbers import WARMUP
 from torch_bdl.warmup.tune.freeze import as_asked, spaced
 from torch_bdl.warmup.tune.mixing import sweeps_between_draws
@@ -96,8 +97,8 @@ class Chains(Stage):
             tuning = replace(tuning, isokinetic=False)
         note = (
             f"Birth-death is skipped: {self.ensemble.size} particles cannot describe this density "
-            f"in {self.ensemble.dim} dimensions, so each is an independent chain. If they lie in "
-            "different modes, their shares are not those modes' weights."
+            f"in {self.ensemble.dim} dimensions, so each is an independent chain. The modes are "
+            "not weighed: the chains' shares in them are not their probabilities."
         )
         notes = (note,) if settings.birth_death == "metropolis" else ()
         findings = Findings(settled=self.sweeps >= 5 * WARMUP.round, notes=notes)

@@ -17,7 +17,7 @@ from torch_bdl.network.chains.moves.rescale import rescale_move
 from torch_bdl.network.chains.moves.stochastic import stochastic_move
 from torch_bdl.network.target import NetworkTarget
 from torch_bdl.sampler.stage import Context
-from torch_bdl.sampler.sweep import Tuning
+from torch_bdl.sampler.tuning import Tuning
 
 # A sweep that raises V by this many times |V| + dim has diverged.
 DIVERGENCE = 10.0

@@ -19,7 +19,8 @@ from torch_bdl.network.chains.sweep import tuning_sweep
 from torch_bdl.network.target import NetworkTarget
 from torch_bdl.network.task import Task
 from torch_bdl.sampler.stage import Context, Findings, Settings, Stage
-from torch_bdl.sampler.sweep import Sampling, Tuning
+from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.sampler.tuning import Tuning
 
 # Δt of "sgld", in the metric of the gradient's noise. It raises the temperature by about 5%.
 LANGEVIN_STEP = 0.1
@@ -115,7 +116,7 @@ class Training(Stage):
         """End warm-up at once."""
         tuning = self._end_pretraining(network, context.settings).tuning
         settled = self.sweeps >= (LANGEVIN_SWEEPS if tuning.dynamics == "sgld" else MIN_SWEEPS)
-        note = "Birth-death cannot weigh a network's modes, so each particle is a chain of its own."
+        note = "The network's modes are not weighed: each particle is a chain of its own."
         notes = (note,) if context.settings.birth_death else ()
         return Sampling(self.ensemble, tuning, Findings(settled=settled, notes=notes))
 

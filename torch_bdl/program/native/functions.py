@@ -129,6 +129,7 @@ NUMBERS: dict[str, Callable[..., Lanes]] = {
     "clamp_min": maximum,
     "clamp_max": minimum,
     "relu": lambda x: maximum(x, 0),
+    "threshold": lambda x, level, value: x.compare("ole", level).choose(value, x),
     "threshold_backward": lambda gradient, x, level: x.compare("ole", level).choose(0, gradient),
     "sigmoid_backward": lambda gradient, y: gradient * (1 - y) * y,
     "tanh_backward": lambda gradient, y: gradient * (-y).times_plus(y, 1),

@@ -17,25 +17,28 @@ from torch import Tensor
 
 from torch_bdl.core.centring import Centring
 from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.evidence import Bridge, ImportanceWeights
 from torch_bdl.core.gaussians import Gaussians, Partition
 from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.records import TYPES, Record, parts
-from torch_bdl.report.evidence import Bridge, ImportanceWeights
+from torch_bdl.moves.population import Population
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Block, Curve, Ledger
 from torch_bdl.run import loop
 from torch_bdl.run.state import DrawBatches, State
 from torch_bdl.sampler.engine import Engine
 from torch_bdl.sampler.frame import Frame
+from torch_bdl.sampler.groups import Groups
 from torch_bdl.sampler.progress import Progress, Tally
 from torch_bdl.sampler.stage import Context, Findings, Settings
-from torch_bdl.sampler.sweep import Sampling, Tuning
+from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.symmetry.cell import Cell, Factor
 from torch_bdl.symmetry.labels import LabelTable
 from torch_bdl.symmetry.rotation import Rotation
 from torch_bdl.symmetry.sticks import Sticks
 
-VERSION, REVISION = 2, 4
+VERSION, REVISION = 2, 5
 
 
 def _keys(plain: str, **records: type) -> dict[str, type | None]:
@@ -55,18 +58,20 @@ SCHEMA: dict[type, dict[str, type | None]] = {
         "gradients moves accepted step_sizes divergent non_finite offers births "
         "non_finite_offspring isolated redrawn work"
     ),
-    Frame: _keys("wide", centring=Centring, cell=Cell, rotation=Rotation),
+    Frame: _keys("wide joined", centring=Centring, cell=Cell, rotation=Rotation),
     Rotation: _keys("columns dim components description"),
     Cell: _keys("pivot widths positive exact confines shown", factors=Factor, sticks=Sticks),
     Sticks: _keys("columns offsets"),
     LabelTable: _keys("weights"),
     Factor: _keys("singles pairs flipped permuted signed description"),
     Centring: _keys("precisions pulls"),
-    Sampling: _keys("", ensemble=Ensemble, tuning=Tuning, findings=Findings),
+    Sampling: _keys("", ensemble=Ensemble, tuning=Tuning, findings=Findings, groups=Groups),
+    Groups: _keys("size draws left log_sums count", reference=Gaussians, population=Population),
+    Population: _keys("time log_weights groups step_size", ensemble=Ensemble),
     Ensemble: _keys("positions potentials gradients"),
     Tuning: _keys(
         "dynamics birth_death step_sizes leapfrog_steps scales time_step bandwidth thinning "
-        "retry isokinetic redrawn generations local_period tapered_from",
+        "retry isokinetic redrawn generations path_length local_repeats local_period tapered_from",
         marginals=Marginal,
         parts=Marginal,
         label_tables=LabelTable,
@@ -74,7 +79,7 @@ SCHEMA: dict[type, dict[str, type | None]] = {
     ),
     Gaussians: _keys("weights means scales axes stretches period"),
     Marginal: _keys("columns centres widths"),
-    Findings: _keys("settled unseen spiked notes warnings", partition=Partition),
+    Findings: _keys("settled unseen spiked log_evidence notes warnings", partition=Partition),
     Partition: _keys("modes count", gaussians=Gaussians),
     Journal: _keys(
         "warm_sweeps imbalance imprecision",

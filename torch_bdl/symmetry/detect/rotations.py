@@ -26,7 +26,7 @@ RING_STEEPNESS = 2.0
 def rotation_of(typical: Tensor, space: Evaluable, generator: torch.Generator) -> Rotation | None:
     """Return the rotational symmetry with the fewest coordinates, given a basin's positions."""
     base = space.base
-    if base.boundaries is not None or (table := candidates.coordinates(base)) is None:
+    if space.target.boundaries is not None or (table := candidates.coordinates(base)) is None:
         return None
     typical = space.target.to_base(checked_rows(typical))
     posterior = Ensemble.at(typical, space.base_potential)

@@ -4,11 +4,11 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.centring import Centring
 from torch_bdl.problem import Problem
 from torch_bdl.target.base import Target, refuse_faults

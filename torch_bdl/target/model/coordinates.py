@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, NoReturn
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import identity_transform
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.program import UntraceableError, varying_outputs
 from torch_bdl.target.evaluate.rowwise import Rowwise
 from torch_bdl.target.model.density import Chooser, latents_of

@@ -1,11 +1,11 @@
 """The posterior of a Pyro model."""
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torch_bdl.core.cached import cached_property
 from torch_bdl.core.centring import Centring, Hierarchy
 from torch_bdl.target.adapted import Adapt
 from torch_bdl.target.edges import EDGE
@@ -21,7 +21,7 @@ from torch_bdl.target.model.initial import ATTEMPTS, from_strategy, warn_if_cons
 from torch_bdl.target.model.pooling import Pooling
 from torch_bdl.target.model.prior_start import PriorStart
 from torch_bdl.target.model.survey import survey_model
-from torch_bdl.target.sites import UNCONSTRAINED, boundaries_of, check_params, split
+from torch_bdl.target.sites import UNCONSTRAINED, boundaries_of, check_params, is_interval, split
 from torch_bdl.target.start import finite_draws, scatter
 from torch_bdl.target.state import distributions_are_validated, no_collection, private_rng
 
@@ -95,6 +95,16 @@ class ModelTarget(TracedTarget):
     @cached_property
     def _pooling(self) -> Pooling | None:
         return Pooling.of(self.density, self.coordinates.example) if self.batched else None
+
+    @cached_property
+    def intervals(self) -> Tensor:
+        columns = torch.arange(self.dim, device=self.device).split([s.size for s in self.sites])
+        chosen = [
+            own
+            for site, own in zip(self.sites, columns, strict=True)
+            if is_interval(site.support) and not (site.moving or site.walled)
+        ]
+        return torch.cat([super().intervals, *chosen])
 
     def hierarchy(self, x: Tensor) -> Hierarchy | None:
         return None if self._pooling is None else self._pooling.hierarchy(x)

@@ -31,12 +31,15 @@ def basin_hopping(
     found: Found, space: Space, budget: Budget, generator: torch.Generator
 ) -> Starts | None:
     """Hop from the explorers of lowest V until enough agree. Return the low points visited."""
-    if not found.trapped:
+    again = found.in_traps and found.expects_warning and found.hopped < WARMUP.hop_passes
+    again &= LEFT_OUT not in found.findings.notes  # More hops would only lead into the spike.
+    if not (found.trapped or (again and found.may_go_on(budget))):
         return None
     explorers = found.ends.independent()
     descents = effort.work_budget(budget) / WARMUP.hops / WARMUP.descent_steps
     descents = int(descents / step_work(space.target))
-    count = min(max(descents // 16, 2 * WARMUP.agreeing), WARMUP.particles, explorers.ensemble.size)
+    count = max(descents // 16, WARMUP.fewest_particles)
+    count = min(count, WARMUP.particles, explorers.ensemble.size)
     limits, slack = (
         usual_range(found.ends, space.target, budget, generator),
         1 + space.target.dim / 10,

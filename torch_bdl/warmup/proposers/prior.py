@@ -14,6 +14,6 @@ def prior_draws(
     found: Found, space: Space, budget: Budget, generator: torch.Generator
 ) -> Starts | None:
     count, explorers = found.ends.lineage_count, effort.explorers(budget)
-    if count > WARMUP.most_prior_draws * explorers or effort.is_over_budget(budget):
+    if count > WARMUP.most_prior_draws * explorers or not found.may_go_on(budget):
         return None
     return Starts.of(space.drawn(count + explorers, generator), Starts.INDEPENDENT, count)

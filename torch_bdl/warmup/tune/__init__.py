@@ -7,5 +7,4 @@ Start at `balance.py`. Terms, besides those of the `sampler` and `warmup` packag
 - duration: a trajectory's integration time, step size × steps.
 - stiff: with regions where the step size is too large, so that trajectories are unstable.
 - laggard: a particle that is stuck, or stays at a higher V than the rest of its basin.
-- stray: a particle that stays far out in a tail.
 """

@@ -1,7 +1,7 @@
 """The last phase of warm-up: full sweeps, and a refit after each round, until convergence."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -11,19 +11,21 @@ from torch_bdl.core.ensemble import Ensemble, uniform_like
 from torch_bdl.core.gaussians import choose
 from torch_bdl.moves.offspring import best_bandwidth
 from torch_bdl.sampler.long_stage import LongStage, Sweeps
+from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context, Settings, Stage
-from torch_bdl.sampler.sweep import Sampling, Tuning
+from torch_bdl.sampler.sweep import Sampling
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.symmetry.labels import LabelTable, by_table
-from torch_bdl.warmup import effort
-from torch_bdl.warmup.basins.groups import members_of
+from torch_bdl.warmup import anneal, effort
+from torch_bdl.warmup.basins.groups import members_of, sum_by
 from torch_bdl.warmup.found import Found
 from torch_bdl.warmup.numbers import WARMUP
 from torch_bdl.warmup.tune import wells
 from torch_bdl.warmup.tune.fit import refit, shared_out
 from torch_bdl.warmup.tune.freeze import frozen
-from torch_bdl.warmup.tune.laggards import without_strays
 from torch_bdl.warmup.tune.mixing import Mixing
-from torch_bdl.warmup.tune.modes import missing_weight, partition
+from torch_bdl.warmup.tune.modes import joined_by_local_move, missing_weight, partition
+from torch_bdl.warmup.tune.paths import Paths
 from torch_bdl.warmup.tune.pooled import Pooled
 from torch_bdl.warmup.tune.redraws import Redraws
 from torch_bdl.warmup.tune.round import Round, one_round, settled_part
@@ -39,9 +41,9 @@ class Balance(LongStage):
     tuner: Tuner
     found: Found
     redraws: Redraws
+    mixing: Mixing
     label_tables: tuple[LabelTable, ...] = ()  # of a near symmetry
     bandwidth: float = 1.0
-    mixing: Mixing = field(default_factory=Mixing)
     last: tuple[Ensemble, ...] = ()  # the previous round, without its first sweeps
     bent: bool = False  # whether a Gaussian has been split
     stiff: bool = False  # whether there are places that the step is too long for
@@ -54,8 +56,15 @@ class Balance(LongStage):
         yield done.last._replace(modes=len(stage.tuner))
         mixing = stage.mixing
         settled = mixing.settled and not changed
+        if mixing.rounds >= WARMUP.fewest_rounds // 2 and stage._is_rough(context):
+            result = yield from anneal.population_instead(stage.found, stage.tuner, context)
+            if isinstance(result, Sampling):
+                return result
+            stage = replace(stage, found=result)
         if settled or mixing.rounds >= WARMUP.fewest_rounds // 2:
             if stage._should_pool(context):
+                if stage._has_distant_modes(context.space, context.generator):
+                    return stage._frozen(context)
                 return Pooled.begin(
                     stage.last, stage.tuner, stage.found, stage.stiff, mixing, context
                 )
@@ -91,7 +100,8 @@ class Balance(LongStage):
         tuner, found = basins.tuner.with_fit(gaussians), replace(found, basins=basins)
         redraws, tables = Redraws.of([], ensemble), space.symmetry.label_tables(ensemble.positions)
         ensemble = space.symmetry.spread_out(ensemble, space.potential, generator)
-        return cls(ensemble, tuner, found, redraws, tables, frame=space.frame)
+        mixing = Mixing.begin(int(basins.heavy.sum()) > 1, context.budget)
+        return cls(ensemble, tuner, found, redraws, mixing, tables, frame=space.frame)
 
     @classmethod
     def of_wells(cls, parts: list[Tensor], found: Found, context: Context) -> "Balance":
@@ -103,7 +113,12 @@ class Balance(LongStage):
         size = max(context.settings.particles, WARMUP.fewest_particles)
         tuner = Tuner.begin(wells.one_well(points, context.space.period))
         return cls(
-            points.take(rows).cycled(size), tuner, found, Redraws.of(parts, points), frame=frame
+            points.take(rows).cycled(size),
+            tuner,
+            found,
+            Redraws.of(parts, points),
+            Mixing.begin(False, context.budget),
+            frame=frame,
         )
 
     def tuning(self, tuner: Tuner, settings: Settings) -> Tuning:
@@ -134,9 +149,6 @@ class Balance(LongStage):
         useless = done.acceptance < WARMUP.useless_acceptance
         leading = done.acceptance > WARMUP.leading_acceptance or len(tuner) > 1
         leading |= settings.dynamics is None
-        if useless and len(tuner) == 1 and not space.symmetry.approximate:
-            history = without_strays(history, generator)
-            ensemble = Ensemble.join([history[-1], ensemble.take(slice(history[-1].size, None))])
         labels, settled = tuner.gaussians.nearest(history[-1].positions), settled_part(history)
         apart = useless and len(self.found.basins) > 1
         origins = tuner.gaussians.means[labels] if apart else 0.0
@@ -189,6 +201,13 @@ class Balance(LongStage):
         )
         return stage, changed
 
+    def _is_rough(self, context: Context) -> bool:
+        """Whether many Gaussians mix the particles badly, and a population can be tried."""
+        mixing = self.mixing
+        poor = mixing.acceptance < WARMUP.rough_acceptance and mixing.spacing > WARMUP.round
+        many = len(self.tuner) >= WARMUP.rough_basins
+        return poor and many and anneal.can_try(self.found, context)
+
     def _should_pool(self, context: Context) -> bool:
         """Whether to switch to `Pooled`.
 
@@ -204,20 +223,33 @@ class Balance(LongStage):
         time = context.budget.sweeps_left >= 4 * WARMUP.round
         return free and confined and failing and time and not symmetry.approximate
 
-    def _frozen(self, context: Context) -> Sampling:
+    def _has_distant_modes(self, space: Space, generator: torch.Generator) -> bool:
+        """Whether a barrier is so high that a shared metric would not join the heavy Gaussians."""
+        seen, gaussians = Ensemble.join(self.last), self.tuner.gaussians
+        modes = partition(gaussians, seen, space, generator, WARMUP.negligible)
+        weights = sum_by(gaussians.weights, modes.modes, modes.count)
+        return float(weights.max()) < 1 - WARMUP.rare_share
+
+    def _frozen(self, context: Context) -> Stage:
         space, tuning = context.space, self.tuning(self.tuner, context.settings)
         if self.redraws.parts:
             found = wells.with_findings(self.found, self.redraws.marginals, self.ensemble)
         else:
             seen = Ensemble.join(self.last or [self.ensemble])
             modes = partition(self.tuner.gaussians, seen, space, context.generator)
+            poorly_fitted = self.bent or self.mixing.acceptance < WARMUP.leading_acceptance
+            if modes.count > 1 and poorly_fitted and tuning.dynamics and self.last:
+                modes = joined_by_local_move(modes, self.ensemble, tuning, context)
             unseen = missing_weight(self.found, modes, self.ensemble, tuning, context)
             found = self.found.noted(partition=modes, unseen=unseen)
         # If warm-up used fewer particles than the user asked for, add their earlier positions.
         earlier = () if space.symmetry.approximate else self.last[:1]
         ensemble = Ensemble.join([self.ensemble, *earlier])
         several = len(found.basins) > 1
-        return frozen(ensemble, tuning, self.mixing, found.findings, several, context)
+        sampling = frozen(ensemble, tuning, self.mixing, found.findings, several, context)
+        if self.redraws.parts or not Paths.are_needed(self.mixing, context.settings):
+            return sampling
+        return Paths(ensemble, self.tuner, tuning, found, self.mixing, sampling, frame=space.frame)
 
 
 def _refitted(

@@ -48,6 +48,7 @@ def refit(
             only within its sampling error. A larger difference means that the target is not
             Gaussian, and the moves and offspring must still cover it.
     """
+    points, labels = _away_from_seams(gaussians, points, labels)
     old, dim = converted(gaussians, torch.float64), gaussians.dim
     prior = WARMUP.late_prior if equilibrium else WARMUP.early_prior
     counts, centres, slopes, x, g = _moments(old, points, labels, prior)
@@ -66,6 +67,8 @@ def refit(
     variances = (x.square().sum(1) + prior * old.deviations.square()) / freedom
     curvatures = (g.square().sum(1) + prior * precisions) / freedom
     scales = (variances * ratios((variances * curvatures).sqrt())).sqrt().clamp(1e-30, 1e30)
+    if old.period is not None:  # V may be flat in an angle, as between walls.
+        scales = scales.minimum(old.period.where(old.period > 0, math.inf) / 3)
     x, g = x / scales.unsqueeze(1), g * scales.unsqueeze(1)
 
     rank = min(dim, WARMUP.axes_size // dim * 4 // max(4, len(old)))
@@ -103,6 +106,14 @@ def refit(
     return converted(new, dtype), change.abs().amax(1).to(dtype)
 
 
+def without_noise(gaussians: Gaussians, points: float) -> Gaussians:
+    """Drop the axes that this many points could give by chance (Marchenko and Pastur, 1967)."""
+    real = gaussians.stretches.log().abs() > math.log1p(math.sqrt(gaussians.dim / points))
+    rank = int(real.sum(1).max())  # `refit` puts the largest first.
+    stretches = gaussians.stretches.where(real, 1.0)
+    return replace(gaussians, axes=gaussians.axes[..., :rank], stretches=stretches[:, :rank])
+
+
 def shared_out(
     gaussians: Gaussians, points: Ensemble, generator: torch.Generator
 ) -> tuple[Ensemble, Tensor]:
@@ -122,6 +133,21 @@ def shared_out(
         pulls = gaussians.stretched(gaussians.whiten(positions) * shares.unsqueeze(1), -1)
         changes.append((pulls / gaussians.scales.unsqueeze(2)).sum(0).T)
     return points._replace(gradients=points.gradients + torch.cat(changes)), torch.cat(labels)
+
+
+def _away_from_seams(
+    gaussians: Gaussians, points: Ensemble, labels: Tensor
+) -> tuple[Ensemble, Tensor]:
+    """Drop up to a third of the points: those nearly half a period from their Gaussian's mean.
+
+    There one of two correlated angles wraps before the other, which would hide their correlation.
+    """
+    if (period := gaussians.period) is None:
+        return points, labels
+    offsets = displacement(points.positions - gaussians.means[labels], period)
+    turns = (offsets.abs() / period).where(period > 0, 0).amax(1)
+    rows = (turns <= turns.quantile(2 / 3).clamp(min=0.4)).nonzero().squeeze(1)
+    return points.take(rows), labels[rows]
 
 
 def _moments(gaussians: Gaussians, points: Ensemble, labels: Tensor, prior: float) -> Moments:

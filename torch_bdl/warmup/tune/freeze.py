@@ -7,7 +7,8 @@ from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.sampler.budget import Budget
 from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context, Findings, Settings
-from torch_bdl.sampler.sweep import UNADJUSTED, Sampling, Tuning
+from torch_bdl.sampler.sweep import UNADJUSTED, Sampling
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.warmup import effort
 from torch_bdl.warmup.numbers import WARMUP
 from torch_bdl.warmup.tune.mixing import Mixing

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.warmup.basins.groups import mean_by, members_of, refined
 from torch_bdl.warmup.basins.levels import deep, heights
-from torch_bdl.warmup.numbers import WARMUP
 
 
 def without_laggards(
@@ -39,24 +38,3 @@ def without_laggards(
     rows, living = torch.arange(len(labels), device=labels.device), (~dying).nonzero().squeeze(1)
     rows[dying] = living[members_of(labels[living], labels[dying], generator)]
     return [ensemble.take(rows) for ensemble in history], dying.sum()
-
-
-def without_strays(history: Sequence[Ensemble], generator: torch.Generator) -> list[Ensemble]:
-    """Replace the few particles of a single basin that spent the whole round far in a tail.
-
-    The search starts far out in the tails. Without births, a particle left there can take most of
-    the run to return, and meanwhile distorts the sds.
-    """
-    means = torch.stack([ensemble.positions for ensemble in history]).mean(0)
-    offsets = means - means.median(0).values
-    # Scale by a high quantile and not by the sd, so that a skewed tail is not taken for strays.
-    reach = offsets.abs().quantile(1 - 3 * WARMUP.stray_share, 0)
-    distances = (offsets.abs() / reach).nan_to_num().amax(1)
-    distances, rows = distances.topk(int(WARMUP.stray_share * len(means)))
-    sunk = deep(history, torch.zeros_like(means[:, 0], dtype=torch.long))
-    strays = rows[(distances > WARMUP.stray_distance) & ~sunk[rows]]
-    own = torch.arange(len(means), device=means.device)
-    living = own[~torch.isin(own, strays)]
-    order = torch.randperm(len(living), device=own.device, generator=generator)
-    rows = own.index_copy(0, strays, living[order[: len(strays)]])
-    return [ensemble.take(rows) for ensemble in history]

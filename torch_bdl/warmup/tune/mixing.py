@@ -22,6 +22,14 @@ class Mixing(Record):
     spacing: float = 1.0  # the sweeps between two nearly independent draws
     draws: float = 0.0  # the number of such draws that each particle has made
     rounds: int = 0
+    limit: float = 0.0  # the work of warm-up at which the tuning stops
+
+    @classmethod
+    def begin(cls, several: bool, budget: Budget) -> "Mixing":
+        """`several` says whether there is more than one basin."""
+        allowed = effort.work_budget(budget)
+        own = allowed * (WARMUP.extra_effort if several else 1)
+        return cls(limit=max(3 * allowed, budget.spent + own))
 
     def after(
         self,
@@ -33,14 +41,15 @@ class Mixing(Record):
         """Add a round. If its spacing is noisy, it can be `averaged` with the one before."""
         spacing = sweeps_between_draws(history, origins)
         steady = math.sqrt(spacing * self.spacing) if averaged and self.rounds else spacing
-        return Mixing(acceptance, steady, self.draws + len(history) / spacing, self.rounds + 1)
+        draws = self.draws + len(history) / spacing
+        return Mixing(acceptance, steady, draws, self.rounds + 1, self.limit)
 
     @property
     def settled(self) -> bool:
         return self.draws >= WARMUP.settling_draws
 
     def is_over_budget(self, budget: Budget) -> bool:
-        return self.rounds >= WARMUP.fewest_rounds and effort.is_over_budget(budget, 3)
+        return self.rounds >= WARMUP.fewest_rounds and budget.spent > self.limit
 
 
 def features(offsets: Tensor, potentials: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torch_bdl.core.ensemble import Ensemble, normal_like
 from torch_bdl.core.gaussians import Gaussians, Partition
 from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context
-from torch_bdl.sampler.sweep import Tuning, sweep
+from torch_bdl.sampler.sweep import sweep
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.warmup.basins.barriers import find_basins
 from torch_bdl.warmup.basins.basins import Basins, capacity
 from torch_bdl.warmup.basins.groups import connected, sum_by
@@ -19,7 +20,11 @@ from torch_bdl.warmup.numbers import WARMUP
 
 
 def partition(
-    gaussians: Gaussians, points: Ensemble, space: Space, generator: torch.Generator
+    gaussians: Gaussians,
+    points: Ensemble,
+    space: Space,
+    generator: torch.Generator,
+    barrier: float = WARMUP.mode_barrier,
 ) -> Partition:
     """Group Gaussians that overlap on `points` (at equilibrium), or have no barrier between."""
     own = torch.arange(len(gaussians), device=points.positions.device)
@@ -29,7 +34,7 @@ def partition(
     log_shares = torch.cat([gaussians.log_responsibilities(chunk) for chunk in chunks], 1)
     shares = torch.where(log_shares > -20, log_shares.exp(), 0)  # (gaussians, points)
 
-    basins = _basins(gaussians, own, space, generator)
+    basins = _basins(gaussians, own, barrier, space, generator)
     joined = _overlapping_pairs(shares, points) | (basins == basins.unsqueeze(1))
     # A Gaussian that holds hardly a particle, and whose mean is no peak, was fitted to outliers.
     slopes = gaussians.metric(own).whiten(space.at(gaussians.means).gradients)
@@ -52,6 +57,34 @@ def joined_by_crossings(
     return Partition(modes.gaussians, groups[modes.modes], int(groups.max()) + 1)
 
 
+def joined_by_local_move(
+    modes: Partition, particles: Ensemble, tuning: Tuning, context: Context
+) -> Partition:
+    """Join each mode to the one that its particles most often move to, if they do so freely.
+
+    A funnel's tail or a piece of a ridge is no mode: another seed would cut it elsewhere.
+    """
+    history = _local_history(particles, replace(tuning, marginals=()), context)
+    visits = torch.stack([modes.assign(positions) for positions in history])
+    pairs = visits[:-1] * modes.count + visits[1:]
+    moves = torch.bincount(pairs.flatten(), minlength=modes.count**2).view(modes.count, -1)
+    most, destinations = (moves - moves.diag().diag()).max(1, keepdim=True)
+    free = most > WARMUP.free_crossing * moves.sum(1, keepdim=True)
+    groups = connected(torch.zeros_like(moves, dtype=torch.bool).scatter(1, destinations, free))
+    return Partition(modes.gaussians, groups[modes.modes], int(groups.max()) + 1)
+
+
+def _local_history(particles: Ensemble, tuning: Tuning, context: Context) -> list[Tensor]:
+    """Return the particles' images over some sweeps without birth-death."""
+    space, generator, epoch = context.space, context.generator, context.budget.epoch
+    tuning, history = replace(tuning, birth_death=None), []
+    particles = particles.take(slice(WARMUP.particles))
+    for _ in range(2 * WARMUP.round):
+        history.append(space.symmetry.in_own_copy(particles.positions))
+        particles = sweep(particles, tuning, space, generator, epoch)[0].particles
+    return history
+
+
 def missing_weight(
     found: Found, modes: Partition, particles: Ensemble, tuning: Tuning | None, context: Context
 ) -> float:
@@ -67,12 +100,7 @@ def missing_weight(
         return lost
     missing = _unseen(basins, modes)
     if tuning and missing > WARMUP.unseen_limit and modes.count > 1:
-        tuning, history = replace(tuning, birth_death=None), []
-        particles = particles.take(slice(WARMUP.particles))
-        space, generator, epoch = context.space, context.generator, context.budget.epoch
-        for _ in range(2 * WARMUP.round):
-            history.append(space.symmetry.in_own_copy(particles.positions))
-            particles = sweep(particles, tuning, space, generator, epoch)[0].particles
+        history = _local_history(particles, tuning, context)
         missing = _unseen(basins, joined_by_crossings(modes, history))
     return missing + max(lost, found.scattered * found.trapped)
 
@@ -90,7 +118,9 @@ def _unseen(basins: Basins, modes: Partition) -> float:
     return unseen(weights, sum_by(basins.sightings, groups[count:], size))
 
 
-def _basins(gaussians: Gaussians, own: Tensor, space: Space, generator: torch.Generator) -> Tensor:
+def _basins(
+    gaussians: Gaussians, own: Tensor, barrier: float, space: Space, generator: torch.Generator
+) -> Tensor:
     """Return the basin of each Gaussian's mean."""
     # A line between two means may leave a curved ridge, so add draws to fill the gap between them.
     labels = own.repeat(9)
@@ -98,7 +128,7 @@ def _basins(gaussians: Gaussians, own: Tensor, space: Space, generator: torch.Ge
     offsets = metric.velocity(normal_like(means, generator))
     offsets[: len(own)] = 0
     places = space.at(means + offsets)
-    basins = find_basins(places, gaussians.deviations[labels], space, WARMUP.mode_barrier)
+    basins = find_basins(places, gaussians.deviations[labels], space, barrier)
     return basins[: len(own)]
 
 

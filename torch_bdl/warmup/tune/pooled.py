@@ -9,28 +9,25 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
-from torch_bdl.core.ensemble import Ensemble
+from torch_bdl.core.ensemble import Ensemble, uniform_like
 from torch_bdl.core.gaussians import Gaussians, Partition
 from torch_bdl.sampler.long_stage import LongStage, Sweeps
 from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context, Settings, Stage
-from torch_bdl.sampler.sweep import Sampling, Tuning
-from torch_bdl.warmup.basins.basins import Basins
-from torch_bdl.warmup.basins.groups import lowest_by, refined
+from torch_bdl.sampler.tuning import Tuning
+from torch_bdl.warmup.anneal import annealing_from
+from torch_bdl.warmup.basins.groups import lowest_by, mean_by, refined
 from torch_bdl.warmup.found import Found
 from torch_bdl.warmup.numbers import WARMUP
 from torch_bdl.warmup.tune.fit import refit
 from torch_bdl.warmup.tune.freeze import frozen
 from torch_bdl.warmup.tune.mixing import Mixing
 from torch_bdl.warmup.tune.modes import joined_by_crossings, missing_weight
+from torch_bdl.warmup.tune.paths import Paths
 from torch_bdl.warmup.tune.round import one_round, settled_part
 from torch_bdl.warmup.tune.tuner import Tuner
-
-DROPPED = (
-    "Warm-up removed a few particles from places that few starting points reached, and whose "
-    "weight it estimated at under 1 in 1,000."
-)
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class Pooled(LongStage):
 
     phase: ClassVar[str] = "balance"
     tuner: Tuner  # with one Gaussian
-    gaussians: Gaussians  # the earlier fit, kept to identify the modes
+    fitted: Tuner  # the earlier fit, kept to identify and to weigh the modes
     found: Found
     stiff: bool
     mixing: Mixing
@@ -60,8 +57,8 @@ class Pooled(LongStage):
         context: Context,
     ) -> "Pooled":
         space, generator = context.space, context.generator
-        if likely := without_unlikely_basins(history, found.basins):
-            history, found = likely, found.noted([DROPPED])
+        kept = _not_in_excess(history[-1], tuner, space, generator)
+        history = [past.take(kept) for past in history]
         if (cell := space.frame.cell) is not None:
             space = space.changed(cell=replace(cell, confines=False))
         step = tuner.step_sizes.min().unsqueeze(0)
@@ -73,8 +70,8 @@ class Pooled(LongStage):
             history[-1].cycled(context.settings.particles),
         )
         ensemble = space.at(space.symmetry.in_any_copy(Ensemble.join(parts).positions, generator))
-        mixing = Mixing(mixing.acceptance)
-        return cls(ensemble, shared, tuner.gaussians, found, stiff, mixing, frame=space.frame)
+        mixing = Mixing(mixing.acceptance, limit=mixing.limit)
+        return cls(ensemble, shared, tuner, found, stiff, mixing, frame=space.frame)
 
     def sweeps(self, context: Context) -> Sweeps[Stage]:
         space, budget = context.space, context.budget
@@ -108,10 +105,10 @@ class Pooled(LongStage):
         # One step size cannot suit every region, so unstable trajectories are retried.
         return replace(tuner.tuning(settings), retry=self.stiff)
 
-    def _frozen(self, apart: float, context: Context) -> Sampling:
+    def _frozen(self, apart: float, context: Context) -> Stage:
         # A Gaussian that no particle is in was fitted to outliers.
-        used = self.gaussians.nearest(Ensemble.join(self.images).positions).unique()
-        pieces = Partition(self.gaussians.take(used), refined(used), len(used))
+        used = self.fitted.gaussians.nearest(Ensemble.join(self.images).positions).unique()
+        pieces = Partition(self.fitted.gaussians.take(used), refined(used), len(used))
         modes = joined_by_crossings(
             pieces, [past.positions for past in self.images], both_ways=False
         )
@@ -119,23 +116,42 @@ class Pooled(LongStage):
         tuning = self.tuning(self.tuner, context.settings)
         unseen = missing_weight(self.found, modes, ensemble, None, context)
         unseen = min(unseen, apart) if modes.count == 1 else unseen
-        findings = self.found.noted(partition=modes, unseen=unseen).findings
-        return frozen(ensemble, tuning, self.mixing, findings, False, context)
+        found = self.found.noted(partition=modes, unseen=unseen)
+        sampling = frozen(ensemble, tuning, self.mixing, found.findings, False, context)
+        # The earlier Gaussians are those of the cell.
+        space = context.space
+        if (cell := space.frame.cell) is not None:
+            space = space.changed(cell=replace(cell, confines=True))
+            ensemble = space.at(space.symmetry.in_own_copy(ensemble.positions))
+        fitted = self.fitted.take(used)
+        tuning = self.tuning(fitted, context.settings)
+        return Paths(ensemble, fitted, tuning, found, self.mixing, sampling, frame=space.frame)
 
 
-def without_unlikely_basins(
-    history: Sequence[Ensemble], basins: Basins
-) -> Sequence[Ensemble] | None:
-    """Drop the particles in basins that are light and that few explorers reached, if any.
+def _not_in_excess(
+    particles: Ensemble, tuner: Tuner, space: Space, generator: torch.Generator
+) -> Tensor:
+    """Return the rows to keep, so that no light Gaussian has more particles than it can deserve.
 
-    Balance gave those basins more particles than their weight, for birth-death to remove. That has
-    failed, and one particle that stays in such a basin would distort the sds.
+    Light Gaussians were given extra particles, which birth-death has failed to remove. Annealing
+    those back overstates their mass, and annealing an offspring of the heaviest understates its
+    mass. So the ratio errs on the side of keeping particles.
     """
-    unlikely = ~basins.heavy & (basins.hits < WARMUP.rare_share * basins.hits.sum())
-    dropped = unlikely[basins.gaussians.nearest(history[-1].positions)]
-    if not 0 < dropped.double().mean() < WARMUP.rare_share:
-        return None
-    return [past.take((~dropped).nonzero().squeeze(1)) for past in history]
+    labels = tuner.gaussians.nearest(particles.positions)
+    shares = torch.bincount(labels, minlength=len(tuner)) / particles.size
+    light = (shares[labels] < WARMUP.rare_share).nonzero().squeeze(1)
+    chances = torch.ones_like(particles.potentials)
+    if 0 < len(light) < particles.size / 2:
+        annealing, heaviest = annealing_from(tuner, WARMUP.weighing_path, space), shares.argmax()
+        weights, starts = annealing.gaussians.weights, heaviest.repeat(WARMUP.fewest_particles)
+        new = annealing.offspring(starts, space.potential, generator)
+        old = annealing.weighted(particles.take(light), space.potential, generator)
+        unit = new.log_weights.logsumexp(0) + (weights[heaviest] / len(starts)).log()
+        # On the way back, it is the inverse of a weight whose mean is right.
+        inverses = (unit - old.log_weights - weights[old.labels].log()).exp()
+        masses = 1 / mean_by(inverses, refined(labels[light]))[refined(labels[light])]
+        chances[light] = (masses / shares[labels[light]]).nan_to_num(1.0)
+    return (uniform_like(chances, generator) < chances).nonzero().squeeze(1)
 
 
 def disagreement(history: Sequence[Ensemble], count: int) -> float:

@@ -10,7 +10,8 @@ from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.moves.outcome import Counts, Turnover
 from torch_bdl.sampler.long_stage import Sweeps, Swept
 from torch_bdl.sampler.stage import Context, Settings
-from torch_bdl.sampler.sweep import Tuning, local_move, sweep
+from torch_bdl.sampler.sweep import local_move, sweep
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.symmetry.base import Images
 from torch_bdl.warmup.numbers import WARMUP
 from torch_bdl.warmup.tune.laggards import without_laggards

@@ -16,7 +16,7 @@ from torch_bdl.moves.isokinetic import Isokinetic
 from torch_bdl.moves.kinetic import Newtonian, leapfrog
 from torch_bdl.moves.outcome import Outcome
 from torch_bdl.sampler.stage import Context, Settings
-from torch_bdl.sampler.sweep import Tuning
+from torch_bdl.sampler.tuning import Tuning
 from torch_bdl.warmup import effort
 from torch_bdl.warmup.basins.groups import sum_by
 from torch_bdl.warmup.numbers import WARMUP

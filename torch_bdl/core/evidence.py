@@ -42,11 +42,11 @@ class Bridge(Record):
         heaviest = heaviest if earlier.heaviest is None else heaviest.maximum(earlier.heaviest)
         return replace(earlier, sums=earlier.sums + terms, heaviest=heaviest)
 
-    def log_evidence(self) -> tuple[float, float] | None:
-        """Return log Z and its standard error, or None if q and π hardly overlap."""
+    def log_evidence(self, least: float = MIN_EFFECTIVE) -> tuple[float, float] | None:
+        """Return log Z and its standard error, or None if q and π share under `least` points."""
         totals = self.sums.sum(1)
         best = totals.amin(0).argmax()
-        if not totals[:, best].min() >= MIN_EFFECTIVE:
+        if not totals[:, best].min() >= least:
             return None
         # Each particle is a chain, so the variance between them accounts for autocorrelation.
         shares = self.sums[..., best] / totals[:, best].unsqueeze(1)
