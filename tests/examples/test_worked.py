@@ -55,3 +55,10 @@ def test_the_aliases_get_their_exact_weights(run_briefly):
     table = run_briefly("period_search", "--nuts-draws", "10")[-15:]
     for known, ours in zip(table[2::5], table[3::5], strict=True):
         assert abs(ours - known) < share_tolerance(known, 10_000)
+
+
+def test_a_networks_two_solutions_get_their_exact_weights(run_briefly):
+    options = "--draws", "1024", "--nuts-draws", "5"
+    *_, exact, ours, _, _ = run_briefly("network_solutions", *options)
+    # The first population alone has an ESS of about 150 for this weight.
+    assert abs(ours - exact) < share_tolerance(exact, 300)
