@@ -171,6 +171,8 @@ class Numbers:
     # Gaussians are split, and redraws added, only in this many first rounds, so that the tuning can
     # converge.
     refining_rounds: int = 10
+    # A particle whose log importance weight is this far above the others' outlives a whole run.
+    uncovered_weight: float = 10.0
     # Particles per Gaussian. After a split, each heavy Gaussian gets more, to cover the tails.
     per_gaussian: int = 8
     per_bent_gaussian: int = 128

@@ -34,7 +34,10 @@ def find_spikes(basins: Basins, limits: Tensor) -> tuple[Tensor, Tensor]:
     distances = distance_outside(gaussians.means, limits)
     # The neck of a funnel is narrow and far out too, but its mass does not grow.
     dominant = gaussians.weights * math.exp(-WARMUP.negligible) > gaussians.weights[usual]
-    return narrow & (distances > 0), narrow & dominant & (distances > WARMUP.spike_distance)
+    # The basin with the most hits may be a trap, so a spike must outweigh the other basins too.
+    outside = distances > WARMUP.spike_distance
+    dominant &= gaussians.weights > gaussians.weights.where(~outside, 0).max()
+    return narrow & (distances > 0), narrow & dominant & outside
 
 
 def usual_range(

@@ -86,7 +86,7 @@ def _keep_improvements(
 ) -> tuple[Starts, bool]:
     """Descend further from each new point that is lower, and keep it if it stays within limits.
 
-    Also return whether any point did not.
+    Also return whether one that did not is lower than all the others.
     """
     old = best.ensemble
     rows = torch.arange(old.size, device=limits.device)
@@ -97,7 +97,8 @@ def _keep_improvements(
     ends = descended((new or old).take(rows), best.scales[rows], space)
     kept = _in_usual_range(ends, limits)
     improved = old.with_rows(rows, old.take(rows).replaced(kept, ends))
-    return replace(best, ensemble=improved), not kept.all()
+    escaped = ~kept & (ends.potentials < improved.potentials.min())
+    return replace(best, ensemble=improved), bool(escaped.any())
 
 
 def _in_usual_range(points: Ensemble, limits: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ from torch_bdl.warmup.tune.redraws import Redraws
 from torch_bdl.warmup.tune.round import Round, one_round, settled_part
 from torch_bdl.warmup.tune.split import split
 from torch_bdl.warmup.tune.tuner import Tuner
+from torch_bdl.warmup.tune.uncovered import covering
 
 
 @dataclass(frozen=True)
@@ -166,6 +167,8 @@ class Balance(LongStage):
             tuner, changed = _refitted(tuner, points, history[0].size, space.walls, generator)
             if early and not useless and (poor or slow):
                 tuner = _split(tuner, settled, generator)
+            if early and len(tuner) > 1 and done.acceptance > WARMUP.rough_acceptance:
+                tuner = covering(tuner, settled)
         bent = self.bent or len(tuner) > len(self.tuner)
         stiff = self.stiff or bent or (done.unstable > WARMUP.stiff_share and poor)
         # More coordinates get redraws only while that goes on helping.

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_bdl.core.boundaries import displacement
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.core.marginals import Marginal
@@ -37,12 +38,17 @@ def independent_wells(found: Found, space: Space, generator: torch.Generator) ->
     if len(parts) < 2 or max(map(len, parts)) > WARMUP.widest_part:
         return []
     walls = None if space.boundaries is None else space.within_walls
+    # The explorers may all have missed a narrow mode, so test the heaviest basin's members too.
+    basins = found.basins
+    heaviest = (basins.labels == basins.gaussians.weights.argmax()).nonzero().squeeze(1)
+    tests = (points, 0.03), (basins.ensemble.take(heaviest).cycled(2 * WARMUP.particles), 0.0)
     for part in parts:
         marginal = Marginal.of(points.positions, part)
-        moved = redraw_move(points, space.potential, marginal, walls, generator)[0]
-        jumps = ((moved.positions - points.positions) / widths).norm(dim=1)
-        if (jumps > WARMUP.well_width).double().mean() < 0.03:
-            return []
+        for starts, least in tests:
+            moved = redraw_move(starts, space.potential, marginal, walls, generator)[0]
+            shifts = displacement(moved.positions - starts.positions, space.period)
+            if ((shifts / widths).norm(dim=1) > WARMUP.well_width).double().mean() <= least:
+                return []
     return parts
 
 
