@@ -10,7 +10,7 @@ import torch
 from pyro.infer import MCMC
 
 from benchmarks import targets
-from torch_bdl import BirthDeathLangevin, SamplingWarning
+from torch_bdl import AutoMCMC, BirthDeathLangevin, SamplingWarning
 
 CALIBRATED = ("two_modes", "skewed", "grid", "scattered", "heavy_tails", "badly_scaled_regression")
 # Modes, dimensions, and the width of the narrowest mode beside the widest.
@@ -35,10 +35,12 @@ TARGETS = targets.TARGETS | {
 TARGETS |= {sizes: partial(targets.unequal_widths, *sizes) for sizes in NARROW}
 
 
-def run(known, seed, warmup_steps=500, **options):
+def run(known, seed, warmup_steps=500, ess=None, **options):
     """Return the kernel, the draws, whether they are right, and whether the run warned."""
     kernel = BirthDeathLangevin(known.model, seed=seed, **options)
     mcmc = MCMC(kernel, 10_000, warmup_steps, disable_progbar=True)
+    if ess:
+        mcmc = AutoMCMC(kernel, ess, disable_progbar=True)
     mcmc.run()
     x = mcmc.get_samples()["x"]
     right = all(error <= limit for error, limit in targets.errors(known, x).values())
@@ -49,7 +51,7 @@ def rms(values):
     return float(torch.cat([torch.as_tensor(v).flatten() for v in values]).square().mean().sqrt())
 
 
-def error_bars(seeds):
+def error_bars(seeds, ess):
     print(
         "| RMS of error / reported error | means | weights | evidence | worst evidence error |",
         end="",
@@ -59,7 +61,7 @@ def error_bars(seeds):
     for name in CALIBRATED:
         known, scores = TARGETS[name](), collections.defaultdict(list)
         for seed in range(seeds):
-            kernel, x, verdict = run(known, seed)
+            kernel, x, verdict = run(known, seed, ess=ess)
             report = kernel.report()
             verdicts[verdict] += 1
             miss = x.double().mean(0) - known.mean
@@ -84,9 +86,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--spoilt-seeds", type=int, default=5)
+    parser.add_argument("--ess", type=int, help="let AutoMCMC stop the runs of the first table")
     args = parser.parse_args()
     warnings.simplefilter("ignore", SamplingWarning)
-    rows = {"healthy": error_bars(args.seeds)} if args.seeds else {}
+    rows = {"healthy": error_bars(args.seeds, args.ess)} if args.seeds else {}
     for kind, (names, options) in SPOILT.items():
         runs = [(TARGETS[name](), seed) for name in names for seed in range(args.spoilt_seeds)]
         rows[kind] = collections.Counter(run(*pair, **options)[2] for pair in runs)

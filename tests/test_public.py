@@ -22,6 +22,7 @@ SIGNATURES = {
     "jit_options=None, ignore_jit_warnings=None)",
     BirthDeathLangevin.classic: "(model=None, *, step_size=None, bandwidth=None, dynamics='ula', "
     "birth_death='clock', **options)",
+    torch_bdl.AutoMCMC: "(kernel, ess=1000, max_seconds=None, disable_progbar=False)",
     BirthDeathLangevin.report: "(self)",
     BirthDeathLangevin.assign_modes: "(self, samples)",
     BirthDeathLangevin.relabel: "(self, samples)",
@@ -42,7 +43,7 @@ SIGNATURES = {
     plots.reliability: "(predictive, y, *, ax=None)",
     BayesianNetwork.predict: "(self, samples, x)",
     torch_bdl.sample_discrete: "(model, samples, /, *args, **kwargs)",
-    torch_bdl.to_arviz: "(mcmc, *, log_likelihood=False)",
+    torch_bdl.to_arviz: "(mcmc, *, log_likelihood=False, posterior_predictive=False)",
     plots.pairs: "(kernel, samples, sites=None, *, ax=None)",
     plots.mode_weights: "(kernel, *, ax=None)",
     plots.births_and_deaths: "(kernel, *, ax=None)",
@@ -50,8 +51,8 @@ SIGNATURES = {
     "birth_death=True, step_size=0.005, num_points=500)",
 }
 NAMES = {
-    torch_bdl: "BayesianNetwork BirthDeathLangevin Posterior Report SamplingWarning fit_network "
-    "load_posterior sample_discrete to_arviz",
+    torch_bdl: "AutoMCMC BayesianNetwork BirthDeathLangevin Posterior Report SamplingWarning "
+    "fit_network load_posterior sample_discrete to_arviz",
     plots: "births_and_deaths components mode_weights pairs reliability",
     pde: "Solution solve",
 }
@@ -90,7 +91,7 @@ def test_results_have_the_fields_released():
     kernel, _ = sample(lopsided, 1, 1, hooks=[sweeps.append])
     assert public(field.name for field in dataclasses.fields(Report)) == (
         "backend births deaths divergences ess gradients log_evidence log_evidence_error mcse "
-        "modes non_finite notes r_hat seconds solutions symmetries warnings"
+        "modes non_finite notes r_hat seconds solutions symmetries tail_ess warnings"
     )
     assert public(dir(kernel.report().modes[0])) == "mean weight weight_error"
     assert public(dir(kernel.report().solutions[0])) == "copies mean weight weight_error"

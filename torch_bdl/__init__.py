@@ -3,6 +3,7 @@
 Only the names in `__all__` here, in `torch_bdl.plots` and in `torch_bdl.pde` are public.
 """
 
+from torch_bdl.auto import AutoMCMC
 from torch_bdl.export import to_arviz
 from torch_bdl.fit import fit_network, load_posterior
 from torch_bdl.fit.posterior import Posterior
@@ -15,6 +16,7 @@ from torch_bdl.target import sample_discrete
 __version__ = "0.3.0"
 
 __all__ = [
+    "AutoMCMC",
     "BayesianNetwork",
     "BirthDeathLangevin",
     "Posterior",

@@ -166,7 +166,12 @@ class PyroKernel(MCMCKernel):
                 i - first for i in run.state.draw_batches.divergent_draws if first <= i < run.drawn
             ],
             "acceptance rate": tally.accepted / max(1, tally.moves),
+            "all divergences listed": run.lists_all_divergences,
             "particles": run.size,
+            "first particle": first % run.size,
+            "groups": run.groups,
+            "mode weights": [mode.weight for mode in self._report.modes],
+            "gradients": self._report.gradients,
             "warnings": self._report.warnings,
         }
 
@@ -250,3 +255,8 @@ class PyroKernel(MCMCKernel):
 def options_of(kernel: PyroKernel) -> Options:
     """Return a kernel's checked options, for a run that `MCMC` does not drive."""
     return kernel._options
+
+
+def run_of(kernel: PyroKernel) -> Run:
+    """Return the run that a kernel has set up."""
+    return kernel._started("AutoMCMC")

@@ -67,6 +67,24 @@ distributed.destroy_process_group()
 """
 
 
+AUTOMATIC = """
+import datetime, sys, torch, torch.distributed as distributed
+from tests.test_auto import auto
+folder, rank = sys.argv[1], int(sys.argv[2])
+torch.set_num_threads(1)
+distributed.init_process_group(
+    "gloo", f"file://{folder}/meeting", datetime.timedelta(seconds=120), 2, rank
+)
+start = {"x": torch.tensor([-4.0, 4.0]).repeat(128), "scale": torch.ones(256)}
+options = {"process_group": distributed.group.WORLD, "initial_particles": start}
+runs = auto(**options), auto(max_seconds=1e5 if rank else 1e-3, **options)
+results = [(mcmc.get_samples(), mcmc.kernel.report().warnings) for mcmc in runs]
+torch.save(results, f"{folder}/result{rank}.pt")
+distributed.barrier()
+distributed.destroy_process_group()
+"""
+
+
 def launch(folder, attempt, script=SCRIPT):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     ranks = [
@@ -112,3 +130,14 @@ def test_both_annealed_moves_run_on_two_ranks(tmp_path, seed):
         assert any(words in note for note in report.notes)
         assert abs(report.log_evidence) < LIMIT * report.log_evidence_error
         assert torch.equal(x, other)
+
+
+def test_the_ranks_of_an_automatic_run_stop_together_and_by_the_first_ranks_clock(tmp_path):
+    for message, code in launch(tmp_path, "", AUTOMATIC):
+        assert code == 0, message
+    first, second = (torch.load(tmp_path / f"result{rank}.pt") for rank in range(2))
+    for (ours, warnings), (theirs, their_warnings) in zip(first, second, strict=True):
+        assert torch.equal(ours["x"], theirs["x"])
+        assert warnings == their_warnings
+    assert_lopsided(first[0][0])
+    assert "not yet draws" in second[1][1][0]

@@ -20,6 +20,7 @@ from sbi.inference.posteriors import MCMCPosterior
 from torch.utils.data import DataLoader
 from torchdiffeq import odeint
 
+from tests.export.test_export import test_arviz_summarises_plots_and_compares as workflow
 from tests.running import SIGMAS, model_target, sample, share_tolerance
 from tests.target.test_model import assert_equals_pyro
 from tests.test_nuts_keywords import test_arviz_gets_the_data_and_a_log_likelihood_for_loo as loo
@@ -43,6 +44,7 @@ def assert_on_grid(draws, model, name, grid):
 def test_arviz_1():
     assert arviz.__version__.startswith("1.")
     loo()
+    workflow()
 
 
 @batched

@@ -32,6 +32,7 @@ def mostly_light():
 def estimates(**changes):
     """Of x, V and two modes' weights, from independent draws unless changed."""
     fields = {"mean": 0.5, "sd": 1.0, "time": 1.0, "least_time": 1.0, "r_hat": 1.0, "drift": 0.0}
+    fields |= {"tail_time": 1.0, "least_tail_time": 1.0}
     return Estimates(**{k: torch.tensor(v).expand(4) for k, v in (fields | changes).items()})
 
 
@@ -76,6 +77,7 @@ FAULTS = [
     ("far higher density", lambda v: {"stuck": v}, 0, 1),
     ("R-hat is 1.06", lambda v: {"estimates": estimates(r_hat=v, least_time=1.1)}, 1.04, 1.06),
     ("ESS is low: 364", lambda v: {"estimates": estimates(time=v)}, 1.8, 2.2),
+    ("364 for the tails", lambda v: {"estimates": estimates(tail_time=v)}, 1.8, 2.2),
     ("chains disagree", lambda v: {"outputs": estimates(r_hat=v)}, 1.15, 1.25),
     ("predictions is low: 400", lambda v: {"outputs": estimates(time=v, least_time=v)}, 1.5, 2.0),
     ("1.2% of the local moves were", lambda v: {"tally": Tally(moves=1000, divergent=v)}, 8, 12),

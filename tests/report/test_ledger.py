@@ -78,3 +78,18 @@ def test_the_evidence_is_withheld_when_one_weight_dominates():
     assert abs(log_evidence - 0.3**2 / 2) < SIGMAS * error
     assert ImportanceWeights.of(torch.tensor([8.0]), even).log_evidence() is None
     assert ImportanceWeights.of(torch.full((500,), -math.inf), None).log_evidence() is None
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.8])
+def test_the_tail_ess_is_that_of_arviz(correlation):
+    draws = autoregression(correlation, 100)
+    theirs = arviz.ess(draws[..., 0].T.numpy(), method="tail")
+    # The tails begin at quantiles of 256 draws, and the time comes from 256 chain means.
+    assert 25_600 / estimate(ledger_of(draws)).tail_time[0] == pytest.approx(theirs, rel=0.45)
+
+
+def test_particles_that_stay_in_a_tail_lower_the_tail_ess_most():
+    draws = torch.randn(100, 256, 1).clamp(max=1.5)
+    draws[:, :8] = 2.0
+    estimates = estimate(ledger_of(draws))
+    assert estimates.tail_time[0] > 3 * estimates.time[0]

@@ -15,6 +15,7 @@ Terms:
     jump: A discontinuous operation, such as a comparison, a rounding or a cast to an integer.
     exact: Equal to torch's result to the last bit. Values that lead to a jump must be exact.
     obstacle: The reason why a function cannot be traced, as a clause for a warning.
+    origin: The torch function, and the line of the user's code, that a node or a step comes from.
     wide: In float64, although the function computes in lower precision.
 """
 

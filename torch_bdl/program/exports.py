@@ -63,6 +63,7 @@ class ExportWatch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        self.memory.origins.function = func
         if name == "one_hot" and len(args) == 2 and args[1] > 0:  # Its own check calls .item().
             return (args[0].unsqueeze(-1) == torch.arange(args[1], device=args[0].device)).long()
         if name == "cumprod" and len(args) == 2 and not kwargs and self.varies(args[0]):

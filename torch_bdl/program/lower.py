@@ -57,7 +57,10 @@ def lower(recording: Recording, device: torch.device) -> tuple[list[Call], list[
     low = Lowering(recording.source, device, find_exact(recording))
     for node in recording.nodes:
         if node in needed:
+            done = len(low.steps)
             low.values[node] = low.apply(node)
+            for step in low.steps[done:]:
+                step.origin = node.origin
 
     outputs = [low.value(output) for output in recording.outputs]
     for guard in guards:

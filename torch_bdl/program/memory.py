@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.program.nodes import Node, compact, leaves
+from torch_bdl.program.origins import Origins
 from torch_bdl.program.private import in_backward_pass
 
 aten = torch.ops.aten
@@ -20,6 +21,7 @@ class Memory:
     def __init__(self) -> None:
         self.paused = False  # whether every tensor counts as constant for now
         self.nodes: list[Node] = []
+        self.origins = Origins()
         # Per block, the node of each view of it. The first view covers the whole block.
         self.views: dict[int, dict[tuple[Any, ...], Node]] = {}
         self.snapshots: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
@@ -75,6 +77,7 @@ class Memory:
 
     def _append(self, node: Node) -> Node:
         node.conditions, node.backward = (*self.path, *node.conditions), in_backward_pass()
+        node.origin = node.origin or self.origins.current()
         self.nodes.append(node)
         return node
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_bdl.program.origins import Origin
+
 
 class UntraceableError(Exception):
     """One run of a function does not show what it does for every input."""
@@ -22,6 +24,7 @@ class Node:
         conditions: Boolean nodes that are all true for the rows that reach this operation.
         backward: Whether it is part of a backward pass.
         support_check: Whether it is a comparison made by a distribution, or by this package.
+        origin: The call in the function that it comes from, if that is known.
     """
 
     op: Any
@@ -33,6 +36,7 @@ class Node:
     conditions: tuple["Node", ...] = ()
     backward: bool = False
     support_check: bool = False
+    origin: Origin | None = None
 
     def __post_init__(self) -> None:
         self.name: str = getattr(getattr(self.op, "overloadpacket", None), "__name__", "")

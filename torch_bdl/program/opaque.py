@@ -13,8 +13,9 @@ from torch.autograd import Function
 class RowCall:
     """An operation run once per row. `function` returns tensors, then state for a later call."""
 
-    def __init__(self, function: Callable[..., Sequence[Any]]) -> None:
+    def __init__(self, function: Callable[..., Sequence[Any]], kind: Any) -> None:
         self.function = function
+        self.kind = kind  # the user's `Function` class
 
 
 RecordCall = Callable[[RowCall, tuple[Any, ...], Any], tuple[Sequence[Any], Any]]
@@ -26,11 +27,13 @@ def as_row_calls(kinds: Iterable[Any], note: RecordCall) -> Iterator[None]:
     """Patch these `Function` classes, so that each is recorded as one forward and one backward."""
     with ExitStack() as stack:
         for kind in kinds:
-            stack.enter_context(patch.object(kind, "apply", _stand_in(kind.apply, note)))
+            stack.enter_context(patch.object(kind, "apply", _stand_in(kind, note)))
         yield
 
 
-def _stand_in(apply: Callable[..., Any], note: RecordCall) -> Callable[..., Any]:
+def _stand_in(kind: Any, note: RecordCall) -> Callable[..., Any]:
+    apply = kind.apply
+
     class StandIn(Function):
         @staticmethod
         def forward(context: Any, *args: Any) -> Any:
@@ -47,12 +50,12 @@ def _stand_in(apply: Callable[..., Any], note: RecordCall) -> Callable[..., Any]
                 wanted = [a for a, n in zip(own, needed, strict=True) if n]
                 return *(output.detach().clone() for output in outputs), (wanted, outputs, result)
 
-            (*outputs, (_, _, result)), context.handle = note(RowCall(forwards), args, None)
+            (*outputs, (_, _, result)), context.handle = note(RowCall(forwards, kind), args, None)
             return outputs[0] if isinstance(result, Tensor) else tuple(outputs)
 
         @staticmethod
         def backward(context: Any, *gradients: Tensor) -> Any:
-            input_gradients = iter(note(RowCall(_backwards), gradients, context.handle)[0])
+            input_gradients = iter(note(RowCall(_backwards, kind), gradients, context.handle)[0])
             return tuple(
                 next(input_gradients) if needed else None for needed in context.needs_input_grad
             )

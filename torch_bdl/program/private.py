@@ -29,6 +29,17 @@ def in_backward_pass() -> bool:
     return torch._C._current_graph_task_id() != -1
 
 
+def latest_node_number() -> int:
+    """Return the number of the autograd node that this thread made last."""
+    return torch.autograd._get_sequence_nr() - 1
+
+
+def running_backward() -> tuple[int, Any] | None:
+    """In a backward pass, return the running node's number, and its custom `Function` or None."""
+    node = torch._C._current_autograd_node()
+    return None if node is None else (node._sequence_nr(), getattr(node, "_forward_cls", None))
+
+
 def has_batching_rule(op: Any) -> bool:
     """Without one `vmap` loops over the rows, and says so on the terminal at every call."""
     keys = "FuncTorchBatched", "FuncTorchBatchedDecomposition"

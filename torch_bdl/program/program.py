@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_bdl.core.cached import cached_property
 from torch_bdl.core.threads import in_threads
 from torch_bdl.program.nodes import leaves
+from torch_bdl.program.origins import Origin
 
 ROWS = object()
 """Stands for the number of rows in the arguments of a step."""
@@ -64,6 +65,7 @@ class Call:
     effort: int = 0  # extra cost per row, beyond writing the result, in elementwise operations
     calls_users_code: bool = False
     is_machine_code: bool = False
+    origin: Origin | None = None
 
     def __post_init__(self) -> None:
         self.inputs = [leaf for leaf in leaves((self.args, self.kwargs)) if isinstance(leaf, Call)]
@@ -170,7 +172,9 @@ def _last_read(steps: Sequence[Call], outputs: Sequence[Call]) -> dict[Call, lis
 
 
 def as_function(
-    steps: Sequence[Call], outputs: Sequence[Call]
+    steps: Sequence[Call],
+    outputs: Sequence[Call],
+    function_of: Callable[[Call], Any] = lambda step: step.function,
 ) -> Callable[..., tuple[Tensor, ...]]:
     """Generate a Python function from the steps. It has less overhead than a loop over them."""
     names = {step: f"v{index}" for index, step in enumerate(steps)}
@@ -207,7 +211,7 @@ def as_function(
         ]
         if reusable and step.function in _ELEMENTWISE:
             arguments.append(f"out={names[reusable[0]]}")
-        lines.append(f"    {names[step]} = {to_source(step.function)}({', '.join(arguments)})")
+        lines.append(f"    {names[step]} = {to_source(function_of(step))}({', '.join(arguments)})")
         lines += [f"    del {names[source]}" for source in freed[step]]
     lines.append(f"    return {to_source(tuple(outputs))}")
     exec(compile("\n".join(lines), "<traced model>", "exec"), scope)

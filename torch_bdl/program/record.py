@@ -19,6 +19,7 @@ from torch_bdl.program.exports import ExportWatch, enclosing_function, in_distri
 from torch_bdl.program.memory import Memory
 from torch_bdl.program.nodes import Node, Recording, UntraceableError, is_random, leaves, map_leaves
 from torch_bdl.program.opaque import RowCall, as_row_calls
+from torch_bdl.program.origins import locate
 from torch_bdl.program.private import DispatchMode
 
 aten = torch.ops.aten
@@ -212,6 +213,7 @@ class _Recorder(Memory, DispatchMode):
             self.paused = False
         like = tuple((tuple(part.shape), part.dtype) for part in result[:-1])
         whole = Node(call, (node, *inputs), {"like": like}, conditions=tuple(self.guards))
+        whole.origin = node.origin if node else locate(call.kind)
         self._add_parts(whole, result[:-1])
         return result, (whole, result[-1])
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -87,6 +88,28 @@ class Facts(NamedTuple):
         return self.estimates.mean[self.values + 1 :]
 
 
+@dataclass(frozen=True)
+class Convergence:
+    """What decides whether a run needs more draws."""
+
+    ess: float  # the lowest of all sites, their tails and the modes' weights
+    needs_draws: bool  # whether there is a warning that more draws could cure
+
+    def __and__(self, other: "Convergence") -> "Convergence":
+        return Convergence(min(self.ess, other.ess), self.needs_draws or other.needs_draws)
+
+
+def convergence(facts: Facts) -> Convergence:
+    curable = [*_mixing_of(facts), *_potential_drift(facts), *_weight_drift(facts)]
+    if facts.outputs is not None:  # A network's weights need not mix.
+        return Convergence(facts.draws / float(facts.outputs.time.median()), bool(curable))
+    # A light mode's weight needs only the error that one of MIN_CHECKED_WEIGHT would be allowed.
+    variances = facts.weights * (1 - facts.weights)
+    shares = (variances / (MIN_CHECKED_WEIGHT * (1 - MIN_CHECKED_WEIGHT))).clamp(max=1)
+    longest = float((facts.estimates.time[facts.values + 1 :] * shares).max())
+    return Convergence(min(_least_ess(facts)[0], facts.draws / max(longest, 1)), bool(curable))
+
+
 def find_warnings(facts: Facts) -> list[str]:
     if facts.runaway:  # The other checks would report only the effects of this.
         return [
@@ -94,24 +117,31 @@ def find_warnings(facts: Facts) -> list[str]:
             "limit, so they mean nothing. Give those sites proper priors, or rescale them if "
             "they really are that uncertain."
         ]
-    mixing = _mixing if facts.outputs is None else _predictions
-    checks = (_warm_up, _missed_modes, _weights, mixing, _rejections, _precision, _clocks)
+    checks = (_warm_up, _missed_modes, _weights, _mixing_of, _rejections, _precision, _clocks)
     return [*facts.findings.warnings, *(message for check in checks for message in check(facts))]
 
 
 def _warm_up(facts: Facts) -> Iterator[str]:
-    drift, sd = facts.estimates.drift[facts.values], facts.estimates.sd[facts.values]
-    remedy = f"Raise warmup_steps to {max(500, 4 * facts.budget)} or more."
-    if not facts.findings.settled:
+    if facts.findings.settled:
+        yield from _potential_drift(facts)
+    else:
         yield (
             f"The warm-up was too short: it had not settled after {facts.budget} steps, so modes "
-            f"may be missing or wrongly weighted. {remedy}"
+            f"may be missing or wrongly weighted. {_longer_warm_up(facts)}"
         )
-    elif drift.abs() > 0.2 * sd:
+
+
+def _potential_drift(facts: Facts) -> Iterator[str]:
+    drift, sd = facts.estimates.drift[facts.values], facts.estimates.sd[facts.values]
+    if drift.abs() > 0.2 * sd:
         yield (
-            "The warm-up was too short: the mean potential moved by "
-            f"{float(drift):+.3g} between the first and the second half of the draws. {remedy}"
+            f"The warm-up was too short: the mean potential moved by {float(drift):+.3g} between "
+            f"the first and the second half of the draws. {_longer_warm_up(facts)}"
         )
+
+
+def _longer_warm_up(facts: Facts) -> str:
+    return f"Raise warmup_steps to {max(500, 4 * facts.budget)} or more."
 
 
 def _missed_modes(facts: Facts) -> Iterator[str]:
@@ -178,6 +208,10 @@ def _weights(facts: Facts) -> Iterator[str]:
             "says that it was skipped, reparameterise the model so that its modes are nearer "
             "to Gaussian, or rely on each mode's draws separately."
         )
+    yield from _weight_drift(facts)
+
+
+def _weight_drift(facts: Facts) -> Iterator[str]:
     drift = float(facts.estimates.drift[facts.values + 1 :].abs().max())
     if drift > 0.01:
         yield (
@@ -196,7 +230,7 @@ def remarks(facts: Facts) -> Iterator[str]:
         )
     ess, name, overstated = _least_ess(facts)
     if facts.outputs is None and overstated and ess >= AMPLE_ESS:
-        yield f"The least ESS is {ess:,.0f} of {facts.draws:,} draws, for {name}. {OVERSTATED}"
+        yield f"The least ESS is {ess:,.0f}, for {name}. {OVERSTATED}"
 
 
 def longest_time(ledger: Ledger) -> float:
@@ -234,9 +268,17 @@ def _checked_features(estimates: Estimates, values: int) -> torch.Tensor:
 def _least_ess(facts: Facts) -> tuple[float, str, bool]:
     """Return the lowest ESS, its feature's name, and whether Pyro's n_eff may be 2× too high."""
     estimates, judged = facts.estimates, _checked(facts)
-    time, worst = estimates.time.where(judged, 0).max(0)
-    overstated = bool(estimates.least_time.where(judged, 0).max() > MAX_TIME)
-    return facts.draws / float(time), facts.name(int(worst)), overstated
+    time, worst = estimates.time.maximum(estimates.tail_time).where(judged, 0).max(0)
+    least_time = estimates.least_time.maximum(estimates.least_tail_time)
+    overstated = bool(least_time.where(judged, 0).max() > MAX_TIME)
+    name = facts.name(int(worst))
+    if time > estimates.time[worst]:
+        name = f"the tails of {name}"
+    return facts.draws / float(time), name, overstated
+
+
+def _mixing_of(facts: Facts) -> Iterator[str]:
+    return _mixing(facts) if facts.outputs is None else _predictions(facts)
 
 
 def _mixing(facts: Facts) -> Iterator[str]:
@@ -257,7 +299,7 @@ def _mixing(facts: Facts) -> Iterator[str]:
         )
     if ess < (AMPLE_ESS if overstated else MIN_ESS):
         yield (
-            f"The ESS is low: {ess:.0f} of {facts.draws} draws for {name}. "
+            f"The ESS is low: {ess:,.0f} for {name}, from {facts.draws:,} draws. "
             + f"{OVERSTATED} " * overstated
             + "Raise num_samples."
         )
@@ -275,8 +317,8 @@ def _predictions(facts: Facts) -> Iterator[str]:
         )
     elif facts.outputs.least_time.median() > MAX_TIME:
         yield (
-            f"The ESS of the network's predictions is low: {facts.draws / float(time):.0f} of "
-            f"{facts.draws} draws. Raise num_samples if that is too few."
+            f"The ESS of the network's predictions is low: {facts.draws / float(time):,.0f}, "
+            f"from {facts.draws:,} draws. Raise num_samples if that is too few."
         )
 
 

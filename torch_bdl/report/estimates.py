@@ -22,52 +22,76 @@ class Estimates(NamedTuple):
     least_time: Tensor  # a lower confidence bound on that time
     r_hat: Tensor  # NaN with fewer than four draws a particle
     drift: Tensor  # the second half's mean minus the first half's if significant, else 0
+    tail_time: Tensor  # the longer of the times for being in each tail; 1 for V and the modes
+    least_tail_time: Tensor  # a lower confidence bound on that
 
 
 def estimate(ledger: Ledger, groups: int | None = None) -> Estimates:
     """If the particles are in independent `groups`, those are the chains."""
+    whole = ledger.whole()
+    chains, features = _by_chain(whole, groups), whole.mean.shape[1]
+    variance, sigmas = _variance(chains), NormalDist().inv_cdf(1 - FALSE_ALARM / features)
+    time, least_time = _times(whole, ledger.jumps, groups, sigmas)
 
-    def by_chain(block: Block) -> Block:
-        return block if groups is None else block.grouped(groups)
+    tail_times = torch.ones_like(variance).repeat(2, 1)
+    if (tails := ledger.tails) is not None:
+        both = torch.stack(_times(tails.whole(), tails.jumps, groups, sigmas))
+        tail_times[:, : tails.bounds.shape[1]] = both.view(2, 2, -1).amax(1)
 
-    whole = by_chain(ledger.whole())
-    chains, features = whole.mean.shape
-    length = whole.count
-    between = whole.mean.var(0)
-    variance = (whole.squares.sum(0) + length * (chains - 1) * between) / (chains * length - 1)
-    mean, ones = whole.mean.mean(0), torch.ones_like(variance)
+    r_hat, drift = torch.full_like(variance, math.nan), torch.zeros_like(variance)
+    if ledger.length > 1:
+        early, late = (_by_chain(half, groups) for half in ledger.halves())
+        drift = _drift(early, late, sigmas)
+        if min(early.count, late.count) >= 2:
+            r_hat = _r_hat(early, late).where(variance > 0, 1.0)
+    mean = chains.mean.mean(0)
+    return Estimates(mean, variance.sqrt(), time, least_time, r_hat, drift, *tail_times)
+
+
+def _by_chain(block: Block, groups: int | None) -> Block:
+    return block if groups is None else block.grouped(groups)
+
+
+def _variance(chains: Block) -> Tensor:
+    count, length = len(chains.mean), chains.count
+    between = length * (count - 1) * chains.mean.var(0)
+    return (chains.squares.sum(0) + between) / (count * length - 1)
+
+
+def _times(
+    particles: Block, jumps: Tensor, groups: int | None, sigmas: float
+) -> tuple[Tensor, Tensor]:
+    """Return the autocorrelation time, and a bound that is `sigmas` standard errors lower.
+
+    It is the larger of two estimates. The variance of the chain means includes every lag, but is
+    noisy with few chains. The lag-1 autocorrelation is precise, but assumes an AR(1) chain.
+    """
+    whole = _by_chain(particles, groups)
+    chains, length, variance = len(whole.mean), whole.count, _variance(whole)
     if length == 1:
-        return Estimates(mean, variance.sqrt(), ones, ones, ones * math.nan, ones * 0)
-
-    # Take the larger of two estimates of the autocorrelation time. The variance of the chain means
-    # includes every lag, but is noisy with few chains. The lag-1 autocorrelation is precise, but
-    # assumes an AR(1) chain.
-    by_scatter = (length * between / variance).nan_to_num(1.0)
-    correlation = (1 - ledger.jumps / (chains * (length - 1)) / (2 * variance)).nan_to_num(0.0)
+        return torch.ones_like(variance), torch.ones_like(variance)
+    by_scatter = (length * whole.mean.var(0) / variance).nan_to_num(1.0)
+    correlation = (1 - jumps / (chains * (length - 1)) / (2 * variance)).nan_to_num(0.0)
     if groups is not None:  # A group's draws have no order.
         correlation = torch.zeros_like(correlation)
-    sigmas = NormalDist().inv_cdf(1 - FALSE_ALARM / features)
-    time = by_scatter.maximum(_ar1_time(correlation, length))
     spread = 2 / (9 * (chains - 1))  # Wilson and Hilferty's quantile of χ²
     least_time = (by_scatter / (1 - spread + sigmas * math.sqrt(spread)) ** 3).maximum(
         _ar1_time(correlation - sigmas / math.sqrt(chains * (length - 1)), length)
     )
+    return by_scatter.maximum(_ar1_time(correlation, length)), least_time
 
-    r_hat = ones * math.nan
-    if ledger.length == 1:
-        return Estimates(mean, variance.sqrt(), time, least_time, r_hat, ones * 0)
-    early, late = map(by_chain, ledger.halves())
-    if min(early.count, late.count) >= 2:
-        within = (early.squares + late.squares).mean(0) / (length - 2)
-        half = 2 / (1 / early.count + 1 / late.count)
-        ratio = torch.cat([early.mean, late.mean]).var(0) / within
-        r_hat = ((half - 1) / half + ratio).sqrt().where(variance > 0, 1.0)
 
-    change = late.mean - early.mean
+def _r_hat(early: Block, late: Block) -> Tensor:
+    within = (early.squares + late.squares).mean(0) / (early.count + late.count - 2)
+    half = 2 / (1 / early.count + 1 / late.count)
+    return ((half - 1) / half + torch.cat([early.mean, late.mean]).var(0) / within).sqrt()
+
+
+def _drift(early: Block, late: Block, sigmas: float) -> Tensor:
+    change, chains = late.mean - early.mean, len(early.mean)
     # An approximate Student-t quantile, on the high side so as to avoid false alarms.
     student = sigmas * (1 + (sigmas**2 + 1) / (2 * (chains - 1)))
-    beyond_noise = change.mean(0).abs() > student * change.std(0) / math.sqrt(chains)
-    return Estimates(mean, variance.sqrt(), time, least_time, r_hat, change.mean(0) * beyond_noise)
+    return change.mean(0) * (change.mean(0).abs() > student * change.std(0) / math.sqrt(chains))
 
 
 def _ar1_time(correlation: Tensor, length: int) -> Tensor:

@@ -12,6 +12,8 @@ from torch_bdl.core.records import Record
 # The most blocks of consecutive draws to keep. With this many, a block always ends near the middle
 # of the chains, as split R-hat needs.
 MAX_BLOCKS = 8
+# Each tail has this share of the draws, as in Stan's tail ESS.
+TAIL = 0.05
 # The most points that a `Curve` keeps.
 MAX_POINTS = 256
 
@@ -61,6 +63,35 @@ class Curve(Record):
 
 
 @dataclass(frozen=True)
+class Tails(Record):
+    """How often each particle's values were in their lower tails, and then in their upper tails."""
+
+    bounds: Tensor  # where the tails begin: quantiles of the first batch, (2, values)
+    length: int  # the number of batches
+    counts: Tensor  # (particles, 2 × values)
+    last: Tensor  # which values of the latest batch are in a tail, (particles, 2 × values)
+    jumps: Tensor  # how often a particle entered or left a tail, (2 × values,)
+
+    @classmethod
+    def of(cls, values: Tensor, earlier: "Tails | None") -> "Tails":
+        """Add a batch (particles, values) to those seen earlier."""
+        if earlier is None:
+            outside = min(math.ceil(TAIL * len(values)), len(values) - 1)
+            bounds = values.sort(0).values[[outside, -1 - outside]]
+        else:
+            bounds = earlier.bounds
+        now = torch.cat([values < bounds[0], values > bounds[1]], 1)
+        if earlier is None:
+            return cls(bounds, 1, now.int(), now, torch.zeros_like(now[0], dtype=torch.long))
+        jumps = earlier.jumps + (now != earlier.last).sum(0)
+        return cls(bounds, earlier.length + 1, earlier.counts + now, now, jumps)
+
+    def whole(self) -> Block:
+        shares = self.counts.double() / self.length
+        return Block(self.length, shares, self.length * shares * (1 - shares))
+
+
+@dataclass(frozen=True)
 class Ledger(Record):
     """Running sums of the features: flattened site values, then V, then each mode's indicator.
 
@@ -74,6 +105,7 @@ class Ledger(Record):
     mode_sums: Tensor  # Σ of the sites' values in each mode, (modes, values)
     weights: Curve  # the fraction of the particles in each mode, over sweeps
     mode_squares: Tensor | None = None  # Σ of their squares; None if not kept from the start
+    tails: Tails | None = None
 
     @property
     def length(self) -> int:
@@ -117,6 +149,7 @@ def entered(
         jumps=ledger.jumps + (features - ledger.last).square().sum(0),
         mode_sums=ledger.mode_sums + membership.T @ values,
         mode_squares=None if squares is None else squares + membership.T @ values.square(),
+        tails=Tails.of(values, ledger.tails),
         weights=ledger.weights.added(sweep, *membership.mean(0).tolist()),
     )
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bdl.report.checks import Convergence
 from torch_bdl.report.ledger import Curve
 from torch_bdl.report.tables import Table, as_html, as_text, component_table, mode_table, site_table
 
@@ -63,6 +64,8 @@ class Report:
         symmetries: A sentence for each symmetry that was used, exact or approximate. It names the
             sites, the axis and the number of copies.
         ess: {site: tensor of the site's shape}, the effective sample size for the mean.
+        tail_ess: {site: tensor of the site's shape}, the lower of the effective sample sizes for
+            the 5% and the 95% quantile.
         r_hat: {site: tensor of the site's shape}, the split R-hat. It is NaN with fewer than four
             draws from each particle.
         mcse: {site: tensor of the site's shape}, the Monte Carlo standard error of the mean.
@@ -108,11 +111,13 @@ class Report:
     symmetries: list[str] = field(default_factory=list)
     backend: str = ""
     seconds: dict[str, float] = field(default_factory=dict)
+    tail_ess: dict[str, Tensor] = field(default_factory=dict)
+    _convergence: Convergence | None = None
     _heading: str = "No draws yet."
     _warm_sweeps: int = 0
     _births: Curve = field(default_factory=Curve)
     _weights: list[list[float]] = field(default_factory=list)  # [sweep, weight, …], as `modes`
-    _relabelled: tuple[dict[str, Tensor], ...] = ()  # ESS, R-hat and error after relabelling
+    _relabelled: tuple[dict[str, Tensor], ...] = ()  # `site_table`'s columns after relabelling
     _components: list[list[list[int]]] = field(default_factory=list)  # [factor][component] indices
     _unequal_copies: bool = False  # whether the symmetry is only approximate
     _told_apart: bool = (
@@ -137,7 +142,7 @@ class Report:
         parts += self.symmetries
         if self.solutions:
             parts += self._solution_tables()
-            parts.append(site_table(self.ess, self.r_hat, self.mcse))
+            parts.append(site_table(self.ess, self.r_hat, self.mcse, self.tail_ess))
         if self._relabelled:
             parts += [
                 "Jumps between a mode's copies can hide slow mixing. After relabel():",
@@ -153,11 +158,12 @@ class Report:
             f"Rejected moves: {self.divergences:,} divergent, {self.non_finite:,} non-finite."
         )
         if self.backend:
-            parts.append(f"Back end: {self.backend}.")
+            partly = self.backend == "machine code" and "outside machine code" in str(self.notes)
+            parts.append(f"Back end: {'partly ' * partly}{self.backend}.")
         return parts + self.notes
 
     def _solution_tables(self) -> list[str | Table]:
-        ess, _, mcse = self._relabelled or (self.ess, self.r_hat, self.mcse)
+        ess, _, mcse, *_ = self._relabelled or (self.ess, self.r_hat, self.mcse)
         sds = torch.cat([(mcse[site] * ess[site].sqrt()).flatten() for site in ess])
         rows = [(each.weight, each.weight_error, each.mean) for each in self.solutions]
         parts: list[str | Table] = []

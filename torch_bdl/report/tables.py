@@ -82,14 +82,18 @@ def mode_table(
 
 
 def site_table(
-    ess: Mapping[str, Tensor], r_hat: Mapping[str, Tensor], mcse: Mapping[str, Tensor]
+    ess: Mapping[str, Tensor],
+    r_hat: Mapping[str, Tensor],
+    mcse: Mapping[str, Tensor],
+    tail_ess: Mapping[str, Tensor] | None = None,
 ) -> Table:
-    table = [["site", "lowest ESS", "highest R-hat", "largest MC error"]]
+    """A report that an earlier release pickled has no `tail_ess`."""
+    table = [["site", "lowest ESS", "lowest tail ESS", "highest R-hat", "largest MC error"]]
     for site in islice((site for site in ess if ess[site].numel()), MAX_ROWS):
-        worst = ess[site].min(), r_hat[site].max(), mcse[site].max()
-        table.append([site, f"{worst[0]:,.0f}", f"{worst[1]:.3f}", f"{worst[2]:.2g}"])
+        sizes = f"{ess[site].min():,.0f}", f"{tail_ess[site].min():,.0f}" if tail_ess else ""
+        table.append([site, *sizes, f"{r_hat[site].max():.3f}", f"{mcse[site].max():.2g}"])
     if len(ess) > MAX_ROWS:
-        table.append([f"{len(ess) - MAX_ROWS} more", "", "", ""])
+        table.append([f"{len(ess) - MAX_ROWS} more", "", "", "", ""])
     return table
 
 

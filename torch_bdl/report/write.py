@@ -8,7 +8,14 @@ from functools import partial
 from torch import Tensor
 
 from torch_bdl.core.values import by_site
-from torch_bdl.report.checks import MAX_UNSEEN, Facts, find_warnings, remarks, stuck_particles
+from torch_bdl.report.checks import (
+    MAX_UNSEEN,
+    Facts,
+    convergence,
+    find_warnings,
+    remarks,
+    stuck_particles,
+)
 from torch_bdl.report.estimates import Estimates, estimate
 from torch_bdl.report.journal import Journal
 from torch_bdl.report.ledger import Ledger
@@ -56,7 +63,8 @@ def write_report(
 
     def mixing(estimates: Estimates) -> tuple[dict[str, Tensor], ...]:
         ess = draws / estimates.time
-        return sites(ess), sites(estimates.r_hat), sites(estimates.sd / ess.sqrt())
+        mcse, tail_ess = estimates.sd / ess.sqrt(), draws / estimates.tail_time
+        return sites(ess), sites(estimates.r_hat), sites(mcse), sites(tail_ess)
 
     def name(feature: int, relabelled: bool = symmetric) -> str:
         if feature < values:
@@ -69,7 +77,7 @@ def write_report(
     groups = None if stage.groups is None else stage.groups.population.groups
     estimates = estimate(ledger, groups)
     drawn = estimate(journal.ledger, groups) if symmetric else estimates
-    ess, r_hat, mcse = mixing(drawn)
+    ess, r_hat, mcse, tail_ess = mixing(drawn)
     solutions = [
         Solution(weight, error, symmetry.copies, sites(mean), sites(sd))
         for weight, error, mean, sd in _mode_summaries(ledger, estimates, draws)
@@ -102,12 +110,14 @@ def write_report(
         found = (
             f"{_counted(len(solutions), 'solution')} × {_counted(symmetry.copies, 'relabelling')}"
         )
-    warnings = find_warnings(facts)
+    of_labels = facts._replace(estimates=drawn, name=partial(name, relabelled=False))
+    warnings, converged = find_warnings(facts), convergence(facts)
+    if symmetric:
+        converged &= convergence(of_labels)
     if near:  # Each copy's weight is estimated from the draws, so the labels must mix too.
         summaries = _mode_summaries(journal.ledger, drawn, draws)
         modes = [Mode(weight, error, sites(mean)) for weight, error, mean, _ in summaries]
         curve = _weight_curve(journal.ledger, 1)
-        of_labels = facts._replace(estimates=drawn, name=partial(name, relabelled=False))
         warnings = warnings or find_warnings(of_labels)
     else:
         listing = Listing(symmetry, len(solutions))
@@ -120,6 +130,8 @@ def write_report(
         ess=ess,
         r_hat=r_hat,
         mcse=mcse,
+        tail_ess=tail_ess,
+        _convergence=converged,
         log_evidence=evidence[0] if evidence else None,
         log_evidence_error=evidence[1] if evidence else None,
         warnings=warnings,

@@ -1,5 +1,6 @@
 """One run: it turns the sampler's sweeps into draws, calls the hooks and saves checkpoints."""
 
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torch_bdl.core.ensemble import cycled
 from torch_bdl.report.checks import (
+    Convergence,
     SamplingWarning,
     collapsed,
     imprecise,
@@ -46,6 +48,7 @@ RECHECKED_DRAWS = 4
 # The most tensors that are created at once when a batch is cut into draws. Python's garbage
 # collector runs after 700 new objects, and sometimes takes a quarter of a second.
 LIVE_TENSORS = 256
+OWN_LENGTH = "AutoMCMC chooses num_samples and warmup_steps itself. To set them, use Pyro's MCMC."
 UNLIKE_RANKS = (
     "The ranks of process_group have different models or data. The particles are divided among "
     "the ranks, but the data are not. Give every rank the same model and all the data."
@@ -91,6 +94,8 @@ class Run:
         self.last_sweep: Sweep | None = None
         self._last_time = time.perf_counter()
         self.seconds = {"setup": self._last_time - start_time, "warm-up": 0.0, "sampling": 0.0}
+        # If the run chose its own length, the warnings that say why it stopped.
+        self.ending: list[str] | None = None
         self._warned: set[str] = set()
         # Now, since the data may have changed when a state is asked for. The probe's points are
         # arbitrary, so a model that raises there must still be able to run.
@@ -103,6 +108,15 @@ class Run:
         """Do a sweep of warm-up, unless it is over."""
         if not self.state.progress.warm:
             self._sweep()
+
+    def warm_up_again(self, steps: int) -> None:
+        """Begin a new warm-up from the particles. Call it only before the first draw."""
+        progress = replace(self.state.progress, budget=steps)
+        particles = self.positions(progress)
+        again = partial(
+            loop.restart, self.engine, progress, self.context, particles, progress.frame.wide
+        )
+        self.state = replace(self.state, progress=self.context.space.evaluator.led(again))
 
     def ready(self) -> dict[str, Tensor] | None:
         """Return the next draw of the current batch, or None if the batch is used up."""
@@ -164,6 +178,14 @@ class Run:
             self._warned.add(message)
             warnings.warn(message, category, stacklevel=users_stack_level())
 
+    def convergence(self) -> Convergence:
+        """Judge the draws so far, of which there must be some. It is quicker than `report`."""
+        journal, progress = self.state.journal, self.state.progress
+        symmetry = self._space(progress).symmetry
+        report = write_report(journal, progress, self.drawn, symmetry, False, [])
+        assert report._convergence is not None
+        return report._convergence
+
     def report(self) -> Report:
         journal, progress, target = self.state.journal, self.state.progress, self.target
         # The journal records whole batches of draws, so a resumed run may have recorded more draws
@@ -188,7 +210,10 @@ class Run:
         evidence = error = None
         if report.log_evidence is not None and not stuck:  # In a spike it would mean nothing.
             evidence, error = report.log_evidence - target.log_excess, report.log_evidence_error
-        warned, notes = [*messages, *report.warnings], [*report.notes, *target.notes, *self.notes]
+        warned = [*(self.ending or ()), *messages, *report.warnings]
+        notes = [*report.notes, *target.notes, *self.notes]
+        if self.ending is not None and re.search("num_samples|warmup_steps", " ".join(warned)):
+            notes.append(OWN_LENGTH)
         return replace(
             report,
             log_evidence=evidence,
@@ -197,7 +222,20 @@ class Run:
             notes=notes,
             backend=space.target.backend,
             seconds=dict(self.seconds),
+            _convergence=None,  # Users pickle reports, so they hold no internal class.
         )
+
+    @property
+    def groups(self) -> int | None:
+        """The number of independent groups, if the draws come from annealed populations."""
+        stage = self.state.progress.stage
+        if not isinstance(stage, Sampling) or stage.groups is None:
+            return None
+        return stage.groups.population.groups
+
+    @property
+    def lists_all_divergences(self) -> bool:
+        return len(self.state.draw_batches.divergent_draws) < MAX_DIVERGENT_DRAWS
 
     def relabel(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
         """Move draws {site: (draws, *shape)} to the symmetric copy that the sampler works in."""

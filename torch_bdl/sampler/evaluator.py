@@ -1,6 +1,7 @@
 """Evaluate a target in any frame, on all the ranks."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +11,7 @@ from torch_bdl.core.centring import Centring, same_centring
 from torch_bdl.core.ensemble import Potential
 from torch_bdl.core.team import Team
 from torch_bdl.problem import Base, Problem
+from torch_bdl.sampler.deadline import Deadline, OutOfTime
 from torch_bdl.sampler.frame import Frame
 from torch_bdl.sampler.joined import Joined
 from torch_bdl.symmetry.base import Symmetry
@@ -23,6 +25,7 @@ class Evaluator:
 
     def __init__(self, base: Base, team: Team) -> None:
         self.base, self.team, self._form = base, team, base.form
+        self.deadline = Deadline()  # only the first rank's counts
         self._traced: list[tuple[bool, Centring | None, Problem]] = [(False, None, base)]
 
     def symmetry_in(self, frame: Frame) -> Symmetry | None:
@@ -37,11 +40,20 @@ class Evaluator:
         self, potential: Potential, positions: Tensor, *task: Any
     ) -> tuple[Tensor, Tensor]:
         """Return `potential(positions)`. The other ranks build it by `_prepare(form, *task)`."""
-        return self.team.share(potential, positions, self._form, *task)
+        with self.deadline.timing(len(positions)):
+            return self.team.share(potential, positions, self._form, *task)
 
     def led(self, work: Callable[[], Result]) -> Result:
         """Run `work` on the first rank, while the other ranks help to evaluate its potentials."""
-        result, form = self.team.lead(lambda: (work(), self.base.form), self._prepare)
+
+        def in_time() -> tuple[Result, int] | None:
+            with suppress(OutOfTime):
+                return work(), self.base.form
+            return None
+
+        if (done := self.team.lead(in_time, self._prepare)) is None:
+            raise OutOfTime
+        result, form = done
         self.adopt(form)
         return result
 

@@ -124,7 +124,8 @@ def compiled_trajectory(
     state = _State(vectors, _step_tensors(start, momentum, scales, excess, epsilon, pull))
     shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), columns, pull is not None)
     work = steps * vectors.lanes * step_work(space.target)
-    _run_steps(state, gradient, shape, dense, steps, work)
+    with space.evaluator.deadline.timing(start.size * steps):
+        _run_steps(state, gradient, shape, dense, steps, work)
     space.count(start.size, steps)
     code.count(start.size * steps)
 

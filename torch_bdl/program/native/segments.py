@@ -151,7 +151,7 @@ class Segment:
     def __call__(self, rows: int, *inputs: Tensor) -> list[Tensor]:
         width, dtype = max(rows, self.routine.width), self.dtype
         pairs = zip(inputs, self.inputs, strict=True)
-        tensors = [self._laid_out(tensor, (*step.shape, width)) for tensor, step in pairs]
+        tensors = [self.laid_out(tensor, (*step.shape, width)) for tensor, step in pairs]
         results = [torch.empty((*s, width), dtype=dtype, device=CPU) for s, _ in self.outputs]
         if rows:
             self.routine(tensors + results, width)
@@ -160,7 +160,7 @@ class Segment:
         kinds = zip(results, self.outputs, strict=True)
         return [result if kind is dtype else result.to(kind) for result, (_, kind) in kinds]
 
-    def _laid_out(self, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    def laid_out(self, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Convert a tensor to the exact shape, dtype and layout that the unchecked code expects."""
         if tensor.shape == shape and tensor.dtype is self.dtype and tensor.is_cpu:
             return tensor.contiguous()

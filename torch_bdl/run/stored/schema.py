@@ -23,7 +23,7 @@ from torch_bdl.core.marginals import Marginal
 from torch_bdl.core.records import TYPES, Record, parts
 from torch_bdl.moves.population import Population
 from torch_bdl.report.journal import Journal
-from torch_bdl.report.ledger import Block, Curve, Ledger
+from torch_bdl.report.ledger import Block, Curve, Ledger, Tails
 from torch_bdl.run import loop
 from torch_bdl.run.state import DrawBatches, State
 from torch_bdl.sampler.engine import Engine
@@ -94,7 +94,10 @@ SCHEMA: dict[type, dict[str, type | None]] = {
     Curve: _keys("sums width"),
     Bridge: _keys("logs sums heaviest"),
     ImportanceWeights: _keys("count logs"),
-    Ledger: _keys("width last jumps mode_sums mode_squares", blocks=Block, weights=Curve),
+    Ledger: _keys(
+        "width last jumps mode_sums mode_squares", blocks=Block, weights=Curve, tails=Tails
+    ),
+    Tails: _keys("bounds length counts last jumps"),
     Block: _keys("count mean squares"),
     DrawBatches: _keys("count owed diverged divergent_draws"),
 }

@@ -11,9 +11,11 @@ from torch import Tensor
 from torch_bdl.core.cached import cached_property
 from torch_bdl.core.centring import Centring
 from torch_bdl.problem import Problem
+from torch_bdl.program import Program
 from torch_bdl.target.base import Target, refuse_faults
 from torch_bdl.target.evaluate import check, differences
 from torch_bdl.target.evaluate.backend import Backend, Limit
+from torch_bdl.target.evaluate.bottleneck import bottleneck_notes
 from torch_bdl.target.evaluate.framed import Framed, Recentred
 from torch_bdl.target.evaluate.gradient import TYPICAL_ROWS, BatchedGradient
 from torch_bdl.target.evaluate.zero_density import is_zero_density
@@ -43,6 +45,7 @@ class TracedTarget(Target):
     _nan_start: Tensor | None = None  # a start with finite V and NaN gradient, if those are common
     _nan_safe_form = _nan_safe_start = _verified = False
     _missing: differences.Missing | None = None
+    _timed: tuple[Program | None, list[str]] = None, []  # the program last timed, and its notes
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.gradient(x)
@@ -114,9 +117,18 @@ class TracedTarget(Target):
     @property
     def notes(self) -> list[str]:
         notes = [*self.gradient.notes, *(note for frame in self._frames for note in frame.notes)]
+        notes += self._bottleneck_notes()
         return (
             [self._missing.message, *notes] if self._missing and self._missing.replaced else notes
         )
+
+    def _bottleneck_notes(self) -> list[str]:
+        """Time each program only once, so that all reports of a run agree."""
+        program = self.gradient.rows.running
+        if program is not self._timed[0]:
+            notes = bottleneck_notes(program, self.gradient.example) if program else []
+            self._timed = program, notes
+        return self._timed[1]
 
     @property
     def _gradients(self) -> list[BatchedGradient]:

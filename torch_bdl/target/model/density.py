@@ -14,6 +14,7 @@ from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
+from torch_bdl.program.origins import labelled
 from torch_bdl.target.edges import concentrations, value_and_corrections
 from torch_bdl.target.evaluate.failures import is_numerical_fault
 from torch_bdl.target.model.contraction import sum_out
@@ -123,7 +124,9 @@ class Density:
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
         conditions += [c for site in sites for c in valid_parameters(site["fn"], counted(site))]
         if self.survey.discrete:
-            log_terms = [sum_out(trace, self.survey.plate_depth)]
+            log_terms = [
+                labelled("the sum over the discrete sites", sum_out, trace, self.survey.plate_depth)
+            ]
         else:
             log_terms = [site["log_prob"].sum() for site in sites]
         total = reduce(torch.add, [term.to(x) for term in log_terms + log_jacobians])
@@ -176,7 +179,7 @@ class Density:
             elif name in placed:
                 site["log_prob"] = site["unscaled_log_prob"] = x.new_zeros(site["fn"].batch_shape)
             else:
-                score(site, corrections.get(name))
+                labelled(f"the log density of site {name!r}", score, site, corrections.get(name))
         for name in free:
             twin = trace.nodes.get(name.removesuffix("_unobserved") + "_observed")
             if name.endswith("_unobserved") and twin and isinstance(twin["mask"], Tensor):

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torch_bdl.core.threads import entry_point
 from torch_bdl.target.adapted import Adapt
-from torch_bdl.target.evaluate.rowwise import Rowwise
+from torch_bdl.target.evaluate.checked import random_rowwise
+from torch_bdl.target.evaluate.rowwise import RowFunction
 from torch_bdl.target.model.density import GuardData, SetLatents, enumerate_in_parallel
-from torch_bdl.target.model.survey import survey_model
+from torch_bdl.target.model.survey import Survey, survey_model
 from torch_bdl.target.sites import Site, check_particles
 from torch_bdl.target.state import validation
 from torch_bdl.target.supports import Message
@@ -71,9 +72,17 @@ def sample_discrete(
     rows = torch.cat(
         [v.reshape(len(v), -1).to(survey.device, survey.dtype) for v in values.values()], 1
     )
+    draw = discrete_sampler(bound, survey)
+    drawn = random_rowwise(draw, rows[0], batched=True)(rows)
+    return dict(zip(survey.discrete, drawn, strict=True))
+
+
+def discrete_sampler(model: Callable[[], Any], survey: Survey) -> RowFunction:
+    """Return a function from a row of the continuous sites' values to a draw of the discrete."""
 
     def draw(row: Tensor) -> tuple[Tensor, ...]:
-        parts = dict(zip(values, row.split([site.shape.numel() for site in sites]), strict=True))
+        columns = row.split([site.shape.numel() for site in survey.sites])
+        parts = {site.name: part for site, part in zip(survey.sites, columns, strict=True)}
         discrete = _DiscreteValues()
 
         def choose(site: Site, _: Any) -> Tensor:
@@ -81,7 +90,7 @@ def sample_discrete(
 
         def conditioned() -> None:
             with discrete, GuardData(), SetLatents(survey, choose):
-                bound()
+                model()
 
         configured = poutine.infer_config(conditioned, config_fn=enumerate_in_parallel)
         with validation(False), torch.no_grad():
@@ -90,7 +99,7 @@ def sample_discrete(
             discrete.values[name].reshape(shape) for name, shape in survey.discrete.items()
         )
 
-    return dict(zip(survey.discrete, Rowwise(draw, rows[0], random=True)(rows), strict=True))
+    return draw
 
 
 class _DiscreteValues(Messenger):
