@@ -5,6 +5,8 @@ theme:
 nav:
   - index.md
   - from-nuts.md
+  - analysis.md
+  - stopping.md
   - report.md
   - models.md
   - networks.md
