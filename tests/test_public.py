@@ -32,14 +32,21 @@ SIGNATURES = {
     BayesianNetwork: "(module, likelihood='gaussian', prior_scale=1.0, batch_size=None, "
     "temperature=1.0)",
     torch_bdl.fit_network: "(module, data, likelihood='gaussian', *, validation=None, effort=1.0, "
+    "max_seconds=None, "
     "trained=None, rescale_targets=None, target=None, channel_axis=None, probabilities=None, "
-    "train_mode=None, **kernel_options)",
+    "train_mode=None, class_weights=None, row_weights=None, "
+    "validation_weights=None, missing_targets=False, **kernel_options)",
     torch_bdl.load_posterior: "(path, module, likelihood=None)",
     Posterior.predict: "(self, x)",
     Posterior.outputs: "(self, x)",
     Posterior.sample: "(self, x, count)",
     Posterior.uncertainty: "(self, x)",
     Posterior.save: "(self, path)",
+    Posterior.from_weights: "(module, state_dicts, validation, likelihood='gaussian')",
+    Posterior.thin: "(self, draws)",
+    Posterior.evaluate: "(self, data)",
+    Posterior.to: "(self, device)",
+    Posterior.as_module: "(self)",
     plots.reliability: "(predictive, y, *, ax=None)",
     BayesianNetwork.predict: "(self, samples, x)",
     torch_bdl.sample_discrete: "(model, samples, /, *args, **kwargs)",
@@ -103,7 +110,10 @@ def test_results_have_the_fields_released():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fitted = torch_bdl.fit_network(torch.nn.Linear(1, 1), (x, x), effort=0.01)
-    assert public(dir(fitted)) == "outputs predict report sample samples save uncertainty"
+    assert public(dir(fitted)) == (
+        "as_module evaluate from_weights outputs predict report sample samples save thin to "
+        "uncertainty"
+    )
     assert public(dir(fitted.report())) == "held_out notes warnings"
     assert fitted.uncertainty(x)._fields == ("total", "aleatoric", "epistemic")
     solution = public(field.name for field in dataclasses.fields(pde.Solution))

@@ -25,6 +25,8 @@ MIXING = {
     "expand_as",
     "view_as",
     "apply",
+    "_has_compatible_shallow_copy_type",  # nn.Module.to calls this and the next
+    "__set__",
 }
 
 

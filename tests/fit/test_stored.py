@@ -29,7 +29,7 @@ def saved(path, likelihood="gaussian"):
 def test_a_saved_posterior_predicts_the_same(tmp_path):
     posterior = saved(tmp_path / "fit.pt")
     loaded = load_posterior(tmp_path / "fit.pt", build())
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 2
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 3
     assert torch.equal(loaded.predict(X).stddev, posterior.predict(X).stddev)
     assert torch.equal(loaded.predict(X).mean, posterior.predict(X).mean)
     assert loaded.report() == posterior.report()

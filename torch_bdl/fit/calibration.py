@@ -39,10 +39,19 @@ def choose_sharpness(prediction: Prediction, warm: bool = False) -> float:
     prior_sd = likelihood.sharpness_prior_sd(warm)
     if prior_sd is None:
         return 1.0
-    scores = likelihood.sharpness_scores(prediction, y, CANDIDATES)
+    scores = sharpness_scores(prediction, y)
     candidates = y.new_tensor(CANDIDATES, dtype=scores[0].dtype).log()
     weights = (torch.stack(scores) - (candidates / prior_sd).square() / 2).softmax(0)
     return math.exp(weights @ candidates)
+
+
+def sharpness_scores(prediction: Prediction, y: Tensor) -> list[Tensor]:
+    """Return the weighted log likelihood of the rows' targets at each of the `CANDIDATES`."""
+    likelihood = prediction.likelihood
+    if (weighted := prediction.task.weighted(likelihood, y)) is None:
+        return likelihood.sharpness_scores(prediction, y, CANDIDATES)
+    weights = weighted.information * weighted.weights
+    return likelihood.sharpness_scores(prediction, weighted.y, CANDIDATES, weights)
 
 
 def uncertainty(prediction: Prediction, sharpness: float, units: Units | None) -> Uncertainty:

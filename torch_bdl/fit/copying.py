@@ -8,7 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_bdl.core.ensemble import normal_like
-from torch_bdl.network.forward import MODULE_LOCK, first_outputs, forward, free_weights
+from torch_bdl.network.forward import (
+    HALF_PRECISION,
+    MODULE_LOCK,
+    first_outputs,
+    forward,
+    free_weights,
+)
 from torch_bdl.network.inputs import Inputs, arguments, rows_of
 from torch_bdl.target.state import private_rng
 
@@ -25,10 +31,11 @@ def own_copy(module: nn.Module) -> nn.Module:
             "The module contains TorchScript, which cannot be run with substituted weights. Pass "
             "the module as it was before torch.jit.script or torch.jit.trace."
         )
-    if any(part.dtype in (torch.float16, torch.bfloat16) for part in free_weights(module).values()):
+    if any(part.dtype in HALF_PRECISION for part in free_weights(module).values()):
         raise TypeError(
-            "The module has weights in half precision, where the sampler's small steps are lost "
-            "to rounding. Convert it with module.float()."
+            "The module has trainable weights in half precision, where the sampler's small steps "
+            "are lost to rounding. Convert it with module.float(), or convert only the trainable "
+            "layers: frozen weights may stay in half precision."
         )
     with MODULE_LOCK:
         # deepcopy refuses a tensor that autograd computed, such as the old weight_norm's weight.

@@ -16,6 +16,8 @@ class Defaults(NamedTuple):
     freezes_untrainable: bool = True
     # Changes how the outputs are read, and may change the fit's copy of the module.
     reinterpret: Callable[[Meaning, nn.Module, OutputProbe], Meaning] | None = None
+    # Whether outputs that come from the same weights share their units and their noise.
+    shares_units: bool = True
     # Whether a module that predicts as well with all weights at zero counts as untrained.
     tries_zero_weights: bool = True
     # Whether the targets are left alone if the module converts to their units itself.

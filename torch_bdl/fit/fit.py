@@ -15,20 +15,29 @@ from tqdm.auto import tqdm
 
 from torch_bdl.core.changes import exclusive
 from torch_bdl.core.threads import entry_point
-from torch_bdl.fit import notes, start
-from torch_bdl.fit.judge import NOTABLE_IN_TRAINING, FitReport, judge, still_learning
-from torch_bdl.fit.plan import Plan, plan
+from torch_bdl.fit import notes, seen, start
+from torch_bdl.fit.budget import Planner
+from torch_bdl.fit.given_weights import GivenWeights
+from torch_bdl.fit.judge import NOTABLE_IN_TRAINING, FitReport, Verdict, judge, still_learning
+from torch_bdl.fit.keywords import refuse_unknown_keywords
+from torch_bdl.fit.own_parameters import of_own_parameters, with_own_parameters
+from torch_bdl.fit.pace import CHECK_FRACTION
+from torch_bdl.fit.plain import behind_plain_network
+from torch_bdl.fit.plan import Plan
+from torch_bdl.fit.planning import choose_pace, with_planned_rows
 from torch_bdl.fit.posterior import Posterior
 from torch_bdl.fit.prepare import Overrides, Setup, set_up
-from torch_bdl.fit.runs import Runner, beside
+from torch_bdl.fit.runs import Draws, Runner, beside
 from torch_bdl.fit.same_module import module_check
 from torch_bdl.fit.sampling import sample
+from torch_bdl.fit.short import sample_briefly
+from torch_bdl.fit.thinning import HeldOut
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.data import BATCH_SIZE
 from torch_bdl.network.layers import with_padding_rows
 from torch_bdl.network.likelihoods import Likelihood, choose_likelihood
-from torch_bdl.network.limits import check_draws_fit, warn_of_days
+from torch_bdl.network.limits import TimeLimit, setting_up_within
 from torch_bdl.network.predict import Prediction
 from torch_bdl.network.prior import Prior, learnt_prior
 from torch_bdl.network.task import Task
@@ -48,6 +57,8 @@ DEGREES = 1.0
 # multiply, and separable labels do not bound the product. Heavy tails in every layer would
 # therefore make the classifier overconfident.
 HIDDEN_DEGREES = 10.0
+# Under a time limit, training the batch norms takes at most this fraction of it.
+PRETRAINING_FRACTION = 0.3
 
 
 @entry_point
@@ -59,12 +70,17 @@ def fit_network(
     *,
     validation: Any = None,
     effort: float = 1.0,
+    max_seconds: float | None = None,
     trained: bool | None = None,
     rescale_targets: bool | None = None,
     target: int | str | None = None,
     channel_axis: int | None = None,
     probabilities: bool | None = None,
     train_mode: bool | None = None,
+    class_weights: Any = None,
+    row_weights: Any = None,
+    validation_weights: Any = None,
+    missing_targets: bool = False,
     **kernel_options: Any,
 ) -> Posterior:
     """Sample a module's weights, and calibrate its predictions on held-out rows.
@@ -79,12 +95,17 @@ def fit_network(
         module: Maps inputs of shape `(rows, ...)` to outputs of shape `(rows, ...)`, as for
             `BayesianNetwork`. Parameters with `requires_grad=False` stay fixed.
         data: `(x, y)`, a `Dataset` or a `DataLoader`. Standardise the inputs.
-        likelihood: `"gaussian"`, `"heteroscedastic"`, `"categorical"`, `"bernoulli"`, or a function
-            from the outputs to a distribution, as for `BayesianNetwork`. The predictions of a
-            function are not calibrated.
+        likelihood: `"gaussian"`, `"heteroscedastic"`, `"student_t"`, `"poisson"`,
+            `"negative_binomial"`, `"categorical"`, `"bernoulli"`, or a function from the outputs
+            to a distribution, as for `BayesianNetwork`. A function's own parameters are sampled
+            too. Its predictions are not calibrated.
         validation: The held-out rows that calibrate and score the fit, in any form that `data`
-            takes. By default a fifth of `data`, and 2,000 rows at most.
+            takes. By default a fifth of `data`, and 2,000 rows at most. A module that was
+            trained on `data` is calibrated and scored only if you pass rows that it has not seen.
         effort: Multiplies the number of steps, and so the time.
+        max_seconds: The time that the fit may take. It times a few steps and fills this time, with
+            up to 10 times the steps that `effort` gives. The seed then does not fix the
+            draws. If even the shortest fit would take longer, it raises a `ValueError` at once.
         trained: Whether the chains start from the module's weights.
         rescale_targets: Whether a regression's targets are standardised for the fit. Predictions
             are always in the original units.
@@ -93,6 +114,11 @@ def fit_network(
         probabilities: Whether a classifier's outputs are probabilities, and not logits.
         train_mode: Whether chains below temperature 1 learn with the module's dropout and other
             random layers on.
+        class_weights: One weight for each class, as for `cross_entropy`, or `"balanced"`. For
+            `"bernoulli"`, `[1, pos_weight]`, or one such pair for each label.
+        row_weights: One weight for each row of `data`. Only their ratios matter.
+        validation_weights: One weight for each row of `validation`.
+        missing_targets: Whether NaN in y marks a missing entry, which is then left out.
         **kernel_options: Options of `BirthDeathLangevin`, such as `log_dir`, `checkpoint`, `seed`
             and `num_particles`. Also `disable_progbar`.
 
@@ -107,30 +133,45 @@ def fit_network(
         >>> posterior.predict(torch.tensor([[0.5], [1.0]])).mean.round()
         tensor([1., 2.])
     """
+    limit = _time_limit(max_seconds)
+    refuse_unknown_keywords(fit_network, kernel_options)
     quiet = kernel_options.pop("disable_progbar", False)
     overrides = Overrides(trained, rescale_targets, target, channel_axis, probabilities, train_mode)
+    given = GivenWeights(class_weights, row_weights, validation_weights, missing_targets)
     checked = _check_arguments(module, likelihood, effort, kernel_options)
     kernel_options |= absolute_paths(kernel_options)
-    setup = set_up(module, data, validation, checked, overrides, kernel_options.get("checkpoint"))
+    checkpoint = kernel_options.get("checkpoint")
+    with setting_up_within(limit):
+        setup = set_up(module, data, validation, checked, overrides, checkpoint, given)
+    has_seen = validation is None and seen.may_have_seen(setup)
+    # Weights that were trained on the held-out rows would win any comparison on them.
+    comparable = validation is not None or not (
+        has_seen or (trained is False and seen.fits_data(setup))
+    )
+    pace = choose_pace(Planner(setup, trained, has_seen, kernel_options), effort, limit, checkpoint)
+    chosen = pace.file.plan
+    setup = with_planned_rows(setup, chosen, has_seen)
     module, parts, units = setup.module, setup.parts, setup.units
 
-    chosen = _plan(setup, effort, kernel_options)
     if pretrained := start.has_untrained_statistics(module):
-        _pretrain(module, parts.kept, setup.likelihood, chosen, kernel_options)
-    prior = _prior(setup, pretrained)
+        seconds = math.inf if limit is None else PRETRAINING_FRACTION * limit.seconds
+        _pretrain(module, parts.kept, setup.likelihood, chosen, kernel_options, seconds)
+    prior = _prior(setup, pretrained, chosen.fine_tunes)
 
-    sweeps = sum(schedule.sweeps for schedule in (*chosen.trials, chosen.finals[0]))
+    sweeps = sum(schedule.sweeps for schedule in chosen.runs)
     with tqdm(total=sweeps, disable=quiet, unit="sweep") as bar:
-        draws, verdict, history = sample(Runner(setup, chosen, kernel_options, bar), prior)
+        runner = Runner(setup, pace, kernel_options, bar)
+        if chosen.short:
+            draws, history = sample_briefly(runner, prior)
+            of_trial = None
+        else:
+            draws, of_trial, history = sample(runner, prior, has_seen)
 
-    prediction = Prediction(parts.held_out, setup.likelihood, draws.samples)
-    if parts.refits:
-        verdict = replace(
-            verdict, warnings=[*verdict.warnings, *still_learning(prediction, NOTABLE_IN_TRAINING)]
-        )
-    else:
-        verdict = judge(prediction, units, True)
+    verdict = seen.unscored() if has_seen else _final_verdict(setup, chosen, draws, of_trial)
     messages = setup.warnings + verdict.warnings
+    if comparable:
+        seconds = math.inf if limit is None else max(limit.left, CHECK_FRACTION * limit.seconds)
+        messages += behind_plain_network(setup, chosen, verdict, seconds)
     if draws.failed > MAX_FAILED_FRACTION:
         messages.append(
             f"{draws.failed:.0%} of the sweeps blew up (diverged) and were undone, so the chains "
@@ -138,20 +179,53 @@ def fit_network(
             "step_size."
         )
     all_notes = [
-        *notes.of_data(parts.whole, len(parts.kept.rows), parts.refits),
+        *notes.of_data(parts.whole, len(parts.kept.rows), parts.refits, has_seen),
         *setup.notes,
-        *notes.of_start(setup.trained, pretrained, validation is not None),
+        *notes.of_start(
+            setup.trained or chosen.fine_tunes, pretrained, validation is None and not has_seen
+        ),
         *history,
-        *notes.of_calibration(setup.likelihood, verdict.sharpness),
+        *of_own_parameters(draws.samples, setup.likelihood),
+        *notes.of_time_limit(None if limit is None else limit.seconds),
     ]
+    if not has_seen:
+        all_notes += notes.of_calibration(setup.likelihood, verdict.sharpness)
     for message in messages:
         warnings.warn(message, SamplingWarning, stacklevel=users_stack_level())
     report = FitReport(verdict.figures, messages, all_notes)
     samples = with_padding_rows(module, draws.samples)
+    samples = with_own_parameters(samples, setup.likelihood, setup.shared)
     check = module_check(module, samples, parts.kept.given.sample()[0])
     return Posterior(
-        module, setup.likelihood, samples, verdict.sharpness, units, report, setup.layout, check
+        module,
+        setup.likelihood,
+        samples,
+        verdict.sharpness,
+        units,
+        report,
+        setup.layout,
+        check,
+        chains=chosen.chains,
+        held_out=HeldOut.of(parts.held_out, units, seen=parts.refits or has_seen),
     )
+
+
+def _time_limit(seconds: float | None) -> TimeLimit | None:
+    if seconds is None:
+        return None
+    if not (is_number(seconds, Real) and 0 < seconds < math.inf):
+        raise ValueError(f"max_seconds is {seconds!r}. Give a positive, finite number, or None.")
+    return TimeLimit(float(seconds))
+
+
+def _final_verdict(setup: Setup, chosen: Plan, draws: Draws, of_trial: Verdict | None) -> Verdict:
+    """Judge the final draws, unless they trained on the held-out rows. Then the trial stands."""
+    prediction = Prediction(setup.parts.held_out, setup.likelihood, draws.samples)
+    if of_trial is None or not setup.parts.refits:
+        # A second pass, to compare early draws with late ones, is too costly for a short plan.
+        return judge(prediction, setup.units, final=not chosen.short)
+    learning = still_learning(prediction, NOTABLE_IN_TRAINING)
+    return replace(of_trial, warnings=[*of_trial.warnings, *learning])
 
 
 def _check_arguments(
@@ -172,10 +246,11 @@ def _check_arguments(
     return choose_likelihood(likelihood)
 
 
-def _prior(setup: Setup, pretrained: bool) -> Prior:
+def _prior(setup: Setup, pretrained: bool, fine_tunes: bool) -> Prior:
     task, scales = setup.parts.kept, setup.scales
-    if setup.trained or pretrained:
-        prior = start.centred_prior(task, setup.predicts or pretrained, scales.output_size)
+    if setup.trained or pretrained or fine_tunes:
+        predicts = setup.predicts or pretrained
+        prior = start.centred_prior(task, predicts, scales.output_size, adapts=fine_tunes)
     else:
         prior = learnt_prior({name: weight.shape for name, weight in task.weights.items()})
     degrees = {name: DEGREES for name in prior.scales if name in prior.learnt}
@@ -190,21 +265,13 @@ def _prior(setup: Setup, pretrained: bool) -> Prior:
     )
 
 
-def _plan(setup: Setup, effort: float, options: Mapping[str, Any]) -> Plan:
-    task, given = setup.parts.kept, options.get("initial_particles")
-    chains = options.get("num_particles") or (len(next(iter(given.values()))) if given else None)
-    classifies, dynamics = setup.likelihood.classifies, options.get("dynamics")
-    adamw = classifies and setup.defaults.adamw and not (dynamics or options.get("step_size"))
-    chosen = plan(task, classifies, effort, chains, dynamics, adamw)
-    like, work = task.outputs, sum(schedule.work for schedule in (*chosen.trials, chosen.finals[0]))
-    weights = sum(weight.numel() for weight in task.weights.values())
-    check_draws_fit(chosen.chains * chosen.finals[0].draw_batches, weights, like.dtype, like.device)
-    warn_of_days(work, like.device, "lower effort")
-    return chosen
-
-
 def _pretrain(
-    module: nn.Module, task: Task, likelihood: Likelihood, chosen: Plan, options: Mapping[str, Any]
+    module: nn.Module,
+    task: Task,
+    likelihood: Likelihood,
+    chosen: Plan,
+    options: Mapping[str, Any],
+    seconds: float,
 ) -> None:
     """Train the module with AdamW, to give its batch norms their statistics.
 
@@ -218,8 +285,8 @@ def _pretrain(
     if path and os.path.exists(path):
         module.load_state_dict(load_whole(path, name)["trained"], strict=False)
         return
-    steps = max(200, chosen.trials[0].steps)
-    batch_size = chosen.trials[0].batch_size or BATCH_SIZE // 2
-    trained = start.train(module, task, likelihood, steps, batch_size, seed)
+    steps = max(200, chosen.runs[0].steps)
+    batch_size = chosen.runs[0].batch_size or BATCH_SIZE // 2
+    trained = start.train(module, task, likelihood, steps, batch_size, seed, seconds)
     if path:
         save_whole({"version": 1, "trained": trained}, path, name)

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from torch_bdl.fit.calibration import choose_sharpness
 from torch_bdl.network.likelihoods import Units
 from torch_bdl.network.predict import Prediction
+from torch_bdl.network.weighting import row_sums
 from torch_bdl.report.tables import Table, as_html, as_text
 
 FEWEST_ROWS = 20
@@ -23,6 +24,9 @@ NOTABLE_IN_TRAINING = 0.3
 MAX_SHARPNESS = 3.5
 # Warn if a regression's 90% intervals clearly cover less than this share of the held-out targets.
 MIN_COVERAGE = 0.8
+# The inputs help if the true targets score this many sds above targets that are shuffled this many
+# times, or if they beat one prediction for all rows by this many nats per row.
+USEFUL_Z_SCORE, SHUFFLES, USEFUL_GAIN = 2.0, 64, 0.02
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +37,8 @@ class FitReport:
         held_out: Scores on the held-out rows. It always has `"rows"`, their number, and `"nll"`,
             the mean negative log likelihood of a row. A classifier adds `"accuracy"` and
             `"calibration_error"`. A regression adds `"rmse"` and `"coverage"`, the fraction of
-            targets inside the 90% intervals.
+            targets inside the 90% intervals. If a trained module may have seen all the rows, there
+            are 0 rows, and the NLL is NaN.
         warnings: Reasons not to trust the predictions. Each is also issued as a `SamplingWarning`.
         notes: What the fit chose, and what is approximate.
     """
@@ -53,7 +58,8 @@ class FitReport:
         names = {"rows": "held-out rows", "nll": "NLL", "rmse": "RMSE", "coverage": "90% coverage"}
         header = [names.get(key, key.replace("_", " ")) for key in self.held_out]
         row = [formats.get(key, "{:.3f}").format(value) for key, value in self.held_out.items()]
-        return [*(f"Warning: {each}" for each in self.warnings), [header, row], *self.notes]
+        tables = [[header, row]] if self.held_out.get("rows") else []
+        return [*(f"Warning: {each}" for each in self.warnings), *tables, *self.notes]
 
 
 @dataclass(frozen=True)
@@ -78,10 +84,12 @@ def judge(prediction: Prediction, units: Units | None, final: bool, warm: bool =
     y = prediction.task.targets
     predictive = likelihood.calibrated(prediction, sharpness, units)
     y = y if units is None else units.centre + units.scale * y
-    scores = predictive.log_prob(y).reshape(len(y), -1).sum(1)
+    scores = prediction.task.scores(likelihood, predictive, y)
     figures = {"rows": float(len(y)), "nll": -float(scores.mean())}
-    figures |= likelihood.figures(predictive, y)
-    warnings = list(_warnings(predictive, y, scores, sharpness))
+    figures |= prediction.task.figures(likelihood, predictive, y)
+    is_weighted = prediction.task.weighted(likelihood, y) is not None
+    unweighted = row_sums(predictive.log_prob(y)) if is_weighted else scores
+    warnings = list(_warnings(predictive, y, unweighted, sharpness))
     error = math.sqrt(MIN_COVERAGE * (1 - MIN_COVERAGE) / len(y))
     if figures.get("coverage", 1.0) < MIN_COVERAGE - MIN_Z_SCORE * error:
         warnings.append(
@@ -102,9 +110,7 @@ def _warnings(
             "data, or treat the intervals as rough."
         )
         return
-    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
-    gains = scores - predictive.log_prob(y[order.to(y.device)]).reshape(len(y), -1).sum(1)
-    if not is_clear(gains.clamp(-10, 10), 0.01, 2.0):
+    if _ignores_inputs(predictive, y, scores):
         yield (
             "The network predicts held-out rows no better than it would without their inputs. "
             "Check that the inputs are standardised and related to the targets, or raise effort."
@@ -115,6 +121,29 @@ def _warnings(
             f"The draws were very {bias} on held-out rows, more than calibration can reliably "
             "correct. Raise effort, or change the size of the network."
         )
+
+
+def _ignores_inputs(predictive: Distribution, y: Tensor, scores: Tensor) -> bool:
+    """Whether the predictions fit their own rows' targets no better than those of other rows."""
+    if (y == y[0]).all():  # The held-out rows lack a rare class, so they cannot tell.
+        return False
+    generator = torch.Generator().manual_seed(0)
+
+    def shuffled_gains() -> Tensor:
+        """For each target, its score under a random row's prediction minus that under its own."""
+        order = torch.randperm(len(y), generator=generator, device="cpu").to(y.device)
+        shuffled = predictive.log_prob(y[order]).reshape(len(y), -1).sum(1)
+        return (shuffled[order.argsort()] - scores).clamp(-10, 10)
+
+    if is_clear(-shuffled_gains(), USEFUL_GAIN, MIN_Z_SCORE):
+        return False
+    # With a rare class, a few rows hold all the gain, so its standard error is large. The spread
+    # over many shuffles is a much more sensitive test.
+    gains = torch.stack([shuffled_gains() for _ in range(SHUFFLES)])
+    if -gains.mean() > USEFUL_Z_SCORE * gains.mean(1).std():
+        return False
+    gain_of_constant = gains.logsumexp(0).mean() - math.log(SHUFFLES)
+    return not -gain_of_constant > USEFUL_GAIN
 
 
 def still_learning(prediction: Prediction, least: float = MIN_GAIN) -> Iterator[str]:

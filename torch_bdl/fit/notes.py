@@ -12,6 +12,11 @@ from torch_bdl.network.task import Task
 # The most names or prior scales that a note lists. More scales are given as a range.
 MAX_LISTED = 6
 
+OF_SHORT_PLAN = (
+    "The network is costly for the time allowed, so the fit ran only AdamW chains, with no trial "
+    "at temperature 1 and no birth-death. More effort or time may improve it."
+)
+
 
 def of_layout(layout: BatchLayout, from_dataset: bool) -> Iterator[str]:
     if not from_dataset:
@@ -50,7 +55,7 @@ def of_units(
     yield f"The targets were not rescaled, as {reason} (rescale_targets=)."
 
 
-def of_start(trained: bool, pretrained: bool, validated: bool) -> Iterator[str]:
+def of_start(trained: bool, pretrained: bool, assumed_unseen: bool) -> Iterator[str]:
     """`pretrained` means that the fit first trained the module, to set its batch norms."""
     centred = "and the prior is centred there"
     if pretrained:
@@ -68,15 +73,26 @@ def of_start(trained: bool, pretrained: bool, validated: bool) -> Iterator[str]:
             f"The chains started from the module's trained weights, {centred}. To start from "
             "random weights, pass trained=False."
         )
-        if not validated:
+        if assumed_unseen:
             yield (
-                "If the module was trained on these data, it has seen the held-out rows, so the "
-                "scores and the calibration are too optimistic. Pass unseen rows as validation=."
+                "The held-out rows were taken to be new to the module, as it does not fit them yet "
+                "or is too small to have memorised them. If part of it was trained on them, pass "
+                "unseen rows as validation=."
             )
 
 
-def of_data(task: Task, kept: int, refitted: bool) -> Iterator[str]:
-    if refitted:
+def of_time_limit(seconds: float | None) -> Iterator[str]:
+    if seconds is not None:
+        yield (
+            f"The runs' lengths were chosen to end within {seconds:.3g} s, so the same seed may "
+            "give other draws."
+        )
+
+
+def of_data(task: Task, kept: int, refitted: bool, unscored: bool) -> Iterator[str]:
+    if unscored:
+        yield f"The draws are from {len(task.rows) if refitted else kept:,} rows."
+    elif refitted:
         yield (
             f"Those scores are from a first run on {kept:,} rows. The draws are from a second on "
             f"all {len(task.rows):,}, with the same calibration."

@@ -1,8 +1,10 @@
-"""Resume a checkpoint of release 0.2, by rebuilding the model exactly as that release did."""
+"""Resume a checkpoint of release 0.2 or 0.3, by rebuilding the model as that release did."""
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,6 +13,7 @@ from torch import nn
 from torch_bdl.fit.defaults import Defaults
 from torch_bdl.network.layers import WITHOUT_RULES
 from torch_bdl.network.likelihoods import Bernoulli, Categorical, Gaussian, Meaning
+from torch_bdl.network.likelihoods.custom import Custom
 from torch_bdl.network.outputs import TOLERANCE, OutputProbe
 from torch_bdl.run.stored.disk import load_whole
 from torch_bdl.target.fingerprint import EXTENSION
@@ -22,13 +25,20 @@ WARNING = (
 SCALING_WARNING = WARNING.format(
     "scaled the targets and the noise in a way that does not suit this module's last layer"
 )
+FIXED_WARNING = (
+    "This fit resumes from a checkpoint of an earlier release, which did not fit the likelihood's "
+    "own parameters. Delete the checkpoint, and fit again."
+)
 
 
 def defaults_for(checkpoint: Any) -> Defaults:
     """Return the defaults of the release that wrote the checkpoint, if there is one."""
     if not written_by_release_0_2(checkpoint):
+        if _begun_by_release_0_3(checkpoint):
+            return Defaults(reinterpret=_as_in_release_0_3, shares_units=False)
         return Defaults()
     return Defaults(
+        shares_units=False,
         freezes_untrainable=False,
         reinterpret=_as_in_release_0_2,
         tries_zero_weights=False,
@@ -46,14 +56,42 @@ def defaults_for(checkpoint: Any) -> Defaults:
 
 
 def written_by_release_0_2(checkpoint: Any) -> bool:
-    if not checkpoint or not os.path.exists(checkpoint):
+    return EXTENSION not in _stored(checkpoint).get("fingerprint", EXTENSION)
+
+
+def _begun_by_release_0_3(checkpoint: Any) -> bool:
+    """A resumed fit writes the checkpoint in today's form, so an empty file keeps the answer."""
+    if not checkpoint:
         return False
+    marker, stored = Path(f"{checkpoint}.from_0.3"), _stored(checkpoint)
+    if "progress" not in stored:
+        with suppress(OSError):
+            marker.unlink()
+        return False
+    is_old = "joined" not in stored["progress"].get("frame", {})  # Later releases have this key.
+    if is_old:
+        with suppress(OSError):  # The checkpoint cannot be written either, and the run says so.
+            marker.touch()
+    return is_old or marker.exists()
+
+
+def _stored(checkpoint: Any) -> Mapping[str, Any]:
+    if not checkpoint or not os.path.exists(checkpoint):
+        return {}
     stored = load_whole(checkpoint, f"The checkpoint {str(checkpoint)!r}")
-    return isinstance(stored, Mapping) and EXTENSION not in stored.get("fingerprint", EXTENSION)
+    return stored if isinstance(stored, Mapping) else {}
+
+
+def _as_in_release_0_3(meaning: Meaning, module: nn.Module, probe: OutputProbe) -> Meaning:
+    """Keep a likelihood function's own parameters fixed."""
+    if isinstance(likelihood := meaning.likelihood, Custom) and likelihood.starts:
+        return Meaning(Custom(likelihood.function), (), [], [FIXED_WARNING])
+    return meaning
 
 
 def _as_in_release_0_2(meaning: Meaning, module: nn.Module, probe: OutputProbe) -> Meaning:
     """Read the outputs as logits with the channels last, and turn off `apply_layer_rules`."""
+    meaning = _as_in_release_0_3(meaning, module, probe)
     likelihood, with_rules = meaning.likelihood, probe.outputs
     if isinstance(likelihood, Gaussian) and meaning.channels != (-1,):
         meaning = Meaning(Gaussian(), (-1,), [], [SCALING_WARNING])

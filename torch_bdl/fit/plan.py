@@ -1,6 +1,7 @@
 """Choose the number of chains, and the length of each run of a fit.
 
-Time is estimated from operation counts and never measured, so that the seed determines the result.
+Time is estimated here from operation counts, so that the seed determines the result. Only a fit
+with a time limit measures it, in `speed.py`.
 """
 
 from typing import NamedTuple
@@ -66,6 +67,25 @@ class Plan(NamedTuple):
     chains: int
     trials: list[Schedule]
     finals: list[Schedule]  # for each trial, the run that follows if that trial wins
+    short: bool = False  # whether it is the plan of `short.py`
+    fine_tunes: bool = False  # whether that plan starts from the module's weights
+    scored_rows: int | None = None  # the most held-out rows that there is time to score
+
+    @property
+    def runs(self) -> list[Schedule]:
+        """The runs in order, if the first trial wins."""
+        return [*self.trials, self.finals[0]]
+
+    @property
+    def work(self) -> float:
+        return sum(schedule.work for schedule in self.runs)
+
+
+def step_work(task: Task, chains: int, batch_size: int | None) -> float:
+    """Return the work of one step of all chains. A `batch_size` of None means all rows."""
+    dim = sum(weight.numel() for weight in task.weights.values())
+    rows = batch_size or len(task.rows)
+    return STEP_OVERHEAD + chains * (rows * task.cost.work + STEP_COST * dim)
 
 
 def plan(
@@ -87,10 +107,7 @@ def plan(
     )
     passes = EPOCHS * rows / batch
 
-    def step_work(chains: int, batch_size: int) -> float:
-        return STEP_OVERHEAD + chains * (batch_size * task.cost.work + STEP_COST * dim)
-
-    affordable = FULL_WORK / step_work(CHAINS, rows)
+    affordable = FULL_WORK / step_work(task, CHAINS, rows)
     full = task.rows.batch_size is None and (affordable >= FEWEST_FULL_STEPS or rows <= BATCH_SIZE)
     full = (full and dynamics is None and dim > 1) or dynamics == "mclmc"
     wanted = {
@@ -98,7 +115,7 @@ def plan(
         batch: max(FULL_STEPS if full else FEWEST_STEPS, min(MOST_STEPS, passes)),
     }
     main = rows if full else batch
-    work = wanted[main] * step_work(CHAINS, main)
+    work = wanted[main] * step_work(task, CHAINS, main)
     share = min(1.0, (AMPLE_WORK / work) ** (2 / 3), MOST_WORK / work)
     count = chains or max(FEWEST_CHAINS, round(CHAINS * share**style.chain_power))
 
@@ -113,7 +130,7 @@ def plan(
         sizes = max(1, round(warm_up / longer)), draw_batches, round(length * longer)
         minibatch, factor = (None, 1.0) if size == rows else (size, max(1.0, passes / steps))
         return Schedule(
-            temperature, minibatch, *sizes, factor, part * steps * step_work(count, size)
+            temperature, minibatch, *sizes, factor, part * steps * step_work(task, count, size)
         )
 
     cold = 0.0 if adamw else round(min(COLD, max(COLDEST, COLD_ROWS / rows)), 2)

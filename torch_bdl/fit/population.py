@@ -21,6 +21,12 @@ FEW_ROWS = 100
 # The chains' mixture weights have a Dirichlet prior that is worth this many rows.
 PRIOR_ROWS = 2.0
 GENERATIONS = 300
+# A member of the user's ensemble lags if it is clearly this many nats per target behind the best.
+MAX_LAG = 0.1
+# Any member dies if its birth rate is clearly below minus this.
+MIN_DEATH_RATE = 0.02
+# "Clearly" means by this many standard errors. One row counts for at most this many nats.
+ERRORS, MAX_NATS = 2.0, 10.0
 
 
 class Survivors(NamedTuple):
@@ -54,6 +60,35 @@ def birth_death(scores: Tensor) -> Survivors:
     usable = ((counts == 0) & ~laggards(scores)).tolist()
     dead = [chain for chain in scores.sum(1).argsort(descending=True).tolist() if usable[chain]]
     return Survivors(alive + born, alive + dead[: len(born)] + born[len(dead) :])
+
+
+def helpful_members(scores: Tensor) -> list[int]:
+    """Return the members of an equally weighted ensemble that survive, in their own order.
+
+    The worst dies first, and the rates are then computed again. Stacking's equilibrium would also
+    drop good members that resemble others, and so fit the noise in the held-out rows.
+
+    Args:
+        scores: Held-out log likelihoods per target, of shape (members, rows).
+    """
+    best = scores[scores.sum(1).argmax()]
+    lags = [is_clear((best - own).clamp(-MAX_NATS, MAX_NATS), MAX_LAG, ERRORS) for own in scores]
+    alive = list(range(len(scores)))
+    while len(alive) > 1:
+        others = len(alive) - 1
+        shares = scores[alive].softmax(0)
+        # The gain in each row's score from a member's death. It is about -(birth rate) / others.
+        gains = ((1 - shares) * len(alive) / others).log().clamp(min=-MAX_NATS)
+        doomed = {
+            member: float(gain.mean())
+            for member, gain in zip(alive, gains, strict=True)
+            if is_clear(gain, MIN_DEATH_RATE / others, ERRORS)
+            or (lags[member] and not is_clear(-gain, 0.0, ERRORS))
+        }
+        if not doomed:
+            break
+        alive.remove(max(doomed, key=doomed.__getitem__))
+    return alive
 
 
 def stacking_shares(scores: Tensor, prior: Tensor) -> Tensor:

@@ -1,44 +1,54 @@
 """What `fit_network` returns."""
 
+import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any, cast
 
+import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torch_bdl.core.changes import exclusive
+from torch_bdl.core.threads import entry_point
+from torch_bdl.fit import thinning
 from torch_bdl.fit.calibration import Uncertainty, uncertainty
+from torch_bdl.fit.copying import own_copy
 from torch_bdl.fit.joint import JointPrediction
 from torch_bdl.fit.judge import FitReport
-from torch_bdl.fit.same_module import ModuleCheck
+from torch_bdl.fit.members import chosen_members
+from torch_bdl.fit.plain_module import PosteriorModule, check_module
+from torch_bdl.fit.same_module import ModuleCheck, disguised_check, renewed
+from torch_bdl.fit.scores import figures_of, scored_task
+from torch_bdl.fit.state_dicts import BROUGHT
+from torch_bdl.fit.thinning import HeldOut
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import MODULE_LOCK
 from torch_bdl.network.inputs import mapped
 from torch_bdl.network.layers import WITHOUT_RULES
 from torch_bdl.network.likelihoods import NAMED, Likelihood, Units
 from torch_bdl.network.predict import Prediction, prediction_at
-from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.run.options import is_number
 from torch_bdl.run.stored.disk import save_whole
 from torch_bdl.run.stored.schema import write
 from torch_bdl.target.fingerprint import digest
 
-FORMAT, VERSION = "torch-bdl posterior", 2
+FORMAT, VERSION = "torch-bdl posterior", 3
 
 
 class Posterior:
     """Draws of a network's weights, which make calibrated predictions.
 
-    Get one from `fit_network` or `load_posterior`, and do not construct it yourself. It has its own
-    copy of the module. `predict` and `uncertainty` treat each row by itself. `outputs` and `sample`
-    are joint over the rows.
+    Get one from `fit_network`, `from_weights` or `load_posterior`, and do not construct it
+    yourself. It has its own copy of the module. `predict` and `uncertainty` treat each row by
+    itself. `outputs` and `sample` are joint over the rows. To serve it, use `thin` and `as_module`.
 
     Attributes:
         samples: `{parameter name: tensor}` with shapes `(draws, *shape)`, and `"noise_scale"` for
-            the Gaussian likelihood. The draws are not calibrated. If the fit rescaled the targets,
-            they describe the rescaled targets.
+            the Gaussian likelihood. Another likelihood's parameters have names such as
+            `"likelihood.dispersion"`. The draws are not calibrated. If the fit rescaled the
+            targets, they describe the rescaled targets.
 
     Examples:
         >>> import torch
@@ -55,6 +65,7 @@ class Posterior:
 
     # Defaults for an older pickle, which lacks these attributes.
     _layout, _check = BatchLayout(), cast("ModuleCheck | None", None)
+    _chains, _held_out = cast("int | None", None), cast("HeldOut | None", None)
 
     def __init__(
         self,
@@ -66,11 +77,69 @@ class Posterior:
         report: FitReport,
         layout: BatchLayout,
         check: ModuleCheck | None,
+        *,
+        chains: int | None = None,
+        held_out: HeldOut | None = None,
     ) -> None:
         self.samples = dict(samples)
         self._module, self._likelihood, self._report = module, likelihood, report
         self._sharpness, self._units = sharpness, units
         self._layout, self._check = layout, check
+        self._chains, self._held_out = chains, held_out
+
+    @classmethod
+    @entry_point
+    @torch.inference_mode(False)
+    def from_weights(
+        cls,
+        module: nn.Module,
+        state_dicts: Iterable[Mapping[str, Tensor]],
+        validation: Any,
+        likelihood: str | Callable[[Tensor], Distribution] = "gaussian",
+    ) -> "Posterior":
+        """Make a calibrated posterior from weights that you have trained.
+
+        They may be an ensemble's members, or snapshots of one training run. Birth-death on the
+        held-out score removes those that do not help. The rest get equal weights. They are not
+        posterior draws, and `report()` says so.
+
+        Args:
+            module: A module built like the members. It is not modified.
+            state_dicts: One for each member, in a list or from a generator. Each must hold the
+                module's trainable parameters. Frozen ones and buffers are optional, and may differ
+                between members. A prefix such as `"module."` or `"_orig_mod."` is ignored.
+            validation: Rows that no member has trained on: `(x, y)`, a `Dataset` or a `DataLoader`.
+                y is in the units of the module's outputs.
+            likelihood: As for `fit_network`. A noise sd is fitted on the validation rows.
+
+        Returns:
+            The posterior, with one draw for each member that was kept.
+
+        Raises:
+            ValueError: If a state dict does not fit the module, or every member has diverged.
+
+        Examples:
+            >>> import torch
+            >>> x = torch.randn(200, 1)
+            >>> validation = x, 2 * x + 0.1 * torch.randn(200, 1)
+            >>> members = [{"weight": torch.tensor([[slope]])} for slope in (1.99, 2.01, -5.0)]
+            >>> module = torch.nn.Linear(1, 1, bias=False)
+            >>> Posterior.from_weights(module, members, validation)
+            Posterior(draws=2, weights=1)
+        """
+        found = chosen_members(module, state_dicts, validation, likelihood)
+        return cls(
+            found.module,
+            found.likelihood,
+            found.samples,
+            found.sharpness,
+            None,
+            found.report,
+            found.layout,
+            disguised_check(found.module, found.samples, found.inputs),
+            chains=len(next(iter(found.samples.values()))),
+            held_out=HeldOut.of(found.task, None, seen=False),
+        )
 
     def predict(self, x: Any) -> Distribution:
         """Return the calibrated predictive distribution of y, for each row by itself.
@@ -146,10 +215,107 @@ class Posterior:
         """
         return self._report
 
+    @entry_point
+    @torch.inference_mode(False)
+    def evaluate(self, data: Any) -> dict[str, float]:
+        """Score the calibrated predictions on rows of your choice. Nothing is fitted to them.
+
+        Args:
+            data: `(x, y)`, a `Dataset` or a `DataLoader`.
+
+        Returns:
+            The scores of `report().held_out`, on these rows.
+        """
+        task = scored_task(self._module, self._likelihood, data, "data", self._layout)
+        prediction = Prediction(task, self._likelihood, self.samples)
+        return figures_of(prediction, self._sharpness, self._units, task.targets)
+
+    @entry_point
+    @torch.inference_mode(False)
+    def thin(self, draws: int) -> "Posterior":
+        """Return a smaller and faster posterior. This one is not changed.
+
+        The draws are chosen across the chains by their held-out score, and are calibrated again.
+        A saved posterior has no held-out rows, so a loaded one takes evenly spread draws and keeps
+        its calibration. It is therefore better to thin before you save.
+
+        Args:
+            draws: The number of draws to keep. One for each chain, usually 8, is often enough.
+
+        Returns:
+            A new posterior with that many draws. Its report says how they were chosen.
+
+        Raises:
+            ValueError: If this posterior has fewer draws.
+        """
+        total = len(next(iter(self.samples.values())))
+        if not is_number(draws, Integral) or not 1 <= draws <= total:
+            raise ValueError(
+                f"draws is {draws!r}, and the posterior has {total}. Give an integer from 1 to "
+                f"{total}."
+            )
+        chains = self._chains or thinning.chains_in(self._report, total)
+        whole = thinning.Whole(self.samples, chains, self._sharpness, self._report)
+        kept = thinning.thinned(whole, int(draws), self._likelihood, self._held_out)
+        new = copy.copy(self)
+        new.samples, new._chains, new._sharpness, new._report = kept
+        new._held_out = self._held_out
+        if self._check is not None:
+            new._check = renewed(self._check, self._module, new.samples)
+        return new
+
+    @torch.inference_mode(False)
+    def to(self, device: torch.device | str | int) -> "Posterior":
+        """Move the posterior to a device, in place, as `nn.Module.to` does.
+
+        Args:
+            device: Such as `"cpu"` or `"cuda"`.
+
+        Returns:
+            This posterior.
+        """
+        if not isinstance(device, torch.device | str | int):
+            raise TypeError(f'device is {device!r}. Give a device, such as "cpu" or "cuda".')
+
+        def moved(value: Tensor) -> Tensor:
+            return value.to(device)
+
+        # A copy, because a thinned posterior shares the module with its parent.
+        module = own_copy(self._module).to(device)
+        samples = mapped(moved, self.samples)
+        units = self._units and Units(*map(moved, self._units))
+        check = self._check and ModuleCheck(**mapped(moved, self._check._asdict()))
+        self._module, self.samples, self._units, self._check = module, samples, units, check
+        return self
+
+    @torch.inference_mode(False)
+    def as_module(self) -> nn.Module:
+        """Return a module that makes the calibrated predictions, for serving or `torch.export`.
+
+        It runs one member for each draw, so call `thin` first. The members share one copy of the
+        frozen weights. It stays in eval mode, and its parameters need no gradient. Once exported,
+        it needs nothing of this package.
+
+        Returns:
+            A module that takes tensors as your module does, or as one tuple or dict. A classifier's
+            returns log probabilities of shape `(rows, ..., classes)`, where `"bernoulli"` has the
+            classes 0 and 1. Any other returns `(mean, sd)`, as in `predict(x)`.
+
+        Raises:
+            TypeError: If the likelihood is a function whose distribution has no mean and sd.
+        """
+        module = PosteriorModule(
+            self._module, self._likelihood, self.samples, self._sharpness, self._units
+        )
+        if self._check is not None:
+            module.adapt_to(self._check.inputs)
+            check_module(module, self._check.inputs, self.predict(self._check.inputs))
+        return module
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the posterior, for `load_posterior`.
 
-        The file does not hold the module's code or its frozen weights.
+        The file does not hold the module's code, its frozen weights or the held-out rows.
 
         Args:
             path: The file to write.
@@ -157,18 +323,21 @@ class Posterior:
         name = {kind: name for name, kind in NAMED.items()}.get(type(self._likelihood))
         with MODULE_LOCK:
             buffers = {key: write(value) for key, value in self._module.named_buffers()}
+            brought = getattr(self._module, BROUGHT, ())
+            buffers |= {key: write(self._module.get_parameter(key)) for key in brought}
             frozen = frozen_digest(self._module)
         content = {
             "format": FORMAT,
             "version": VERSION,
             "likelihood": name,
-            "likelihood_options": dict(vars(self._likelihood)) if name else {},
+            "likelihood_options": self._likelihood.options(),
             "samples": {key: write(value) for key, value in self.samples.items()},
             "buffers": buffers,
             "frozen": frozen,
             "check": self._check and mapped(write, self._check._asdict()),
             "layer_rules": not getattr(self._module, WITHOUT_RULES, False),
             "layout": dict(vars(self._layout)),
+            "chains": self._chains,
             "sharpness": self._sharpness,
             "units": write(self._units),
             "report": dict(vars(self._report)),
@@ -177,10 +346,13 @@ class Posterior:
 
     def __repr__(self) -> str:
         first = next(iter(self.samples.values()))
-        weights = sum(
-            value[0].numel() for site, value in self.samples.items() if site != NOISE_SITE
-        )
+        names = dict(self._module.named_parameters())
+        weights = sum(value[0].numel() for site, value in self.samples.items() if site in names)
         return f"Posterior(draws={len(first)}, weights={weights})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the user's held-out rows out of a pickle."""
+        return {**vars(self), "_held_out": None}
 
     def _prediction_at(self, x: Any) -> Prediction:
         return prediction_at(self._module, self._likelihood, self.samples, x, self._layout)

@@ -12,8 +12,18 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from torch_bdl.fit import notes, old_checkpoints, start
+from torch_bdl.fit.class_shares import lost_class_weights
 from torch_bdl.fit.copying import freeze_untrainable, initialise_lazy_layers, own_copy
+from torch_bdl.fit.count_level import beats_mean_count, is_at_level, with_offset
 from torch_bdl.fit.defaults import Defaults
+from torch_bdl.fit.given_weights import (
+    GivenWeights,
+    counted_rows,
+    normalised,
+    notes_of_weights,
+    with_class_weights,
+)
+from torch_bdl.fit.own_parameters import shared_with
 from torch_bdl.fit.rows import Split, layout_of, rows_from, split
 from torch_bdl.fit.train_mode import random_layers
 from torch_bdl.fit.units import (
@@ -27,6 +37,7 @@ from torch_bdl.fit.units import (
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.forward import forward, free_weights
 from torch_bdl.network.likelihoods import Likelihood, Units
+from torch_bdl.network.likelihoods.counts import Counts
 from torch_bdl.network.likelihoods.shapes import negative_axis
 from torch_bdl.network.limits import warn_of_scale
 from torch_bdl.network.loaders import is_dataset
@@ -38,6 +49,7 @@ from torch_bdl.run.options import is_number
 PRIOR_RESIDUAL = (NOISE_RATE / NOISE_SHAPE) ** 0.5
 # The noise sd assumed for a module that fits its rows exactly, as a fraction of the targets' sd.
 SMALLEST_RESIDUAL = 1e-4
+NO_WEIGHTS = GivenWeights()
 
 
 @dataclass(frozen=True)
@@ -83,6 +95,7 @@ class Setup(NamedTuple):
     units: Units | None = None
     scales: Scales = Scales()
     train_mode: tuple[nn.Module, ...] = ()  # the layers that cold chains run in training mode
+    shared: Mapping[str, str] = {}  # the module's names for the likelihood's parameters
 
 
 def set_up(
@@ -92,11 +105,19 @@ def set_up(
     likelihood: Likelihood,
     overrides: Overrides,
     checkpoint: Any,
+    given: GivenWeights = NO_WEIGHTS,
 ) -> Setup:
     """Copy the module, read the data, and make each guess that `overrides` leaves open."""
+    given.check(likelihood, validation)
     module, layout = own_copy(original), layout_of(data, overrides.target)
     rows = rows_from(data, "data", module, layout)
-    held = None if validation is None else rows_from(validation, "validation", module, layout)
+    rows, row_weights = counted_rows(rows, data, given.row_weights, "row_weights")
+    held, held_weights = None, None
+    if validation is not None:
+        held = rows_from(validation, "validation", module, layout)
+        held, held_weights = counted_rows(
+            held, validation, given.validation_weights, "validation_weights"
+        )
     x, y = rows.sample()
     warn_of_scale(x=x)
     initialise_lazy_layers(module, x)
@@ -106,6 +127,7 @@ def set_up(
     probe = OutputProbe.of(partial(forward, module), free_weights(module), x)
     # Probe the frozen weights too, since a frozen last layer also shows the channel axis.
     whole = replace(probe, own_weights=_floating(dict(module.named_parameters())))
+    whole = replace(whole, finds_repeats=defaults.shares_units)
     axis = overrides.channel_axis
     if axis is not None:
         axis = negative_axis(axis, whole.outputs)
@@ -113,15 +135,31 @@ def set_up(
     if defaults.reinterpret:
         meaning = defaults.reinterpret(meaning, module, probe)
     cache = not start.has_untrained_statistics(module)
-    parts = split(module, meaning.likelihood, rows, held, cache)
+    likelihood = meaning.likelihood
+    if given.missing_targets:
+        likelihood = likelihood.changed(missing=True)
+    parts = split(module, likelihood, rows, held, cache, (row_weights, held_weights))
+    likelihood = with_class_weights(likelihood, given.class_weights, parts.whole)
+    parts, likelihood = normalised(parts, likelihood)
     guesses = [*notes.of_layout(layout, is_dataset(data)), *notes.of_frozen(frozen), *meaning.notes]
+    guesses += notes_of_weights(parts, likelihood)
+    shared = shared_with(original, likelihood, probe)
 
-    setup = Setup(module, meaning.likelihood, layout, parts, defaults, guesses, meaning.warnings)
-    setup = _choose_start(setup, overrides.trained)
+    messages = meaning.warnings + shared.warnings
+    setup = Setup(module, likelihood, layout, parts, defaults, guesses, messages)
+    setup = _choose_start(setup._replace(shared=shared.names), overrides.trained)
+    if overrides.trained is not False and cache:
+        lost = lost_class_weights([parts.kept, parts.held_out], likelihood, setup.trained)
+        setup = setup._replace(warnings=[*messages, *lost])
     if overrides.train_mode is not False and defaults.train_mode:
         setup = setup._replace(train_mode=random_layers(module, parts.kept))
+    if overrides.rescale_targets is not False:
+        setup = _choose_offset(setup, probe, meaning.channels)
     if setup.likelihood.has_units:
-        setup = _choose_units(setup, probe, meaning.channels, overrides.rescale_targets)
+        # Outputs that share all their weights cannot take different units.
+        separate = set(meaning.channels) <= set(whole.channel_axes or ())
+        channels = meaning.channels if separate or not defaults.shares_units else ()
+        setup = _choose_units(setup, probe, channels, overrides.rescale_targets)
         if defaults.scales_noise_prior:
             setup = _choose_scales(setup, meaning.channels)
     return setup
@@ -140,6 +178,8 @@ def _choose_start(setup: Setup, trained: bool | None) -> Setup:
         return setup
     task, likelihood = setup.parts.kept, setup.likelihood
     predicts = start.predicts(task, likelihood)
+    if isinstance(likelihood, Counts):
+        predicts = predicts and beats_mean_count(task, likelihood)
     if trained or start.has_structure(task):
         return setup._replace(trained=True, predicts=predicts)
     # Adapters on a frozen backbone start near zero on purpose. A random start would ruin its
@@ -151,11 +191,28 @@ def _choose_start(setup: Setup, trained: bool | None) -> Setup:
     return setup._replace(trained=predicts, predicts=predicts)
 
 
+def _choose_offset(setup: Setup, probe: OutputProbe, channels: tuple[int, ...]) -> Setup:
+    """Shift the outputs to the level of counts, unless the module's own weights are there."""
+    likelihood, parts = setup.likelihood, setup.parts
+    if not isinstance(likelihood, Counts):
+        return setup
+    if setup.predicts or (setup.trained and is_at_level(parts.kept, likelihood)):
+        return setup
+    shifted = with_offset(likelihood, parts.whole, probe, channels)
+    if not shifted.offset:
+        return setup
+    note = (
+        "The log of the mean count was added to the module's outputs: `samples` describe the "
+        "module without it. To add nothing, pass rescale_targets=False."
+    )
+    return setup._replace(likelihood=shifted, notes=[*setup.notes, note])
+
+
 def _choose_units(
     setup: Setup, probe: OutputProbe, channels: tuple[int, ...], rescale: bool | None
 ) -> Setup:
     """Standardise a regression's targets, if that is asked for or the module allows it."""
-    y, defaults = setup.parts.whole.targets, setup.defaults
+    y, defaults = setup.likelihood.without_outliers(setup.parts.whole.targets), setup.defaults
     guessing = rescale is None and not setup.predicts
     if guessing and defaults.detects_own_units:
         guessing = not has_units_of(y, channels, probe, setup.likelihood)
@@ -174,11 +231,12 @@ def _choose_units(
 def _choose_scales(setup: Setup, channels: tuple[int, ...]) -> Setup:
     """Scale the noise prior by the targets' sd, or by the module's residuals if smaller."""
     likelihood = setup.likelihood
-    spread = unit = spread_of(setup.parts.whole.targets, channels)
+    spread = unit = spread_of(likelihood.without_outliers(setup.parts.whole.targets), channels)
     if setup.predicts:
         task = setup.parts.held_out
         own = {name: weight.unsqueeze(0) for name, weight in task.weights.items()}
         residuals = likelihood.means(task.table(own, pad=False)[0]) - task.targets
+        residuals = likelihood.without_outliers(residuals)
         size = size_of(residuals, channels).maximum(SMALLEST_RESIDUAL * spread)
         unit = spread.minimum(size / PRIOR_RESIDUAL)
     if likelihood.noise_shape(setup.parts.kept.outputs) is None:

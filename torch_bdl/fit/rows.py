@@ -1,9 +1,10 @@
 """Split the data into training rows and held-out rows."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.data import Rows
@@ -56,16 +57,23 @@ def rows_from(data: Any, name: str, module: nn.Module, layout: BatchLayout) -> R
 
 
 def split(
-    module: nn.Module, likelihood: Likelihood, rows: Rows, validation: Rows | None, cache: bool
+    module: nn.Module,
+    likelihood: Likelihood,
+    rows: Rows,
+    validation: Rows | None,
+    cache: bool,
+    row_weights: tuple[Tensor | None, Tensor | None] = (None, None),
 ) -> Split:
     """Hold out some rows, unless `validation` is given.
 
-    With `cache`, run the module's frozen part once and keep its outputs.
+    With `cache`, run the module's frozen part once and keep its outputs. `row_weights` are those
+    of `rows` and of `validation`.
     """
     weights = free_weights(module)
-    whole = Task.checked(module, weights, rows, likelihood, cache)
+    whole = _weighted(Task.checked(module, weights, rows, likelihood, cache), row_weights[0])
     if validation is not None:
         held_out = Task.checked(module, weights, validation, likelihood, cache)
+        held_out = _weighted(held_out, row_weights[1])
         return Split(whole, whole, held_out.in_memory(len(validation)))
     if len(rows) < FEWEST_ROWS:
         raise ValueError(
@@ -75,6 +83,10 @@ def split(
     count = min(MOST_HELD, round(HELD_SHARE * len(rows)))
     held, kept = _shuffled(len(rows)).tensor_split([count])
     return Split(whole, whole.take(kept), whole.take(held).in_memory(count))
+
+
+def _weighted(task: Task, row_weights: Tensor | None) -> Task:
+    return task if row_weights is None else replace(task, row_weights=row_weights.to(task.outputs))
 
 
 def _pair(data: Any, name: str) -> tuple[Any, Any]:

@@ -11,14 +11,15 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_bdl.engines import choose_engine
-from torch_bdl.fit.plan import Plan, Schedule
+from torch_bdl.fit.pace import Pace
+from torch_bdl.fit.plan import Schedule
 from torch_bdl.fit.prepare import Setup
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.network import BayesianNetwork
 from torch_bdl.network.chains.plan import ChainPlan, ChainSetting
 from torch_bdl.network.model import with_initial_params
 from torch_bdl.network.prior import Prior
-from torch_bdl.network.target import NetworkTarget
+from torch_bdl.network.target import PROBE_ROWS, NetworkTarget
 from torch_bdl.network.task import Task
 from torch_bdl.pyro_kernel import options_of
 from torch_bdl.report.hooks import Sweep
@@ -55,8 +56,9 @@ class Draws(NamedTuple):
 class Runner:
     """Does the runs of a fit, each with its own checkpoint and TensorBoard run."""
 
-    def __init__(self, setup: Setup, plan: Plan, options: Mapping[str, Any], bar: tqdm) -> None:
-        self.setup, self.plan, self.bar = setup, plan, bar
+    def __init__(self, setup: Setup, pace: Pace, options: Mapping[str, Any], bar: tqdm) -> None:
+        self.setup, self.pace, self.plan, self.bar = setup, pace, pace.file.plan, bar
+        self.done: list[Schedule] = []  # what the finished runs really did
         self.sweeps = 0  # in the finished runs; counted here because a disabled bar does not count
         self.options = {
             key: value
@@ -78,6 +80,7 @@ class Runner:
         With `settings` the chains run AdamW, one with each.
         """
         setup, (task, held_out) = self.setup, tasks
+        planned, schedule = schedule, self.pace.begin(name, schedule)
         self.bar.set_description(name.replace("_", " ").capitalize(), refresh=False)
         temperature = 1.0 if settings else schedule.temperature  # AdamW's loss is not scaled.
         # The model also takes a `Likelihood` and a `Prior`, which its public signature leaves out.
@@ -99,16 +102,21 @@ class Runner:
                 with_prior=not settings,
                 train_mode=setup.train_mode if schedule.temperature < 1 else (),
                 checksums_data=setup.defaults.checksums_data,
+                probe_rows=1 if self.plan.short else PROBE_ROWS,
             )
             chain_plan = ChainPlan(schedule.sweep_steps, schedule.step_factor, held_out, settings)
             engine = choose_engine(target, options, chain_plan)
-            draws = self._draw(target, engine, options, schedule)
+            draws = self._draw(name, target, engine, options, schedule)
+        schedule = schedule._replace(draw_batches=draws.length)
+        self.pace.end(name, schedule)
+        self.done.append(schedule)
+        self.bar.total += schedule.sweeps - planned.sweeps
         self.sweeps += schedule.sweeps
         self.bar.update(self.sweeps - self.bar.n)
         return draws
 
     def _draw(
-        self, target: NetworkTarget, engine: Engine, options: Options, schedule: Schedule
+        self, name: str, target: NetworkTarget, engine: Engine, options: Options, schedule: Schedule
     ) -> Draws:
         count = schedule.draw_batches * self.plan.chains
         request = Request(
@@ -120,11 +128,11 @@ class Runner:
             follows_a_run=self.sweeps > 0,
         )
         with running(target, engine, options, request) as run:
-            positions = torch.cat([run.draw_batch() for _ in range(schedule.draw_batches)])
+            positions = torch.cat([run.draw_batch() for _ in self.pace.draws(name, schedule)])
             report = run.report()
-        samples, shape = target.constrain(positions), (schedule.draw_batches, self.plan.chains)
+        samples, shape = target.constrain(positions), (-1, self.plan.chains)
         by_chain = {site: samples[site].unflatten(0, shape) for site in sorted(samples)}
-        return Draws(by_chain, report.births, report.divergences / count)
+        return Draws(by_chain, report.births, report.divergences / len(positions))
 
     def _options(
         self, name: str, schedule: Schedule, start: dict[str, Tensor] | None
@@ -140,11 +148,12 @@ class Runner:
             options["log_dir"] = Path(options["log_dir"], name)
         if "seed" in options:
             options["seed"] += self.sweeps
-        if "checkpoint" in options and schedule is not self.plan.trials[0]:
+        if "checkpoint" in options and self.done:
             options["checkpoint"] = beside(options["checkpoint"], name)
         return options
 
     def _show_progress(self, sweep: Sweep) -> None:
+        self.pace.swept()
         if sweep._held_out is not None:
             self.bar.set_postfix_str(f"held-out NLL {sweep._held_out:.3f}", refresh=False)
         self.bar.update(self.sweeps + sweep.index + 1 - self.bar.n)

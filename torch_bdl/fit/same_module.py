@@ -28,21 +28,29 @@ def module_check(module: nn.Module, samples: Mapping[str, Tensor], x: Inputs) ->
     Each input element comes from a random row, so that a saved file holds no training row. Real
     rows are used only if the module fails on the mixed ones.
     """
-    generator = torch.Generator().manual_seed(0)
+    if (check := _mixed_check(module, samples, x)) is not None:
+        return check
+    inputs = rows_of(x, list(range(min(CHECKED_ROWS, count(x)))))
+    return _check_of(inputs, _outputs(module, samples, inputs))
 
-    def mixed(part: Tensor) -> Tensor:
-        shape = (CHECKED_ROWS, *part.shape[1:])
-        rows = torch.randint(len(part), shape, generator=generator, device="cpu")
-        return part.gather(0, rows.to(part.device))
 
-    try:
-        outputs = _outputs(module, samples, inputs := mapped(mixed, x))
-    except ERRORS:
-        outputs = None
-    if outputs is None or outputs.isnan().any():
-        inputs = rows_of(x, list(range(min(CHECKED_ROWS, count(x)))))
-        outputs = _outputs(module, samples, inputs)
-    return ModuleCheck(inputs, outputs, outputs.new_tensor(outputs.is_cpu, dtype=torch.bool))
+def disguised_check(
+    module: nn.Module, samples: Mapping[str, Tensor], x: Inputs
+) -> ModuleCheck | None:
+    """Like `module_check`, for held-out rows. Return None where that would use real rows.
+
+    Neighbouring rows are averaged first, since mixing does not hide a row that has one entry.
+    """
+
+    def averaged(part: Tensor) -> Tensor:
+        return (part + part.roll(1, 0)) / 2 if part.is_floating_point() else part
+
+    return _mixed_check(module, samples, mapped(averaged, x))
+
+
+def renewed(check: ModuleCheck, module: nn.Module, samples: Mapping[str, Tensor]) -> ModuleCheck:
+    """Return the check of other draws, at the same inputs."""
+    return _check_of(check.inputs, _outputs(module, samples, check.inputs))
 
 
 def passes(module: nn.Module, samples: Mapping[str, Tensor], check: ModuleCheck) -> bool:
@@ -58,6 +66,25 @@ def passes(module: nn.Module, samples: Mapping[str, Tensor], check: ModuleCheck)
     return found.shape == check.outputs.shape and torch.allclose(
         found, check.outputs, 0, limit, True
     )
+
+
+def _mixed_check(module: nn.Module, samples: Mapping[str, Tensor], x: Inputs) -> ModuleCheck | None:
+    generator = torch.Generator().manual_seed(0)
+
+    def mixed(part: Tensor) -> Tensor:
+        shape = (CHECKED_ROWS, *part.shape[1:])
+        rows = torch.randint(len(part), shape, generator=generator, device="cpu")
+        return part.gather(0, rows.to(part.device))
+
+    try:
+        outputs = _outputs(module, samples, inputs := mapped(mixed, x))
+    except ERRORS:
+        return None
+    return None if outputs.isnan().any() else _check_of(inputs, outputs)
+
+
+def _check_of(inputs: Inputs, outputs: Tensor) -> ModuleCheck:
+    return ModuleCheck(inputs, outputs, outputs.new_tensor(outputs.is_cpu, dtype=torch.bool))
 
 
 @torch.no_grad()

@@ -16,10 +16,13 @@ from torch_bdl.report.hooks import EventLog, log_generations
 from torch_bdl.run.caller import users_stack_level
 
 
-def sample(runner: Runner, prior: Prior) -> tuple[Draws, Verdict, list[str]]:
-    """Return the final draws, the winning trial's held-out scores, and notes for the report."""
+def sample(runner: Runner, prior: Prior, seen: bool) -> tuple[Draws, Verdict, list[str]]:
+    """Return the final draws, the winning trial's held-out scores, and notes for the report.
+
+    If the module may have `seen` the held-out rows, the notes give no scores on them.
+    """
     parts = runner.setup.parts
-    trial, (parents, starts), run_notes = _select(runner, prior)
+    trial, (parents, starts), run_notes = _select(runner, prior, seen)
     runner.bar.total = runner.sweeps + trial.final.sweeps
     tasks = parts.whole if parts.refits else parts.kept, None
     start = trial.draws.of_chains(starts).particles
@@ -27,14 +30,14 @@ def sample(runner: Runner, prior: Prior) -> tuple[Draws, Verdict, list[str]]:
     draws = runner.run("sampling", trial.final, trial.prior, tasks, start, settings)
     cold = trial.schedule.temperature < 1
     run_notes += notes.of_run(
-        trial.final, len(parents), settings, cold and bool(runner.setup.train_mode)
+        runner.done[-1], len(parents), settings, cold and bool(runner.setup.train_mode)
     )
     run_notes += notes.of_prior(*described(prior, trial, draws.samples))
     run_notes += notes.of_draws(draws.length * len(parents), cold)
     return draws, trial.verdict, run_notes
 
 
-def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
+def _select(runner: Runner, prior: Prior, seen: bool) -> tuple[Trial, Survivors, list[str]]:
     """Run the trials, and choose the chains that continue. Keep only each chain's last draw."""
     setup, options = runner.setup, runner.options
     varied = options.get("birth_death", True) is not None
@@ -52,7 +55,8 @@ def _select(runner: Runner, prior: Prior) -> tuple[Trial, Survivors, list[str]]:
         log_generations(log, generations, born)
         if log.failure is not None:
             warnings.warn(log.failure, stacklevel=users_stack_level())
-    nlls = {each.schedule.temperature: each.verdict.figures["nll"] for each in trials}
+    scored = [] if seen else trials
+    nlls = {each.schedule.temperature: each.verdict.figures["nll"] for each in scored}
     run_notes = list(notes.of_trials(nlls, sum(each.draws.births for each in trials), born))
 
     verdict = trial.verdict

@@ -11,12 +11,15 @@ from torch.distributions import Distribution
 from torch_bdl.core.threads import entry_point
 from torch_bdl.fit.copying import initialise_lazy_layers, own_copy
 from torch_bdl.fit.judge import FitReport
+from torch_bdl.fit.own_buffers import make_parameters
+from torch_bdl.fit.own_parameters import PREFIX
 from torch_bdl.fit.posterior import FORMAT, VERSION, Posterior, frozen_digest
 from torch_bdl.fit.same_module import ModuleCheck, passes
+from torch_bdl.fit.state_dicts import BROUGHT
 from torch_bdl.network.batches import BatchLayout
 from torch_bdl.network.inputs import mapped
 from torch_bdl.network.layers import WITHOUT_RULES
-from torch_bdl.network.likelihoods import NAMED, Units, choose_likelihood
+from torch_bdl.network.likelihoods import NAMED, Custom, Likelihood, Units, choose_likelihood
 from torch_bdl.network.prior import NOISE_SITE
 from torch_bdl.run.stored.disk import load_whole
 
@@ -44,6 +47,7 @@ def load_posterior(
         module: A module built like the one that was fitted, with the same frozen weights. The
             posterior is put on its device. It is not modified.
         likelihood: The likelihood function, if the fit used one. A file cannot hold a function.
+            The draws of its parameters are in the file, so their present values do not matter.
 
     Returns:
         The posterior.
@@ -86,26 +90,28 @@ def load_posterior(
     if stored["check"] is not None:
         check = ModuleCheck(**mapped(lambda value: value.to(device), stored["check"]))
         initialise_lazy_layers(module, check.inputs)
+    make_parameters(module, samples)
     for key, parameter in module.named_parameters():
         parameter.requires_grad_(key in samples)
+    setattr(module, BROUGHT, [k for k, _ in module.named_parameters() if k in stored["buffers"]])
     own = dict(module.named_parameters()) | dict(module.named_buffers())
-    needed = {key: value[0] for key, value in samples.items() if key != NOISE_SITE}
+    needed = {key: value[0] for key, value in samples.items() if not _is_of_likelihood(key, own)}
     for key, value in (needed | stored["buffers"]).items():
         if key not in own or (own[key].shape, own[key].dtype) != (value.shape, value.dtype):
             raise ValueError(
                 f"{name} has {key!r} of shape {tuple(value.shape)} in {value.dtype}, and the "
                 f"module does not. {REMEDY}"
             )
-    if frozen_digest(module) != stored["frozen"]:
-        raise ValueError(
-            f"{name} was fitted with other frozen weights than the module's. The file holds only "
-            "those that were sampled: load the rest into the module first."
-        )
     with torch.no_grad():
         # Copy in the first draw too, because `apply_layer_rules` reads each embedding's padding row
         # from the module.
         for key, value in (needed | stored["buffers"]).items():
             own[key].copy_(value)
+    if frozen_digest(module) != stored["frozen"]:
+        raise ValueError(
+            f"{name} was fitted with other frozen weights than the module's. The file holds only "
+            "those that were sampled: load the rest into the module first."
+        )
     if not stored["layer_rules"]:
         setattr(module, WITHOUT_RULES, True)
     if check is not None and not passes(module, samples, check):
@@ -114,14 +120,31 @@ def load_posterior(
             f"with another activation. {REMEDY}"
         )
 
-    named = stored["likelihood"]
     return Posterior(
         module,
-        NAMED[named](**stored["likelihood_options"]) if named else choose_likelihood(likelihood),  # type: ignore[arg-type]
+        _likelihood(stored, likelihood, device),
         samples,
         stored["sharpness"],
         stored["units"] and Units(*(part.to(device) for part in stored["units"])),
         FitReport(**stored["report"]),
         BatchLayout(**stored["layout"]),
         check,
+        chains=stored.get("chains"),
     )
+
+
+def _is_of_likelihood(site: str, own: Mapping[str, Tensor]) -> bool:
+    return site == NOISE_SITE or (site.startswith(PREFIX) and site not in own)
+
+
+def _likelihood(stored: Mapping[str, Any], function: Any, device: torch.device) -> Likelihood:
+    name, options = stored["likelihood"], stored["likelihood_options"]
+    if name:
+        return NAMED[name](**options)
+    options = mapped(
+        lambda value: value.to(device) if isinstance(value, Tensor) else value, options
+    )
+    likelihood = choose_likelihood(function).changed(**options)
+    if isinstance(likelihood, Custom):
+        _ = likelihood.parameters  # It raises now if the function lacks those that were sampled.
+    return likelihood

@@ -28,8 +28,8 @@ def random_layers(module: nn.Module, task: Task) -> tuple[nn.Module, ...]:
     run = partial(forward, module, task.weights, x, layers)
     try:
         with private_rng(0):
-            first, *others = (run() for _ in range(PASSES))
+            first = run()
+            is_random = any(not torch.equal(first, run()) for _ in range(PASSES - 1))
     except Exception:  # Some modules want targets in training mode, or return more outputs.
         return ()
-    is_random = any(not torch.equal(first, other) for other in others)
     return layers if is_random and first.shape == task.outputs.shape else ()

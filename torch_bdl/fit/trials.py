@@ -80,7 +80,7 @@ def try_each(runner: Runner, base_prior: Prior, varied: bool) -> Iterator[Trial]
         for chain in range(plan.chains):
             alone = Prediction(parts.held_out, likelihood, draws.of_chains([chain]).samples)
             predictive = likelihood.calibrated(alone, verdict.sharpness, None)
-            scores.append(predictive.log_prob(y).reshape(len(y), -1).sum(1))
+            scores.append(parts.held_out.scores(likelihood, predictive, y))
         yield Trial(
             schedule,
             final,

@@ -58,9 +58,9 @@ def freedom_of(probe: OutputProbe, likelihood: Likelihood) -> Freedom:
 def units_of(y: Tensor, channels: Sequence[int], freedom: Freedom) -> Units | None:
     """Return each channel's centre and scale, or None if the targets are to be left alone."""
     columns, shape = _by_channel(y, channels)
-    centre, scale = columns.mean(0), columns.std(0, correction=0)
+    centre, scale = _mean(columns), _sd(columns)
     if not freedom.shift:
-        centre, scale = torch.zeros_like(centre), columns.square().mean(0).sqrt()
+        centre, scale = torch.zeros_like(centre), _mean(columns.square()).sqrt()
     scale = scale.where(scale > 0, 1.0) if freedom.scale else torch.ones_like(scale)
     if (centre.abs() < NEAR_STANDARD).all() and (scale.log().abs() < NEAR_STANDARD).all():
         return None
@@ -87,14 +87,33 @@ def has_units_of(
 def spread_of(y: Tensor, channels: Sequence[int]) -> Tensor:
     """Return each channel's sd, or exactly 1 where it is near 1."""
     columns, shape = _by_channel(y, channels)
-    spread = columns.std(0, correction=0)
+    spread = _sd(columns)
     return spread.where((spread > 0) & (spread.log().abs() >= NEAR_STANDARD), 1.0).reshape(shape)
+
+
+def mean_of(values: Tensor, channels: Sequence[int]) -> Tensor:
+    """Return each channel's mean."""
+    columns, shape = _by_channel(values, channels)
+    return _mean(columns).reshape(shape)
 
 
 def size_of(residuals: Tensor, channels: Sequence[int]) -> Tensor:
     """Return each channel's root mean square."""
     columns, shape = _by_channel(residuals, channels)
-    return columns.square().mean(0).sqrt().reshape(shape)
+    return _mean(columns.square(), 1.0).sqrt().reshape(shape)
+
+
+def _mean(columns: Tensor, if_empty: float = 0.0) -> Tensor:
+    """Return each column's mean, without its missing entries."""
+    if not columns.isnan().any():
+        return columns.mean(0)
+    return columns.nanmean(0).nan_to_num(if_empty)
+
+
+def _sd(columns: Tensor) -> Tensor:
+    if not columns.isnan().any():
+        return columns.std(0, correction=0)
+    return _mean((columns - _mean(columns)).square()).sqrt()
 
 
 def _by_channel(y: Tensor, channels: Sequence[int]) -> tuple[Tensor, torch.Size]:

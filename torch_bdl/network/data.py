@@ -71,10 +71,15 @@ class Rows(ABC):
 
         A loader may shuffle or augment its rows differently in each pass.
         """
-        step = math.ceil(len(self) / self._rows_that_fit(most_rows))
+        indices = self.evenly_spaced(most_rows)
         with private_rng(0):
-            chosen = self.take(torch.arange(0, len(self), step, device="cpu"))
+            chosen = self.take(indices)
             return chosen if self.batch_size is None else _keep_in_memory(chosen.blocks(len(self)))
+
+    def evenly_spaced(self, most_rows: int) -> Tensor:
+        """Return the numbers of the rows that `in_memory` keeps."""
+        step = math.ceil(len(self) / self._rows_that_fit(most_rows))
+        return torch.arange(0, len(self), step, device="cpu")
 
     def targets(self) -> Tensor:
         """Return all the targets. Batches of labels are padded to the longest."""

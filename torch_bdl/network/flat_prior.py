@@ -8,15 +8,16 @@ from torch import Tensor
 
 from torch_bdl.core.cached import cached_property
 from torch_bdl.network.blocks import spread
-from torch_bdl.network.prior import NOISE_SITE, Prior, noise_potential
+from torch_bdl.network.likelihoods import Likelihood
+from torch_bdl.network.prior import NOISE_SITE, Prior, noise_potential, parameter_potential
 from torch_bdl.target.sites import Site
 
 
 class FlatPrior:
     """The prior `by_site` on positions (particles, dim), in which each site is one block."""
 
-    def __init__(self, by_site: Prior, sites: Sequence[Site]) -> None:
-        self.by_site, self.sites = by_site, sites
+    def __init__(self, by_site: Prior, sites: Sequence[Site], likelihood: Likelihood) -> None:
+        self.by_site, self.sites, self.likelihood = by_site, sites, likelihood
         self.sizes = [site.size for site in sites]
         # The noise's prior is not normal. Its entry here only spreads the starting points and
         # bounds the metric.
@@ -63,9 +64,7 @@ class FlatPrior:
         blocks, slopes = positions.split(self.sizes, 1), gradients.split(self.sizes, 1)
         for site, block, slope in zip(self.sites, blocks, slopes, strict=True):
             if site.name == NOISE_SITE:
-                unit = self.by_site.noise_unit
-                block = block if unit is None else block - unit.log().flatten()
-                potential, slope[:] = noise_potential(block)
+                potential = self._of_noise(block, slope)
                 precision = torch.ones_like(potential)
             else:
                 centre = self.by_site.centres.get(site.name)
@@ -76,3 +75,15 @@ class FlatPrior:
             potentials += potential
             precisions.append(precision)
         return potentials, gradients, precisions
+
+    def _of_noise(self, logs: Tensor, slope: Tensor) -> Tensor:
+        """Return the potential of the log noise (particles, size), and write its gradient."""
+        size, unit = logs.shape[1], self.by_site.noise_unit
+        scales = self.likelihood.count_of_scales(size)
+        log_scales = logs[:, :scales] if unit is None else logs[:, :scales] - unit.log().flatten()
+        potential, slope[:, :scales] = noise_potential(log_scales)
+        if scales == size:
+            return potential
+        sd = self.likelihood.log_parameter_sd
+        others, slope[:, scales:] = parameter_potential(logs[:, scales:], sd)
+        return potential + others

@@ -20,6 +20,9 @@ Forward = Callable[[Mapping[str, Tensor], Inputs], Tensor]
 BLOCK_ELEMENTS = 2**25
 # Enough rows to find a module's output shapes, and to see whether it mixes rows.
 PROBE_ROWS = 4
+HALF_PRECISION = torch.float16, torch.bfloat16
+# In half precision, rounding can change outputs by this fraction when the batch size changes.
+HALF_TOLERANCE = 0.1
 # A module's weights are swapped while it runs, so only one thread may use it at a time.
 # With two locks, two threads could each hold one and wait for the other.
 MODULE_LOCK = GLOBAL_STATE
@@ -45,7 +48,43 @@ def forward(
     training: Collection[nn.Module] = (),
 ) -> Tensor:
     """Return the outputs (rows, ...). Layers run in eval mode, except those in `training`."""
-    args, kwargs = arguments(module, x)
+    try:
+        outputs = _call(module, weights, x, training)
+    except RuntimeError as error:
+        halves = [weight.dtype for weight in module.parameters() if weight.dtype in HALF_PRECISION]
+        if "does not require grad" in str(error):
+            outputs = _call_with_autograd(module, weights, x, training)
+        elif halves:  # A frozen body in half precision may need its inputs in that precision.
+            x = mapped(lambda part: part.to(halves[0]) if part.is_floating_point() else part, x)
+            outputs = _call(module, weights, x, training)
+        else:
+            raise
+    if outputs.dtype in HALF_PRECISION and weights:
+        outputs = outputs.to(next(iter(weights.values())).dtype)
+    # The module may have turned autograd on for itself.
+    return outputs.detach() if outputs.requires_grad and not torch.is_grad_enabled() else outputs
+
+
+def _call_with_autograd(
+    module: nn.Module, weights: Mapping[str, Tensor], x: Inputs, training: Collection[nn.Module]
+) -> Tensor:
+    """Call a module that differentiates by its inputs, as a physics-informed network does."""
+
+    def differentiable(part: Tensor) -> Tensor:
+        copy = part.clone()
+        return copy.requires_grad_() if part.is_floating_point() else copy
+
+    with torch.inference_mode(False), torch.enable_grad():
+        weights = {name: weight.clone() for name, weight in weights.items()}
+        return _call(module, weights, mapped(differentiable, x), training)
+
+
+def _call(
+    module: nn.Module, weights: Mapping[str, Tensor], x: Inputs, training: Collection[nn.Module]
+) -> Tensor:
+    # The module gets its own view of x, so that a requires_grad_() in it does not reach the data.
+    own = mapped(lambda part: part if part.requires_grad else part.detach(), x)
+    args, kwargs = arguments(module, own)
     with MODULE_LOCK, _temporarily_configured(module, training):
         weights = apply_layer_rules(module, weights)
         # functional_call supports neither case. NUTS traces the model if jit_compile=True.
@@ -79,8 +118,12 @@ def row_cost(network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> RowC
     def measured(rows: int) -> int:
         sizes: list[int] = []
         own = {name: w.detach().clone().requires_grad_() for name, w in weights.items()}
-        saving = saved_tensors_hooks(lambda saved: sizes.append(saved.numel()), lambda none: none)
-        with saving:
+
+        def counted(saved: Tensor) -> Tensor:
+            sizes.append(saved.numel())
+            return saved.detach()  # A module that calls autograd itself reads this again.
+
+        with saved_tensors_hooks(counted, lambda saved: saved):
             outputs = network(own, rows_of(x, [0] * rows))
         return sum(sizes) + outputs.numel()
 
@@ -140,7 +183,12 @@ def check_rows_are_independent(network: Forward, weights: Mapping[str, Tensor], 
             "The shape of the module's outputs for a row depends on the other rows. Pad them to "
             "the length of the inputs, as pad_packed_sequence does with total_length=."
         )
-    if not agree(together, apart):
+    if agree(together, apart):
+        return
+    # A batch of the same size is rounded in the same way, so it must give the same outputs.
+    repeated = [row % len(apart) for row in range(min(PROBE_ROWS, count(x)))]
+    with_others = first_outputs(network, weights, rows_of(x, repeated))[: len(apart)]
+    if not (agree(together, apart, HALF_TOLERANCE) and agree(together, with_others, 1e-4)):
         raise ValueError(
             "In eval mode the module's outputs for a row are random, or depend on the other rows. "
             "Look for dropout that ignores `self.training`, batch norm without running "

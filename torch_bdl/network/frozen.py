@@ -4,6 +4,7 @@ While the module runs, a tape records each operation that depends on a sampled w
 tensors that those operations read are the features. Replaying the tape maps features to outputs.
 """
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,10 +15,12 @@ from torch import Tensor, nn
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
+from torch_bdl.core.changes import ignoring_warnings
 from torch_bdl.core.ensemble import normal_like
 from torch_bdl.network.data import Rows, TensorRows
 from torch_bdl.network.forward import Forward, agree, forward
 from torch_bdl.network.inputs import Inputs, count, rows_of
+from torch_bdl.network.limits import SET_UP_LIMIT
 
 # The most elements of cached features: 1 GB in float32.
 KEPT_ELEMENTS = 2**28
@@ -130,6 +133,7 @@ def without_frozen_part(
         if _reproduces(h, weights, features_of(three, 3), three.outputs)
     ]
     parts, targets = [], []
+    limit, began = SET_UP_LIMIT.get(), time.perf_counter()
     for x, y in rows.blocks(BLOCK_ROWS):
         tape = _Tape(module, weights, x) if heads else one
         features = features_of(tape, count(x))
@@ -137,6 +141,10 @@ def without_frozen_part(
             return whole
         parts.append(features)
         targets.append(y)
+        if limit is not None and len(targets) > 1:  # One block is too few to time.
+            done = sum(map(len, targets))
+            seconds = (time.perf_counter() - began) * (len(rows) - done) / done
+            limit.require(seconds, "Running the frozen part once on each row")
     return heads[0], TensorRows(tuple(map(torch.cat, zip(*parts, strict=True))), torch.cat(targets))
 
 
@@ -151,7 +159,8 @@ def _reproduces(
 
 
 def _by_row(head: Forward, weights: Mapping[str, Tensor], features: Inputs) -> Tensor:
-    return vmap(lambda *row: head(weights, [part.unsqueeze(0) for part in row])[0])(*features)
+    with ignoring_warnings("There is a performance drop"):
+        return vmap(lambda *row: head(weights, [part.unsqueeze(0) for part in row])[0])(*features)
 
 
 def _map_nested(kind: type, function: Callable[[Any], Any], nest: Any) -> Any:

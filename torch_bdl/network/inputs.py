@@ -62,7 +62,9 @@ def as_inputs(x: Any, like: Tensor) -> Inputs:
         tensor = as_tensor(part, "x", like.device)
         if not tensor.dim() or not len(tensor):
             raise ValueError(f"x has shape {tuple(tensor.shape)}. It needs at least one row.")
-        return tensor.to(like.dtype) if tensor.is_floating_point() else tensor
+        # `forward` rounds the inputs to half precision only if the module needs that.
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return tensor.to(dtype) if tensor.is_floating_point() else tensor
 
     x = mapped(converted, x)
     if len({len(part) for part in tensors(x)}) != 1:

@@ -25,15 +25,18 @@ class Categorical(dist.Categorical):
 
 
 class Bernoulli(dist.Bernoulli):
-    """`log_prob` also takes booleans, integers, and soft labels between 0 and 1."""
+    """`log_prob` also takes booleans, integers, and soft labels. It gives 0 for NaN."""
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = value.to(self.logits.dtype)
+        missing = value.isnan()
+        value = value.masked_fill(missing, 0)
         if self._validate_args:
             # Only the shape and the values outside [0, 1] are left to check.
             self._validate_sample(value.masked_fill((value >= 0) & (value <= 1), 0))
         logits, value = torch.broadcast_tensors(self.logits, value)
-        return -binary_cross_entropy_with_logits(logits, value, reduction="none")
+        logs = -binary_cross_entropy_with_logits(logits, value, reduction="none")
+        return logs.masked_fill(missing, 0)
 
 
 def label_log_likelihoods(log_probabilities: Tensor, y: Tensor) -> Tensor:
@@ -49,6 +52,12 @@ def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
 
     With a soft label, the second is the label's probability of that class. Padding is left out.
     """
+    confidence, correct, scored = entry_confidences(predictive, y)
+    return confidence[scored], correct[scored]
+
+
+def entry_confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `confidences` in the shape of the labels, with a mask that is False for padding."""
     probabilities: Tensor = predictive.probs  # type: ignore[attr-defined]
     if isinstance(predictive, torch.distributions.Bernoulli):
         y = y.reshape(probabilities.shape).to(probabilities.dtype)
@@ -59,11 +68,12 @@ def confidences(predictive: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
     else:
         y = y.reshape(guess.shape)
         scored, correct = y != IGNORED_LABEL, guess == y
-    return confidence[scored], correct[scored].to(confidence.dtype)
+    return confidence, correct.to(confidence.dtype), scored
 
 
-def calibration_error(confidence: Tensor, correct: Tensor) -> float:
+def calibration_error(confidence: Tensor, correct: Tensor, weights: Tensor | None = None) -> float:
     """Return the expected calibration error, over confidence bins of equal width."""
+    weights = torch.ones_like(confidence) if weights is None else weights
     bins = (confidence * BINS).long().clamp(max=BINS - 1)
-    gaps = confidence.new_zeros(BINS).index_add_(0, bins, confidence - correct)
-    return float(gaps.abs().sum() / len(confidence))
+    gaps = confidence.new_zeros(BINS).index_add_(0, bins, weights * (confidence - correct))
+    return float(gaps.abs().sum() / weights.sum())

@@ -1,7 +1,11 @@
 """Check, before work starts, a request's memory and time, and the scale of its data."""
 
 import math
+import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -16,6 +20,40 @@ DAY = 86_400 * SECOND
 COPIES = 2
 # Warn if the data's scale is above this or below its inverse: the default priors expect about 1.
 MAX_DATA_SCALE = 20.0
+
+
+class TimeLimit:
+    """A number of seconds, counted from now."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self.began = seconds, time.perf_counter()
+
+    @property
+    def left(self) -> float:
+        return self.began + self.seconds - time.perf_counter()
+
+    def require(self, seconds: float, work: str) -> None:
+        """Raise if the `work`, which takes that many seconds, would end after the limit."""
+        if seconds > (left := self.left):
+            needed = math.ceil(self.seconds - left + seconds)
+            raise ValueError(
+                f"The fit cannot end within max_seconds={self.seconds:.3g}. {work} would take it "
+                f"to about {needed:,} s. Allow more than that, or use a smaller network or fewer "
+                "rows."
+            )
+
+
+# The limit of the fit that this thread is setting up, if it has one.
+SET_UP_LIMIT: ContextVar[TimeLimit | None] = ContextVar("set_up_limit", default=None)
+
+
+@contextmanager
+def setting_up_within(limit: TimeLimit | None) -> Iterator[None]:
+    token = SET_UP_LIMIT.set(limit)
+    try:
+        yield
+    finally:
+        SET_UP_LIMIT.reset(token)
 
 
 def check_draws_fit(draws: int, weights: int, dtype: torch.dtype, device: torch.device) -> None:

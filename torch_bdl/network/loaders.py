@@ -98,6 +98,14 @@ def unlabelled_rows(
     return StreamRows(lambda batch: batch, batches, batches.kept[0], sizes, "", max(sizes))
 
 
+def dataset_rows(data: Any) -> tuple[Tensor, int]:
+    """Return where each of `labelled_rows` lies in a dataset read by index, and its length."""
+    loader: Any = _as_loader(data)
+    indices = _indices(loader)
+    assert indices is not None
+    return indices, len(loader.dataset)
+
+
 def first_batch(data: Any) -> Any:
     """Return a batch of a dataset or a loader, as the user's loop would get it."""
     loader = _as_loader(data)
@@ -230,7 +238,8 @@ def _refuse_uneven_sampling(loader: DataLoader[Any]) -> None:
             return
     raise ValueError(
         f"A {type(sampler if culprit is None else culprit).__name__} does not show every row "
-        "once, so it would give the posterior of other data. Pass the loader's dataset instead."
+        "once, so it would give the posterior of other data. Pass the loader's dataset instead, "
+        "and any weights to fit_network as row_weights= or class_weights=."
     )
 
 

@@ -25,6 +25,7 @@ from torch_bdl.network.predict import prediction_at
 from torch_bdl.network.prior import (
     NOISE_SITE,
     OBSERVED_SITE,
+    MixedNoisePrior,
     Prior,
     learnt_prior,
     noise_prior,
@@ -52,6 +53,10 @@ class BayesianNetwork:
 
     - `"gaussian"`: means. The noise sd is inferred as the site `"noise_scale"`.
     - `"heteroscedastic"`: the means, and then the logs of the noise sds.
+    - `"student_t"`: means. The site `"noise_scale"` holds the noise's scale, and then a number t
+      that gives its 2 + 4t degrees of freedom.
+    - `"poisson"`: the logs of the mean counts.
+    - `"negative_binomial"`: likewise. The variance is mean + `"noise_scale"` × mean².
     - `"categorical"`: logits of shape `(rows, classes)`. y holds labels of shape `(rows,)`.
     - `"bernoulli"`: logits. y holds 0 or 1.
 
@@ -132,7 +137,7 @@ class BayesianNetwork:
         outputs = forward(self.module, weights, x)
         noise, columns = None, self._likelihood.noise_shape(outputs)
         if columns is not None:
-            noise = pyro.sample(NOISE_SITE, noise_prior(outputs, columns)).reshape(columns)
+            noise = pyro.sample(NOISE_SITE, self._noise_prior(outputs, columns)).reshape(columns)
         if y is not None:
             y = self._likelihood.targets(as_targets(y, x), outputs)
         with pyro.plate("rows", len(outputs)), poutine.scale(scale=1 / self._temperature):
@@ -154,6 +159,12 @@ class BayesianNetwork:
         """
         found = prediction_at(self.module, self._likelihood, samples, x, BatchLayout())
         return self._likelihood.predictive(found)
+
+    def _noise_prior(self, like: Tensor, shape: torch.Size) -> dist.TorchDistribution:
+        scales = self._likelihood.count_of_scales(shape.numel())
+        if scales == shape.numel():
+            return noise_prior(like, shape)
+        return MixedNoisePrior(like.new_ones(shape), scales, self._likelihood.log_parameter_sd)
 
     def _is_plain(self) -> bool:
         """Whether `_target` describes this model: not if a subclass overrides `__call__`."""

@@ -31,6 +31,7 @@ class OutputProbe:
     network: Forward
     own_weights: Mapping[str, Tensor]
     inputs: Inputs
+    finds_repeats: bool = True  # False makes `repeats_a_bias` always False
 
     @classmethod
     def of(cls, network: Forward, weights: Mapping[str, Tensor], x: Inputs) -> "OutputProbe":
@@ -94,12 +95,27 @@ class OutputProbe:
                 trials.append(self.run({name: factor * self.weights[name] for name in layer}))
         return torch.stack([each for each in trials if not each.isnan().any()] or trials)
 
+    def repeats_a_bias(self) -> bool:
+        """Whether a short bias is added to a row's outputs several times over."""
+        for name in self._output_weights() if self.finds_repeats else ():
+            if len(self.weights[name]) < self.outputs[0].numel():
+                shifts = self.run({name: self.weights[name] + 1}) - self.outputs
+                if ((shifts - 1).abs() < TOLERANCE).all(0).sum() > len(self.weights[name]):
+                    return True
+        return False
+
     def in_unit_interval(self) -> bool:
         """Whether the outputs lie in [0, 1] whatever the weights, and are not all 0 or 1."""
         if ((self.outputs < 0) | (self.outputs > 1)).any():
             return False
         values = self.extremes
         return bool(((values >= 0) & (values <= 1)).all() and ((values > 0) & (values < 1)).any())
+
+    def is_never_negative(self) -> bool:
+        """Whether the outputs are at least 0 whatever the weights, and are not all equal."""
+        if (self.outputs < 0).any():
+            return False
+        return bool((self.extremes >= 0).all() and self.extremes.min() < self.extremes.max())
 
     def adds_up_to_one(self, axis: int) -> bool:
         """Whether the outputs add up to 1 along the axis whatever the weights."""

@@ -70,8 +70,8 @@ class Prediction:
 
     def mixture(self) -> Mixture:
         if self.draws * self.size > KEPT_ELEMENTS:
-            return Mixture(self.components, self.draws)
-        return Mixture(list(self.components()).__iter__, self.draws)
+            return Mixture(self.components, self.draws, self.likelihood.missing)
+        return Mixture(list(self.components()).__iter__, self.draws, self.likelihood.missing)
 
 
 @entry_point

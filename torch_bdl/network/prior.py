@@ -101,6 +101,43 @@ def noise_potential(log_scales: Tensor) -> tuple[Tensor, Tensor]:
     return terms.sum(1) + constant * log_scales.shape[1], 2 * (NOISE_SHAPE - rate_term)
 
 
+def parameter_potential(logs: Tensor, sd: float) -> tuple[Tensor, Tensor]:
+    """Return −log p and its gradient, for the normal logs (particles, size) of other parameters."""
+    constant = logs.shape[1] * math.log(sd * math.sqrt(2 * math.pi))
+    return (logs / sd).square().sum(1) / 2 + constant, logs / sd**2
+
+
+class MixedNoisePrior(dist.TorchDistribution):
+    """The first `scales` entries follow `noise_prior`. The rest are log-normal, with this `sd`."""
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+
+    def __init__(self, ones: Tensor, scales: int, sd: float, batch_shape: Any = ()) -> None:
+        self.ones, self.scales, self.sd = ones, scales, sd
+        super().__init__(torch.Size(batch_shape), ones.shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.positive, self.ones.dim())
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "MixedNoisePrior":
+        return MixedNoisePrior(self.ones, self.scales, self.sd, batch_shape)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape)
+        scales = noise_prior(self.ones, self.ones.shape).sample(shape).reshape(*shape, -1)
+        others = (self.sd * torch.randn_like(scales)).exp()
+        values = torch.cat([scales[..., : self.scales], others[..., self.scales :]], -1)
+        return values.reshape((*shape, *self.event_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        logs = value.log().reshape(-1, self.ones.numel())
+        of_scales = noise_potential(logs[:, : self.scales])[0]
+        of_others = parameter_potential(logs[:, self.scales :], self.sd)[0]
+        densities = -(of_scales + of_others + logs.sum(1))
+        return densities.reshape(value.shape[: value.dim() - self.ones.dim()])
+
+
 def _shared_variance_potential(
     squares: Tensor, size: int, guess: float, degrees: float
 ) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,7 @@ class RandomStarts:
         self, prior: FlatPrior, initial_params: Mapping[str, Tensor] | None, many_weights: bool
     ) -> None:
         self.noise_start: Tensor | None = None
+        self.noise_size = prior.sizes[-1]  # The noise is the last site, if there is any.
         self.centre: Tensor | float
         if initial_params is None:
             self.centre, self.sd = _default_centre_and_sd(prior, many_weights)
@@ -32,7 +33,8 @@ class RandomStarts:
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         positions = self.centre + self.sd * normal_like(self.sd.expand(count, -1), generator)
         if self.noise_start is not None:
-            positions[:, -self.noise_start.numel() :] += self.noise_start.log().flatten()
+            scales = positions[:, -self.noise_size :][:, : self.noise_start.numel()]
+            scales += self.noise_start.log().flatten()
         return positions
 
 

@@ -47,6 +47,7 @@ THREADED_WORK = 0.0002 * SECOND
 TRACED_WORK, MANY_PARTICLES = 30_000, 256
 # The fewest gradients that a chain needs in warm-up, and for each draw. Used to estimate the time.
 FEWEST_WARM_UP_STEPS, FEWEST_STEPS = 4000, 32
+PROBE_ROWS = 64
 
 
 class NetworkTarget(Target):
@@ -58,6 +59,7 @@ class NetworkTarget(Target):
         with_prior: False leaves the prior out of V, for chains whose weight decay takes its place.
         train_mode: The layers that run in training mode, such as dropout.
         checksums_data: Whether the fingerprint includes a checksum of the data.
+        probe_rows: The rows that `probe` uses, if it does not use all.
     """
 
     def __init__(
@@ -74,10 +76,13 @@ class NetworkTarget(Target):
         with_prior: bool = True,
         train_mode: tuple[nn.Module, ...] = (),
         checksums_data: bool = True,
+        probe_rows: int = PROBE_ROWS,
     ) -> None:
-        self.module, self.task, self.rows, self.likelihood = module, task, task.rows, likelihood
+        self.module, self.task, self.likelihood = module, task, likelihood
+        self.rows = task.training_rows
         self.temperature, self.judged, self.with_prior = temperature, judged, with_prior
         self.train_mode, self.checksums_data = train_mode, checksums_data
+        self.probe_rows = probe_rows
         self.network = partial(forward, module, training=train_mode) if train_mode else task.network
         cost = task.cost
         self.block_rows = max(2, BLOCK_ELEMENTS // (CHAINS * cost.activations))
@@ -88,7 +93,7 @@ class NetworkTarget(Target):
         self.dim = sum(self.block_sizes)
         self.shapes = {site.name: site.shape for site in self.sites}
         self.transforms = {site.name: site.transform() for site in self.sites}
-        self.prior = FlatPrior(prior.cooled(temperature), self.sites)
+        self.prior = FlatPrior(prior.cooled(temperature), self.sites, likelihood)
 
         rows = len(self.rows)
         self.batch_size = min(batch_size or rows, rows)
@@ -192,7 +197,8 @@ class NetworkTarget(Target):
     def _loss(self, position: Tensor, x: Inputs, y: Tensor) -> Tensor:
         weights = split(position, self.sites)
         noise = weights.pop(NOISE_SITE).exp() if NOISE_SITE in weights else None
-        return -self.likelihood.log_likelihood(self.network(weights, x), noise, y)
+        network = partial(self.network, weights)
+        return -self.task.log_likelihood(self.likelihood, network, noise, (x, y))
 
     def check_request(self, draws: int, particles: int | None) -> None:
         """Raise if the draws would not fit in memory, and warn if they would take days."""
@@ -209,7 +215,7 @@ class NetworkTarget(Target):
         """
         if not self.countless_modes:
             return None
-        x = self.rows.sample()[0]
+        x = self.task.rows.sample()[0]
         x = rows_of(x, slice(None, None, math.ceil(count(x) / WATCHED_ROWS)))
         sites = self.to_params(positions)
         each = one_by_one({name: sites[name] for name in self.task.weights})
@@ -242,13 +248,16 @@ class NetworkTarget(Target):
             return super().probe()
         # A full pass may be expensive, and the fingerprint already covers the rows in memory.
         with private_rng(0):
-            return self._estimate(self.probe_points(), rows_of(self.rows.sample(), slice(64)))[0]
+            batch = rows_of(self.rows.sample(), slice(self.probe_rows))
+            return self._estimate(self.probe_points(), batch)[0]
 
     @cached_property
     def fingerprint(self) -> str:
         frozen = [weight for weight in self.module.parameters() if not weight.requires_grad]
         fixed = [*frozen, *self.module.buffers()]
         shapes = list(self.shapes.items())
+        if (class_weights := getattr(self.likelihood, "class_weights", None)) is not None:
+            fixed.append(torch.tensor(class_weights))
         fingerprint = digest(shapes, self.dtype, *self.task.identity, fixed, self.batch_size)
         if not self.checksums_data:
             return fingerprint

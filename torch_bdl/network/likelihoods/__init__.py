@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_bdl.network.likelihoods.base import Custom, Likelihood, Meaning, Units
+from torch_bdl.network.likelihoods.base import Likelihood, Meaning, Units
 from torch_bdl.network.likelihoods.classifiers import Bernoulli, Categorical, Classifier
+from torch_bdl.network.likelihoods.counts import NegativeBinomial, Poisson
+from torch_bdl.network.likelihoods.custom import Custom
 from torch_bdl.network.likelihoods.regressions import Gaussian, Heteroscedastic, Regression
+from torch_bdl.network.likelihoods.student import StudentT
 
 __all__ = [
     "NAMED",
@@ -23,7 +26,10 @@ __all__ = [
     "Heteroscedastic",
     "Likelihood",
     "Meaning",
+    "NegativeBinomial",
+    "Poisson",
     "Regression",
+    "StudentT",
     "Units",
     "choose_likelihood",
 ]
@@ -31,6 +37,9 @@ __all__ = [
 NAMED: dict[str, type[Likelihood]] = {
     "gaussian": Gaussian,
     "heteroscedastic": Heteroscedastic,
+    "student_t": StudentT,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
     "categorical": Categorical,
     "bernoulli": Bernoulli,
 }
@@ -44,7 +53,8 @@ def choose_likelihood(
     if isinstance(likelihood, torch.nn.Module) and type(likelihood).__name__.endswith("Loss"):
         raise ValueError(
             f"likelihood is the loss {likelihood!r}. Name its distribution instead: "
-            '"gaussian" for MSELoss, "categorical" for CrossEntropyLoss, "bernoulli" for BCELoss.'
+            '"gaussian" for MSELoss, "categorical" for CrossEntropyLoss, "bernoulli" for BCELoss, '
+            '"poisson" for PoissonNLLLoss. Give fit_network its weights as class_weights=.'
         )
     if callable(likelihood):
         return Custom(likelihood)

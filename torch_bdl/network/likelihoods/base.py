@@ -1,7 +1,9 @@
 """`Likelihood`: all that sampling, predicting and calibrating need to know about the targets."""
 
-from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple, Protocol
+import copy
+from collections.abc import Iterator
+from dataclasses import is_dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,8 +13,17 @@ from torch_bdl.network.likelihoods.shapes import (
     check_support,
     reshaped,
 )
+from torch_bdl.network.missing import (
+    Observed,
+    filled,
+    observed_log_prob,
+    refuse_partly_missing_events,
+)
 from torch_bdl.network.mixture import Mixture
 from torch_bdl.network.outputs import OutputProbe
+from torch_bdl.network.weighting import Weighted, row_sums
+
+AnyLikelihood = TypeVar("AnyLikelihood", bound="Likelihood")
 
 
 class Units(NamedTuple):
@@ -49,6 +60,9 @@ class Likelihood:
 
     Only `distribution` has no default. Calibration has one number, the sharpness, which makes
     predictions more confident above 1. The defaults leave the predictions as they are.
+
+    The likelihood's own sampled parameters are one positive tensor, the noise. Where it is all 1,
+    they have usual values.
     """
 
     # Whether targets can be marked as missing, so that batches of unequal lengths can be joined.
@@ -59,12 +73,34 @@ class Likelihood:
     has_units: ClassVar[bool] = False
     # Whether the targets are classes. If so, `log_probabilities` must be defined.
     classifies: ClassVar[bool] = False
+    # The prior sd of the log of each entry of the noise that is not a scale. Its mean is 0.
+    log_parameter_sd: ClassVar[float] = 1.0
+    # Whether targets may be NaN, which marks them as missing. A dataclass makes this a field.
+    missing: bool = False
+
+    def options(self) -> dict[str, Any]:
+        """Return what a saved posterior holds of the likelihood."""
+        return dict(vars(self)) if is_dataclass(self) else {}
+
+    def changed(self: AnyLikelihood, **options: Any) -> AnyLikelihood:
+        """Return a copy with other options."""
+        changed = copy.copy(self)
+        vars(changed).update(options)
+        return changed
 
     # The model.
 
     def noise_shape(self, outputs: Tensor) -> torch.Size | None:
         """The shape of the inferred noise sd, or None if there is none."""
         return None
+
+    def count_of_scales(self, noise_size: int) -> int:
+        """How many of the noise's first entries are scales in the targets' units."""
+        return noise_size
+
+    def named_parameters(self, noise: Tensor) -> dict[str, Tensor]:
+        """Return the parameters that noise (draws, ...) stands for, if it is not just an sd."""
+        return {}
 
     def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
         """The distribution of the targets, with the rows as its first batch axis."""
@@ -90,6 +126,8 @@ class Likelihood:
         """The distribution with batch shape (rows,)."""
         distribution = self.distribution(outputs, noise)
         inner = len(distribution.batch_shape) - 1
+        if self.missing and not self.allows_padding:  # which marks missing labels as padding
+            return Observed(distribution, inner)
         if not inner:
             return distribution
         return (
@@ -99,7 +137,26 @@ class Likelihood:
         )
 
     def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        if self.is_weighted:
+            return self.row_log_likelihoods(outputs, noise, y).sum()
         return self.distribution(outputs, noise).log_prob(y).sum()
+
+    def row_log_likelihoods(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        """Return each row's term of `log_likelihood`, of shape (rows,)."""
+        distribution = self.distribution(outputs, noise)
+        return row_sums(
+            observed_log_prob(distribution, y) if self.missing else distribution.log_prob(y)
+        )
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether some targets count for more than others."""
+        return self.missing
+
+    def weighted(self, y: Tensor, dtype: torch.dtype) -> Weighted:
+        """Return the targets with a weight for each of the predictive's log probabilities."""
+        observed = row_sums(~y.isnan()) > 0
+        return Weighted(y, observed.to(dtype), observed)
 
     def targets(self, y: Tensor, outputs: Tensor) -> Tensor:
         """Check y against example outputs, and convert it to the shape and dtype they need."""
@@ -110,7 +167,9 @@ class Likelihood:
         y = reshaped(y, (distribution.batch_shape + distribution.event_shape)[1:], outputs, remedy)
         # All distributions accept counts and labels as floats, but not all accept integers.
         y = y.to(outputs.dtype)
-        check_support(y, distribution.support)
+        if self.missing:
+            refuse_partly_missing_events(distribution, y)
+        check_support(filled(y, distribution) if self.missing else y, distribution.support)
         return y
 
     # Adapting to a module and its data.
@@ -127,6 +186,10 @@ class Likelihood:
     def check_outputs(self, probe: OutputProbe) -> None:
         """Raise if the outputs would be misread without `interpret`, as in `BayesianNetwork`."""
 
+    def without_outliers(self, y: Tensor) -> Tensor:
+        """Return the targets from which their units are estimated."""
+        return y
+
     def with_noise_unit(self, unit: float) -> "Likelihood":
         """Return the likelihood for a module that predicts noise sds of about this size."""
         return self
@@ -137,7 +200,9 @@ class Likelihood:
         """Yield the mixture's components, in blocks of batch shape (draws in block, rows)."""
         # One draw at a time, as in sampling: a user's function may not take an axis of draws.
         for draw, one in enumerate(outputs):
-            yield self.by_row(one, None if noise is None else noise[draw]).expand((1, len(one)))
+            # len() would fix the number of rows in an exported program.
+            shape = 1, one.shape[0]
+            yield self.by_row(one, None if noise is None else noise[draw]).expand(shape)
 
     def predictive(self, draws: Draws) -> Distribution:
         """Return the mixture over the draws, with no calibration."""
@@ -198,34 +263,19 @@ class Likelihood:
         """
         return None
 
-    def sharpness_scores(self, draws: Draws, y: Tensor, candidates: list[float]) -> list[Tensor]:
-        """Return the calibrated log likelihood of y at each candidate sharpness."""
-        return [self.calibrated(draws, each, None).log_prob(y).sum() for each in candidates]
+    def sharpness_scores(
+        self, draws: Draws, y: Tensor, candidates: list[float], weights: Tensor | float = 1.0
+    ) -> list[Tensor]:
+        """Return the calibrated, weighted log likelihood of y at each candidate sharpness."""
+        predictives = (self.calibrated(draws, each, None) for each in candidates)
+        return [(weights * predictive.log_prob(y)).sum() for predictive in predictives]
 
     def describe_calibration(self, sharpness: float) -> str:
         """Return the report's sentence on what the calibration does."""
         return "A likelihood that is given as a function is not calibrated."
 
-    def figures(self, predictive: Distribution, y: Tensor) -> dict[str, float]:
-        """Return the report's held-out scores, other than the NLL."""
+    def figures(
+        self, predictive: Distribution, y: Tensor, weights: Tensor | None = None
+    ) -> dict[str, float]:
+        """Return the report's held-out scores, other than the NLL. See `weighted`."""
         return {}
-
-
-class Custom(Likelihood):
-    def __init__(self, function: Callable[[Tensor], Distribution]) -> None:
-        self.function = function
-
-    def distribution(self, outputs: Tensor, noise: Tensor | None) -> Distribution:
-        distribution = self.function(outputs)
-        if not isinstance(distribution, Distribution):
-            raise TypeError(
-                f"likelihood returned a {type(distribution).__name__}. It must return a "
-                "distribution, as `lambda outputs: Normal(outputs, 0.1)` does."
-            )
-        if distribution.batch_shape[:1] != outputs.shape[:1]:
-            raise ValueError(
-                f"likelihood turned outputs of shape {tuple(outputs.shape)} into a distribution "
-                f"of batch shape {tuple(distribution.batch_shape)}. Keep the rows as the first "
-                "batch axis."
-            )
-        return distribution

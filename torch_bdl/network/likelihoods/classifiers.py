@@ -1,9 +1,9 @@
 """Likelihoods of labels. Calibration raises the probabilities to the power of the sharpness."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pyro.distributions as dist
 import torch
@@ -16,7 +16,7 @@ from torch_bdl.network.inputs import same_but_for_ones
 from torch_bdl.network.labels import (
     IGNORED_LABEL,
     calibration_error,
-    confidences,
+    entry_confidences,
     label_log_likelihoods,
 )
 from torch_bdl.network.likelihoods.base import Draws, Likelihood, Meaning, Units
@@ -27,6 +27,7 @@ from torch_bdl.network.likelihoods.shapes import (
     squeeze_single_output,
 )
 from torch_bdl.network.outputs import OutputProbe
+from torch_bdl.network.weighting import Weighted, row_sums
 
 # Class probabilities must add up to 1 within this, which allows for two decimals in a file.
 SUM_TOLERANCE = 0.02
@@ -42,10 +43,28 @@ MIN_LOG_PROBABILITY = -150.0
 
 @dataclass(frozen=True)
 class Classifier(Likelihood):
-    """The outputs are logits, or else `probabilities`."""
+    """The outputs are logits, or else `probabilities`.
+
+    `class_weights` are nested lists of shape (classes,), or for `Bernoulli` (..., 2). They
+    multiply each class's term of the log likelihood, as `weight` does in `cross_entropy`.
+    """
 
     classifies: ClassVar[bool] = True
     probabilities: bool = False
+    missing: bool = field(default=False, kw_only=True)
+    class_weights: list[Any] | None = field(default=None, kw_only=True)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.missing or self.class_weights is not None
+
+    def class_shares(self, y: Tensor, classes: int) -> Tensor:
+        """Return targets as probabilities (rows, ..., classes), all 0 where there is no label."""
+        raise NotImplementedError
+
+    def row_log_likelihoods(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        y, weights, _ = self.weighted(y, outputs.dtype)
+        return row_sums(weights * self.distribution(outputs, noise).log_prob(y))
 
     def from_log_probabilities(self, logs: Tensor) -> Distribution:
         """Return the distribution with unnormalised log probabilities (rows, ..., classes)."""
@@ -120,11 +139,15 @@ class Classifier(Likelihood):
     def describe_calibration(self, sharpness: float) -> str:
         return f"Calibration raises the probabilities to the power {sharpness:.2f}."
 
-    def figures(self, predictive: Distribution, y: Tensor) -> dict[str, float]:
-        confidence, correct = confidences(predictive, y)
+    def figures(
+        self, predictive: Distribution, y: Tensor, weights: Tensor | None = None
+    ) -> dict[str, float]:
+        confidence, correct, scored = entry_confidences(predictive, y)
+        confidence, correct = confidence[scored], correct[scored]
+        shares = torch.ones_like(correct) if weights is None else weights[scored]
         return {
-            "accuracy": float(correct.mean()),
-            "calibration_error": calibration_error(confidence, correct),
+            "accuracy": float((shares * correct).sum() / shares.sum()),
+            "calibration_error": calibration_error(confidence, correct, shares),
         }
 
 
@@ -150,8 +173,16 @@ class Bernoulli(Classifier):
         remedy = "Reshape y, or change the last layer or the likelihood."
         row_shape = squeeze_single_output(outputs).shape[1:]
         y = reshaped(y, row_shape, outputs, remedy).to(outputs.dtype)
-        check_support(y, constraints.unit_interval)
+        check_support(y.nan_to_num(0.0), constraints.unit_interval)
         return y
+
+    def class_shares(self, y: Tensor, classes: int) -> Tensor:
+        return torch.stack([1 - y, y], -1).nan_to_num(0.0)
+
+    def weighted(self, y: Tensor, dtype: torch.dtype) -> Weighted:
+        shares = self.class_shares(y, 2) * y.new_tensor(self.class_weights or 1.0)
+        weights = shares.sum(-1)
+        return Weighted(shares[..., 1] / weights.where(weights > 0, 1.0), weights, ~y.isnan())
 
     def as_outputs(self, logs: Tensor, like: Tensor) -> Tensor:
         logits = (logs[..., 1] - logs[..., 0]).reshape(like.shape)
@@ -183,7 +214,28 @@ class Categorical(Classifier):
         return labels.Categorical(logits=self._logits(outputs))
 
     def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        if self.class_weights is not None:
+            return self.row_log_likelihoods(outputs, noise, y).sum()
         return label_log_likelihoods(self.log_probabilities(outputs), y).sum()
+
+    def row_log_likelihoods(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        y, weights, _ = self.weighted(y, outputs.dtype)
+        return row_sums(weights * label_log_likelihoods(self.log_probabilities(outputs), y))
+
+    def class_shares(self, y: Tensor, classes: int) -> Tensor:
+        if y.is_floating_point():
+            return y
+        return y.unsqueeze(-1) == torch.arange(classes, device=y.device)
+
+    def weighted(self, y: Tensor, dtype: torch.dtype) -> Weighted:
+        observed = y.sum(-1) > 0 if y.is_floating_point() else y != IGNORED_LABEL
+        if self.class_weights is None:
+            return Weighted(y, observed.to(dtype), observed)
+        by_class = torch.tensor(self.class_weights, dtype=dtype, device=y.device)
+        if not y.is_floating_point():
+            return Weighted(y, by_class[y.clamp(min=0)] * observed, observed)
+        weights = (y * by_class).sum(-1, keepdim=True)
+        return Weighted(y * by_class / weights.where(weights > 0, 1.0), weights[..., 0], observed)
 
     def targets(self, y: Tensor, outputs: Tensor) -> Tensor:
         """Return integer labels, or floating class probabilities with the classes last."""
@@ -193,7 +245,8 @@ class Categorical(Classifier):
                 'single output. Widen the last layer, or use likelihood="bernoulli".'
             )
         if y.shape[1:] == outputs.shape[1:]:
-            return _class_probabilities(y.movedim(self.axis, -1).to(outputs.dtype))
+            y = y.movedim(self.axis, -1).to(outputs.dtype)
+            return _class_probabilities(y.masked_fill(y.isnan().any(-1, keepdim=True), 0))
         *row_shape, classes = outputs.movedim(self.axis, -1).shape[1:]
         remedy = "Give labels of that shape, or class probabilities of the outputs' shape."
         if outputs.dim() > 2:
@@ -201,7 +254,7 @@ class Categorical(Classifier):
                 f" The classes were looked for on axis {outputs.dim() + self.axis}: name another "
                 "with fit_network's channel_axis=, or move them last in the module."
             )
-        y = reshaped(y, row_shape, outputs, remedy)
+        y = reshaped(y, row_shape, outputs, remedy).nan_to_num(IGNORED_LABEL)
         scored = y.double()[y.double() != IGNORED_LABEL]
         check_support(scored, constraints.integer_interval(0, classes - 1))
         return y.long()
@@ -262,7 +315,7 @@ def _could_hold_classes(outputs: Tensor, y: Tensor, axis: int) -> bool:
     shape = list(outputs.shape[1:])
     size = shape[axis]
     if list(y.shape[1:]) == shape:  # class probabilities, or all zeros for padding
-        sums = y.double().sum(axis)
+        sums = y.double().sum(axis).nan_to_num(0.0)
         return size > 1 and bool(((sums == 0) | ((sums - 1).abs() <= SUM_TOLERANCE)).all())
     del shape[axis]
     return size > 1 and same_but_for_ones(shape, y.shape[1:])

@@ -13,12 +13,15 @@ from torch.distributions import Distribution, Independent, Normal
 from torch_bdl.network.inputs import same_but_for_ones, tensors
 from torch_bdl.network.likelihoods.base import Draws, Likelihood, Meaning, Units
 from torch_bdl.network.likelihoods.shapes import (
+    by_draw,
     channel_shape,
     choose_axis,
     squeeze_single_output,
 )
-from torch_bdl.network.mixture import Mixture, marginals
+from torch_bdl.network.missing import marginals
+from torch_bdl.network.mixture import Mixture
 from torch_bdl.network.outputs import OutputProbe
+from torch_bdl.network.weighting import for_entries, row_sums
 
 # Added to a predicted sd. Without it the density is unbounded wherever a row can be fitted exactly.
 LEAST_NOISE = 1e-3
@@ -40,17 +43,27 @@ class Regression(Likelihood):
         return Normal(means, scales, validate_args=False)
 
     def components(self, outputs: Tensor, noise: Tensor | None) -> Iterator[Distribution]:
-        yield self._block(*self.moments(outputs, noise))
+        yield as_block(self.family(*self.moments(outputs, noise)))
+
+    def moved(self, entries: Any, means: Tensor, scales: Tensor) -> Distribution:
+        """Return a distribution like `entries`, with other means and scales."""
+        return self.family(means, scales)
+
+    def sharpened(
+        self, entries: Any, overall_mean: Tensor, sharpness: float, units: Units | None
+    ) -> Distribution:
+        """Calibrate the distribution of each entry, of batch shape (draws, rows, ...)."""
+        moments = _sharpened(entries.loc, entries.scale, overall_mean, sharpness, units)
+        return self.moved(entries, *moments)
 
     def calibrated(self, draws: Draws, sharpness: float, units: Units | None) -> Distribution:
         mixture = draws.mixture()
         mean = mixture.mean
 
         def calibrate(block: Distribution) -> Distribution:
-            entries: Any = marginals(block)
-            return self._block(*_sharpened(entries.loc, entries.scale, mean, sharpness, units))
+            return as_block(self.sharpened(marginals(block), mean, sharpness, units))
 
-        return Mixture(lambda: map(calibrate, mixture.blocks()), draws.draws)
+        return Mixture(lambda: map(calibrate, mixture.blocks()), draws.draws, self.missing)
 
     def calibrated_outputs(
         self, outputs: Tensor, noise: Tensor | None, sharpness: float, units: Units | None
@@ -76,26 +89,26 @@ class Regression(Likelihood):
     def sharpness_prior_sd(self, warm: bool) -> float | None:
         return REGRESSION_PRIOR_SD
 
-    def sharpness_scores(self, draws: Draws, y: Tensor, candidates: list[float]) -> list[Tensor]:
+    def sharpness_scores(
+        self, draws: Draws, y: Tensor, candidates: list[float], weights: Tensor | float = 1.0
+    ) -> list[Tensor]:
         # Stretching the targets about the mean gives the same scores with a single mixture.
         mixture = draws.mixture()
         mean = mixture.mean
+        count = (weights * row_sums(~y.isnan())).sum()
         return [
-            mixture.log_prob(mean + each * (y - mean)).sum() + y.numel() * math.log(each)
+            (weights * mixture.log_prob(mean + each * (y - mean))).sum() + count * math.log(each)
             for each in candidates
         ]
 
     def describe_calibration(self, sharpness: float) -> str:
         return f"Calibration multiplies the predictive spread by {1 / sharpness:.2f}."
 
-    def figures(self, predictive: Distribution, y: Tensor) -> dict[str, float]:
-        return {
-            "rmse": float((predictive.mean - y).square().mean().sqrt()),
-            "coverage": float(((predictive.cdf(y) - 0.5).abs() < 0.45).double().mean()),
-        }
-
-    def _block(self, means: Tensor, scales: Tensor) -> Distribution:
-        return Independent(self.family(means, scales), means.dim() - 2)
+    def figures(
+        self, predictive: Distribution, y: Tensor, weights: Tensor | None = None
+    ) -> dict[str, float]:
+        covered = (predictive.cdf(y) - 0.5).abs() < 0.45
+        return interval_figures(predictive.mean, covered, y, weights)
 
     def _calibrated_moments(
         self, outputs: Tensor, noise: Tensor | None, sharpness: float, units: Units | None
@@ -109,12 +122,12 @@ class Gaussian(Regression):
     """The outputs are means. The noise has one sd for each index of the axes `channels`."""
 
     channels: Sequence[int] = (-1,)
+    missing: bool = False
 
     def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         assert noise is not None
         means = squeeze_single_output(outputs, 2)
-        missing_axes = [1] * (means.dim() - noise.dim())
-        return means, noise.reshape(len(noise), *missing_axes, *noise.shape[1:])
+        return means, by_draw(noise, means)
 
     def means(self, outputs: Tensor) -> Tensor:
         return squeeze_single_output(outputs)
@@ -126,6 +139,8 @@ class Gaussian(Regression):
         return dist.Normal(self.means(outputs), noise)
 
     def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        if self.missing:
+            return super().log_likelihood(outputs, noise, y)
         assert noise is not None
         residuals = (self.means(outputs) - y) / noise
         normaliser = (noise * math.sqrt(2 * math.pi)).log().sum() * (y.numel() // noise.numel())
@@ -134,7 +149,7 @@ class Gaussian(Regression):
     def interpret(
         self, probe: OutputProbe, y: Tensor, axis: int | None, probabilities: bool | None
     ) -> Meaning:
-        channels = _noise_channels(probe) if axis is None else (axis,)
+        channels = noise_channels(probe) if axis is None else (axis,)
         return Meaning(
             replace(self, channels=channels), channels, _noise_notes(probe, channels), []
         )
@@ -146,6 +161,7 @@ class Heteroscedastic(Regression):
 
     axis: int = -1
     least_noise: float = LEAST_NOISE
+    missing: bool = False
 
     def moments(self, outputs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         means, logs = (squeeze_single_output(half, 2) for half in outputs.chunk(2, self.axis))
@@ -165,6 +181,8 @@ class Heteroscedastic(Regression):
         return dist.Normal(means[0], scales[0])
 
     def log_likelihood(self, outputs: Tensor, noise: Tensor | None, y: Tensor) -> Tensor:
+        if self.missing:
+            return super().log_likelihood(outputs, noise, y)
         means, scales = self.moments(outputs.unsqueeze(0), None)
         residuals = (means - y) / scales
         terms = torch.addcmul(scales.log(), residuals, residuals, value=0.5)
@@ -194,6 +212,26 @@ class Heteroscedastic(Regression):
         return Meaning(replace(self, axis=axis), (axis,), notes, warnings)
 
 
+def interval_figures(
+    means: Tensor, covered: Tensor, y: Tensor, weights: Tensor | None
+) -> dict[str, float]:
+    """Return the RMSE and the share of targets `covered`, over the entries that are not missing."""
+    shares = (~y.isnan()).double()
+    if weights is not None:
+        shares = shares * for_entries(weights, y)
+    shares = shares / shares.sum()
+    errors = (means - y).masked_fill(y.isnan(), 0)
+    return {
+        "rmse": float((shares * errors.square()).sum().sqrt()),
+        "coverage": float((shares * covered).sum()),
+    }
+
+
+def as_block(entries: Distribution) -> Distribution:
+    """Make the draws and the rows the only batch axes."""
+    return Independent(entries, len(entries.batch_shape) - 2)
+
+
 def _sharpened(
     means: Tensor, sds: Tensor, overall_mean: Tensor, sharpness: float, units: Units | None
 ) -> tuple[Tensor, Tensor]:
@@ -203,13 +241,15 @@ def _sharpened(
     return centre + scale * means, sds * (scale / sharpness)
 
 
-def _noise_channels(probe: OutputProbe) -> tuple[int, ...]:
+def noise_channels(probe: OutputProbe) -> tuple[int, ...]:
     """Return the axes of the outputs along which the noise sd may vary."""
     outputs = probe.outputs
     if outputs[0].numel() == 1:
         return (-1,)
     if probe.channel_axes is not None:
         return probe.channel_axes
+    if probe.repeats_a_bias():  # A layer that is shared across steps, with its outputs flattened.
+        return ()
     # In 2-D outputs the columns are channels, unless they could be an input's time steps.
     lengths = {size for part in tensors(probe.inputs) for size in part.shape[1:]}
     return (-1,) if outputs.dim() == 2 and outputs.shape[1] not in lengths else ()

@@ -23,6 +23,12 @@ def squeeze_single_output(outputs: Tensor, axis: int = 1) -> Tensor:
     return outputs.squeeze(axis) if outputs.shape[axis:] == (1,) else outputs
 
 
+def by_draw(noise: Tensor, means: Tensor) -> Tensor:
+    """Give noise (draws, channels...) the axes to broadcast with means (draws, rows, ...)."""
+    missing_axes = [1] * (means.dim() - noise.dim())
+    return noise.reshape(noise.shape[0], *missing_axes, *noise.shape[1:])
+
+
 def reshaped(y: Tensor, row_shape: Sequence[int], outputs: Tensor, remedy: str) -> Tensor:
     wanted = (len(y), *row_shape)
     if not same_but_for_ones(y.shape[1:], row_shape):
