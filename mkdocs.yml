@@ -10,6 +10,9 @@ nav:
   - report.md
   - models.md
   - networks.md
+  - likelihoods.md
+  - shipping.md
+  - network-mcmc.md
   - examples.md
   - checkpoints.md
   - hardware.md
