@@ -10,7 +10,7 @@ import torch
 from pyro.infer import MCMC
 
 from benchmarks import targets
-from tests.running import SIGMAS, finish, lopsided, sample
+from tests.running import SIGMAS, finish, lopsided, model_target, sample
 from torch_bdl import BirthDeathLangevin, SamplingWarning
 from torch_bdl.core.evidence import Bridge, ImportanceWeights
 from torch_bdl.report.checks import Facts, collapsed, find_warnings
@@ -263,3 +263,8 @@ def test_a_centred_funnel_is_right_or_warned():
     kernel, samples = sample(known.model, 5120)
     right = all(error <= limit for error, limit in targets.errors(known, samples["x"]).values())
     assert right or kernel.report().warnings
+
+
+def test_a_correlation_matrix_has_not_collapsed_for_its_diagonal_of_ones():
+    target = model_target(lambda: pyro.sample("matrix", dist.LKJ(4, 2.0)))
+    assert target.collapsed_sites(torch.randn(256, target.dim)) == []

@@ -130,6 +130,7 @@ def test_an_operation_that_vmap_lacks_prints_nothing(layer, generator, capfd):
 
 SCRIPT = """
 import sys, warnings, pyro, torch, torch.utils._python_dispatch as private
+import torch._dynamo  # Torch's optimisers import this, and it needs the parts that are removed.
 del private.TorchDispatchMode, torch._C._dispatch_has_kernel_for_dispatch_key
 sys.modules["torch.utils.flop_counter"] = None
 torch.backends.cudnn.conv.fp32_precision = "ieee"

@@ -14,7 +14,7 @@ def rings():
         x = pyro.sample("x", dist.Normal(torch.zeros(60), 3.0).to_event(1))
         pyro.factor("rings", -20 * ((mixing @ x).view(10, 6).norm(dim=1) * 3).cos().sum())
 
-    return sample(model, 64, 200, num_particles=16)[0].report()
+    return sample(model, 64, 500, num_particles=16)[0].report()
 
 
 def test_a_population_weighs_modes_that_cannot_be_listed():

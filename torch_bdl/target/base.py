@@ -198,6 +198,7 @@ class Target(ABC):
             usual, without_lost, shifted = (row[site][0] for row in rows)
             eps = usual.new_tensor(torch.finfo(usual.dtype).eps)
             varies = usual != shifted  # The first entry of a Cholesky factor, for one, does not.
+            varies &= ~(_is_unit_diagonal(usual) & _is_unit_diagonal(shifted))
             rounded = _within_rounding(values[site], eps) & varies
             if rounded.any() or not torch.equal(usual, without_lost):
                 names.append(site)
@@ -210,6 +211,14 @@ class Target(ABC):
     def probe_points(self) -> Tensor:
         phases = torch.arange(1, PROBE_POINTS * self.dim + 1, dtype=torch.float64)
         return phases.sin().reshape(PROBE_POINTS, self.dim).to(self.device, self.dtype)
+
+
+def _is_unit_diagonal(value: Tensor) -> Tensor:
+    """Mark the ones on a diagonal. Those of a correlation matrix vary, but only by rounding."""
+    if value.dim() < 2:
+        return torch.zeros_like(value, dtype=torch.bool)
+    diagonal = torch.eye(*value.shape[-2:], dtype=torch.bool, device=value.device)
+    return diagonal & ((value - 1).abs() < 8 * torch.finfo(value.dtype).eps)
 
 
 def _within_rounding(draws: Tensor, epsilons: Tensor) -> Tensor:
