@@ -16,6 +16,7 @@ from torch_bdl.core.threads import entry_point, threads_for
 from torch_bdl.kernel import BirthDeathLangevin
 from torch_bdl.pyro_kernel import run_of
 from torch_bdl.run.bar import Bar
+from torch_bdl.run.options import is_number
 from torch_bdl.run.until_done import WARM_UP_STEPS, UntilDone
 from torch_bdl.target.state import validation
 
@@ -115,5 +116,5 @@ class AutoMCMC(MCMC):
         self.num_samples = len(next(iter(params.values())))
 
 
-def _is_positive(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0
+def _is_positive(value: Any) -> bool:
+    return is_number(value, Real) and value > 0

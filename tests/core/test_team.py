@@ -10,16 +10,24 @@ import torch
 from tests.running import assert_lopsided
 from tests.warmup.test_anneal import LIMIT
 
-SCRIPT = """
+# Each rank runs one of the scripts below, between these two parts.
+JOIN = """
 import datetime, os, sys, torch, torch.distributed as distributed
-from tests.running import lopsided, sample
-from torch_bdl.run.stored import file as checkpoint
 folder, rank, attempt = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 torch.set_num_threads(1)
-checkpoint.INTERVAL = checkpoint.IDLE_FACTOR = 0
 distributed.init_process_group(
-    "gloo", f"file://{folder}/{attempt}", datetime.timedelta(seconds=120), 2, rank
+    "gloo", f"file://{folder}/{attempt}.meeting", datetime.timedelta(seconds=120), 2, rank
 )
+"""
+LEAVE = """
+distributed.barrier()
+distributed.destroy_process_group()
+"""
+
+SCRIPT = """
+from tests.running import lopsided, sample
+from torch_bdl.run.stored import file as checkpoint
+checkpoint.INTERVAL = checkpoint.IDLE_FACTOR = 0
 if rank:  # as on a GPU, where a sum's order is not fixed
     add = torch.Tensor.index_add_
     torch.Tensor.index_add_ = lambda x, d, rows, terms: add(x, d, rows.flip(0), terms.flip(d))
@@ -37,22 +45,14 @@ try:
 except ValueError as error:
     result = {"samples": samples, "sweeps": sweeps, "particles": kernel.particles}
     torch.save(result | {"refusal": str(error)}, f"{folder}/result{rank}.pt")
-distributed.barrier()
-distributed.destroy_process_group()
 """
 
 
 ANNEALING = """
-import datetime, sys, torch, torch.distributed as distributed
 from benchmarks import targets
 from tests.running import sample
 from torch_bdl.warmup import anneal
 from torch_bdl.warmup.numbers import WARMUP
-folder, rank = sys.argv[1], int(sys.argv[2])
-torch.set_num_threads(1)
-distributed.init_process_group(
-    "gloo", f"file://{folder}/meeting", datetime.timedelta(seconds=120), 2, rank
-)
 options = {"process_group": distributed.group.WORLD, "seed": int(sys.argv[3]), "symmetry": False}
 # Small posteriors keep the messages few, so each method has to be forced.
 vars(WARMUP).update(poor_acceptance=1.1, first_population=256)
@@ -62,26 +62,16 @@ anneal.is_due = anneal.is_rough = lambda *_: True
 anneal._misses_a_peak = lambda *_: False
 runs.append(sample(targets.winding(2).model, 256, **options))
 torch.save([(x["x"], kernel.report()) for kernel, x in runs], f"{folder}/result{rank}.pt")
-distributed.barrier()
-distributed.destroy_process_group()
 """
 
 
 AUTOMATIC = """
-import datetime, sys, torch, torch.distributed as distributed
 from tests.test_auto import auto
-folder, rank = sys.argv[1], int(sys.argv[2])
-torch.set_num_threads(1)
-distributed.init_process_group(
-    "gloo", f"file://{folder}/meeting", datetime.timedelta(seconds=120), 2, rank
-)
 start = {"x": torch.tensor([-4.0, 4.0]).repeat(128), "scale": torch.ones(256)}
 options = {"process_group": distributed.group.WORLD, "initial_particles": start}
 runs = auto(**options), auto(max_seconds=1e5 if rank else 1e-3, **options)
 results = [(mcmc.get_samples(), mcmc.kernel.report().warnings) for mcmc in runs]
 torch.save(results, f"{folder}/result{rank}.pt")
-distributed.barrier()
-distributed.destroy_process_group()
 """
 
 
@@ -89,7 +79,7 @@ def launch(folder, attempt, script=SCRIPT):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     ranks = [
         subprocess.Popen(
-            [sys.executable, "-c", script, str(folder), str(rank), attempt],
+            [sys.executable, "-c", JOIN + script + LEAVE, str(folder), str(rank), attempt],
             cwd=Path(__file__).parents[2],
             env=os.environ | loopback,
             stderr=subprocess.PIPE,

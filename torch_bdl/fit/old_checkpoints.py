@@ -33,8 +33,9 @@ FIXED_WARNING = (
 
 def defaults_for(checkpoint: Any) -> Defaults:
     """Return the defaults of the release that wrote the checkpoint, if there is one."""
-    if not written_by_release_0_2(checkpoint):
-        if _begun_by_release_0_3(checkpoint):
+    stored = _stored(checkpoint)
+    if not written_by_release_0_2(stored):
+        if _begun_by_release_0_3(checkpoint, stored):
             return Defaults(reinterpret=_as_in_release_0_3, shares_units=False)
         return Defaults()
     return Defaults(
@@ -55,15 +56,15 @@ def defaults_for(checkpoint: Any) -> Defaults:
     )
 
 
-def written_by_release_0_2(checkpoint: Any) -> bool:
-    return EXTENSION not in _stored(checkpoint).get("fingerprint", EXTENSION)
+def written_by_release_0_2(stored: Mapping[str, Any]) -> bool:
+    return EXTENSION not in stored.get("fingerprint", EXTENSION)
 
 
-def _begun_by_release_0_3(checkpoint: Any) -> bool:
+def _begun_by_release_0_3(checkpoint: Any, stored: Mapping[str, Any]) -> bool:
     """A resumed fit writes the checkpoint in today's form, so an empty file keeps the answer."""
     if not checkpoint:
         return False
-    marker, stored = Path(f"{checkpoint}.from_0.3"), _stored(checkpoint)
+    marker = Path(f"{checkpoint}.from_0.3")
     if "progress" not in stored:
         with suppress(OSError):
             marker.unlink()

@@ -59,13 +59,13 @@ class UntilDone:
             self._warm_up()
             run.ending = self._sample()
         except (OutOfTime, KeyboardInterrupt) as stop:
-            deadline.end = math.inf
             interrupt = stop if isinstance(stop, KeyboardInterrupt) else None
             self._catch_up()
             words = INTERRUPTED if interrupt else TIME_IS_UP
             message = CUT_SHORT if self.batches else NOT_DRAWS
             run.ending = [message.format(draws=self.draws, wanted=self.rule.wanted, **words)]
-        deadline.end = math.inf
+        finally:
+            deadline.end = math.inf
         return interrupt
 
     @property
