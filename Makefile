@@ -33,6 +33,7 @@ scorecard: $(ENV)
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.scorecard $(ARGS)
 
 benchmark: $(ENV) $(PEERS)
+	$(if $(DATA),$(BIN)/python -m benchmarks.converged --data $(DATA) --peers .venv-peers/bin/python)
 	$(BIN)/python -m benchmarks.compare modes periods $(if $(DATA),ess pyro --data $(DATA)) \
 		--peers .venv-peers/bin/python
 	$(BIN)/python -m benchmarks.gradient $(if $(DATA),--data $(DATA))

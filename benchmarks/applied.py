@@ -1,6 +1,6 @@
 """Applied models and their data. All but the horseshoe are posteriordb's (Magnusson et al., 2025).
 
-stan/ and run_jax.py have the same posteriors for the peers.
+stan/ and run_jax.py have the same posteriors for the peers that run them.
 """
 
 import json
@@ -12,6 +12,10 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
+
+SUMMED_OUT = {"enumerate": "parallel"}
+# The models whose data file has another name.
+DATA_FILES = {"dugongs": "dugongs_data", "mh": "Mh_data", "multi_occupancy": "butterfly"}
 
 
 def data_of(name, folder):
@@ -25,7 +29,8 @@ def data_of(name, folder):
         x, y = load_breast_cancer(return_X_y=True)
         x = (x - x.mean(0)) / x.std(0)
         return {"N": len(x), "D": x.shape[1], "x": x.tolist(), "y": y.tolist()}
-    return json.loads(Path(folder, "posteriordb", f"{name}.json").read_text())["data"]
+    path = Path(folder, "posteriordb", f"{DATA_FILES.get(name, name)}.json")
+    return json.loads(path.read_text())["data"]
 
 
 def with_data(model, data):
@@ -72,7 +77,7 @@ def hmm_example(y, **_):
     state = None
     for t in pyro.markov(range(len(y))):
         law = dist.Categorical(torch.ones(2) if state is None else moves[state])
-        state = pyro.sample(f"state{t}", law, infer={"enumerate": "parallel"})
+        state = pyro.sample(f"state{t}", law, infer=SUMMED_OUT)
         pyro.sample(f"y{t}", dist.Normal(mu[state], 1.0), obs=y[t])
 
 
@@ -129,3 +134,49 @@ def horseshoe(x, y, **_):
     z = sample("z", dist.Normal(0.0, 1.0), x.shape[1])
     weights = z * width / (1 + width**2 / (4 * slab)).sqrt()
     pyro.sample("y", dist.Bernoulli(logits=intercept + x @ weights).to_event(1), obs=y)
+
+
+def dugongs(x, Y, **_):
+    """Length against age: it nears the adult length at a geometric rate."""
+    adult, growth = (sample(name, dist.Normal(0.0, 1000.0)) for name in ("adult", "growth"))
+    decay = sample("decay", dist.Uniform(0.5, 1.0))
+    noise = sample("precision", dist.Gamma(1e-4, 1e-4)) ** -0.5
+    pyro.sample("y", dist.Normal(adult - growth * decay**x, noise).to_event(1), obs=Y)
+
+
+def pilots(group_id, scenario_id, n_groups, n_scenarios, y, **_):
+    """Two crossed, centred effects. The data fix only the sum of their means."""
+    centre = 10 * sample("centre", dist.Normal(0.0, 1.0), 2)
+    spread = sample("spread", dist.Uniform(0.0, 100.0), 2)
+    noise = sample("noise", dist.Uniform(0.0, 100.0))
+    group = sample("group", dist.Normal(centre[0], spread[0]), int(n_groups))
+    scenario = sample("scenario", dist.Normal(centre[1], spread[1]), int(n_scenarios))
+    law = dist.Normal(group[group_id.long() - 1] + scenario[scenario_id.long() - 1], noise)
+    pyro.sample("y", law.to_event(1), obs=y)
+
+
+def mh(y, T, **_):
+    """How often each animal was caught in T tries. Only some of those never caught are real."""
+    share = sample("share", dist.Uniform(0.0, 1.0))
+    catch_rate = sample("catch_rate", dist.Uniform(0.0, 1.0))
+    spread = sample("spread", dist.Uniform(0.0, 5.0))
+    with pyro.plate("candidates", len(y)):
+        logits = catch_rate.logit() + spread * pyro.sample("z", dist.Normal(0.0, 1.0))
+        real = pyro.sample("real", dist.Bernoulli(share), infer=SUMMED_OUT)
+        pyro.sample("y", dist.Binomial(int(T), real * logits.sigmoid()), obs=y)
+
+
+def multi_occupancy(X, K, S, **_):
+    """Sightings of each species at each site, in K visits. Up to S species live in the region."""
+    counts = torch.nn.functional.pad(X.T, (0, int(S) - len(X)))
+    centre, share = sample("centre", dist.Cauchy(0.0, 2.5), 2), sample("share", dist.Beta(2.0, 2.0))
+    spread = sample("spread", dist.HalfCauchy(2.5), 2)
+    correlation = pyro.sample("correlation", dist.LKJCholesky(2, 2.0))
+    law = dist.MultivariateNormal(torch.zeros(2), scale_tril=spread[:, None] * correlation)
+    with pyro.plate("species", int(S)):
+        occupancy, detection = (centre + pyro.sample("effects", law)).unbind(-1)
+        in_region = pyro.sample("in_region", dist.Bernoulli(share), infer=SUMMED_OUT)
+        with pyro.plate("sites", len(counts)):
+            present = pyro.sample("present", dist.Bernoulli(logits=occupancy), infer=SUMMED_OUT)
+            visible = in_region * present
+            pyro.sample("y", dist.Binomial(int(K), visible * detection.sigmoid()), obs=counts)

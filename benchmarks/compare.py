@@ -1,7 +1,7 @@
 """Time torch-bdl and its peers, one at a time, each run in a fresh process on the same one core.
 
 A time is the whole run with its warm-up, and without the imports. A peer's is given with and
-without its compiling. Stan is left out unless $CMDSTAN is set, as conda's cmdstan sets it.
+without its compiling. converged.py has the comparison with Stan.
 """
 
 import argparse
@@ -105,7 +105,7 @@ class Runner:
 
     def seeds(self, script, model, data, score, enough=lambda score: False, **job):
         """Return an array with a row for each seed: seconds, seconds without compiling, score."""
-        python = sys.executable if script in ("run_pyro", "run_stan") else self.args.peers
+        python = sys.executable if script == "run_pyro" else self.args.peers
         output, rows = self.folder / "draws.npz", []
         for seed in range(self.args.seeds):
             job |= {"model": model, "seed": seed, "dense": model in SMALL}
@@ -154,19 +154,14 @@ def periods(runner):
 
 def ess(runner):
     heading("ESS a second", "torch-bdl", *(f"{peer}{how} | ratio"
-            for peer in ("Stan", "NumPyro", "nutpie")
+            for peer in ("NumPyro", "nutpie")
             for how in ("", " without compiling")))  # fmt: skip
     for model in runner.args.models or ONE_MODE:
         job, cells = (model, data_of(model, runner.args.data), bulk_ess), []
         ours = rates(runner.seeds("run_pyro", *job, sampler="bdl"))[0]
-        in_stan = "CMDSTAN" in os.environ and Path(__file__).with_name("stan") / f"{model}.stan"
-        for script in (
-            "run_stan" if in_stan and in_stan.exists() else None,
-            "run_jax",
-            "run_nutpie",
-        ):
-            theirs = rates(runner.seeds(script, *job, sampler="nuts")) if script else ()
-            cells += [f"{rate:,.0f} | {ours / rate:.1f}×" for rate in theirs] or [" | "] * 2
+        for script in ("run_jax", "run_nutpie"):
+            theirs = rates(runner.seeds(script, *job, sampler="nuts"))
+            cells += [f"{rate:,.0f} | {ours / rate:.1f}×" for rate in theirs]
         row(model, f"{ours:,.0f}", *cells)
 
 

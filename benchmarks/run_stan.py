@@ -1,46 +1,55 @@
-"""One run of CmdStan for compare.py, on the programs in stan/. $CMDSTAN names its folder."""
+"""One default run of Stan for converged.py, on a program in stan/, through stanli.
 
+The job comes on stdin, the figures go to stdout, and the draws go to a file.
+"""
+
+import contextlib
+import io
 import json
-import os
-import shutil
-import subprocess
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
+import stanli
 
 
-def compiled(model, folder):
-    """Return the executable and the seconds that it took, which are kept for the next seed."""
-    program, note = folder / model, folder / f"{model}.seconds"
-    if not note.exists():
-        shutil.copy(Path(__file__).parent / "stan" / f"{model}.stan", folder)
-        start = time.perf_counter()
-        command = ["make", "-s", "-C", os.environ["CMDSTAN"], "STANCFLAGS=--O1", str(program)]
-        subprocess.run(command, check=True, capture_output=True)
-        note.write_text(str(time.perf_counter() - start))
-    return program, float(note.read_text())
+class SamplingClock(io.TextIOBase):
+    """Reads Stan's progress lines, and adds up the CPU seconds that end in a line of sampling."""
+
+    def __init__(self):
+        self.seconds, self.last_line = 0.0, time.process_time()
+
+    def write(self, text):
+        if "Iteration:" in text:
+            now = time.process_time()
+            if "(Sampling)" in text:
+                self.seconds += now - self.last_line
+            self.last_line = now
+        return len(text)
 
 
 def main():
     job = json.load(sys.stdin)
-    folder = Path(sys.argv[1]).parent
-    program, compiling = compiled(job["model"], folder)
-    data, output = folder / "data.json", folder / "draws.csv"
-    data.write_text(json.dumps(job["data"]))
-    command = (
-        f"sample num_samples={job['draws']} num_warmup=500 algorithm=hmc "
-        f"metric={'dense_e' if job['dense'] else 'diag_e'} random seed={job['seed'] + 1}"
-    ).split()
-    start = time.perf_counter()
-    files = "data", f"file={data}", "output", f"file={output}"
-    subprocess.run([program, *command, *files], check=True, capture_output=True)
-    seconds = time.perf_counter() - start
-    names, *rows = (line for line in output.read_text().splitlines() if not line.startswith("#"))
-    own = [not name.endswith("__") for name in names.split(",")]
-    draws = np.loadtxt(rows, delimiter=",")[None, :, own]
-    np.savez(sys.argv[1], seconds=seconds + compiling, compiling=compiling, parameters=draws)
+    program = Path(__file__).with_name("stan") / f"{job['model']}.stan"
+    start = time.process_time()
+    model = stanli.Model(stan_file=program, data=job["data"], seed=job["seed"])
+    setup = time.process_time() - start
+    # The chains take turns, so that the time between two lines belongs to one phase of one chain.
+    # The draws are the same as in parallel.
+    with contextlib.redirect_stdout(SamplingClock()) as sampling:
+        fit = model.sample(seed=job["seed"], parallel_chains=1, refresh=1000)
+    cpu = time.process_time() - start
+    np.save(sys.argv[1], fit.draws())  # The programs declare nothing but parameters to save.
+    figures = {
+        "cpu": cpu,
+        "setup": setup,
+        "warm-up": cpu - setup - sampling.seconds,
+        "sampling": sampling.seconds,
+        "divergences": int(fit.divergences.sum()),
+        "depth limits": int(fit.max_treedepth_hits.sum()),
+    }
+    print(json.dumps(figures))
 
 
 if __name__ == "__main__":
