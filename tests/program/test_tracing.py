@@ -13,6 +13,7 @@ from torch_bdl.program import UntraceableError, compiled, program, trace
 
 WIDTH = 12
 DATA = torch.arange(1.0, 21.0, dtype=torch.float64).sin().reshape(5, 4)
+ZEROS = (torch.arange(240.0).reshape(60, 4) % 13 != 6).double()
 PICKS = torch.tensor([[2, 0], [-1, 2]])
 
 
@@ -64,6 +65,8 @@ FUNCTIONS = {
     ).logsumexp(1),
     "softmax": lambda m: m.softmax(0) + m[0].expand(3, 4).log_softmax(-1) + m.log_softmax(-1),
     "scans": lambda m: m.cumsum(-1) + m.cumprod(0) + m.flip(-1) + m.logcumsumexp(1),
+    "long_scans": lambda m: (m.repeat(1, 20) / 9 + 1).cumprod(-1) + m.repeat(1, 20).cumsum(1),
+    "long_product_with_zeros": lambda m: (m.repeat(20, 1) * ZEROS).cumprod(dim=0),
     "extremes": lambda m: m.amax(0) + m.max(-2).values + m.min() + m.sort().values + m.prod(0),
     "where": lambda m: torch.where(m > 0, m, DATA[:3]).clamp(-0.5, 1).maximum(m[0]),
     "products": lambda m: (DATA @ m.T) @ (m @ DATA[0]) + (m[0] @ DATA.T) + m[0] @ m[1],

@@ -1,7 +1,8 @@
 """The tracer: turn a function of one input vector into a fast program over a batch of them.
 
 Start at `trace` below. `record.py` records one run of the function, `lower.py` rewrites that for
-a batch with the rules in `rules_*.py`, and `native/` compiles the result to machine code.
+a batch with the rules in `rules_*.py`, `repeats/` removes work on repeated data, and `native/`
+compiles the result to machine code.
 
 Terms:
     row: One input vector, usually the position of one particle.
@@ -38,6 +39,7 @@ from torch_bdl.program.native import compiled
 from torch_bdl.program.nodes import Node, UntraceableError
 from torch_bdl.program.program import Program
 from torch_bdl.program.record import record
+from torch_bdl.program.repeats import without_repeats
 from torch_bdl.program.replay import replayed
 from torch_bdl.program.widen import widened
 
@@ -92,7 +94,9 @@ def trace(
         recording, outputs = record(function, example, random, branching)
         if wide:
             recording = widened(recording)
-        return Program(*lower(recording, example.device), recording.branch), outputs
+        steps, results = lower(recording, example.device)
+        steps = without_repeats(steps, results, example.device)
+        return Program(steps, results, recording.branch), outputs
 
 
 def try_out(program: Program, example: Tensor) -> None:

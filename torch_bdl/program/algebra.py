@@ -79,7 +79,7 @@ class Algebra:
         step = self.emit(
             function, tuple(map(self.operand, args)), broadcast(*args), dtype, **kwargs
         )
-        self._operands[step] = tuple(args)
+        self._operands[step], step.is_elementwise = tuple(args), True
         return step
 
     def cast(self, value: Value, dtype: Any) -> Value:
@@ -124,6 +124,7 @@ class Algebra:
             return inner * factor
         number = torch.tensor(factor, dtype=inner.dtype, device=self.device)
         step = self.emit(torch.mul, (inner, number), inner.shape, inner.dtype)
+        step.is_elementwise = True
         if _moderate(factor):
             self._factors[step] = inner, factor
         return step

@@ -7,7 +7,6 @@ branch, or makes the function untraceable.
 import inspect
 import sysconfig
 from collections.abc import Callable, Iterator
-from itertools import accumulate
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_bdl.program import substitutes
 from torch_bdl.program.memory import Memory
 from torch_bdl.program.nodes import leaves
 
@@ -38,8 +38,6 @@ _COMMON = {
     *("add", "sub", "mul", "div", "neg", "pow", "__rsub__", "__rdiv__", "__pow__", "exp", "log"),
     *("sqrt", "sum", "logsumexp", "stack", "expand", "unsqueeze", "__getitem__"),
 }
-# Up to this length `cumprod` is unrolled, since its own backward pass has to search for zeros.
-SHORT_PRODUCT = 32
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     *(str(Path(file).parents[depth]) for file, depth in ((__file__, 1), (torch.__file__, 1))),
@@ -66,10 +64,10 @@ class ExportWatch(TorchFunctionMode):
         self.memory.origins.function = func
         if name == "one_hot" and len(args) == 2 and args[1] > 0:  # Its own check calls .item().
             return (args[0].unsqueeze(-1) == torch.arange(args[1], device=args[0].device)).long()
-        if name == "cumprod" and len(args) == 2 and not kwargs and self.varies(args[0]):
-            x, axis = args
-            if x.is_floating_point() and x.dim() and 0 < x.shape[axis] <= SHORT_PRODUCT:
-                return torch.stack(list(accumulate(x.unbind(axis), torch.mul)), axis)
+        if name == "cumprod" and len(args) + len(kwargs) == 2 and args and self.varies(args[0]):
+            x, axis = args[0], kwargs.get("dim", args[-1])
+            if x.is_floating_point() and x.dim() and x.numel() and isinstance(axis, int):
+                return substitutes.cumprod(x, axis)
         if name in ("__getitem__", "__setitem__"):
             args = (args[0], self._stack_index_lists(args[1]), *args[2:])
         if name == "__getitem__":

@@ -64,6 +64,7 @@ class Call:
     dtype: Any
     effort: int = 0  # extra cost per row, beyond writing the result, in elementwise operations
     calls_users_code: bool = False
+    is_elementwise: bool = False
     is_machine_code: bool = False
     origin: Origin | None = None
 

@@ -165,9 +165,9 @@ def _diagonal_of(x: Tensor, offset: int, first: int, second: int) -> Tensor:
 @rule(
     *("select", "slice", "unbind", "split", "split_with_sizes", "cat", "stack", "flip"),
     *("cumsum", "cumprod", "logcumsumexp", "max", "min", "argmax", "argmin", "prod", "sort"),
-    *("select_backward", "slice_backward", "gather", "scatter", "scatter_add"),
+    *("select_backward", "slice_backward", "scatter"),
 )
-def _along_axes(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | None:
+def along_axes(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | None:
     """Lower an operation along given axes. Made non-negative, they never refer to the rows."""
     schema = node.op._schema.arguments
     given = dict(zip((a.name for a in schema), args, strict=False)) | kwargs

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_bdl.program.algebra import Value
 from torch_bdl.program.lower import Lowering, rule
 from torch_bdl.program.nodes import Node, leaves, map_leaves
+from torch_bdl.program.rules_axes import along_axes
 
 
 @rule("index", "index_select")
@@ -27,6 +28,34 @@ def _index(low: Lowering, node: Node, x: Any, *where: Any) -> Value | None:
     shape = (*x.shape[:axis], len(index), *x.shape[axis + 1 :])
     picked = low.emit(torch.index_select, (low.whole(x), axis, index), shape, node.dtype)
     return low.reshape(picked, node.shape)
+
+
+@rule("gather")
+def _gather(low: Lowering, node: Node, x: Any, dim: int, index: Any, **kwargs: Any) -> Value | None:
+    """Read at constant indices from the value as it is held, before it is broadcast."""
+    if isinstance(index, Node) or not x.shape or len(x.shape) != index.dim():
+        return along_axes(low, node, x, dim, index, **kwargs)
+    value = low.ranked(low.value(x), len(x.shape))
+    pairs = zip(_coordinates(low.constant(index), dim), value.shape, strict=True)
+    indices = tuple(coordinate.clamp(max=length - 1) for coordinate, length in pairs)
+    return low.like(node, torch.ops.aten.index.Tensor, low.full(value, value.shape), indices)
+
+
+@rule("scatter_add")
+def _scatter_add(
+    low: Lowering, node: Node, x: Any, dim: int, index: Any, terms: Any
+) -> Value | None:
+    if isinstance(index, Node) or not x.shape or not index.shape or index.shape != terms.shape:
+        return along_axes(low, node, x, dim, index, terms)
+    return _index_put(low, node, x, _coordinates(low.constant(index), dim), terms, True)
+
+
+def _coordinates(index: Tensor, dim: int) -> list[Tensor]:
+    """Return the indices, one for each axis, that read what `gather` reads."""
+    ranges = [torch.arange(length, device=index.device) for length in index.shape]
+    coordinates = list(torch.meshgrid(ranges, indexing="ij"))
+    coordinates[dim] = index.long()
+    return coordinates
 
 
 @rule("diag_embed", "diagonal_backward", "roll", "repeat", "unfold")

@@ -28,7 +28,7 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
     if isinstance(a, Tensor) and k > 1:
         matrix = low.constant(a).reshape(left).contiguous()
         step = low.emit(
-            _constant_times, (matrix, low.reshape(low.whole(b), right)), (*batch, m, n), node.dtype
+            constant_times, (matrix, low.reshape(low.whole(b), right)), (*batch, m, n), node.dtype
         )
         step.effort = math.prod(left) * n // MATMUL_SPEEDUP
         return low.reshape(step, node.shape)
@@ -37,13 +37,13 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
         other = low.reshape(low.whole(a), left)
         if m == 1:
             other = low.reshape(other, (*batch, k, 1))
-            step = low.emit(_constant_times, (matrix, other), (*batch, n, 1), node.dtype)
+            step = low.emit(constant_times, (matrix, other), (*batch, n, 1), node.dtype)
         else:
             step = low.emit(_times_constant, (matrix, other), (*batch, m, n), node.dtype)
         step.effort = math.prod(left) * n // MATMUL_SPEEDUP
         return low.reshape(step, node.shape)
     if min(m, k, n) > 1 and m * k * n > SMALL_PRODUCT:
-        return low.like(node, _row_by_row, low.whole(a), low.whole(b))
+        return low.like(node, row_by_row, low.whole(a), low.whole(b))
     terms = low.product(
         torch.mul,
         low.regroup(low.value(a), tuple(a.shape), (*batch, m, k, 1)),
@@ -53,13 +53,13 @@ def _matmul(low: Lowering, node: Node, a: Any, b: Any) -> Value | None:
     return low.regroup(total, (*batch, m, 1, n), node.shape)
 
 
-def _row_by_row(a: Tensor, b: Tensor) -> Tensor:
+def row_by_row(a: Tensor, b: Tensor) -> Tensor:
     """(..., m, k, rows) times (..., k, n, rows), as a batched product over the rows."""
     product = a.movedim(-1, 0).contiguous() @ b.movedim(-1, 0).contiguous()
     return product.movedim(0, -1).contiguous()
 
 
-def _constant_times(matrix: Tensor, value: Tensor) -> Tensor:
+def constant_times(matrix: Tensor, value: Tensor) -> Tensor:
     """(..., m, k) times (..., k, n, rows), as one matrix product."""
     return (matrix @ value.flatten(-2)).unflatten(-1, value.shape[-2:])
 

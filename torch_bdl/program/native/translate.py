@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bdl.program.native import matrices
+from torch_bdl.program.native import matrices, scans
 from torch_bdl.program.native.functions import FLAGS, NUMBERS, to_single
 from torch_bdl.program.native.tape import Addresses, Function, Tape
 from torch_bdl.program.nodes import map_leaves
@@ -33,14 +33,12 @@ _REDUCTIONS = {
     "all": (FLAGS["logical_and"], 1.0),
     "any": (FLAGS["logical_or"], 0.0),
 }
-_PRODUCTS = {"_constant_times", "_times_constant", "_row_by_row"}
+_PRODUCTS = {"constant_times", "_times_constant", "row_by_row"}
 _FACTORS: dict[str, Translation] = {
     "_cholesky": matrices.cholesky,
     "_triangular": matrices.solve_triangular,
 }
-_SCANS = {"cumsum": (NUMBERS["add"], 0.0), "cumprod": (NUMBERS["mul"], 1.0)}
-# Longer scans are left to torch, which accumulates in float64 and is then noticeably more accurate.
-LONGEST_SCAN = 64
+_SCANS = {"cumsum": scans.cumsum, "cumprod": scans.cumprod}
 # A matrix product with more multiplications is left to torch, unless a side is at most `THIN`.
 LARGEST_PRODUCT, THIN = 2**15, 6
 # A product with one constant matrix uses `products.py`, up to this many multiplications.
@@ -76,8 +74,8 @@ def _translation(step: Call, dtype: torch.dtype) -> Translation | None:
         )
     if step.dtype == torch.bool:
         return _elementwise(FLAGS.get(name), step, dtype)
-    if name in _SCANS and len(args) == 2 and step.shape[args[1]] <= LONGEST_SCAN:
-        return lambda tape, x, axis, **_: tape.scan(*_SCANS[name], x, axis)
+    if name in _SCANS and len(args) == 2:
+        return lambda tape, x, axis, **_: _SCANS[name](tape, x, axis)
     if name == "index_add":
         return lambda tape, x, axis, index, terms: tape.scatter(
             x, lambda totals: totals.take(index.numpy(), axis), terms
@@ -96,7 +94,7 @@ def _translation(step: Call, dtype: torch.dtype) -> Translation | None:
             return lambda tape, a, x: put(tape, a, x.swapaxes(-1, -2)).swapaxes(-1, -2)
         if put:
             return put
-    if name == "_row_by_row" and step.shape[-1] <= THIN:
+    if name == "row_by_row" and step.shape[-1] <= THIN:
         return _product
     return _elementwise(NUMBERS.get(name), step, dtype)
 
@@ -111,7 +109,7 @@ def work(step: Call) -> int:
 
 
 def _has_own_loop(step: Call) -> bool:
-    if _name(step.function) not in _PRODUCTS - {"_row_by_row"} or len(step.shape) != 2:
+    if _name(step.function) not in _PRODUCTS - {"row_by_row"} or len(step.shape) != 2:
         return False
     height, terms = step.args[0].shape
     return min(height, terms) > THIN and terms * math.prod(step.shape) <= LARGEST_CONSTANT_PRODUCT
