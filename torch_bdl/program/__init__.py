@@ -38,7 +38,7 @@ from torch_bdl.program.lower import lower
 from torch_bdl.program.native import compiled
 from torch_bdl.program.nodes import Node, UntraceableError
 from torch_bdl.program.program import Program
-from torch_bdl.program.record import record
+from torch_bdl.program.record import is_recording, record
 from torch_bdl.program.repeats import without_repeats
 from torch_bdl.program.replay import replayed
 from torch_bdl.program.widen import widened
@@ -47,6 +47,7 @@ __all__ = [
     "Program",
     "UntraceableError",
     "compiled",
+    "is_recording",
     "replayed",
     "trace",
     "try_out",

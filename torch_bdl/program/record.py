@@ -6,6 +6,7 @@ data. In-place writes are recorded as operations that return a new tensor.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import partial
 from operator import getitem
 from typing import Any
@@ -35,6 +36,12 @@ MAX_FORCED_FAILURES = 8
 # A function with more branches than this, such as an adaptive solver, seldom repeats a path.
 MAX_BRANCHES = 100
 _EXPORT = "it turns a latent value into a Python number, as .item() or .numpy() does"
+_RECORDING = ContextVar("recording", default=False)
+
+
+def is_recording() -> bool:
+    """Whether this thread is running a function in order to record it."""
+    return _RECORDING.get()
 
 
 def record(
@@ -131,7 +138,9 @@ class _Recorder(Memory, DispatchMode):
         watch = ExportWatch(self, self._refuse, lambda: self.branches)
         with exclusive(), undone_by(partial(set_mkldnn, torch.backends.mkldnn.enabled)):
             set_mkldnn(False)
-            with as_row_calls(opaque, self._row_call), watch, self:
+            restore = partial(_RECORDING.set, is_recording())
+            with undone_by(restore), as_row_calls(opaque, self._row_call), watch, self:
+                _RECORDING.set(True)
                 return function(example)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -14,10 +14,12 @@ from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
+from torch_bdl.program import is_recording
 from torch_bdl.program.origins import labelled
 from torch_bdl.target.edges import concentrations, value_and_corrections
 from torch_bdl.target.evaluate.failures import is_numerical_fault
 from torch_bdl.target.model.contraction import sum_out
+from torch_bdl.target.model.stable import with_batchable_stable
 from torch_bdl.target.model.survey import Survey, changing_site_error
 from torch_bdl.target.sites import Site, split
 from torch_bdl.target.state import validation
@@ -196,7 +198,7 @@ def score(site: Message, correction: Tensor | None = None) -> None:
 
     `correction` is added to it, before any scale and mask.
     """
-    fn = site["fn"]
+    fn = with_batchable_stable(site["fn"]) if is_recording() else site["fn"]
     value = fill_masked(site) if site["is_observed"] else site["value"]
     try:
         log_prob = log_density(fn, value, *site["args"], **site["kwargs"])
