@@ -63,7 +63,7 @@ def test_each_function_has_torchs_values_nans_and_infinities(name, dtype):
 
     info = torch.finfo(dtype)
     # A power's exponent magnifies the rounding of its log, and the others take a difference.
-    digits = {"pow": 2000, "tanh_backward": 500, "logaddexp": 500}.get(name, 4)
+    digits = {"pow": 2000, "tanh_backward": 500, "logaddexp": 500, "erfc": 64}.get(name, 4)
     kept = torch.ones_like(found, dtype=torch.bool)
     if name == "pow":  # Rounding decides whether these overflow.
         kept = ((expected.abs() / info.max - 1).abs() < 1e-3).logical_not()
@@ -73,6 +73,9 @@ def test_each_function_has_torchs_values_nans_and_infinities(name, dtype):
         kept = (arguments[0].abs() < 1e4 / info.eps) | ~arguments[0].isfinite()
         assert found[~kept].abs().max() <= 1
         digits = 32  # for x = 1e10
+    elif name == "tan":
+        kept = (arguments[0].abs() < 1e4 / info.eps) | ~arguments[0].isfinite()
+        digits = 32
     elif name == "digamma":  # Torch rounds π x for a negative x.
         digits = 1000
     least = info.tiny * 1e10 if "backward" in name else info.tiny

@@ -78,13 +78,21 @@ FUNCTIONS = {
     "cholesky": lambda m: torch.linalg.solve_triangular(
         torch.linalg.cholesky(covariance(m)), m, upper=False
     ),
+    "cholesky_solve": lambda m: sum(
+        m.cholesky_solve(factor, upper) + factor.cholesky_inverse(upper) @ DATA[:3]
+        for upper in (False, True)
+        for factor in [torch.linalg.cholesky(covariance(m), upper=upper)]
+    ),
+    "matrix_exp": lambda m: (DATA[:2, :1, None] * m[:, :3]).matrix_exp() + m[:1, :1].matrix_exp(),
+    "mvlgamma": lambda m: (m.abs() + 1.5).mvlgamma(3),
+    "logit": lambda m: m.sigmoid().logit() + m.logit(0.1),
     "substitution": lambda m: sum(
         torch.linalg.solve_triangular(a, b, upper=upper, unitriangular=unit).sum((-3, -1))
         for a, b in ((covariance(m), m.expand(2, 3, 4)), (covariance(DATA[:3])[None], m[:, :1]))
         for upper, unit in ((True, False), (False, False), (False, True))
     ),
     "thin_product": lambda m: (DATA.repeat(9, 1) * m[0]).T @ (DATA.repeat(9, 1) + m[1]),
-    "triangles": lambda m: m.tril(-1) + m.triu() * m.diagonal(0, -1, -2)[:, None],
+    "triangles": lambda m: m.tril(-1) + m.triu() * m.diagonal(0, -1, -2)[:, None] + m.diag(2)[0],
     "activations": lambda m: (
         functional.softplus(m)
         + functional.logsigmoid(m)

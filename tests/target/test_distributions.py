@@ -1,7 +1,8 @@
-"""Every distribution of torch and Pyro, as prior and as likelihood, against Pyro's potential."""
+"""Every distribution of torch and Pyro, as prior and likelihood: its potential and back end."""
 
 import inspect
 import math
+from operator import getitem
 
 import pyro
 import pyro.distributions as dist
@@ -32,7 +33,7 @@ LAWS = {
         for name in ("Chi2", "Exponential", "HalfCauchy", "HalfNormal", "Poisson", "StudentT")
     },
     **{
-        name: lambda s, name=name: getattr(dist, name)(s, 2.0)
+        name: lambda s, name=name: getattr(dist, name)(s, s + 1)
         for name in (
             *(
                 "Beta",
@@ -70,19 +71,19 @@ LAWS = {
         for name in ("Binomial", "ExtendedBinomial", "NegativeBinomial")
     },
     **{
-        name: lambda s, name=name: getattr(dist, name)(s, 2.0, 5)
+        name: lambda s, name=name: getattr(dist, name)(s, s + 1, 5)
         for name in ("BetaBinomial", "ExtendedBetaBinomial")
     },
     **{
-        name: lambda s, name=name: getattr(dist, name)(s, 1.0, 0.7)
+        name: lambda s, name=name: getattr(dist, name)(s, s, 0.7 * s)
         for name in ("AsymmetricLaplace", "SoftAsymmetricLaplace")
     },
     **{
-        name: lambda s, name=name: getattr(dist, name)(TWO, logits=s)
+        name: lambda s, name=name: getattr(dist, name)(s + 1, logits=s)
         for name in ("RelaxedBernoulli", "RelaxedBernoulliStraightThrough")
     },
     **{
-        name: lambda s, name=name: getattr(dist, name)(TWO, logits=s * V)
+        name: lambda s, name=name: getattr(dist, name)(s + 1, logits=s * V)
         for name in ("RelaxedOneHotCategorical", "RelaxedOneHotCategoricalStraightThrough")
     },
     **{name: lambda s, name=name: getattr(dist, name)(3, s + 1) for name in ("LKJ", "LKJCholesky")},
@@ -91,19 +92,19 @@ LAWS = {
         for name in ("MultivariateNormal", "OMTMultivariateNormal")
     },
     "AVFMultivariateNormal": lambda s: dist.AVFMultivariateNormal(V, s * EYE, torch.ones(2, 1, 3)),
-    "AffineBeta": lambda s: dist.AffineBeta(s, 2.0, -1.0, 3.0),
+    "AffineBeta": lambda s: dist.AffineBeta(s, s + 1, -1.0, 3.0),
     "CoalescentTimes": lambda s: dist.CoalescentTimes(torch.zeros(3), s),
     "CoalescentTimesWithRate": lambda s: dist.CoalescentTimesWithRate(torch.zeros(3), s * V),
     "Dirichlet": lambda s: dist.Dirichlet(s + V),
     "DirichletMultinomial": lambda s: dist.DirichletMultinomial(s * V, total_count=5),
-    "DiscreteHMM": lambda s: dist.DiscreteHMM(V, EYE, dist.Normal(V, s), duration=3),
+    "DiscreteHMM": lambda s: dist.DiscreteHMM(s * V, s * EYE, dist.Normal(V, s), duration=3),
     "FoldedDistribution": lambda s: dist.FoldedDistribution(dist.Normal(s, 1.0)),
     "GaussianHMM": hmm(dist.GaussianHMM, normal),
-    "GeneralizedPareto": lambda s: dist.GeneralizedPareto(0.0, s, 0.3),
+    "GeneralizedPareto": lambda s: dist.GeneralizedPareto(0.0, s, 0.3 * s),
     "GroupedNormalNormal": lambda s: dist.GroupedNormalNormal(V[:2], s, V, torch.tensor([0, 1, 1])),
     "Independent": lambda s: normal(s, (3,)),
-    "LogNormalNegativeBinomial": lambda s: dist.LogNormalNegativeBinomial(TWO, s, TWO / 4),
-    "LowRankMultivariateNormal": lambda s: dist.LowRankMultivariateNormal(V, V[:, None], s * V),
+    "LogNormalNegativeBinomial": lambda s: dist.LogNormalNegativeBinomial(s + 1, s, s / 2),
+    "LowRankMultivariateNormal": lambda s: dist.LowRankMultivariateNormal(V, s * V[:, None], s * V),
     "MaskedDistribution": lambda s: normal(s).mask(torch.tensor(True)),
     "MaskedMixture": lambda s: dist.MaskedMixture(
         V > 0.25, normal(s), dist.Cauchy(s, 1.0)
@@ -116,29 +117,34 @@ LAWS = {
         dist.Categorical(V), dist.Gamma(s + V, 1.0)
     ),
     "Multinomial": lambda s: dist.Multinomial(5, logits=s * V),
-    "MultivariateStudentT": lambda s: dist.MultivariateStudentT(s + 2, V, EYE),
+    "MultivariateStudentT": lambda s: dist.MultivariateStudentT(s + 2, s * V, s * EYE),
     "NanMaskedMultivariateNormal": lambda s: dist.NanMaskedMultivariateNormal(V, s * EYE),
     "NanMaskedNormal": lambda s: dist.NanMaskedNormal(V, s).to_event(1),
     "OneOneMatching": lambda s: dist.OneOneMatching(s * EYE),
     "OneTwoMatching": lambda s: dist.OneTwoMatching(s * torch.eye(4)[:, :2]),
-    "OrderedLogistic": lambda s: dist.OrderedLogistic(s, V),
+    "OrderedLogistic": lambda s: dist.OrderedLogistic(s, s * V),
     "Pareto": lambda s: dist.Pareto(1.0, s + 1),
     "ProjectedNormal": lambda s: dist.ProjectedNormal(s * V),
     "SineBivariateVonMises": lambda s: dist.SineBivariateVonMises(0.0, 0.0, s + 1, 2.0, 0.1),
     "SineSkewed": lambda s: dist.SineSkewed(dist.VonMises(V, s).to_event(1), V / 2),
     "SpanningTree": lambda s: dist.SpanningTree(s * V),
-    "StableWithLogProb": lambda s: dist.StableWithLogProb(1.5, 0.0, s),
+    **{
+        name: lambda s, name=name: getattr(dist, name)(1.2 + s.tanh() / 2, s.tanh() / 2, s, s)
+        for name in ("Stable", "StableWithLogProb")
+    },
     "TransformedDistribution": lambda s: dist.TransformedDistribution(
         normal(s), [transforms.SigmoidTransform()]
     ),
     "TruncatedPolyaGamma": lambda s: dist.TruncatedPolyaGamma(TWO),
-    "Uniform": lambda s: dist.Uniform(-1.0, 1.0),
-    "Wishart": lambda s: dist.Wishart(s + 3, EYE),
-    "ZeroInflatedDistribution": lambda s: dist.ZeroInflatedDistribution(dist.Poisson(s), gate=V[0]),
-    "ZeroInflatedNegativeBinomial": lambda s: dist.ZeroInflatedNegativeBinomial(
-        s, logits=V[0], gate=V[0]
+    "Uniform": lambda s: dist.Uniform(-3 * s, 3 * s),
+    "Wishart": lambda s: dist.Wishart(s + 3, s * EYE),
+    "ZeroInflatedDistribution": lambda s: dist.ZeroInflatedDistribution(
+        dist.Poisson(s), gate=s.sigmoid()
     ),
-    "ZeroInflatedPoisson": lambda s: dist.ZeroInflatedPoisson(s, gate=V[0]),
+    "ZeroInflatedNegativeBinomial": lambda s: dist.ZeroInflatedNegativeBinomial(
+        s, logits=s / 5, gate=s.sigmoid()
+    ),
+    "ZeroInflatedPoisson": lambda s: dist.ZeroInflatedPoisson(s, gate=s.sigmoid()),
     "GaussianMRF": lambda s: dist.GaussianMRF(
         *(dist.MultivariateNormal(V[:n], s * EYE[:n, :n]) for n in (1, 2, 2))
     ),
@@ -152,11 +158,12 @@ LAWS = {
         ).expand([2])
     ),
     "VonMises3D": lambda s: dist.VonMises3D(s * V),
-    "InverseWishart": lambda s: dist.InverseWishart(s + 3, EYE),
+    "InverseWishart": lambda s: dist.InverseWishart(s + 3, s * EYE),
 }
 TWO = torch.tensor(2.0)
-# These cannot draw, so they are given a value.
+# These cannot draw, or a draw may be outside a latent support, so they are given a value.
 VALUES = {
+    "Uniform": V[0],
     "GaussianMRF": V[:, None],
     "GammaGaussianHMM": EYE[:, :2],
     "VonMises3D": EYE[0],
@@ -181,23 +188,45 @@ WITHOUT = {
         "LinearHMM",
         "LKJCorrCholesky",
         "Rejector",
-        "Stable",
         "TorchDistribution",
         "Unit",
     ),
 }
 NAMES = sorted(name for name in LAWS if hasattr(dist, name))
 
-pytestmark = pytest.mark.filterwarnings("ignore:The model cannot be batched")
+
+# What computes each one, as a likelihood and as a prior, if it is not machine code throughout.
+PARTLY = "partly machine code"
+SLOWER = {
+    # The backward pass of `min` writes at a latent index.
+    "MixtureOfDiagNormals": (PARTLY, PARTLY),
+    "MixtureOfDiagNormalsSharedCovariance": (PARTLY, PARTLY),
+    # The length of its Bessel series is a latent integer.
+    "SineBivariateVonMises": (PARTLY, PARTLY),
+    # Only a latent value needs a remainder.
+    "SineSkewed": ("machine code", PARTLY),
+    # It has a few steps in float64 among many in float32.
+    "SoftAsymmetricLaplace": (PARTLY, PARTLY),
+}
 
 
 def test_none_is_left_out():
     classes = {
         name
-        for name in dist.__all__
-        if inspect.isclass(kind := getattr(dist, name)) and hasattr(kind, "log_prob")
+        for module in (dist, torch.distributions)
+        for name in module.__all__
+        if inspect.isclass(kind := getattr(module, name)) and hasattr(kind, "log_prob")
     }
     assert classes - set(LAWS) - WITHOUT == set()
+
+
+def back_end(target):
+    """Return what computes the gradient, and tell whole machine code from a part."""
+    program = target.gradient.rows.running
+    if target.backend != "machine code":
+        return target.backend
+    in_torch = [s for s in program.steps[1:] if not (s.is_machine_code or s.function is getitem)]
+    return PARTLY if in_torch else "machine code"
 
 
 def pyros_points(model, generator):
@@ -211,7 +240,7 @@ def pyros_points(model, generator):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_it_is_pyros_wherever_nuts_takes_it(name, generator):
+def test_it_is_pyros_and_keeps_its_back_end_wherever_nuts_takes_it(name, generator):
     law, compared = LAWS[name], 0
     value = VALUES[name] if name in VALUES else law(TWO / 2).sample()
 
@@ -225,9 +254,13 @@ def test_it_is_pyros_wherever_nuts_takes_it(name, generator):
     def prior():
         pyro.sample("x", law(pyro.sample("s", dist.LogNormal(0.0, 0.3))))
 
-    # A von Mises prior is sampled on its circle, and Pyro's potential on the whole line.
-    for model in (lambda: likelihood(0), lambda: likelihood(4), *[prior] * (name != "VonMises")):
-        if (found := pyros_points(model, generator)) is not None:
+    as_likelihood, as_prior = SLOWER.get(name, ("machine code", "machine code"))
+    for model in (lambda: likelihood(0), lambda: likelihood(4), prior):
+        if (found := pyros_points(model, generator)) is None:
+            continue
+        assert back_end(found[0]) == (as_prior if model is prior else as_likelihood)
+        # Pyro puts a von Mises prior on the whole line, and holds a latent support fixed.
+        if not (model is prior and name in ("VonMises", "Uniform")):
             assert_equals_pyro(found[0], model, found[1], tolerance=1e-3)
             compared += 1
     assert compared

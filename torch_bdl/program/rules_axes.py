@@ -150,7 +150,7 @@ def _pad(low: Lowering, node: Node, x: Node, widths: Any, filler: Any = 0) -> Va
     return low.like(node, torch.constant_pad_nd, low.whole(x), (0, 0, *widths), filler)
 
 
-@rule("diagonal")
+@rule("diagonal", "diagonal_copy")
 def _diagonal(
     low: Lowering, node: Node, x: Node, offset: int = 0, first: int = 0, second: int = 1
 ) -> Value:

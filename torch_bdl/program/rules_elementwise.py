@@ -1,5 +1,6 @@
 """Rules for operations that treat each element by itself."""
 
+import math
 from typing import Any
 
 import torch
@@ -134,6 +135,17 @@ def _bernoulli(
     failure = low.add(low.value(1, node.dtype), low.scale(y, -1))
     log_sigmoid = low.pointwise(torch.nn.functional.logsigmoid, (x,), node.dtype)
     return low.add(low.product(torch.mul, failure, x), low.scale(log_sigmoid, -1))
+
+
+@rule("mvlgamma")
+def _multivariate_log_gamma(low: Lowering, node: Node, x: Node, order: int) -> Value | None:
+    if x.dtype != node.dtype:
+        return None
+    total = low.value(order * (order - 1) / 4 * math.log(math.pi), node.dtype)
+    for i in range(order):
+        shifted = low.add(low.value(x), low.value(-i / 2, node.dtype))
+        total = low.add(total, low.pointwise(torch.lgamma, (shifted,), node.dtype))
+    return total
 
 
 @rule("tril", "triu")

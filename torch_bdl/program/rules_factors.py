@@ -1,4 +1,4 @@
-"""Rules for the Cholesky factors and triangular systems of small matrices.
+"""Rules for the Cholesky factors, triangular systems and exponentials of small matrices.
 
 They make steps that can be compiled to machine code. Larger matrices use torch's batched routines.
 """
@@ -19,6 +19,10 @@ from torch_bdl.program.program import Call
 SMALL_SYSTEM = 6
 # Limits on the matrix order and the multiplications per row. They keep the machine code small.
 MAX_ORDER, MAX_MULTIPLICATIONS = 32, 2**17
+# The same for an exponential, which takes about `EXPONENTIAL_PRODUCTS` matrix products. Its
+# backward pass is an exponential of twice the order.
+MAX_EXPONENTIAL_ORDER, MAX_EXPONENTIAL_MULTIPLICATIONS = 12, 2**22
+EXPONENTIAL_PRODUCTS = 42
 
 
 @rule("linalg_cholesky_ex")
@@ -80,12 +84,34 @@ def _solve(
     if not left:  # X A = B is Aᵀ Xᵀ = Bᵀ.
         matrix, known, upper = _transposed(low, matrix), _transposed(low, known), not upper
         shape = (*shape[:-2], shape[-1], shape[-2])
-    if order <= SMALL_SYSTEM:
-        solved = _substitute(low, matrix, known, shape, upper, unitriangular)
-    else:
-        matrix, known = low.full(matrix, (*shape[:-1], order)), low.full(known, shape)
-        solved = low.emit(_triangular, (matrix, known, upper, unitriangular), shape, node.dtype)
+    solved = _solved(low, matrix, known, shape, upper, unitriangular)
     return solved if left else _transposed(low, solved)
+
+
+@rule("cholesky_solve")
+def _solve_twice(
+    low: Lowering, node: Node, b: Any, factor: Any, upper: bool = False
+) -> Value | None:
+    if not _is_small(factor, node):
+        return None
+    lower = _transposed(low, low.whole(factor)) if upper else low.whole(factor)
+    halfway = _solved(low, lower, low.whole(b), node.shape, upper=False, unit=False)
+    return _solved(low, _transposed(low, lower), halfway, node.shape, upper=True, unit=False)
+
+
+@rule("cholesky_inverse")
+def _invert(low: Lowering, node: Node, factor: Node, upper: bool = False) -> Value | None:
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=low.device)
+    return _solve_twice(low, node, identity, factor, upper)
+
+
+def _solved(
+    low: Lowering, matrix: Call, known: Call, shape: tuple[int, ...], upper: bool, unit: bool
+) -> Call:
+    if (order := shape[-2]) <= SMALL_SYSTEM:
+        return _substitute(low, matrix, known, shape, upper, unit)
+    matrix, known = low.full(matrix, (*shape[:-1], order)), low.full(known, shape)
+    return low.emit(_triangular, (matrix, known, upper, unit), shape, known.dtype)
 
 
 def _triangular(a: Tensor, b: Tensor, upper: bool, unit: bool) -> Tensor:
@@ -107,6 +133,26 @@ def _substitute(
         solved[i] = rest if unit else low.product(torch.div, rest, _slice(low, row, -1, i))
     parts = [low.full(solved[i], (*shape[:-2], 1, shape[-1])) for i in range(order)]
     return low.emit(torch.cat, (parts, len(shape) - 2), shape, known.dtype)
+
+
+@rule("linalg_matrix_exp")
+def _exponentiate(low: Lowering, node: Node, a: Node) -> Value | None:
+    order = a.shape[-1]
+    multiplications = EXPONENTIAL_PRODUCTS * order * math.prod(a.shape)
+    if a.dtype not in (torch.float32, torch.float64) or order > MAX_EXPONENTIAL_ORDER:
+        return None
+    if order == 1:
+        return low.exp(low.value(a))
+    if not 0 < multiplications <= MAX_EXPONENTIAL_MULTIPLICATIONS:
+        return None
+    step = low.like(node, _matrix_exp, low.whole(a))
+    step.effort = multiplications
+    return step
+
+
+def _matrix_exp(a: Tensor) -> Tensor:
+    """Return the exponential of (..., n, n, rows)."""
+    return torch.linalg.matrix_exp(a.movedim(-1, 0).contiguous()).movedim(0, -1).contiguous()
 
 
 def _is_small(matrix: Node | Tensor, result: Node) -> bool:

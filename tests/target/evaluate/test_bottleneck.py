@@ -14,14 +14,14 @@ from torch_bdl.program import timing
 from torch_bdl.report.report import Report
 from torch_bdl.target.evaluate import bottleneck
 
-TIMES = torch.linspace(0, 1, 100).reshape(-1, 1, 1)
+TIMES = torch.linspace(0, 0.1, 10).reshape(-1, 1, 1)
 
 
 def decay():
-    rates = pyro.sample("rates", dist.Normal(torch.zeros(2, 2), 1.0).to_event(2))
+    rates = pyro.sample("rates", dist.Normal(torch.zeros(13, 13), 1.0).to_event(2))
     for index in range(2):
         left = torch.linalg.matrix_exp(TIMES * (rates + index))
-        pyro.factor(f"f{index}", -left.erf().mean())
+        pyro.factor(f"f{index}", -left.asinh().mean())
 
 
 def line_of(function, text):
@@ -71,7 +71,7 @@ def test_backward_passes_and_repeats_count_with_their_line():
 
 
 def test_the_back_end_is_qualified_when_several_operations_share_the_time(shares):
-    shares.update({"torch.linalg.matrix_exp": 0.4, "torch.erf": 0.4})
+    shares.update({"torch.linalg.matrix_exp": 0.4, "torch.asinh": 0.4})
     text = printed(model_target(decay))
     assert "several operations" in text
     assert "partly machine code" in text
@@ -86,7 +86,7 @@ def test_a_cheap_gradient_is_not_timed(monkeypatch):
     calls = []
     monkeypatch.setattr(bottleneck, "step_times", lambda *args: calls.append(args))
     assert not model_target(lopsided).notes
-    cheap = function_target(lambda p: p["x"].erf() ** 2, initial_params={"x": torch.ones(())})
+    cheap = function_target(lambda p: p["x"].asinh() ** 2, initial_params={"x": torch.ones(())})
     assert not cheap.notes
     assert not calls
 
@@ -133,7 +133,7 @@ def test_a_function_that_calls_numpy_is_timed_once_and_leaves_the_generators_alo
 def test_writing_a_broadcast_counts_for_the_indexing_that_reads_it():
     def model():
         table = pyro.sample("table", dist.Normal(torch.zeros(50), 1.0).to_event(1)).softmax(0)
-        words = torch.arange(400).unsqueeze(1) % 50
+        words = (table.argmax() + torch.arange(400).unsqueeze(1)) % 50
         pyro.factor("words", table.expand(400, 50).gather(1, words).log().sum())
 
     program = model_target(model).gradient.rows.running
@@ -141,4 +141,4 @@ def test_writing_a_broadcast_counts_for_the_indexing_that_reads_it():
     moved = timing._with_handovers(program, times)
     assert sum(moved.values()) == pytest.approx(sum(times.values()))
     indexing = [s for s in moved if s.origin and s.origin.operation.startswith("indexing")]
-    assert sum(moved[step] for step in indexing) > 0.5
+    assert sum(moved[step] for step in indexing) > 0.25

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 from torch_bdl.program.native.lanes import Lanes
+from torch_bdl.program.native.normal import erf, erfc
 from torch_bdl.program.native.series import exp, exp2, expm1, log, log1p, small_log1p
-from torch_bdl.program.native.special import cos, digamma, lgamma, sin
+from torch_bdl.program.native.special import atan, cos, digamma, lgamma, sin
 
 
 def add(a: Lanes, b: Lanes, alpha: Lanes | None = None) -> Lanes:
@@ -68,6 +69,22 @@ def tanh(x: Lanes) -> Lanes:
     return (change / (change + 2)).call("copysign", x)
 
 
+def cosh(x: Lanes) -> Lanes:
+    root = exp(abs(x) * 0.5)  # The whole exponential would overflow sooner than the result.
+    return root * 0.5 * root + 0.5 / root / root
+
+
+def logit(x: Lanes, eps: Lanes | None = None) -> Lanes:
+    x = x if eps is None else clamp(x, eps, 1 - eps)
+    return log(x / (1 - x))
+
+
+def logit_backward(gradient: Lanes, x: Lanes, eps: Lanes | None = None) -> Lanes:
+    edge = 0 if eps is None else eps
+    outside = (x < edge) | (x > 1 - edge)
+    return outside.choose(math.nan if eps is None else 0, gradient / (x * (1 - x)))
+
+
 def logaddexp(a: Lanes, b: Lanes) -> Lanes:
     gap = a.compare("oeq", b).choose(0, abs(a - b))
     return maximum(a, b) + small_log1p(exp(-gap), 1)
@@ -112,6 +129,9 @@ NUMBERS: dict[str, Callable[..., Lanes]] = {
     **{f.__name__: f for f in (add, maximum, minimum, clamp, sign, sigmoid, log_sigmoid, tanh)},
     **{f.__name__: f for f in (exp, exp2, expm1, log, log1p, logaddexp, xlogy)},
     **{f.__name__: f for f in (addcmul, softplus, softplus_backward, sin, cos, lgamma, digamma)},
+    **{f.__name__: f for f in (logit, logit_backward, cosh, atan, erf, erfc)},
+    "sinh": lambda x: tanh(x) * cosh(x),
+    "tan": lambda x: sin(x) / cos(x),
     "to": lambda x: x.number,
     "where": lambda condition, a, b: condition.choose(a, b),
     "sub": lambda a, b: a - b,

@@ -1,4 +1,4 @@
-"""The sine, the cosine, the log of the gamma function and its derivative, with no branch."""
+"""Trigonometric functions, the log of the gamma function and its derivative, with no branch."""
 
 import math
 from fractions import Fraction
@@ -19,6 +19,18 @@ def sin(x: Lanes) -> Lanes:
 
 def cos(x: Lanes) -> Lanes:
     return _shifted_sin(x, 0.5)
+
+
+def atan(x: Lanes) -> Lanes:
+    """arctan x = π / 2 − arctan (1 / x), and arctan x = 2 arctan (x / (1 + √(1 + x²)))."""
+    large = abs(x) > 1
+    small = large.choose(1 / abs(x), abs(x))
+    half = small / (small.times_plus(small, 1).call("sqrt") + 1)
+    value = half * series(
+        half * half, lambda k: 2 * (-1) ** k / (2 * k + 1), (math.sqrt(2) - 1) ** 2
+    )
+    value = (small < 1e-20).choose(small, value)  # Halving would round a subnormal number.
+    return large.choose(math.pi / 2 - value, value).call("copysign", x)
 
 
 def lgamma(x: Lanes) -> Lanes:

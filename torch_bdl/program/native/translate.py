@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bdl.program.native import matrices, scans
+from torch_bdl.program.native import exponential, matrices, scans
 from torch_bdl.program.native.functions import FLAGS, NUMBERS, to_single
 from torch_bdl.program.native.tape import Addresses, Function, Tape
 from torch_bdl.program.nodes import map_leaves
@@ -33,6 +33,8 @@ _REDUCTIONS = {
     "all": (FLAGS["logical_and"], 1.0),
     "any": (FLAGS["logical_or"], 0.0),
 }
+# What these functions of numbers do to booleans.
+_ON_FLAGS = {"mul": "logical_and", "minimum": "logical_and", "maximum": "logical_or"}
 _PRODUCTS = {"constant_times", "_times_constant", "row_by_row"}
 _FACTORS: dict[str, Translation] = {
     "_cholesky": matrices.cholesky,
@@ -73,7 +75,7 @@ def _translation(step: Call, dtype: torch.dtype) -> Translation | None:
             step.shape
         )
     if step.dtype == torch.bool:
-        return _elementwise(FLAGS.get(name), step, dtype)
+        return _elementwise(FLAGS.get(_ON_FLAGS.get(name, name)), step, dtype)
     if name in _SCANS and len(args) == 2:
         return lambda tape, x, axis, **_: _SCANS[name](tape, x, axis)
     if name == "index_add":
@@ -86,6 +88,8 @@ def _translation(step: Call, dtype: torch.dtype) -> Translation | None:
         )
     if name in _FACTORS:
         return _FACTORS[name]
+    if name == "_matrix_exp":
+        return partial(exponential.matrix_exp, dtype=dtype)
     if name in _PRODUCTS:
         *_, height, terms = args[0].shape
         small = min(height, terms) <= THIN or terms * math.prod(step.shape) <= LARGEST_PRODUCT
@@ -104,6 +108,8 @@ def work(step: Call) -> int:
     name = _name(step.function)
     if name in _MOVES or name == "expand":
         return 0
+    if name == "_matrix_exp":
+        return step.effort
     order = step.args[0].shape[-1] if name in _PRODUCTS or name in _FACTORS else 1
     return math.prod(step.shape) * (-(-order // 2) if _has_own_loop(step) else order)
 
