@@ -15,7 +15,8 @@ from torch_bdl.sampler.stage import Context, Findings, Stage
 from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.warmup import precision
 
-# The target checks its V and ∇V for errors after these warm-up sweeps, and at each new phase.
+# The target checks its V and ∇V for errors after these warm-up sweeps, after the explorers
+# have run, and at the end of warm-up.
 AUDITS = (4, 16, 128, 512)
 
 
@@ -97,7 +98,9 @@ def advance(engine: Engine, progress: Progress, context: Context) -> tuple[Progr
     progress = replace(progress, sweeps=sweeps, spent=spent, total=progress.total + tally)
     progress = _at_stage(progress, stage, counts.spiked)
 
-    audit_is_due = not before.warm and (stage.phase != before.stage.phase or sweeps in AUDITS)
+    new_phase = stage.phase != before.stage.phase
+    arrived = new_phase and (progress.warm or before.stage.phase in ("explore", "anneal"))
+    audit_is_due = not before.warm and (arrived or sweeps in AUDITS)
     if needs_float64 or audit_is_due:
         particles = space.target.to_base(stage.ensemble.positions)
         space.base.audit(particles, context.generator)

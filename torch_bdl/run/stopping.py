@@ -9,9 +9,9 @@ CHECK_GROWTH = 1.12
 # A run gives up only after this many draws for each wanted unit of ESS, and always after the
 # second number.
 PATIENCE, MOST_DRAWS = 10, 100
-# It gives up if doubling the draws has raised the ESS by less than this factor. With particles that
-# mix, the factor is near 2.
-LEAST_GAIN = 1.25
+# It gives up if four times the draws have raised the ESS by less than this factor. With particles
+# that mix the factor is near 4, but one long visit to a tail can halve it.
+LEAST_GAIN = 1.5
 
 STALLED = (
     "The run stopped at an ESS of {ess:,.0f}, after {draws:,} draws, because more draws were not "
@@ -62,7 +62,7 @@ class Stopping:
         if convergence.ess >= self.goal and not convergence.needs_draws:
             return []
         progress = min(convergence.ess, self.goal)
-        earlier = [reached for count, reached in self._history if count <= draws / 2]
+        earlier = [reached for count, reached in self._history if count <= draws / 4]
         self._history.append((draws, progress))
         if draws >= PATIENCE * self.goal and earlier and progress < LEAST_GAIN * earlier[-1]:
             return [STALLED.format(ess=convergence.ess, draws=draws)]

@@ -13,6 +13,7 @@ from torch.distributions import (
     Independent,
     LogNormal,
     MixtureSameFamily,
+    MultivariateNormal,
     Normal,
     StudentT,
     TransformedDistribution,
@@ -29,6 +30,8 @@ Message = dict[str, Any]
 PROBABILITY_SLACK = 1e-6
 
 _LOCATION_SCALE = "Normal", "LogNormal", "StudentT", "Laplace", "Cauchy", "Gumbel", "Logistic"
+# The most entries of a multivariate normal that can be non-centred. Each is traced separately.
+MAX_CORRELATED = 8
 
 
 def elementwise(support: Constraint) -> Any:
@@ -134,10 +137,21 @@ def layers(fn: Distribution) -> Iterator[Any]:
 def location_and_scale(fn: Distribution) -> tuple[Tensor, Tensor] | None:
     """Return the location and scale of the unconstrained coordinates, or None if there are none."""
     inner = list(layers(fn))[-1]
-    # A subclass may have another density, unless it is Pyro's wrapper of torch's.
-    kind = type(inner)
-    known = kind.__name__ in _LOCATION_SCALE and kind.__module__.startswith(("pyro.", "torch."))
-    return (inner.loc, inner.scale) if known else None
+    if (factor := cholesky_factor(fn)) is not None:
+        return inner.loc, factor.diagonal(dim1=-2, dim2=-1)
+    return (inner.loc, inner.scale) if _is_one_of(inner, *_LOCATION_SCALE) else None
+
+
+def cholesky_factor(fn: Distribution) -> Tensor | None:
+    """Return the `scale_tril` of a multivariate normal of few entries, and otherwise None."""
+    inner = list(layers(fn))[-1]
+    small = _is_one_of(inner, "MultivariateNormal") and inner.event_shape[0] <= MAX_CORRELATED
+    return inner.scale_tril if small else None
+
+
+def _is_one_of(fn: Distribution, *names: str) -> bool:
+    """A subclass may have another density, unless it is Pyro's wrapper of torch's."""
+    return type(fn).__name__ in names and type(fn).__module__.startswith(("pyro.", "torch."))
 
 
 def standardised(fn: Distribution) -> Distribution:
@@ -146,7 +160,8 @@ def standardised(fn: Distribution) -> Distribution:
     zero = inner.loc.new_zeros(())
     if isinstance(inner, StudentT):
         return StudentT(inner.df, zero, zero + 1)
-    return (Normal if isinstance(inner, LogNormal) else type(inner))(zero, zero + 1)
+    normal = isinstance(inner, LogNormal | MultivariateNormal)
+    return (Normal if normal else type(inner))(zero, zero + 1)
 
 
 def counted(site: Message) -> Tensor | bool:

@@ -34,6 +34,9 @@ def explored(
     Half of those that are not yet in a mode are tempered. They follow (1 − λ) V_ref + λ V, where λ
     rises to 1 and V_ref is a wide Gaussian. That takes them over small traps, and to modes that the
     prior does not cover.
+
+    For as long, all of them are allowed some energy error. Far from the typical set that error has
+    one sign in every coordinate, so the exact test would force tiny steps.
     """
     ensemble, scales = starts.ensemble, starts.scales
     rows = torch.arange(ensemble.size, device=scales.device)
@@ -57,6 +60,7 @@ def explored(
             space.boundaries,
             generator,
             temper=temper,
+            log_ratio=partial(_constant, max(left, 0) * ensemble.dim * WARMUP.explorer_slack),
         )
         ensemble, scales = moved, _adapt_scales(scales, temper(ensemble), temper(moved), space)
         surplus = outcome.acceptance - WARMUP.explorer_acceptance
@@ -65,6 +69,10 @@ def explored(
         checked = _outside_spikes(ensemble) if sweep == length - 1 else None
         yield Swept("explore", ensemble, space.frame, Counts(outcome), checked=checked)
     return replace(starts, ensemble=ensemble, scales=scales)
+
+
+def _constant(value: float, positions: Tensor) -> Tensor:
+    return positions.new_full((len(positions),), value)
 
 
 def _outside_spikes(ensemble: Ensemble) -> Ensemble:

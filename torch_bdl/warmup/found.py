@@ -75,6 +75,12 @@ class Found(Record):
         return float(hits[hits < WARMUP.few_hits].sum() / hits.sum())
 
     @property
+    def has_rare_basins(self) -> bool:
+        """Whether most explorers reached one basin, and only a few reached another."""
+        shares = self.basins.hits / self.ends.counts[:, 0].sum()
+        return bool((shares.max() > 0.5) & (shares.min() < WARMUP.rare_share))
+
+    @property
     def incomplete(self) -> bool:
         """Whether heavy basins have so few hits that similar ones may have been missed."""
         weights, sightings = self.basins.gaussians.weights, self.basins.sightings
@@ -98,7 +104,11 @@ class Found(Record):
 
         A better basin may then exist, however many hits the best known one has.
         """
-        return self.in_traps and not self.hopped and (self.scattered > 0.2 or self.incomplete)
+        return (
+            self.in_traps
+            and not self.hopped
+            and (self.scattered > WARMUP.scattered_share or self.incomplete)
+        )
 
     def may_go_on(self, budget: Budget) -> bool:
         """Whether the search has work left for more starts."""

@@ -44,6 +44,8 @@ class Numbers:
     hop_passes: int = 3
     # A basin with fewer hits than this is often not a real mode.
     few_hits: int = 3
+    # If this share of the explorers end in such basins, there are many more traps to find.
+    scattered_share: float = 0.2
     # A basin this far below the heaviest in log mass, 1 in 100,000, is dropped.
     negligible: float = 11.5
     # Sweeps for an explorer to reach a mode from the prior. One that starts in a mode gets half.
@@ -53,6 +55,9 @@ class Numbers:
     explorer_steps: int = 3
     # The explorers' target acceptance. It is low, since each adapts from one acceptance per sweep.
     explorer_acceptance: float = 0.7
+    # The energy error per dimension that explorers are allowed at first: that of a step of half an
+    # sd from the peak of a Gaussian.
+    explorer_slack: float = 0.04
     # The fraction by which an explorer's log variance moves towards its new estimate in a sweep.
     metric_rate: float = 0.4
     # The fraction of the explorers' sweeps that are tempered, and the largest width of the
@@ -112,6 +117,13 @@ class Numbers:
     # Recentre a hierarchy if the variance of its log volume, per dimension, is above this. For
     # comparison, a Gaussian's V has a variance of 1/2 per dimension.
     funnel_variance: float = 0.125
+    # The variances v to try for an effect's shift, as multiples of its variance in the posterior.
+    # The usual one is first: that of a free intercept. To replace an earlier choice, one must raise
+    # the effect's mean log density by `shift_gain`, which is above the noise.
+    shift_variances: tuple[float, ...] = (1e6, 16.0, 4.0, 1.0)
+    shift_gain: float = 0.1
+    # Recentre a shifting effect if the log of its shift's width has this sd.
+    ridge_variation: float = 0.3
 
     # --- The Gaussians ---
 

@@ -105,18 +105,27 @@ class Search(LongStage):
 def _survey_until_stable(found: Found, context: Context) -> Sweeps[tuple[Found, Space]]:
     """Survey the basins until their fits are stable, and change the frame if that helps."""
     budget, rounds, stable = context.budget, 0, found.basins.are_fitted
+    looked = False  # for a better frame than the present one
     while not stable and effort.search_sweeps_left(budget) > 0:
-        basins, typical, stable = yield from surveyed(found.basins, found.ends, rounds, context)
+        result = yield from surveyed(found.basins, found.ends, rounds, context)
+        basins, typical, stable, arriving = result
         found, rounds = replace(found, basins=basins), rounds + 1
+        # A rare basin is most often a piece of the common one. Left apart, it would slow every
+        # sweep, and might make the search go on. So give it time to merge.
+        stable &= rounds >= WARMUP.fewest_rounds or not found.has_rare_basins
         stable |= rounds >= WARMUP.fewest_rounds and effort.is_over_budget(budget, 2)
         # Basin hopping will leave these traps behind, so a costly fit of them is of no use.
         can_hop = context.settings.explore and _has_time_for_starts(budget)
         wasted = found.trapped and can_hop and rounds >= 2 and effort.is_over_budget(budget, 0.25)
-        due = stable or wasted or rounds == WARMUP.fewest_rounds // 2
+        wasted &= found.scattered > WARMUP.scattered_share
+        slow = not (looked or arriving) and rounds >= WARMUP.fewest_rounds // 2
+        due = stable or wasted or slow
+        looked |= due
         if due and effort.search_sweeps_left(budget) > 4 * WARMUP.round:
             found, space = in_better_frame(found, typical, context)
             if space is not context.space:
-                context, rounds, stable = replace(context, space=space), 0, False
+                context, rounds = replace(context, space=space), 0
+                stable = looked = False
         if wasted and found.trapped:
             return found, context.space
     if not stable and rounds < WARMUP.fewest_rounds:

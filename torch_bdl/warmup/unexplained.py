@@ -31,13 +31,13 @@ def unexplained(positions: Tensor, found: Found, space: Space) -> Ensemble:
     usual = _log_weights(basins.ensemble, known).median()
     kept = _log_weights(points, known) > usual + level_range(points.dim)
     # A mode that was missed is narrow, so if it matters it is about as deep as a known one.
-    levels = mean_by(basins.ensemble.potentials, basins.labels)
-    kept &= points.potentials < levels[basins.heavy].max() - points.dim / 2 + WARMUP.negligible
+    peaks = mean_by(basins.ensemble.potentials, basins.labels) - points.dim / 2
+    kept &= points.potentials < peaks[basins.heavy].max() + WARMUP.negligible
     points = points.take(kept.nonzero().squeeze(1))
     if not points.size:
         return points
     # w is large in a known mode's long tail too. But V is no lower there, and meets no barrier.
-    lower = points.potentials < levels[known.nearest(points.positions)] - level_range(points.dim)
+    lower = points.potentials < peaks[known.nearest(points.positions)] - level_range(points.dim)
     return points.take((lower | _are_apart(points, found, space)).nonzero().squeeze(1))
 
 

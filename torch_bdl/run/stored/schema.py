@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.core.centring import Centring
+from torch_bdl.core.centring import Centring, Intercepts
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.evidence import Bridge, ImportanceWeights
 from torch_bdl.core.gaussians import Gaussians, Partition
@@ -38,7 +38,7 @@ from torch_bdl.symmetry.labels import LabelTable
 from torch_bdl.symmetry.rotation import Rotation
 from torch_bdl.symmetry.sticks import Sticks
 
-VERSION, REVISION = 2, 5
+VERSION, REVISION = 2, 6
 
 
 def _keys(plain: str, **records: type) -> dict[str, type | None]:
@@ -64,7 +64,8 @@ SCHEMA: dict[type, dict[str, type | None]] = {
     Sticks: _keys("columns offsets"),
     LabelTable: _keys("weights"),
     Factor: _keys("singles pairs flipped permuted signed description"),
-    Centring: _keys("precisions pulls"),
+    Centring: _keys("precisions pulls variances", intercepts=Intercepts),
+    Intercepts: _keys("columns anchors slopes weights"),
     Sampling: _keys("", ensemble=Ensemble, tuning=Tuning, findings=Findings, groups=Groups),
     Groups: _keys("size draws left log_sums count", reference=Gaussians, population=Population),
     Population: _keys("time log_weights groups step_size", ensemble=Ensemble),

@@ -27,6 +27,7 @@ class Surveyed(NamedTuple):
     basins: Basins
     typical: Tensor  # recent positions in the heaviest basin, (points, dim)
     stable: bool  # whether the round changed nothing that matters
+    arriving: bool  # whether V is still falling for most of the explorers' hits
 
 
 def surveyed(basins: Basins, ends: Starts, rounds: int, context: Context) -> Sweeps[Surveyed]:
@@ -49,7 +50,9 @@ def surveyed(basins: Basins, ends: Starts, rounds: int, context: Context) -> Swe
     suspects, spikes = find_spikes(basins, usual_range(ends, space.target, budget, generator))
     # With a near symmetry the members may be in an unlikely labelling of a heavy mode.
     margin = WARMUP.negligible * (2 if space.symmetry.approximate else 1) + space.target.dim / 10
-    kept, stable = _select_basins(basins, history, change, growth, suspects, rounds, margin)
+    kept, stable, arriving = _select_basins(
+        basins, history, change, growth, suspects, rounds, margin
+    )
     # Members that cannot move, as on the way into a spike, show nothing of a mode's shape.
     usable = ~suspects & (basins.tuner.step_sizes >= WARMUP.stalled_step)
     rows = (basins.labels == (basins.gaussians.weights + usable).argmax()).nonzero().squeeze(1)
@@ -63,7 +66,7 @@ def surveyed(basins: Basins, ends: Starts, rounds: int, context: Context) -> Swe
         modes=len(basins),
         checked=_members_of_common_basins(basins),
     )
-    return Surveyed(basins, typical, stable)
+    return Surveyed(basins, typical, stable, arriving)
 
 
 def _select_basins(
@@ -74,8 +77,8 @@ def _select_basins(
     suspects: Tensor,
     rounds: int,
     margin: float,
-) -> tuple[Tensor, bool]:
-    """Return which basins to keep, and whether the fits have stopped changing.
+) -> tuple[Tensor, bool, bool]:
+    """Return which basins to keep, and `stable` and `arriving` as on `Surveyed`.
 
     Args:
         change: the change in each Gaussian's shape over the round, as `refit` gives it.
@@ -109,7 +112,8 @@ def _select_basins(
 
     # Overlapping modes split and merge without end, so the tolerance grows with each round.
     moving_weight = float(expected.softmax(0) @ moving.to(expected.dtype))
-    return kept, moving_weight < min(0.1 * (1 + rounds), 0.5)
+    arriving = bool(basins.hits[(trend > 0) | stalled].sum() > basins.hits.sum() / 2)
+    return kept, moving_weight < min(0.1 * (1 + rounds), 0.5), arriving
 
 
 def _members_of_common_basins(basins: Basins) -> Ensemble:

@@ -248,8 +248,7 @@ class Balance(LongStage):
         # If warm-up used fewer particles than the user asked for, add their earlier positions.
         earlier = () if space.symmetry.approximate else self.last[:1]
         ensemble = Ensemble.join([self.ensemble, *earlier])
-        several = len(found.basins) > 1
-        sampling = frozen(ensemble, tuning, self.mixing, found.findings, several, context)
+        sampling = frozen(ensemble, tuning, self.mixing, found.findings, context)
         if self.redraws.parts or not Paths.are_needed(self.mixing, context.settings):
             return sampling
         return Paths(ensemble, self.tuner, tuning, found, self.mixing, sampling, frame=space.frame)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_bdl.core.boundaries import displacement
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.core.gaussians import CHUNK, Gaussians, draw_labels
+from torch_bdl.core.gaussians import CHUNK, SMALL_MATRIX, Gaussians, draw_labels
 from torch_bdl.core.records import converted
 from torch_bdl.warmup.numbers import WARMUP
 
@@ -49,6 +49,37 @@ def refit(
             Gaussian, and the moves and offspring must still cover it.
     """
     points, labels = _away_from_seams(gaussians, points, labels)
+    dim, count = gaussians.dim, len(gaussians)
+    rank = min(dim, WARMUP.axes_size // dim * 4 // max(4, count))
+    counts = torch.bincount(labels, minlength=count)
+    few = counts < min(dim / 3, float(counts.max()) / 4)
+    if equilibrium or dim <= SMALL_MATRIX or not few[labels].any():
+        return _refit(gaussians, points, labels, rank, walls, equilibrium)
+    # In a batch, every fit costs as much as the largest. So fit those with few points apart.
+    fits, limits = [], (min(rank, int(counts[few].max())), rank)
+    for chosen, limit in zip((few, ~few), limits, strict=True):
+        rows, old = chosen[labels].nonzero().squeeze(1), gaussians.take(chosen)
+        if chosen is few:
+            old = replace(old, axes=old.axes[..., :limit], stretches=old.stretches[:, :limit])
+        own = (chosen.cumsum(0) - 1)[labels[rows]]
+        fits.append(_refit(old, points.take(rows), own, limit, walls, equilibrium))
+    (small, small_change), (large, large_change) = fits
+    order = (~few).argsort(stable=True).argsort()
+    fitted = replace(small.joined(large), weights=torch.ones_like(gaussians.weights)).take(order)
+    return replace(fitted, weights=gaussians.weights), torch.cat([small_change, large_change])[
+        order
+    ]
+
+
+def _refit(
+    gaussians: Gaussians,
+    points: Ensemble,
+    labels: Tensor,
+    rank: int,
+    walls: bool,
+    equilibrium: bool,
+) -> tuple[Gaussians, Tensor]:
+    """As `refit`, in one batch and with at most `rank` axes."""
     old, dim = converted(gaussians, torch.float64), gaussians.dim
     prior = WARMUP.late_prior if equilibrium else WARMUP.early_prior
     counts, centres, slopes, x, g = _moments(old, points, labels, prior)
@@ -71,7 +102,6 @@ def refit(
         scales = scales.minimum(old.period.where(old.period > 0, math.inf) / 3)
     x, g = x / scales.unsqueeze(1), g * scales.unsqueeze(1)
 
-    rank = min(dim, WARMUP.axes_size // dim * 4 // max(4, len(old)))
     rank = min(rank, max(old.rank, x.shape[1] // 4))  # any more would be mostly noise
     span = _span(x, g, old.axes, rank)
     x, g, ratio = x @ span, g @ span, (old.scales / scales).unsqueeze(2)

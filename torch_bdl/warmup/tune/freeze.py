@@ -24,16 +24,15 @@ def frozen(
     tuning: Tuning,
     mixing: Mixing,
     findings: Findings,
-    several: bool,
     context: Context,
 ) -> Sampling:
-    """End warm-up and return `Sampling`. `several` says whether there is more than one basin."""
+    """End warm-up and return `Sampling`."""
     settings, space = context.settings, context.space
     findings = replace(findings, settled=findings.settled and mixing.settled)
-    tuning = _choose_thinning(tuning, mixing, several, context)
+    modes = findings.partition.count if findings.partition else math.inf
+    tuning = _choose_thinning(tuning, mixing, modes > 1, context)
     # An offspring costs one gradient, and a draw by the local move costs spacing × (steps + 1).
     worthwhile = mixing.acceptance * mixing.spacing * (tuning.leapfrog_steps + 1) >= 0.5
-    modes = findings.partition.count if findings.partition else math.inf
     needed = settings.dynamics is None or (
         modes > 1 and mixing.acceptance > WARMUP.useless_acceptance
     )
@@ -69,16 +68,21 @@ def _choose_thinning(tuning: Tuning, mixing: Mixing, several: bool, context: Con
     def sweeps(generations: int) -> int:
         return max(1, math.ceil(decay / (rate + (generations - 1) * gain) - 0.2))
 
-    # With one basin and few births, offspring miss the slow regions, so use one generation.
+    # With one mode and few births, offspring miss the slow regions, so use one generation.
     leading = several or mixing.acceptance > WARMUP.leading_acceptance
     most = WARMUP.round if context.settings.has_exact_moves and leading and not tuning.retry else 2
     step = context.space.work(context.settings.particles)
-    local, birth = (
-        (tuning.leapfrog_steps + len(tuning.parts)) * step,
-        step + 2 * context.space.work(0),
-    )
+    local = (tuning.leapfrog_steps + len(tuning.parts)) * step
+    birth = step + 2 * context.space.work(0) + context.settings.particles * _proposal_work(tuning)
     best = min(range(1, most), key=lambda count: sweeps(count) * (local + count * birth))
     return spaced(replace(tuning, generations=best), sweeps(best), context.space, context.budget)
+
+
+def _proposal_work(tuning: Tuning) -> int:
+    """Return the work to draw one offspring, and to score it and its parent under the Gaussians."""
+    assert tuning.gaussians is not None
+    count, dim, rank = len(tuning.gaussians), tuning.gaussians.dim, tuning.gaussians.rank
+    return dim * (200 + count * (60 + rank))
 
 
 def spaced(tuning: Tuning, sweeps: float, space: Space, budget: Budget) -> Tuning:

@@ -13,6 +13,9 @@ from torch_bdl.sampler.budget import Budget
 from torch_bdl.warmup import effort
 from torch_bdl.warmup.numbers import WARMUP
 
+# The most features that are rank-normalised.
+RANKED_FEATURES = 48
+
 
 @dataclass(frozen=True)
 class Mixing(Record):
@@ -67,12 +70,21 @@ def sweeps_between_draws(history: Sequence[Ensemble], origins: Tensor | float = 
             the particles are not expected to change basins.
     """
     offsets = torch.stack([past.positions - origins for past in history], 1)
-    offsets = offsets - offsets.flatten(0, 1).median(0).values
-    values = _normal_scores(torch.cat([offsets, offsets.abs()], 2))
+    offsets = offsets - offsets[:, -1].median(0).values
+    values = torch.cat([offsets, offsets.abs()], 2)
 
     def correlations(values: Tensor, lag: int) -> Tensor:
         return 1 - (values[:, lag:] - values[:, :-lag]).square().mean((0, 1)) / 2
 
+    # Ranking is slow, so first drop the features that mix well with their outliers clipped.
+    if values.shape[2] > RANKED_FEATURES:
+        reach = 3 * offsets[:, -1].abs().median(0).values.repeat(2)
+        clipped = values.clamp(-reach, reach)
+        jumps = clipped.diff(dim=1).square().mean((0, 1))
+        spreads = (clipped - clipped.mean((0, 1))).square().mean((0, 1))
+        rates = (jumps / spreads).nan_to_num()
+        values = values[..., rates.topk(RANKED_FEATURES, largest=False).indices]
+    values = _normal_scores(values)
     # Select by lag 1, which is precise. At a long lag, the worst of many features is mostly noise.
     slowest = correlations(values, 1).topk(min(WARMUP.slowest_features, values.shape[2])).indices
     lags = torch.stack([correlations(values[..., slowest], k) for k in range(1, len(history) - 1)])

@@ -117,7 +117,7 @@ class Pooled(LongStage):
         unseen = missing_weight(self.found, modes, ensemble, None, context)
         unseen = min(unseen, apart) if modes.count == 1 else unseen
         found = self.found.noted(partition=modes, unseen=unseen)
-        sampling = frozen(ensemble, tuning, self.mixing, found.findings, False, context)
+        sampling = frozen(ensemble, tuning, self.mixing, found.findings, context)
         # The earlier Gaussians are those of the cell.
         space = context.space
         if (cell := space.frame.cell) is not None:
