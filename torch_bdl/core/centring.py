@@ -19,6 +19,7 @@ class Hierarchy(NamedTuple):
     values: Tensor  # (particles, members)
     locations: Tensor  # of each member's prior, given the earlier sites; likewise
     scales: Tensor
+    columns: Tensor  # the members' indices among all coordinates, (members,)
     effects: Tensor  # each member's effect, (members,)
     intercepts: Tensor  # the indices of the coordinates that might make up for an effect's shift
 

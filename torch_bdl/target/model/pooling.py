@@ -63,7 +63,8 @@ class Pooling:
 
     def hierarchy(self, x: Tensor) -> Hierarchy:
         locations, scales = self.priors(x)
-        return Hierarchy(x[:, self.columns], locations, scales, self._effects, self._intercepts)
+        layout = self.columns, self._effects, self._intercepts
+        return Hierarchy(x[:, self.columns], locations, scales, *layout)
 
     def recentred(self, centring: Centring) -> Recentred | None:
         if len(centring.precisions) < len(self.columns):

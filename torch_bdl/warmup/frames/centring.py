@@ -5,15 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_bdl.core.centring import Centring, Conditional, Hierarchy, Intercepts
+from torch_bdl.core.centring import Centring, Conditional, Hierarchy
 from torch_bdl.core.ensemble import Ensemble
-from torch_bdl.core.gaussians import Gaussians
 from torch_bdl.sampler.space import Space
 from torch_bdl.warmup.basins.basins import Basins
 from torch_bdl.warmup.basins.groups import mean_by
+from torch_bdl.warmup.frames.intercepts import fitted_intercepts
 from torch_bdl.warmup.numbers import WARMUP
-from torch_bdl.warmup.starts import spread_of
-from torch_bdl.warmup.tune.fit import refit
+from torch_bdl.warmup.tune.fit import one_gaussian
 from torch_bdl.warmup.tune.tuner import Tuner
 
 
@@ -28,9 +27,11 @@ def recentred(basins: Basins, typical: Tensor, space: Space) -> tuple[Basins, Sp
     hierarchy = None if space.symmetry.approximate else old.hierarchy(typical)
     if hierarchy is None or len(typical) < 2:
         return None
-    centring = with_shifts(fitted(hierarchy), hierarchy, old.to_base(typical))
+    centring = with_shifts(fitted(hierarchy), hierarchy)
     if not _leaves_a_funnel(hierarchy, centring, frame.centring, old.dim):
         return None
+    intercepts = fitted_intercepts(centring, hierarchy, old.to_base(typical), space)
+    centring = replace(centring, intercepts=intercepts)
     if (new := space.in_frame(replace(frame, centring=centring))) is None:
         return None
     positions = new.target.from_base(old.to_base(basins.ensemble.positions))
@@ -38,11 +39,8 @@ def recentred(basins: Basins, typical: Tensor, space: Space) -> tuple[Basins, Sp
     if not members.potentials.isfinite().all():
         return None
     # Every basin begins with the shape of the typical points.
-    points = new.at(new.target.from_base(old.to_base(typical)))
-    centre, scales = points.positions.mean(0, True), spread_of(points.positions).unsqueeze(0)
-    first, zeros = Gaussians.from_scales(centre, scales, new.period), torch.zeros_like
-    shape = refit(first, points, zeros(points.potentials, dtype=torch.long), walls=new.walls)[0]
-    shapes = shape.take(zeros(basins.ages, dtype=torch.long))
+    shape = one_gaussian(new.at(new.target.from_base(old.to_base(typical))), new.period, new.walls)
+    shapes = shape.take(torch.zeros_like(basins.ages, dtype=torch.long))
     tuner = Tuner.begin(replace(shapes, means=mean_by(positions, basins.labels)))
     basins = replace(basins, ensemble=members, tuner=tuner, ages=torch.zeros_like(basins.ages))
     return basins.weighed([members]), new
@@ -65,12 +63,8 @@ def fitted(hierarchy: Hierarchy) -> Centring:
     return Centring(precisions.to(dtype), (pulls + precisions * centres).to(dtype))
 
 
-def with_shifts(plain: Centring, hierarchy: Hierarchy, points: Tensor) -> Centring:
-    """Let the effects shift whose members are likelier so, and fit the intercepts that follow.
-
-    Args:
-        points: the hierarchy's points in the model's own coordinates, shape (points, dim).
-    """
+def with_shifts(plain: Centring, hierarchy: Hierarchy) -> Centring:
+    """Let those effects shift whose members are likelier so."""
     values, locations, total = hierarchy.values, hierarchy.locations, hierarchy.total
     weights = 1 / values.var(0)
     weights = weights / total(weights)
@@ -88,20 +82,7 @@ def with_shifts(plain: Centring, hierarchy: Hierarchy, points: Tensor) -> Centri
     if not (shifting := best > 0).any():
         return plain
     precisions = precisions.where(shifting, plain.precisions)
-    rows = hierarchy.effects[shifting].unique().unsqueeze(1) == hierarchy.effects
-    intercepts = _intercepts(hierarchy, rows * (precisions / total(precisions)), points)
-    return Centring(precisions, pulls.where(shifting, plain.pulls), best, intercepts)
-
-
-def _intercepts(hierarchy: Hierarchy, weights: Tensor, points: Tensor) -> Intercepts | None:
-    """Regress the possible intercepts on the mean offsets that `weights` give."""
-    columns = hierarchy.intercepts
-    if not len(columns) or len(points) < WARMUP.split_points_per_dim * len(weights):
-        return None
-    means = ((hierarchy.values - hierarchy.locations) @ weights.T).double()
-    values, anchors = points[:, columns].double(), points[:, columns].mean(0)
-    slopes = torch.linalg.pinv(means - means.mean(0)) @ (values - anchors)
-    return Intercepts(columns, anchors, slopes.T.to(weights.dtype), weights)
+    return Centring(precisions, pulls.where(shifting, plain.pulls), best)
 
 
 def _conditional(hierarchy: Hierarchy, centring: Centring) -> Conditional:

@@ -136,6 +136,14 @@ def _refit(
     return converted(new, dtype), change.abs().amax(1).to(dtype)
 
 
+def one_gaussian(points: Ensemble, period: Tensor | None, walls: bool) -> Gaussians:
+    """Fit a new Gaussian to all the points."""
+    middle, spread = points.positions.mean(0, True), points.positions.std(0, keepdim=True)
+    first = Gaussians.from_scales(middle, spread.where(spread > 0, 1.0), period)
+    labels = torch.zeros_like(points.potentials, dtype=torch.long)
+    return refit(first, points, labels, walls=walls)[0]
+
+
 def without_noise(gaussians: Gaussians, points: float) -> Gaussians:
     """Drop the axes that this many points could give by chance (Marchenko and Pastur, 1967)."""
     real = gaussians.stretches.log().abs() > math.log1p(math.sqrt(gaussians.dim / points))

@@ -21,7 +21,7 @@ from torch_bdl.warmup.anneal import annealing_from
 from torch_bdl.warmup.basins.groups import lowest_by, mean_by, refined
 from torch_bdl.warmup.found import Found
 from torch_bdl.warmup.numbers import WARMUP
-from torch_bdl.warmup.tune.fit import refit
+from torch_bdl.warmup.tune.fit import one_gaussian
 from torch_bdl.warmup.tune.freeze import frozen
 from torch_bdl.warmup.tune.mixing import Mixing
 from torch_bdl.warmup.tune.modes import joined_by_crossings, missing_weight
@@ -172,7 +172,4 @@ def _one_gaussian(
     history: Sequence[Ensemble], space: Space, generator: torch.Generator
 ) -> Gaussians:
     points = space.at(space.symmetry.in_any_copy(Ensemble.join(history).positions, generator))
-    middle, spread = points.positions.mean(0, True), points.positions.std(0, keepdim=True)
-    first = Gaussians.from_scales(middle, spread, space.period)
-    labels = torch.zeros_like(points.potentials, dtype=torch.long)
-    return refit(first, points, labels, walls=space.walls)[0]
+    return one_gaussian(points, space.period, space.walls)
