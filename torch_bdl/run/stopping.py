@@ -8,7 +8,7 @@ from torch_bdl.report.checks import STUCK_DRAWS, Convergence
 CHECK_GROWTH = 1.12
 # A run gives up only after this many draws for each wanted unit of ESS, and always after the
 # second number.
-PATIENCE, MOST_DRAWS = 10, 100
+PATIENCE, MOST_DRAWS = 30, 100
 # It gives up if four times the draws have raised the ESS by less than this factor. With particles
 # that mix the factor is near 4, but one long visit to a tail can halve it.
 LEAST_GAIN = 1.5

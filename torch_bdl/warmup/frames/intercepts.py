@@ -33,9 +33,8 @@ def fitted_intercepts(
     own, others = sizes.split([len(columns), len(effects)])
 
     # The members go along with an intercept that is the location of their prior.
-    steps = points.new_zeros(len(columns), points.shape[1]).scatter(
-        1, columns[:, None], own[:, None]
-    )
+    steps = points.new_zeros(len(columns), points.shape[1])
+    steps[:, columns] = own.diag()
     moved = space.base.hierarchy(torch.cat([points[:1], points[0] + steps]))
     assert moved is not None
     steps[:, hierarchy.columns] = moved.locations[1:] - moved.locations[0]

@@ -37,6 +37,11 @@ def independent_wells(found: Found, space: Space, generator: torch.Generator) ->
     parts = _dependent_parts(points.positions, points.positions.std(0) > 2 * widths)
     if len(parts) < 2 or max(map(len, parts)) > WARMUP.widest_part:
         return []
+    # If many explorers are in the same wells, the wells are not what made the basins so many.
+    scaled = (points.positions / widths)[: WARMUP.particles, torch.cat(parts)]
+    together = torch.pdist(scaled, math.inf) < WARMUP.well_width
+    if together.double().mean() > WARMUP.rare_share:
+        return []
     walls = None if space.boundaries is None else space.within_walls
     # The explorers may all have missed a narrow mode, so test the heaviest basin's members too.
     basins = found.basins
