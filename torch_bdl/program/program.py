@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_bdl.core.cached import cached_property
 from torch_bdl.core.threads import in_threads
-from torch_bdl.program.nodes import leaves
+from torch_bdl.program.nodes import leaves, map_leaves
 from torch_bdl.program.origins import Origin
 
 ROWS = object()
@@ -92,6 +92,7 @@ class Program:
 
     def __init__(self, steps: Sequence[Call], outputs: Sequence[Call], branch: str = "") -> None:
         self.branch, self.outputs = branch, outputs
+        self._has_run = False
         self.steps = needed_for(outputs, steps)
         self.cost = sum(math.prod(step.shape) + step.effort for step in self.steps)
         self.overhead = DISPATCH_COST * len(self.steps)
@@ -128,7 +129,7 @@ class Program:
             torch._dynamo.maybe_mark_dynamic(columns, 1)
             return compiled(columns)
 
-        self.run, self.threaded = run, False
+        self.run, self.threaded, self._has_run = run, False, True
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, ...]:
         size, threaded = rows.shape[0], self.threaded and rows.is_cpu
@@ -148,8 +149,26 @@ class Program:
         )
 
     def _piece(self, rows: Tensor) -> tuple[Tensor, ...]:
+        # Generating `run` takes as long as several calls, and many programs are called only once.
+        run, self._has_run = self.run if self._has_run else self._interpret, True
         with torch.inference_mode():
-            return self.run(rows.T.contiguous())
+            return run(rows.T.contiguous())
+
+    def _interpret(self, columns: Tensor) -> tuple[Tensor, ...]:
+        """Give the same result as `run`, by a loop over the steps."""
+        values, freed = {self.steps[0]: columns}, _last_read(self.steps, self.outputs)
+
+        def value(item: Any) -> Any:
+            if isinstance(item, Call):
+                return values[item]
+            return columns.shape[-1] if item is ROWS else item
+
+        for step in self.steps[1:]:
+            args, kwargs = map_leaves(value, (step.args, step.kwargs))
+            values[step] = step.function(*args, **kwargs)
+            for source in freed[step]:
+                del values[source]
+        return tuple(values[output] for output in self.outputs)
 
 
 def needed_for(outputs: Sequence[Call], steps: Sequence[Call]) -> list[Call]:

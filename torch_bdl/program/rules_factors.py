@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bdl.program.algebra import Value
+from torch_bdl.program.algebra import Value, filling
 from torch_bdl.program.lower import CHOLESKY_STATUS, Lowering, is_floating, rule
 from torch_bdl.program.nodes import Node
 from torch_bdl.program.program import Call
@@ -84,19 +84,20 @@ def _solve(
     if not left:  # X A = B is Aᵀ Xᵀ = Bᵀ.
         matrix, known, upper = _transposed(low, matrix), _transposed(low, known), not upper
         shape = (*shape[:-2], shape[-1], shape[-2])
-    solved = _solved(low, matrix, known, shape, upper, unitriangular)
+    if order <= SMALL_SYSTEM:
+        solved = _substitute(low, matrix, known, shape, upper, unitriangular)
+    else:
+        matrix, known = low.full(matrix, (*shape[:-1], order)), low.full(known, shape)
+        solved = low.emit(_triangular, (matrix, known, upper, unitriangular), shape, node.dtype)
     return solved if left else _transposed(low, solved)
 
 
 @rule("cholesky_solve")
-def _solve_twice(
-    low: Lowering, node: Node, b: Any, factor: Any, upper: bool = False
-) -> Value | None:
-    if not _is_small(factor, node):
+def _solve_twice(low: Lowering, node: Node, b: Any, a: Any, upper: bool = False) -> Value | None:
+    if not _is_small(a, node):
         return None
-    lower = _transposed(low, low.whole(factor)) if upper else low.whole(factor)
-    halfway = _solved(low, lower, low.whole(b), node.shape, upper=False, unit=False)
-    return _solved(low, _transposed(low, lower), halfway, node.shape, upper=True, unit=False)
+    factor = low.full(low.value(a), (*node.shape[:-1], a.shape[-1]))
+    return low.like(node, _cholesky_solve, factor, low.full(low.value(b), node.shape), upper)
 
 
 @rule("cholesky_inverse")
@@ -105,13 +106,9 @@ def _invert(low: Lowering, node: Node, factor: Node, upper: bool = False) -> Val
     return _solve_twice(low, node, identity, factor, upper)
 
 
-def _solved(
-    low: Lowering, matrix: Call, known: Call, shape: tuple[int, ...], upper: bool, unit: bool
-) -> Call:
-    if (order := shape[-2]) <= SMALL_SYSTEM:
-        return _substitute(low, matrix, known, shape, upper, unit)
-    matrix, known = low.full(matrix, (*shape[:-1], order)), low.full(known, shape)
-    return low.emit(_triangular, (matrix, known, upper, unit), shape, known.dtype)
+def _cholesky_solve(factor: Tensor, b: Tensor, upper: bool) -> Tensor:
+    solved = b.movedim(-1, 0).cholesky_solve(factor.movedim(-1, 0), upper)
+    return solved.movedim(0, -1).contiguous()
 
 
 def _triangular(a: Tensor, b: Tensor, upper: bool, unit: bool) -> Tensor:
@@ -145,13 +142,28 @@ def _exponentiate(low: Lowering, node: Node, a: Node) -> Value | None:
         return low.exp(low.value(a))
     if not 0 < multiplications <= MAX_EXPONENTIAL_MULTIPLICATIONS:
         return None
-    step = low.like(node, _matrix_exp, low.whole(a))
+    step = low.like(node, _matrix_exp, low.whole(a), _is_block(low, a))
     step.effort = multiplications
     return step
 
 
-def _matrix_exp(a: Tensor) -> Tensor:
-    """Return the exponential of (..., n, n, rows)."""
+def _is_block(low: Lowering, a: Node) -> bool:
+    """Whether a matrix was joined as [[A, G], [0, A]], from square parts larger than 1 × 1."""
+
+    def halves(item: Any, axis: int) -> Any:
+        is_joined = isinstance(item, Node) and item.name == "cat" and item.args[1:] == (axis,)
+        if is_joined and len(parts := item.args[0]) == 2 and parts[0].shape == parts[1].shape:
+            return parts
+        return None, None
+
+    (first, _), (zeros, last) = (halves(row, -1) for row in halves(a, -2))
+    if first is None or zeros is None or first.shape[-1] == 1:
+        return False
+    return filling(low.value(zeros)) == 0 and low.value(first) is low.value(last)
+
+
+def _matrix_exp(a: Tensor, is_block: bool) -> Tensor:
+    """Return the exponential of (..., n, n, rows). Only machine code uses `is_block`."""
     return torch.linalg.matrix_exp(a.movedim(-1, 0).contiguous()).movedim(0, -1).contiguous()
 
 

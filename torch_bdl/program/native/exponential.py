@@ -21,32 +21,40 @@ SCHEDULES = {torch.float32: (7, 36), torch.float64: (12, 50)}
 NEAR_ONE = 0.5
 
 
-def matrix_exp(tape: Tape, a: Addresses, dtype: torch.dtype) -> Addresses:
-    """Return the exponential of (..., n, n), to the precision of `dtype`."""
-    (terms, squarings), order, eps = SCHEDULES[dtype], a.shape[-1], torch.finfo(dtype).eps
-    scaled = tape.map(NUMBERS["mul"], a, tape.constant(0.5**squarings)).reshape(-1, order, order)
-    power, diagonal = (
-        _series_without_one(tape, scaled, terms, eps).copy(),
-        np.eye(order, dtype=bool),
-    )
+def matrix_exp(tape: Tape, a: Addresses, is_block: bool, dtype: torch.dtype) -> Addresses:
+    """Return the exponential of (..., n, n), to the precision of `dtype`.
+
+    With `is_block` the matrix is [[A, G], [0, A]], as in the backward pass. All its powers have
+    that form too, so only their top halves are computed.
+    """
+    (terms, squarings), width = SCHEDULES[dtype], a.shape[-1]
+    height = width // 2 if is_block else width
+    top = a.reshape(-1, width, width)[:, :height]
+    scaled = tape.map(NUMBERS["mul"], top, tape.constant(0.5**squarings))
+    power = _series_without_one(tape, scaled, terms, torch.finfo(dtype).eps).copy()
+    own, diagonal = np.arange(height), np.eye(height, width, dtype=bool)
+    others = np.nonzero(~diagonal[:, :height])[1].reshape(height, height - 1).T
     excess = power[:, diagonal].ravel()
-    power[:, diagonal] = tape.map(NUMBERS["add"], excess, tape.constant(1.0)).reshape(-1, order)
-    others = np.nonzero(~diagonal)[1].reshape(order, order - 1).T
+    power[:, diagonal] = tape.map(NUMBERS["add"], excess, tape.constant(1.0)).reshape(-1, height)
     for _ in range(squarings):
-        entries, own = power[:, diagonal].ravel(), np.arange(order)
+        entries = power[:, diagonal].ravel()
         pairs = [part.ravel() for k in others for part in (power[:, own, k], power[:, k, own])]
         excess = tape.map(_excess_of_square, excess, entries, *pairs)
         entries = tape.map(_diagonal_of_square, excess, entries, *pairs)
-        power[:, ~diagonal] = _product_at(tape, power, power, ~diagonal)
-        power[:, diagonal] = entries.reshape(-1, order)
+        power = _product(tape, power, power, ~diagonal)
+        power[:, diagonal] = entries.reshape(-1, height)
+    if is_block:
+        bottom = np.broadcast_to(tape.constant(0.0), power.shape).copy()
+        bottom[..., height:] = power[..., :height]
+        power = tape.of_one_kind(np.concatenate([power, bottom], 1))
     return power.reshape(a.shape)
 
 
 def _series_without_one(tape: Tape, x: Addresses, terms: int, eps: float) -> Addresses:
-    """Return exp(x) − I for (batch, n, n), or NaN where the series has not converged."""
+    """Return exp(x) − I for (batch, height, width), or NaN where the series has not converged."""
     everywhere, power, total = np.ones(x.shape[1:], dtype=bool), x, x
     for k in range(2, terms + 1):
-        power = _product_at(tape, power, x, everywhere).reshape(x.shape)
+        power = _product(tape, power, x, everywhere)
         total = tape.map(NUMBERS["add"], total, power, tape.constant(1 / math.factorial(k)))
     first, last = (
         tape.reduce(NUMBERS["maximum"], 0.0, tape.map(abs, each), (1, 2)) for each in (x, power)
@@ -54,11 +62,17 @@ def _series_without_one(tape: Tape, x: Addresses, terms: int, eps: float) -> Add
     return tape.map(_if_converged, total, first, last, tape.constant(eps * math.factorial(terms)))
 
 
-def _product_at(tape: Tape, a: Addresses, b: Addresses, entries: np.ndarray) -> Addresses:
-    """Return these entries of the products of (batch, n, n), as (batch, entries)."""
-    rows, columns = np.nonzero(entries)
-    factors = [part for k in range(len(entries)) for part in (a[:, rows, k], b[:, k, columns])]
-    return tape.map(dot, *(factor.ravel() for factor in factors)).reshape(len(a), -1)
+def _product(tape: Tape, a: Addresses, b: Addresses, wanted: np.ndarray) -> Addresses:
+    """Multiply whole matrices, or top halves of blocks. Entries not `wanted` are left as in `a`."""
+    result, (height, width) = a.copy(), wanted.shape
+    for start in range(0, width, height):
+        rows, columns = np.nonzero(wanted[:, start : start + height])
+        pairs = [(a[:, rows, k], b[:, k, start + columns]) for k in range(height)]
+        if start:  # The top right of [[A, G], [0, A]] [[B, H], [0, B]] is A H + G B.
+            pairs += [(a[:, rows, start + k], b[:, k, columns]) for k in range(height)]
+        products = tape.map(dot, *(factor.ravel() for pair in pairs for factor in pair))
+        result[:, rows, start + columns] = products.reshape(len(a), -1)
+    return result
 
 
 def _if_converged(total: Lanes, first: Lanes, last: Lanes, ratio: Lanes) -> Lanes:

@@ -67,5 +67,12 @@ def solve_triangular(tape: Tape, a: Addresses, b: Addresses, upper: bool, unit: 
     return solved
 
 
+def cholesky_solve(tape: Tape, factor: Addresses, b: Addresses, upper: bool) -> Addresses:
+    """Solve L Lᵀ X = B, given L or, with `upper`, its transpose."""
+    lower = factor.swapaxes(-1, -2) if upper else factor
+    halfway = solve_triangular(tape, lower, b, upper=False, unit=False)
+    return solve_triangular(tape, lower.swapaxes(-1, -2), halfway, upper=True, unit=False)
+
+
 def _over_root(x: Lanes, pivot: Lanes) -> Lanes:
     return x / (pivot > 0).choose(pivot.call("sqrt"), math.nan)

@@ -38,6 +38,7 @@ _ON_FLAGS = {"mul": "logical_and", "minimum": "logical_and", "maximum": "logical
 _PRODUCTS = {"constant_times", "_times_constant", "row_by_row"}
 _FACTORS: dict[str, Translation] = {
     "_cholesky": matrices.cholesky,
+    "_cholesky_solve": matrices.cholesky_solve,
     "_triangular": matrices.solve_triangular,
 }
 _SCANS = {"cumsum": scans.cumsum, "cumprod": scans.cumprod}
