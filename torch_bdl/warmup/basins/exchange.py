@@ -72,12 +72,14 @@ def merged(
     # Take the direction from the round's end and the distance from its start. With the same points
     # for both, noise in many dimensions would look like a gap.
     early, late = centres(history[1:-3]), centres(history[-1:])
+    memories, sizes = _memories(history, basins), torch.bincount(groups)
     joined = torch.zeros(len(nodes), len(nodes), dtype=torch.bool, device=groups.device)
     for chunk in nodes[:count].split(max(1, CHUNK // hosts // max(WARMUP.visits, now.dim))):
         others, own = visitors != chunk, labels[typical[chunk]] == nodes[:hosts].unsqueeze(1)
         directions = gaussians.whiten(late[chunk]) - visits.mean(1).unsqueeze(2)
         along = (visits @ directions).where(others, torch.nan)
         distance = (gaussians.whiten(early[chunk]) * directions).sum(1)
+        distance = distance - memories.unsqueeze(1) / sizes[chunk]
         furthest = along.nan_to_num(-torch.inf).amax(1)
         gaps = torch.cdist(visits, gaussians.whiten(now.positions[typical[chunk]]).mT)
         apart, nearest = gaps.where(others, torch.inf).min(1)
@@ -91,3 +93,17 @@ def merged(
         joined[chunk, met] = found > 0
         joined[count:, chunk] = stays & (host == labels[typical[chunk]])
     return refined(connected(joined)[groups])
+
+
+def _memories(history: Sequence[Ensemble], basins: Basins) -> Tensor:
+    """Return for each basin the `distance` in `merged` of a typical member by itself.
+
+    A member does not quite forget its offset within a round. Over many dimensions that adds up.
+    """
+    gaussians, labels = basins.gaussians, basins.labels
+    positions = torch.stack([each.positions for each in history])
+    offsets = displacement(positions - gaussians.means[labels], gaussians.period)
+    offsets = offsets - mean_by(offsets.mean(0), labels)[labels]
+    whiten = gaussians.inverted.metric(labels).whiten
+    products = (whiten(offsets[1:-3].mean(0)) * whiten(offsets[-1])).sum(1)
+    return products[lowest_by(products, labels, 0.5)].clamp(min=0)
