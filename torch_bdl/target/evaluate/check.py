@@ -58,8 +58,12 @@ def refuse_random(gradient: BatchedGradient, point: Tensor) -> None:
 
 def matches(gradient: BatchedGradient, points: Tensor) -> bool:
     """Whether the program gives the function's own V and ∇V at points (N, dim), up to rounding."""
+    return not len(_mismatched(gradient, points))
+
+
+def _mismatched(gradient: BatchedGradient, points: Tensor) -> Tensor:
     with private_rng():
-        return _match(gradient(points), gradient.own_values, points, GRADIENT_TOLERANCE)
+        return points[_differ(gradient(points), gradient.own_values, points, GRADIENT_TOLERANCE)]
 
 
 def agrees(gradient: BatchedGradient, points: Tensor) -> bool:
@@ -68,11 +72,12 @@ def agrees(gradient: BatchedGradient, points: Tensor) -> bool:
     Rounding errors grow along a long recursion or a long sum, most of all at far starting points.
     So values that differ are compared again in float64, where only a real error remains.
     """
-    if matches(gradient, points):
+    if not len(points := _mismatched(gradient, points)):
         return True
     own = partial(gradient.own_values, wide=True)
     with suppress(Exception), private_rng():  # Not every operation or device has float64.
-        return _match(gradient.in_float64()(points), own, points, WIDE_GRADIENT_TOLERANCE)
+        values = gradient.in_float64()(points)
+        return not _differ(values, own, points, WIDE_GRADIENT_TOLERANCE).any()
     return False
 
 
@@ -116,13 +121,13 @@ def _audit_size(gradient: BatchedGradient) -> int:
     return max(2, min(MAX_AUDIT_POINTS, MAX_AUDIT_STEPS // len(gradient.rows.program.steps)))
 
 
-def _match(
+def _differ(
     values: tuple[Tensor, ...],
     own_values: Callable[[Tensor], tuple[Tensor, ...]],
     points: Tensor,
     gradient_tolerance: float,
-) -> bool:
-    """Whether `values`, which are V and ∇V at `points`, equal `own_values` up to rounding."""
+) -> Tensor:
+    """Return at which `points` V and ∇V in `values` differ from `own_values` beyond rounding."""
     found, expected = _table(*values), _table(*own_values(points))
     error = (found - expected).abs().nan_to_num()
     rejected_for_gradient = expected[:, 1].isnan() & (found[:, 0] >= HUGE)
@@ -132,11 +137,12 @@ def _match(
     allowed[:, :1] = POTENTIAL_TOLERANCE * (1 + potentials.where(potentials < HUGE, 0))
     # An ill-conditioned model magnifies rounding. Its values next to a point show by how much.
     for step in NUDGES:
-        if (error <= allowed).all():
-            return True
-        nearby = _table(*own_values(points + step * (1 + points.abs())))
-        allowed = allowed.maximum(MAGNIFICATION * (nearby - expected).abs().nan_to_num())
-    return bool((error <= allowed).all())
+        if not (rows := ~(error <= allowed).all(1)).any():
+            break
+        nearby = _table(*own_values(points[rows] + step * (1 + points[rows].abs())))
+        change = (nearby - expected[rows]).abs().nan_to_num()
+        allowed[rows] = allowed[rows].maximum(MAGNIFICATION * change)
+    return ~(error <= allowed).all(1)
 
 
 def _table(potentials: Tensor, gradients: Tensor) -> Tensor:

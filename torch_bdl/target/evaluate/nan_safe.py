@@ -13,6 +13,8 @@ from torch import Tensor
 from torch_bdl.program.private import DispatchMode
 
 _PRODUCTS = ("mm", "bmm", "mv", "dot")
+# How many of its first arguments an operation is proportional to.
+_FACTORS = {"mul": 2, "div": 1}
 
 
 class StrongZeros(DispatchMode):
@@ -26,12 +28,11 @@ class StrongZeros(DispatchMode):
         result = op(*args, **kwargs)
         if not (isinstance(result, Tensor) and result.is_floating_point()):
             return result
-        elementwise = name.endswith("_backward") and getattr(args[0], "shape", None) == result.shape
-        for factor in (
-            args[:2] if name == "mul" else args[:1] if name == "div" or elementwise else ()
-        ):
+        if name.endswith("_backward") and getattr(args[0], "shape", None) == result.shape:
+            return result.masked_fill(result.isnan().logical_and(args[0] == 0), 0)
+        for factor in args[: _FACTORS.get(name, 0)]:
             if isinstance(factor, Tensor):
-                result = result.masked_fill(result.isnan().logical_and(factor == 0), 0)
+                result = result.masked_fill(factor == 0, 0)
         return result
 
 
