@@ -153,6 +153,13 @@ def two_parents():
         pyro.sample("w", dist.Categorical(Vindex(words)[TEXT % 2, z, :]), obs=WORD)
 
 
+def selected_rows():
+    words = simplexes("words", CLASSES, WORDS)
+    with pyro.plate("data", SIZE):
+        pyro.sample("v", dist.Categorical(words.index_select(0, CLASS)), obs=WORD)
+        pyro.sample("w", dist.Categorical(torch.embedding(words, CLASS)), obs=WORD.flip(0))
+
+
 def added_logits():
     logits = pyro.sample("logits", dist.Normal(0.0, 1.0).expand([TEXTS, WORDS]).to_event(2))
     with pyro.plate("data", SIZE):
@@ -172,6 +179,7 @@ def classes_in_a_grid():
         lambda: topics(CLASS),
         topics_summed_by_a_product,
         two_parents,
+        selected_rows,
         added_logits,
         classes_in_a_grid,
     ],
@@ -194,6 +202,16 @@ def test_a_regression_costs_the_same_however_often_its_rows_repeat():
         return trace(with_gradient(log_likelihood), torch.ones(WIDTH).double())[0].cost
 
     assert cost(100) == cost(10)
+
+
+def test_a_wide_product_with_few_repeats_stays_a_matrix_product():
+    index = integers(80, 200)
+
+    def function(row):
+        table, weights = row.view(2, 80, 80)
+        return (table[index] @ weights,)
+
+    assert trace(function, torch.ones(2 * 80 * 80))[0].cost < 80**3
 
 
 @pytest.mark.parametrize("name", ["cumsum", "cumprod"])

@@ -58,6 +58,8 @@ FUNCTIONS = {
     "index_by_latent": lambda m: DATA[m.argmax(1)] * m + m[m[:, 0].argsort()],
     "index_by_scalar": lambda m: DATA[m[0].argmax() - 4] * m[None, ..., 1:, m[1].argmin()].sum(),
     "gather": lambda m: m.gather(-1, PICKS.abs()) + m.index_select(-1, PICKS[0])[:2],
+    "index_add": lambda m: m.index_add(-1, PICKS[0], m[:, :2]).index_add(0, PICKS[0], DATA[:2]),
+    "embedding": lambda m: sum(functional.embedding(PICKS.abs(), m, pad) for pad in (None, 2)),
     "logsumexp": lambda m: (DATA[:, None] * m).logsumexp(-1) + m.logsumexp((0, 1)),
     "logsumexp_of_repeats": lambda m: m[0].expand(5, 4).logsumexp(0) + m.logsumexp(0, True),
     "logsumexp_with_minus_infinity": lambda m: (

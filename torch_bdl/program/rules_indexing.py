@@ -50,6 +50,30 @@ def _scatter_add(
     return _index_put(low, node, x, _coordinates(low.constant(index), dim), terms, True)
 
 
+@rule("index_add")
+def _index_add(
+    low: Lowering, node: Node, x: Any, dim: int, index: Any, terms: Any, alpha: float = 1
+) -> Value | None:
+    if isinstance(index, Node) or index.dim() != 1 or not x.shape or alpha != 1:
+        return None
+    return _index_put(low, node, x, [None] * (dim % len(x.shape)) + [index.long()], terms, True)
+
+
+@rule("embedding")
+def _embedding(low: Lowering, node: Node, table: Any, index: Any, *_: Any) -> Value | None:
+    return None if isinstance(index, Node) else _index(low, node, table, [index.long()])
+
+
+@rule("embedding_dense_backward")
+def _embedding_backward(
+    low: Lowering, node: Node, terms: Any, index: Any, _: int, padding: int, by_frequency: bool
+) -> Value | None:
+    if isinstance(index, Node) or padding != -1 or by_frequency:
+        return None
+    zeros = torch.zeros(node.shape, dtype=node.dtype, device=low.device)
+    return _index_put(low, node, zeros, [index.long()], terms, True)
+
+
 def _coordinates(index: Tensor, dim: int) -> list[Tensor]:
     """Return the indices, one for each axis, that read what `gather` reads."""
     ranges = [torch.arange(length, device=index.device) for length in index.shape]

@@ -66,6 +66,13 @@ class Groups:
         return len(self.firsts)
 
 
+def constant_sums(tensor: Tensor, axis: int, labels: Tensor, groups: int) -> Tensor:
+    """Add up a constant's slices by their labels, in float64."""
+    terms = tensor.cpu().double().movedim(axis, 0)
+    sums = terms.new_zeros(groups, *terms.shape[1:]).index_add(0, labels.cpu(), terms)
+    return sums.movedim(0, axis).to(tensor).contiguous()
+
+
 class Grouper:
     """Makes groups. Equal groups are one object, so that steps which use them are shared."""
 

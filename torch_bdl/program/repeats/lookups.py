@@ -1,6 +1,7 @@
 """Find the lookups in a program, and do the steps that follow them on their tables."""
 
 import math
+import sys
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch_bdl.program.algebra import Algebra, Shape, Value, size
 from torch_bdl.program.nodes import map_leaves
 from torch_bdl.program.program import ROWS, Call
-from torch_bdl.program.repeats.groups import Grouper, Groups, Span, spans_of
+from torch_bdl.program.repeats.groups import Grouper, Groups, Span, constant_sums, spans_of
 
 aten = torch.ops.aten
 
@@ -37,6 +38,7 @@ class Lookups(Algebra):
         self.steps = [source]
         self.grouper = Grouper(device)
         self.lookups: dict[Value, Lookup] = {}
+        self.max_table = sys.maxsize  # the most elements that a new table may have
         self._along: dict[tuple[Value, Span], Lookup] = {}
         self._without_rows: dict[Tensor, Tensor] = {}
         self._taken: dict[tuple[Value, Shape, bytes], Value] = {}
@@ -66,7 +68,8 @@ class Lookups(Algebra):
                 continue
             lookups = {tensor: self.along(tensor, span) for tensor in long}
             groups = reduce(self.grouper.joint, (lookup.groups for lookup in lookups.values()))
-            if SAVING * len(groups) <= span.slices:
+            elements = math.prod(span.table_shape(step.shape, len(groups)))
+            if SAVING * len(groups) <= span.slices and elements <= self.max_table:
                 tables = [self.table(lookups[x], groups) if x in lookups else x for x in operands]
                 table = self.pointwise(step.function, tables, step.dtype, **step.kwargs)
                 return self.register_table(step, table, span, groups)
@@ -90,8 +93,7 @@ class Lookups(Algebra):
             return None
         lookup, rows = self.lookups.get(x), self.grouper.equal(matrix, 0)
         if lookup and lookup.span == Span((x.shape[0],), -2):
-            merged = matrix.new_zeros(len(matrix), len(lookup.groups))
-            matrix = merged.index_add(1, lookup.groups.labels, matrix)
+            matrix = constant_sums(matrix, 1, lookup.groups.labels, len(lookup.groups))
             x = self.table(lookup, lookup.groups)
         elif SAVING * len(rows) > len(matrix):
             return None

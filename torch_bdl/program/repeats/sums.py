@@ -5,17 +5,18 @@ too, of a tensor that is mostly zeros, times other lookups. So the sum is done f
 """
 
 import math
+import sys
 from copy import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_bdl.program.algebra import Value, filling, size
+from torch_bdl.program.algebra import Shape, Value, filling, size
 from torch_bdl.program.program import ROWS, Call
-from torch_bdl.program.repeats.groups import Groups, Span, spans_of
+from torch_bdl.program.repeats.groups import Groups, Span, constant_sums, spans_of
 from torch_bdl.program.repeats.lookups import INDEXING, SAVING, VIEWS, Lookups, reduced_axes
-from torch_bdl.program.rules_matrix import constant_times, row_by_row
+from torch_bdl.program.rules_matrix import MATMUL_SPEEDUP, constant_times, row_by_row
 
 aten = torch.ops.aten
 
@@ -101,9 +102,12 @@ class Sums(Lookups):
         terms.is_elementwise = True
         total = Call(torch.sum, (terms, (1,), True), {}, (a.shape[0], 1, b.shape[1]), a.dtype)
         view = Call(torch.reshape, (total, (*step.shape, ROWS)), {}, step.shape, a.dtype)
+        # A table that is any larger would cost more than the product itself.
+        self.max_table = max(size(a), size(b), size(step), size(terms) // MATMUL_SPEEDUP)
         for part in (column, terms, total, view):
             self.rewrite(part)
             self.steps.append(part)
+        self.max_table = sys.maxsize
         self._originals[step] = self._originals.get(view, view)
         if view in self._sparse:
             self._sparse[step] = self._sparse[view]
@@ -141,7 +145,7 @@ class Sums(Lookups):
 
     def _cheap_sums(self, x: Call, span: Span, groups: Groups, depth: int) -> Call | None:
         """Return the table of each group's sum, if that is possible without computing all of x."""
-        limit = max(self._cost(x), self._sparse.get(x, 0)) // SAVING
+        limit = min(max(self._cost(x), self._sparse.get(x, 0)) // SAVING, self.max_table)
         step = self._originals.get(x, x)
         sums = self._sums_first(step, span, groups, limit, depth) if depth else None
         if sums is None and (lookup := self.lookups.get(x)) and lookup.span == span:
@@ -195,7 +199,7 @@ class Sums(Lookups):
             scatter = self._as_scatter(step)
             if scatter and scatter[0].numel() <= limit:
                 in_table = self.own_places(shape).index_select(span.axis, groups.labels)
-                zeros = self.full(self.own_places(()).to(step.dtype), shape)
+                zeros = self._zeros(shape, step.dtype)
                 return self._scattered(zeros, in_table.take(scatter[0]), scatter[1])
         return None
 
@@ -239,11 +243,13 @@ class Sums(Lookups):
         if len(groups) == 1:
             return self.reduced(torch.sum, table, [span.axis])
         shape, labels = span.table_shape(table.shape, len(groups)), groups.labels[parts.firsts]
-        zeros = torch.zeros(shape, dtype=table.dtype, device=self.device)
         if isinstance(table, Tensor):
-            return zeros.index_add(span.axis, labels, table)
-        arguments = self.full(zeros, shape), span.axis + len(shape), labels, table
+            return constant_sums(table, span.axis, labels, len(groups))
+        arguments = self._zeros(shape, table.dtype), span.axis + len(shape), labels, table
         return self.emit(torch.index_add, arguments, shape, table.dtype)
+
+    def _zeros(self, shape: Shape, dtype: torch.dtype) -> Call:
+        return self.full(torch.zeros((), dtype=dtype, device=self.device), shape)
 
 
 def _linear_in(step: Call) -> list[int]:
@@ -269,7 +275,7 @@ def _starts_at_zero(step: Call) -> bool:
 def _same_span(span: Span, reshape: Call) -> Span | None:
     """Return the span of a reshape's input that has the same slices, if there is one."""
 
-    def after(span: Span, shape: tuple[int, ...]) -> int:
+    def after(span: Span, shape: Shape) -> int:
         return math.prod(shape[len(shape) + span.axis + 1 :])
 
     shape = reshape.args[0].shape
