@@ -12,7 +12,7 @@ from torch_bdl.sampler.long_stage import LongStage, Sweeps
 from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Context, Stage
 from torch_bdl.sampler.sweep import Sampling
-from torch_bdl.warmup import anneal, effort, proposers
+from torch_bdl.warmup import anneal, effort, proposers, together
 from torch_bdl.warmup.basins.survey import surveyed
 from torch_bdl.warmup.explorers import explored, sweeps_needed
 from torch_bdl.warmup.found import Found
@@ -36,6 +36,8 @@ class Search(LongStage):
 
     def sweeps(self, context: Context) -> Sweeps[Stage]:
         found, space = yield from self._explored(context)
+        if self.found is None and together.is_worth_testing(found, context):
+            found = yield from together.in_one_basin(found, context)
         found, space = yield from _survey_until_stable(found, replace(context, space=space))
         context, budget, generator = (
             replace(context, space=space),
