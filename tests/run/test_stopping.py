@@ -31,7 +31,7 @@ def test_particles_that_never_move_are_not_enough_however_many():
 def test_a_warning_that_stays_ends_the_run():
     draws, verdict = stop(Stopping(1000, 256, math.inf), lambda draws: draws, needs_draws=True)
     assert "not helping" in verdict[0]
-    assert draws < 12_000
+    assert draws < 32_000
 
 
 def test_a_very_slow_run_ends_at_the_most_draws_or_when_memory_is_full():

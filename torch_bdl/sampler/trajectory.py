@@ -21,7 +21,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_bdl.core.ensemble import Ensemble
 from torch_bdl.core.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric
-from torch_bdl.moves.kinetic import Momentum
+from torch_bdl.moves.kinetic import DIVERGENCE, Momentum
 from torch_bdl.moves.path import Pull
 from torch_bdl.program import Program, UntraceableError, trace
 from torch_bdl.program.native.functions import NUMBERS
@@ -131,7 +131,10 @@ def compiled_trajectory(
 
     # A gradient was NaN at a low V. Fall back to torch, where the potential recomputes it with a
     # NaN-safe backward pass.
-    if float(state.parts[FAULT].min()) < code.repeats_below(float(start.potentials.min())):
+    # Far above every start a trajectory has diverged, and is not worth tracing that pass for.
+    diverged = math.inf if pull else float(start.potentials.max()) + DIVERGENCE + 10 * start.dim
+    repeated = code.repeats_below(float(start.potentials.min()))
+    if float(state.parts[FAULT].min()) < min(repeated, diverged):
         return None
     for index, name in enumerate(momentum.CHANGED_BY_KICK, MOMENTUM):
         setattr(momentum, name, state.read(index))
@@ -140,7 +143,10 @@ def compiled_trajectory(
     if math.isfinite(totals.sum()):
         return end
     # Pass the non-finite points to the potential, so that it can check and report them.
-    faults = (~totals.isfinite()).nonzero().squeeze(1)
+    far = (end.potentials > diverged) & end.potentials.isfinite()
+    end = end._replace(gradients=end.gradients.masked_fill(far.unsqueeze(1), 0))
+    if not len(faults := (~totals.isfinite() & ~far).nonzero().squeeze(1)):
+        return end
     return end.with_rows(faults, Ensemble.at(end.positions[faults], space.potential))
 
 

@@ -57,6 +57,9 @@ def in_one_basin(found: Found, context: Context) -> Sweeps[Found]:
     while mixing.rounds < 2 * WARMUP.fewest_rounds:
         middle, spread = ensemble.positions.median(0).values, spread_of(ensemble.positions)
         scales, history = (spread / spread_of(ensemble.gradients)).sqrt(), []
+        # Two modes may differ only a little in each coordinate, so watch this direction too.
+        slowest = torch.linalg.svd(sums - sums.mean(0), full_matrices=False).Vh[0]
+        watched = []
         for _ in range(WARMUP.round):
             tuning = Tuning("kinetic", None, step_sizes, steps, scales=scales, isokinetic=True)
             ensemble, outcome = local_move(ensemble, tuning, space, context.generator)
@@ -66,8 +69,11 @@ def in_one_basin(found: Found, context: Context) -> Sweeps[Found]:
             offsets = displacement(ensemble.positions - middle, space.period) / spread
             visited, sums = visited | (offsets.abs() < MIDDLE), sums + offsets
             history.append(ensemble)
+            features = torch.cat([offsets, (offsets @ slowest).unsqueeze(1)], 1)
+            watched.append(ensemble._replace(positions=features))
             yield Swept("explore", ensemble, space.frame, Counts(outcome))
-        mixing = mixing.after(history, 0.0)
+        # In the first round, that direction is not yet known.
+        mixing = mixing.after(watched, 0.0) if mixing.rounds else Mixing(rounds=1)
         if mixing.rounds >= 2 and mixing.spacing > 4 * WARMUP.most_thinning:
             break
         # One explorer may be in another mode: at another V, or apart in one or all coordinates.

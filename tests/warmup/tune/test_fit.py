@@ -72,3 +72,15 @@ def test_a_bend_is_split_and_a_gaussian_is_not(generator):
     children, parents = split(standard(2), *in_first(bent, gradients))
     assert parents.tolist() == [0, 0]
     assert torch.isclose(children.weights.sum(), torch.tensor(1.0).double())
+
+
+def test_basins_with_few_points_are_fitted_apart_and_keep_their_places():
+    dim, counts, sds = 90, torch.tensor([20, 400, 12]), torch.tensor([0.1, 1.0, 5.0]).double()
+    labels = torch.repeat_interleave(counts)[torch.randperm(int(counts.sum()))]
+    noise, old = torch.randn(len(labels), dim).double(), standard(dim, 3)
+    old = old.weighted(torch.tensor([0.2, 0.3, 0.5]).double())
+    points = Ensemble(noise * sds[labels, None], noise[:, 0], noise / sds[labels, None])
+    fitted, change = refit(old, points, labels, walls=False)
+    assert torch.allclose(fitted.deviations.median(1).values, sds, rtol=0.2)
+    assert fitted.weights.equal(old.weights)
+    assert change.argmin() == 1

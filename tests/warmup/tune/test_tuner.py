@@ -74,3 +74,9 @@ def test_deaths_of_laggards_are_logged_as_birth_death_events():
     sweeps = []
     sample(model, 1, hooks=[sweeps.append])
     assert sum(sweep.deaths for sweep in sweeps if sweep.phase == "survey") > 0
+
+
+def test_one_slow_coordinate_is_found_among_many_with_heavy_tails():
+    positions = torch.distributions.Cauchy(0.0, 1.0).sample((ROUND, 256, 200))
+    positions[:, :, 77] = positions[0, :, 77] + 0.01 * torch.randn(ROUND, 256)
+    assert sweeps_between_draws(history_of(positions)) > 100

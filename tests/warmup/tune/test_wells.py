@@ -1,12 +1,16 @@
 """Parts that each choose a well: more modes than any list can hold."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 
 from benchmarks import targets
-from tests.running import SIGMAS, sample, share_tolerance
+from tests.running import SIGMAS, context_of, sample, share_tolerance
+from torch_bdl.warmup.found import Found
+from torch_bdl.warmup.starts import Starts
+from torch_bdl.warmup.tune.wells import independent_wells
 
 DRAWS = 2560
 
@@ -49,3 +53,22 @@ def test_a_symmetry_of_one_part_does_not_hide_the_product():
     x = sample(targets.density_model(log_density, torch.zeros(14), 3.0), DRAWS)[1]["x"]
     errors = (x > 0).double().mean(0) - (6 * tilts).sigmoid()
     assert errors.abs().max() < share_tolerance(0.5, DRAWS)
+
+
+def test_wells_must_explain_why_the_basins_are_many():
+    """Two parts with two wells each make only four basins."""
+
+    def log_density(x):
+        return -2 * (x.abs() - 3).square().sum()
+
+    context = context_of(targets.density_model(log_density, torch.zeros(12), 3.0), 0)
+    space, generator = context.space, context.generator
+
+    def parts(chances):
+        positions = 3 * (torch.rand(256, 12) - chances).sign() + torch.randn(256, 12) / 2
+        found = Found.of(Starts.of(space.at(positions), Starts.INDEPENDENT), space, generator)
+        lost = replace(found.basins, lost=0.5, reached=found.basins.reached.clamp(max=1))
+        return independent_wells(replace(found, basins=lost), space, generator)
+
+    assert len(parts(torch.full((12,), 0.5))) == 12
+    assert not parts(torch.tensor([0.2] * 2 + [0.0] * 10))
