@@ -35,6 +35,8 @@ MIDDLE = 2.0
 MAX_DISTANCE = 2.0
 # This share of the explorers may fail those tests. They are then sorted into basins as usual.
 MAX_APART = 0.02
+# The others may keep this much correlation between the first half of the test and the second.
+MAX_MEMORY = 0.7
 
 
 def is_worth_testing(found: Found, context: Context) -> bool:
@@ -53,40 +55,50 @@ def in_one_basin(found: Found, context: Context) -> Sweeps[Found]:
     step_sizes = torch.full_like(ensemble.potentials, ensemble.dim**-0.25)
     labels = torch.zeros_like(step_sizes, dtype=torch.long)
     visited = torch.zeros_like(ensemble.positions, dtype=torch.bool)  # the middle, by coordinate
-    sums = torch.zeros_like(ensemble.positions)
+    averages = []  # of each explorer's offset from the middle, in each round
     while mixing.rounds < 2 * WARMUP.fewest_rounds:
         middle, spread = ensemble.positions.median(0).values, spread_of(ensemble.positions)
         scales, history = (spread / spread_of(ensemble.gradients)).sqrt(), []
-        # Two modes may differ only a little in each coordinate, so watch this direction too.
-        slowest = torch.linalg.svd(sums - sums.mean(0), full_matrices=False).Vh[0]
-        watched = []
         for _ in range(WARMUP.round):
             tuning = Tuning("kinetic", None, step_sizes, steps, scales=scales, isokinetic=True)
             ensemble, outcome = local_move(ensemble, tuning, space, context.generator)
             surplus = outcome.acceptance - WARMUP.explorer_acceptance
             step_sizes = step_sizes * (WARMUP.step_rate * surplus).exp()
             step_sizes = step_sizes.clamp(max=WARMUP.longest_step)
-            offsets = displacement(ensemble.positions - middle, space.period) / spread
-            visited, sums = visited | (offsets.abs() < MIDDLE), sums + offsets
             history.append(ensemble)
-            features = torch.cat([offsets, (offsets @ slowest).unsqueeze(1)], 1)
-            watched.append(ensemble._replace(positions=features))
             yield Swept("explore", ensemble, space.frame, Counts(outcome))
-        # In the first round, that direction is not yet known.
-        mixing = mixing.after(watched, 0.0) if mixing.rounds else Mixing(rounds=1)
-        if mixing.rounds >= 2 and mixing.spacing > 4 * WARMUP.most_thinning:
+        positions = torch.stack([past.positions for past in history])
+        offsets = (displacement(positions - middle, space.period) / spread).nan_to_num()
+        visited |= (offsets.abs() < MIDDLE).any(0)
+        averages.append(offsets.mean(0))
+        mixing = mixing.after(history, 0.0)
+        if mixing.rounds < 2:
+            continue
+        if mixing.spacing > 4 * WARMUP.most_thinning:
             break
         # One explorer may be in another mode: at another V, or apart in one or all coordinates.
-        distances = sums.norm(dim=1)
+        distances = torch.stack(averages).mean(0).norm(dim=1)
         apart = (heights(history, labels).abs().amin(0) > 1) | ~visited.all(1)
         apart |= distances > MAX_DISTANCE * distances.median()
-        if mixing.settled and apart.sum() <= MAX_APART * ensemble.size:
-            ends = replace(found.ends, ensemble=ensemble, scales=scales.expand_as(sums))
+        few_apart = apart.sum() <= MAX_APART * ensemble.size
+        if mixing.settled and few_apart and _memory(torch.stack(averages)[:, ~apart]) < MAX_MEMORY:
+            ends = replace(found.ends, ensemble=ensemble, scales=scales.expand_as(visited))
             basins = _one_basin(ends, ~apart, history, steps, space)
             if apart.any():
                 basins = basins_of(ends.take(apart.nonzero().squeeze(1)), space, basins)
             return replace(found, ends=ends, basins=basins, first_hits=basins.hits)
     return found
+
+
+def _memory(averages: Tensor) -> float:
+    """Return the correlation of the earlier and later averages (rounds, explorers, dim).
+
+    It is taken along the direction in which the earlier ones differ most, since two modes may
+    differ only a little in each coordinate.
+    """
+    early, late = (half.mean(0) - half.mean((0, 1)) for half in averages.double().chunk(2))
+    direction = torch.linalg.svd(early, full_matrices=False).Vh[0]
+    return float(torch.cosine_similarity(early @ direction, late @ direction, 0))
 
 
 def _one_basin(
