@@ -77,6 +77,19 @@ def test_machine_code_follows_torchs_trajectory(law, kind, particles, dim, gauss
     torch.testing.assert_close((ours.values, ours.work()), (theirs.values, theirs.work()))
 
 
+@pytest.mark.parametrize("law", [Newtonian, Isokinetic])
+@pytest.mark.parametrize("dim", [3, 17])
+def test_particles_with_different_matrices_can_share_a_vector(law, dim, monkeypatch):
+    def group(labels, *arguments):
+        assert labels is None
+        return grouped(labels, *arguments)
+
+    grouped = trajectory._group_into_vectors
+    monkeypatch.setattr(trajectory, "_group_into_vectors", group)
+    monkeypatch.setattr(trajectory, "OWN_MATRIX_SHARE", 100)
+    test_machine_code_follows_torchs_trajectory.hypothesis.inner_test(law, DenseMetric, 37, dim, 5)
+
+
 def from_one(potential):
     """Return the ends in machine code and in torch, of particles that head from 1 to below 0."""
     space = space_for(lambda x: (x.square().tanh() + x.exp() / 9 + potential(x)).sum(), 2)

@@ -16,6 +16,9 @@ from torch_bdl.warmup.numbers import WARMUP
 REVIEWS, GROWTH = (3, 6, 12, 20, 40), 4
 # A chain with this correlation from draw to draw has an ESS of 30% of its draws, which is enough.
 MAX_CORRELATION = 0.55
+# With this correlation it is 11%, and a run of 10,000 draws is near the warning of a low ESS.
+# Machine code may then take this multiple of the usual work, since it does work so much faster.
+SLOW_CORRELATION, MACHINE_CODE_EFFORT = 0.8, 5
 # The work of one birth-death move or redraw, apart from its gradients.
 MOVE_WORK = 0.0008 * SECOND
 
@@ -30,12 +33,19 @@ def respaced(progress: Progress, time: float, draws: int, work: float, budget: B
     stage = progress.stage
     assert isinstance(stage, Sampling)
     tuning = stage.tuning
-    allowed = 1 + 2 * sum((1 - lag / draws) * MAX_CORRELATION**lag for lag in range(1, draws))
-    if time <= allowed:
+    if time <= _time_seen(MAX_CORRELATION, draws):
         return progress
     moves = 1 + tuning.generations + tuning.redrawn * bool(tuning.marginals)
     # Wrong weights are the worst fault, so several modes get more work.
     extra = WARMUP.extra_effort if stage.mode_count > 1 and tuning.path_length == 1 else 1
+    code = budget.base.machine_code
+    if code and code.routine and time > _time_seen(SLOW_CORRELATION, draws):
+        extra = MACHINE_CODE_EFFORT if tuning.path_length == 1 else extra
     affordable = extra * effort.work_per_draw(budget) / (work + MOVE_WORK * moves)
     thinning = max(tuning.thinning, int(min(GROWTH * tuning.thinning, affordable)))
     return replace(progress, stage=replace(stage, tuning=replace(tuning, thinning=thinning)))
+
+
+def _time_seen(correlation: float, draws: int) -> float:
+    """Return the autocorrelation time that this many draws of an AR(1) chain would show."""
+    return 1 + 2 * sum((1 - lag / draws) * correlation**lag for lag in range(1, draws))

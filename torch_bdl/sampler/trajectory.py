@@ -35,6 +35,9 @@ from torch_bdl.sampler.space import Space
 
 # If steps × dim is below this, torch is as fast as machine code.
 MIN_SIZE = 40
+# Each particle carries its own copy of a dense matrix, if the entries are under this share of a
+# gradient's work, and under this number. Particles with different matrices can then share a vector.
+OWN_MATRIX_SHARE, MAX_OWN_MATRIX = 0.05, 1024
 # The indices of a step's tensors. The model's routine uses the first three, and the momentum's
 # tensors come last. FAULT is the lowest finite V that had a non-finite gradient.
 POSITION, POTENTIAL, GRADIENT, FAULT, SCALES, EXCESS, DURATION, EPSILON = range(8)
@@ -50,6 +53,7 @@ class _Shape(NamedTuple):
     metric: type
     columns: int  # of the metric's matrix
     pulled: bool  # whether it follows the annealing path
+    own_matrix: bool  # whether the matrix is among a particle's tensors, at EXCESS
 
 
 class _Vectors(NamedTuple):
@@ -115,14 +119,19 @@ def compiled_trajectory(
     assert (like.dtype, start.dim) == (gradient.dtype, space.target.dim)
     dense, scales, excess = _metric_tensors(metric, like)
     labels = None if dense is None or len(dense.all) == 1 else dense.labels
-    vectors = _group_into_vectors(labels, start.size, gradient.width)
     columns = 0 if dense is None else dense.all.shape[2]
+    own_matrix = labels is not None and dense is metric
+    own_matrix &= start.dim * columns < min(OWN_MATRIX_SHARE * space.target.cost, MAX_OWN_MATRIX)
+    if own_matrix and dense is not None:
+        dense, excess, labels = None, dense.all.flatten(1)[labels], None
+    vectors = _group_into_vectors(labels, start.size, gradient.width)
     saved = STEP_OVERHEAD + start.size * start.dim * (STEP_COST + columns * (labels is not None))
     if (vectors.lanes - start.size) * space.target.cost > GAIN * saved:
         return None
 
     state = _State(vectors, _step_tensors(start, momentum, scales, excess, epsilon, pull))
-    shape = _Shape(like.dtype, start.dim, type(momentum), type(metric), columns, pull is not None)
+    kinds = type(momentum), type(metric)
+    shape = _Shape(like.dtype, start.dim, *kinds, columns, pull is not None, own_matrix)
     work = steps * vectors.lanes * step_work(space.target)
     with space.evaluator.deadline.timing(start.size * steps):
         _run_steps(state, gradient, shape, dense, steps, work)
@@ -246,6 +255,10 @@ def _routine(shape: _Shape, drifts: bool) -> _Step:
     matrices: dict[bool, Addresses] = {}
 
     def times(x: Addresses, transposed: bool) -> Addresses:
+        if shape.own_matrix:
+            matrix = tape.read(EXCESS, (dim, shape.columns))
+            terms = tape.map(NUMBERS["mul"], matrix.T if transposed else matrix, x)
+            return tape.reduce(NUMBERS["add"], 0.0, terms, (1,))[:, 0]
         sizes = (shape.columns, dim) if transposed else (dim, shape.columns)
         if transposed not in matrices:
             matrices[transposed] = tape.constant(in_blocks(np.zeros(sizes)))

@@ -52,7 +52,9 @@ class Mixing(Record):
         return self.draws >= WARMUP.settling_draws
 
     def is_over_budget(self, budget: Budget) -> bool:
-        return self.rounds >= WARMUP.fewest_rounds and budget.spent > self.limit
+        """Particles that are half way to settling get the time to finish."""
+        limit = self.limit * (2 if self.draws > WARMUP.settling_draws / 2 else 1)
+        return self.rounds >= WARMUP.fewest_rounds and budget.spent > limit
 
 
 def features(offsets: Tensor, potentials: Tensor) -> Tensor:
