@@ -42,7 +42,7 @@ class Wide:
     """Offspring from N(0, 2²), whatever the parents. It records both."""
 
     def __init__(self):
-        self.parents, self.offspring = [], []
+        self.parents, self.offspring, self.uses_parents = [], [], True
 
     def __call__(self, parents):
         self.parents.append(parents)

@@ -33,11 +33,14 @@ def birth_death_move(
         region: offspring outside it are rejected.
     """
     middle = ensemble.size // 2
-    halves = [ensemble.take(slice(middle)), ensemble.take(slice(middle, None))]
+    parts = [ensemble.take(slice(middle)), ensemble.take(slice(middle, None))]
+    law = law_of(_centres(parts[1].positions, generator))
+    if not law.uses_parents:  # All particles can then have their turn at once, which is quicker.
+        parts = [ensemble]
     births, faults, log_weights = [], [], []
-    for own in (0, 1):
-        old = halves[own]
-        law = law_of(_centres(halves[1 - own].positions, generator))
+    for own, old in enumerate(parts):
+        if own:
+            law = law_of(_centres(parts[0].positions, generator))
         positions, valid = law.draw(old.size, generator)
         if boundaries is not None:
             positions = boundaries.wrap(positions)
@@ -52,14 +55,14 @@ def birth_death_move(
         beta_new = torch.where(valid & beta_new.isfinite(), beta_new, torch.inf)
         born = uniform_like(beta_old, generator).log() < log_acceptance(beta_old, beta_new)
 
-        halves[own] = old.replaced(born, offspring)
+        parts[own] = old.replaced(born, offspring)
         births.append(born)
         faults.append(valid & offspring.potentials.isinf())
         log_weights.append(-torch.stack([beta_new, beta_old]))
     turnover = Turnover(
         torch.cat(births).sum(), torch.cat(faults).sum(), torch.cat(log_weights, 1).unsqueeze(0)
     )
-    return Ensemble.join(halves), turnover
+    return Ensemble.join(parts), turnover
 
 
 def log_acceptance(beta_old: Tensor, beta_new: Tensor) -> Tensor:

@@ -30,6 +30,10 @@ BANDWIDTH_GAIN = 0.03
 
 
 class OffspringLaw(Protocol):
+    @property
+    def uses_parents(self) -> bool:
+        """Whether q depends on them."""
+
     def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return offspring (count, dim), and which of them are valid (count,).
 
@@ -43,6 +47,8 @@ class OffspringLaw(Protocol):
 
 class PlainKernels:
     """The paper's kernel density, q(y) = mean over j of N(y; x_j, h² I)."""
+
+    uses_parents = True
 
     def __init__(self, parents: Tensor, bandwidth: float, period: Tensor | None) -> None:
         self.parents, self.bandwidth, self.period = parents, bandwidth, period
@@ -65,7 +71,8 @@ class ModeKernels:
 
     def __init__(self, parents: Tensor, gaussians: Gaussians, bandwidth: float) -> None:
         self.gaussians, self.bandwidth = gaussians.flattened, bandwidth
-        if len(gaussians) == 1 and bandwidth >= 1:  # All parents have the same kernel.
+        self.uses_parents = len(gaussians) > 1 or bandwidth < 1
+        if not self.uses_parents:  # All parents have the same kernel.
             self.labels = parents.new_zeros(1, dtype=torch.long)
             self.centres = parents.new_zeros(1, gaussians.dim)
             return
@@ -137,7 +144,9 @@ class ModeKernels:
 
 
 class PartByPart:
-    """Draws each block of coordinates from its own fitted marginal. It uses no parents."""
+    """Draws each block of coordinates from its own fitted marginal."""
+
+    uses_parents = False
 
     def __init__(self, parts: Sequence[Marginal], region: Region | None) -> None:
         self.parts, self.region, self.tail = parts, region, TAIL_SHARE / len(parts)

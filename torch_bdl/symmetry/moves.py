@@ -122,6 +122,10 @@ class _WithLabels:
     tables: Sequence[LabelTable]
     dim: int
 
+    @property
+    def uses_parents(self) -> bool:
+        return self.law.uses_parents
+
     def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         positions, valid = self.law.draw(count, generator)
         labels = [table.draw(count, generator).to(positions.dtype) for table in self.tables]
