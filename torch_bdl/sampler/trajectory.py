@@ -123,7 +123,8 @@ def compiled_trajectory(
     own_matrix = labels is not None and dense is metric
     own_matrix &= start.dim * columns < min(OWN_MATRIX_SHARE * space.target.cost, MAX_OWN_MATRIX)
     if own_matrix and dense is not None:
-        dense, excess, labels = None, dense.all.flatten(1)[labels], None
+        excess = dense.all.flatten(1)[labels]
+        dense = labels = None
     vectors = _group_into_vectors(labels, start.size, gradient.width)
     saved = STEP_OVERHEAD + start.size * start.dim * (STEP_COST + columns * (labels is not None))
     if (vectors.lanes - start.size) * space.target.cost > GAIN * saved:

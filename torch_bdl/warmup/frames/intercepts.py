@@ -42,10 +42,9 @@ def fitted_intercepts(
     shifts[:, hierarchy.columns] = effects * others.unsqueeze(1)
 
     every = torch.cat([steps, shifts])
-    changes = sum(
-        space.base_potential(point + every)[1] - space.base_potential(point - every)[1]
-        for point in points[:: -(-len(points) // POINTS)]
-    )
+    changes = torch.zeros_like(every)
+    for point in points[:: -(-len(points) // POINTS)]:
+        changes += space.base_potential(point + every)[1] - space.base_potential(point - every)[1]
     hessian = (steps.double() @ changes.double().T).nan_to_num(0.0, 0.0, 0.0)
     within, between = hessian.split([len(columns), len(effects)], 1)
     slopes = -(torch.linalg.pinv(within) @ between).to(own) * own.unsqueeze(1) / others
