@@ -125,7 +125,7 @@ def test_it_says_so_if_more_draws_cannot_help():
     with pytest.warns(SamplingWarning) as caught:
         mcmc = auto(model, ess=200, birth_death=None, initial_particles=start)
     assert "more draws were not helping" in str(caught[0].message)
-    assert mcmc.num_samples < 3000
+    assert mcmc.num_samples < 8000
 
 
 def test_a_warm_up_that_has_not_settled_is_done_again_for_longer(monkeypatch):

@@ -13,6 +13,8 @@ from torch_bdl.sampler.space import Space
 from torch_bdl.sampler.stage import Findings
 from torch_bdl.warmup import effort
 from torch_bdl.warmup.basins.basins import Basins
+from torch_bdl.warmup.basins.groups import mean_by
+from torch_bdl.warmup.basins.levels import level_range
 from torch_bdl.warmup.basins.sort import basins_of
 from torch_bdl.warmup.frames.fold import (
     cell_hides_a_mode,
@@ -76,9 +78,11 @@ class Found(Record):
 
     @property
     def has_rare_basins(self) -> bool:
-        """Whether most explorers reached one basin, and only a few reached another."""
-        shares = self.basins.hits / self.ends.counts[:, 0].sum()
-        return bool((shares.max() > 0.5) & (shares.min() < WARMUP.rare_share))
+        """Whether most explorers reached one basin, and a few another at the same level of V."""
+        members, shares = self.basins.ensemble, self.basins.hits / self.ends.counts[:, 0].sum()
+        levels = mean_by(members.potentials, self.basins.labels)
+        alike = (levels - levels[shares.argmax()]).abs() < level_range(members.dim)
+        return bool((shares.max() > 0.5) & (alike & (shares < WARMUP.rare_share)).any())
 
     @property
     def incomplete(self) -> bool:
