@@ -23,6 +23,8 @@ AMPLE_ESS = 1000
 # draws, so at a time of 2 it is twice the true ESS. The limit is below 2 because it is compared
 # with a lower bound on the time.
 MAX_TIME = 1.75
+# V's ESS counts too if its autocorrelation time is this many times that of the slowest site.
+SLOW_POTENTIAL = 4.0
 # Limits on split R-hat. The loose one is for networks, and for an ESS of AMPLE_ESS or more. Even at
 # equilibrium R-hat is about 1 + (autocorrelation time − 1) / length, so short chains are allowed
 # 1 + R_HAT_ROOM / length.
@@ -271,6 +273,9 @@ def _least_ess(facts: Facts) -> tuple[float, str, bool]:
     time, worst = estimates.time.maximum(estimates.tail_time).where(judged, 0).max(0)
     least_time = estimates.least_time.maximum(estimates.least_tail_time)
     overstated = bool(least_time.where(judged, 0).max() > MAX_TIME)
+    # V is no site, but it shows a small region of high density that the sites' values hide.
+    if estimates.least_time[facts.values] > max(SLOW_POTENTIAL * time, MAX_TIME):
+        return facts.draws / float(estimates.time[facts.values]), "the log density", True
     name = facts.name(int(worst))
     if time > estimates.time[worst]:
         name = f"the tails of {name}"

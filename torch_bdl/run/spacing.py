@@ -6,7 +6,7 @@ regions. Only the thinning changes here, not the moves.
 
 from dataclasses import replace
 
-from torch_bdl.sampler.budget import SECOND, Budget
+from torch_bdl.sampler.budget import SECOND, Budget, step_work
 from torch_bdl.sampler.progress import Progress
 from torch_bdl.sampler.sweep import Sampling
 from torch_bdl.warmup import effort
@@ -16,9 +16,9 @@ from torch_bdl.warmup.numbers import WARMUP
 REVIEWS, GROWTH = (3, 6, 12, 20, 40), 4
 # A chain with this correlation from draw to draw has an ESS of 30% of its draws, which is enough.
 MAX_CORRELATION = 0.55
-# With this correlation it is 11%, and a run of 10,000 draws is near the warning of a low ESS.
-# Machine code may then take this multiple of the usual work, since it does work so much faster.
-SLOW_CORRELATION, MACHINE_CODE_EFFORT = 0.8, 5
+# Above this one, a run of 10,000 draws may end with the warning of a low ESS. The limit on the work
+# then allows for a gradient in machine code, which does at least this many times as much a second.
+SLOW_CORRELATION, MACHINE_CODE_SPEED = 0.7, 4
 # The work of one birth-death move or redraw, apart from its gradients.
 MOVE_WORK = 0.0008 * SECOND
 
@@ -40,7 +40,8 @@ def respaced(progress: Progress, time: float, draws: int, work: float, budget: B
     extra = WARMUP.extra_effort if stage.mode_count > 1 and tuning.path_length == 1 else 1
     code = budget.base.machine_code
     if code and code.routine and time > _time_seen(SLOW_CORRELATION, draws):
-        extra = MACHINE_CODE_EFFORT if tuning.path_length == 1 else extra
+        saved = budget.base.cost * (1 - 1 / MACHINE_CODE_SPEED)
+        work *= 1 - saved / step_work(budget.base)
     affordable = extra * effort.work_per_draw(budget) / (work + MOVE_WORK * moves)
     thinning = max(tuning.thinning, int(min(GROWTH * tuning.thinning, affordable)))
     return replace(progress, stage=replace(stage, tuning=replace(tuning, thinning=thinning)))

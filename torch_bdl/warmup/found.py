@@ -14,7 +14,7 @@ from torch_bdl.sampler.stage import Findings
 from torch_bdl.warmup import effort
 from torch_bdl.warmup.basins.basins import Basins
 from torch_bdl.warmup.basins.groups import mean_by
-from torch_bdl.warmup.basins.levels import level_range
+from torch_bdl.warmup.basins.levels import levels
 from torch_bdl.warmup.basins.sort import basins_of
 from torch_bdl.warmup.frames.fold import (
     cell_hides_a_mode,
@@ -78,10 +78,12 @@ class Found(Record):
 
     @property
     def has_rare_basins(self) -> bool:
-        """Whether most explorers reached one basin, and a few another at the same level of V."""
-        members, shares = self.basins.ensemble, self.basins.hits / self.ends.counts[:, 0].sum()
-        levels = mean_by(members.potentials, self.basins.labels)
-        alike = (levels - levels[shares.argmax()]).abs() < level_range(members.dim)
+        """Whether most explorers reached one basin, and a few another within its range of V."""
+        members, labels = self.basins.ensemble, self.basins.labels
+        shares = self.basins.hits / self.ends.counts[:, 0].sum()
+        own, reach = (mean_by(v, labels) for v in levels(members.potentials, labels, members.dim))
+        common = shares.argmax()
+        alike = (own - own[common]).abs() < reach[common]
         return bool((shares.max() > 0.5) & (alike & (shares < WARMUP.rare_share)).any())
 
     @property
