@@ -274,7 +274,7 @@ def _least_ess(facts: Facts) -> tuple[float, str, bool]:
     least_time = estimates.least_time.maximum(estimates.least_tail_time)
     overstated = bool(least_time.where(judged, 0).max() > MAX_TIME)
     # V is no site, but it shows a small region of high density that the sites' values hide.
-    if estimates.least_time[facts.values] > max(SLOW_POTENTIAL * time, MAX_TIME):
+    if estimates.least_time[facts.values] > max(SLOW_POTENTIAL * float(time), MAX_TIME):
         return facts.draws / float(estimates.time[facts.values]), "the log density", True
     name = facts.name(int(worst))
     if time > estimates.time[worst]:
