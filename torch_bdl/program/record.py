@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_bdl.core.changes import exclusive, undone_by
+from torch_bdl.program.backward import backward_on_this_thread
 from torch_bdl.program.exact import COMPARISONS
 from torch_bdl.program.exports import ExportWatch, enclosing_function, in_distribution, users_line
 from torch_bdl.program.memory import Memory
@@ -86,7 +87,8 @@ def record_calls(
     first, *others = examples = [example.detach().clone() for example in examples]
     recorder = _Recorder(first, random=True, branching=False)
     sources = [recorder.source, *map(recorder.input, others)]
-    with exclusive(), recorder:  # Torch notes in a global flag that a dispatch mode is active.
+    # Torch notes in a global flag that a dispatch mode is active.
+    with exclusive(), backward_on_this_thread(), recorder:
         outputs = function(*examples)
     if recorder.obstacle or recorder.guards:
         raise UntraceableError(recorder.obstacle or "it checks its values")
@@ -141,7 +143,8 @@ class _Recorder(Memory, DispatchMode):
             restore = partial(_RECORDING.set, is_recording())
             with undone_by(restore), as_row_calls(opaque, self._row_call), watch, self:
                 _RECORDING.set(True)
-                return function(example)
+                with backward_on_this_thread():
+                    return function(example)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_bdl.program.backward import backward_on_this_thread
 from torch_bdl.program.native.machine import Routine
 from torch_bdl.program.native.segments import whole_routine
 from torch_bdl.target.base import refuse_faults
@@ -254,7 +255,7 @@ class BatchedGradient:
             value = self.potential(x)
             if not value.requires_grad:
                 return value, torch.zeros_like(x)
-            with StrongZeros() if nan_safe else nullcontext():
+            with backward_on_this_thread(), StrongZeros() if nan_safe else nullcontext():
                 (gradient,) = torch.autograd.grad(value, x, materialize_grads=True)
         return value.detach(), gradient
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_bdl.program.backward import backward_on_this_thread
 from torch_bdl.program.nodes import is_random, leaves, map_leaves
 from torch_bdl.program.private import DispatchMode
 
@@ -17,7 +18,7 @@ def in_float64(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
     The function sees its usual tensors, so it takes its usual branches and `finfo` limits.
     """
-    with _Shadows(x) as shadows:
+    with backward_on_this_thread(), _Shadows(x) as shadows:
         value = function(x)
     return shadows.wide(value)
 

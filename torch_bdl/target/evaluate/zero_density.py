@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_bdl.program.backward import backward_on_this_thread
 from torch_bdl.program.private import DispatchMode
 from torch_bdl.target.state import private_rng, validation
 
@@ -29,7 +30,7 @@ def is_zero_density(potential: Callable[[Tensor], Tensor], x: Tensor) -> bool:
     x = x.detach().requires_grad_()  # The model may take derivatives of its own.
     with private_rng(), torch.enable_grad():
         try:
-            with validation(False), _Faults() as faults:
+            with validation(False), backward_on_this_thread(), _Faults() as faults:
                 value = potential(x)
         except Exception:
             return False
