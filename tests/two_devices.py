@@ -50,7 +50,7 @@ class Generator(GENERATOR):
 
 def memory(tensor):
     with torch._C.DisableTorchFunction():
-        return tensor.untyped_storage()
+        return torch.func.debug_unwrap(tensor).untyped_storage()  # `vmap` wraps its tensors.
 
 
 def marked(tensor):
