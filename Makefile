@@ -1,12 +1,13 @@
-# Each target makes its own virtual environment the first time.
+# Each target but gpu-check makes its own virtual environment the first time.
 PYTHON ?= python3
 BIN := .venv/bin
 ENV := .venv/installed
 PEERS := .venv-peers/installed
 NEIGHBOURS := .venv-neighbours/installed
 PYTHON_3_12 ?= python3.12
+DEVICE ?= cuda
 
-.PHONY: demo test lint docs wheel-check benchmark neighbours scorecard
+.PHONY: demo test lint docs wheel-check benchmark neighbours scorecard gpu-check
 
 demo: $(ENV)
 	$(BIN)/python examples/iris.py
@@ -31,6 +32,10 @@ neighbours: $(NEIGHBOURS)
 
 scorecard: $(ENV)
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.scorecard $(ARGS)
+
+# A machine with a GPU has its own build of torch, so this uses $(PYTHON) and installs nothing.
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu_check --device $(DEVICE) $(ARGS)
 
 benchmark: $(ENV) $(PEERS)
 	$(if $(DATA),$(BIN)/python -m benchmarks.converged --data $(DATA) --peers .venv-peers/bin/python)

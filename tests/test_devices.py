@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 
+from benchmarks.gpu_check import models
 from tests.running import finish, sample, share_tolerance
 from tests.two_devices import two_devices
 from tests.warmup.test_anneal import SMALL
@@ -18,6 +19,7 @@ from torch_bdl import (
     sample_discrete,
     to_arviz,
 )
+from torch_bdl.target.state import private_rng
 from torch_bdl.warmup import anneal
 
 pytestmark = pytest.mark.filterwarnings(
@@ -105,3 +107,18 @@ def test_a_population_is_annealed_there(set_number, monkeypatch):
         kernel, samples = sample(model, 256, args=[torch.zeros(5, device=device)], symmetry=False)
         assert any("populations" in note for note in kernel.report().notes)
         assert samples["x"].device == device
+
+
+def test_a_hierarchy_is_recentred_there():
+    with two_devices() as device:
+        assert not [each.text for each in models.hierarchy(device) if each.error > 1]
+
+
+def test_a_gpus_generator_is_seeded_and_restored(monkeypatch):
+    generator = torch.Generator().manual_seed(1)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "default_generators", (generator,))
+    before = generator.get_state()
+    with private_rng(7):
+        assert generator.initial_seed() == 7
+    assert torch.equal(generator.get_state(), before)
