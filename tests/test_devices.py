@@ -6,8 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.gpu_check import models
-from tests.running import finish, sample, share_tolerance
+from tests.running import finish, model_target, sample, share_tolerance
 from tests.two_devices import two_devices
 from tests.warmup.test_anneal import SMALL
 from torch_bdl import (
@@ -19,6 +18,7 @@ from torch_bdl import (
     sample_discrete,
     to_arviz,
 )
+from torch_bdl.core.centring import Centring, Intercepts
 from torch_bdl.target.state import private_rng
 from torch_bdl.warmup import anneal
 
@@ -110,8 +110,21 @@ def test_a_population_is_annealed_there(set_number, monkeypatch):
 
 
 def test_a_hierarchy_is_recentred_there():
+    def model(levels, y):
+        intercept = pyro.sample("intercept", dist.Normal(y.new_zeros(()), 5.0))
+        scale = pyro.sample("scale", dist.LogNormal(y.new_zeros(()), 1.0))
+        effects = pyro.sample("effects", dist.Normal(0.0, scale).expand([3]).to_event(1))
+        pyro.sample("y", dist.Normal(intercept + effects[levels], 1.0).to_event(1), obs=y)
+
     with two_devices() as device:
-        assert not [each.text for each in models.hierarchy(device) if each.error > 1]
+        base = model_target(model, (torch.arange(6) % 3).to(device), torch.randn(6, device=device))
+        x = base.draw_start(4, torch.Generator(device).manual_seed(0))
+        ones = x.new_ones(3)
+        intercepts = Intercepts(base.hierarchy(x).intercepts, ones[:1], -ones[None, :1], ones[None])
+        framed = base.in_frame(False, Centring(ones, ones, ones, intercepts))
+        z = framed.from_base(x)
+        assert framed(z)[1].device == device
+        assert torch.allclose(framed.to_base(z), x, atol=1e-3)
 
 
 def test_a_gpus_generator_is_seeded_and_restored(monkeypatch):

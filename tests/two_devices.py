@@ -10,7 +10,9 @@ from unittest.mock import patch
 import torch
 from torch.overrides import TorchFunctionMode
 
+from torch_bdl.program import replay
 from torch_bdl.program.nodes import leaves, map_leaves
+from torch_bdl.program.record import record_calls
 
 OTHER, CPU = torch.device("cuda", 0), torch.device("cpu")
 GENERATOR = torch.Generator
@@ -112,10 +114,23 @@ class TwoDevices(TorchFunctionMode):
         return result
 
 
+def with_marked_constants(function, examples):
+    """Record a network's gradient, and mark the constants that its backward pass made unseen.
+
+    A stray tensor in its forward pass has already raised, while it was recorded.
+    """
+    sources, nodes, outputs = record_calls(function, examples)
+    for leaf in leaves([node.args for node in nodes]):
+        if marked(examples[0]) and isinstance(leaf, torch.Tensor) and leaf.dim():
+            memory(leaf).other = True
+    return sources, nodes, outputs
+
+
 @contextmanager
 def two_devices():
     with (
         patch.object(torch, "Generator", Generator),
+        patch.object(replay, "record_calls", with_marked_constants),
         patch.object(
             torch.cuda, "get_device_properties", lambda _: type("", (), {"total_memory": 1e11})
         ),
