@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.running import finish, sample, share_tolerance
+from tests.running import finish, model_target, sample, share_tolerance
 from tests.two_devices import two_devices
 from tests.warmup.test_anneal import SMALL
 from torch_bdl import (
@@ -18,6 +18,8 @@ from torch_bdl import (
     sample_discrete,
     to_arviz,
 )
+from torch_bdl.core.centring import Centring, Intercepts
+from torch_bdl.target.state import private_rng
 from torch_bdl.warmup import anneal
 
 pytestmark = pytest.mark.filterwarnings(
@@ -105,3 +107,31 @@ def test_a_population_is_annealed_there(set_number, monkeypatch):
         kernel, samples = sample(model, 256, args=[torch.zeros(5, device=device)], symmetry=False)
         assert any("populations" in note for note in kernel.report().notes)
         assert samples["x"].device == device
+
+
+def test_a_hierarchy_is_recentred_there():
+    def model(levels, y):
+        intercept = pyro.sample("intercept", dist.Normal(y.new_zeros(()), 5.0))
+        scale = pyro.sample("scale", dist.LogNormal(y.new_zeros(()), 1.0))
+        effects = pyro.sample("effects", dist.Normal(0.0, scale).expand([3]).to_event(1))
+        pyro.sample("y", dist.Normal(intercept + effects[levels], 1.0).to_event(1), obs=y)
+
+    with two_devices() as device:
+        base = model_target(model, (torch.arange(6) % 3).to(device), torch.randn(6, device=device))
+        x = base.draw_start(4, torch.Generator(device).manual_seed(0))
+        ones = x.new_ones(3)
+        intercepts = Intercepts(base.hierarchy(x).intercepts, ones[:1], -ones[None, :1], ones[None])
+        framed = base.in_frame(False, Centring(ones, ones, ones, intercepts))
+        z = framed.from_base(x)
+        assert framed(z)[1].device == device
+        assert torch.allclose(framed.to_base(z), x, atol=1e-3)
+
+
+def test_a_gpus_generator_is_seeded_and_restored(monkeypatch):
+    generator = torch.Generator().manual_seed(1)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "default_generators", (generator,))
+    before = generator.get_state()
+    with private_rng(7):
+        assert generator.initial_seed() == 7
+    assert torch.equal(generator.get_state(), before)
