@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch_bdl.program import substitutes
 from torch_bdl.program.memory import Memory
 from torch_bdl.program.nodes import leaves
+from torch_bdl.program.private import custom_function
 
 # These hand a tensor's values to Python without passing through the dispatcher.
 _EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__", "apply_", "map_", "map2_"}
@@ -213,7 +214,7 @@ def enclosing_function() -> Any:
         if (code := frame.f_code) in by_code:
             # Subclasses may share one `forward`. Its `ctx` argument, if any, identifies the class.
             first = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
-            found = getattr(first, "_forward_cls", by_code[code])
+            found = custom_function(first) or by_code[code]
     return found
 
 

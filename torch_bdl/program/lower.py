@@ -24,7 +24,7 @@ from torch_bdl.program.nodes import (
     map_leaves,
 )
 from torch_bdl.program.opaque import RowCall
-from torch_bdl.program.private import has_batching_rule
+from torch_bdl.program.private import function_of, has_batching_rule, is_mutating
 from torch_bdl.program.program import OPAQUE_EFFORT, Call
 
 Rule = Callable[..., Value | None]
@@ -198,7 +198,7 @@ def by_vmap(
     def one_row(_: Tensor, *tensors: Tensor) -> Any:
         supply = iter(tensors)
         args, kwargs = map_leaves(lambda leaf: next(supply) if leaf is slot else leaf, template)
-        if node.op._schema.is_mutable:
+        if is_mutating(node.op):
             args = (args[0].clone(memory_format=torch.contiguous_format), *args[1:])
         result = node.op(*args, **kwargs)
         if isinstance(result, Tensor):
@@ -337,7 +337,7 @@ def pointwise(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | N
     function = node.op
     if all(isinstance(v, Value) for v in values) and not kwargs:
         # torch's own function is quicker to call than the operator.
-        function = getattr(torch._C._VariableFunctions, node.op.overloadpacket.__name__, node.op)
+        function = function_of(node.op)
     if function in (torch.add, torch.mul, torch.div):
         function = node.op  # `Algebra` rewrites steps with those functions, and assumes floats.
     return low.pointwise(function, values, node.dtype, **kwargs)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_bdl.program.nodes import Node, compact, leaves
 from torch_bdl.program.origins import Origins
-from torch_bdl.program.private import in_backward_pass
+from torch_bdl.program.private import in_backward_pass, storage_id
 
 aten = torch.ops.aten
 
@@ -117,7 +117,7 @@ class Memory:
 
 
 def _memory(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else 0
+    return storage_id(tensor) if tensor.layout == torch.strided else 0
 
 
 def _geometry(tensor: Tensor) -> tuple[Any, ...]:

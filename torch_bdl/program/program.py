@@ -16,6 +16,7 @@ from torch_bdl.core.cached import cached_property
 from torch_bdl.core.threads import in_threads
 from torch_bdl.program.nodes import leaves, map_leaves
 from torch_bdl.program.origins import Origin
+from torch_bdl.program.private import mark_dynamic
 
 ROWS = object()
 """Stands for the number of rows in the arguments of a step."""
@@ -126,7 +127,7 @@ class Program:
             if columns.shape[-1] < 2:
                 return plain(columns)  # Sizes 0 and 1 would trigger a recompilation.
             columns = columns.clone()  # So would a view, or a tensor not made in inference mode.
-            torch._dynamo.maybe_mark_dynamic(columns, 1)
+            mark_dynamic(columns, 1)
             return compiled(columns)
 
         self.run, self.threaded, self._has_run = run, False, True

@@ -22,7 +22,7 @@ from torch_bdl.program.memory import Memory
 from torch_bdl.program.nodes import Node, Recording, UntraceableError, is_random, leaves, map_leaves
 from torch_bdl.program.opaque import RowCall, as_row_calls
 from torch_bdl.program.origins import locate
-from torch_bdl.program.private import DispatchMode
+from torch_bdl.program.private import DispatchMode, arguments_of, is_mutating
 
 aten = torch.ops.aten
 
@@ -149,7 +149,7 @@ class _Recorder(Memory, DispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = op.overloadpacket.__name__
-        if op._schema.is_mutable:
+        if is_mutating(op):
             self.snapshots.clear()
         varies = self.varies((args, kwargs)) or (self.random and is_random(op) and not self.paused)
         if varies:
@@ -170,7 +170,7 @@ class _Recorder(Memory, DispatchMode):
         if obstacle := self._find_obstacle(op, args, kwargs):
             self._refuse(obstacle)
             return op(*args, **kwargs)
-        if name.endswith("_") and op._schema.is_mutable and not args[0].numel():
+        if name.endswith("_") and is_mutating(op) and not args[0].numel():
             return op(*args, **kwargs)
         try:
             return self._recorded(op, args, kwargs)
@@ -180,7 +180,7 @@ class _Recorder(Memory, DispatchMode):
 
     def _recorded(self, op: Any, args: Any, kwargs: Any) -> Any:
         inputs, options = map_leaves(self.read, args), map_leaves(self.read, kwargs)
-        if op._schema.is_mutable:
+        if is_mutating(op):
             before = None if self.varies(args[0]) else self._flat(args[0])
             functional = _out_of_place(op)
             uncast = functional(*args, **kwargs) if _may_cast(op, args) else None
@@ -281,7 +281,7 @@ class _Recorder(Memory, DispatchMode):
             aten.as_strided_copy,
         ):
             return f"it calls {op}, which depends on the layout of memory"
-        if op._schema.is_mutable and _out_of_place(op) is None:
+        if is_mutating(op) and _out_of_place(op) is None:
             return f"it writes in place with {op}"
         return ""
 
@@ -303,9 +303,9 @@ def _out_of_place(op: Any) -> Any:
     if name.startswith("__i"):
         name = f"__{name[3:]}_"
     packet = getattr(aten, name[:-1], None) if name.endswith("_") else None
-    wanted = [(a.name, str(a.type)) for a in op._schema.arguments]
+    wanted = [(a.name, str(a.type)) for a in arguments_of(op)]
     for overload in packet.overloads() if packet else ():
         functional = getattr(packet, overload)
-        if [(a.name, str(a.type)) for a in functional._schema.arguments] == wanted:
+        if [(a.name, str(a.type)) for a in arguments_of(functional)] == wanted:
             return functional
     return None

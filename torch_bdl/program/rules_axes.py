@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_bdl.program.algebra import Value
 from torch_bdl.program.lower import Lowering, is_floating, rule
 from torch_bdl.program.nodes import Node, map_leaves
+from torch_bdl.program.private import arguments_of
 from torch_bdl.program.program import ROWS
 
 
@@ -169,7 +170,7 @@ def _diagonal_of(x: Tensor, offset: int, first: int, second: int) -> Tensor:
 )
 def along_axes(low: Lowering, node: Node, *args: Any, **kwargs: Any) -> Value | None:
     """Lower an operation along given axes. Made non-negative, they never refer to the rows."""
-    schema = node.op._schema.arguments
+    schema = arguments_of(node.op)
     given = dict(zip((a.name for a in schema), args, strict=False)) | kwargs
     given |= {a.name: a.default_value for a in schema if a.name == "dim" and "dim" not in given}
     name = node.op.overloadpacket.__name__

@@ -10,7 +10,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_bdl.program.backward import backward_on_this_thread
 from torch_bdl.program.nodes import is_random, leaves, map_leaves
-from torch_bdl.program.private import DispatchMode
+from torch_bdl.program.private import DispatchMode, is_mutating
 
 
 def in_float64(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -42,7 +42,7 @@ class _Shadows(DispatchMode):
         result = op(*args, **kwargs)
         inputs = [leaf for leaf in leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         outputs = list(leaves((result,)))
-        if op._schema.is_mutable:
+        if is_mutating(op):
             # After an in-place write, restart the shadows of that storage from the float32 values.
             written = {_memory(output) for output in outputs if isinstance(output, Tensor)}
             for tensor in [tensor for tensor in self.shadows if _memory(tensor) in written]:
