@@ -13,7 +13,7 @@ from torch_bdl.report.checks import SamplingWarning
 from torch_bdl.report.report import Report
 from torch_bdl.target import sample_discrete
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AutoMCMC",
