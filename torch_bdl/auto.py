@@ -24,9 +24,15 @@ from torch_bdl.target.state import validation
 class AutoMCMC(MCMC):
     """Like `pyro.infer.MCMC`, but it warms up and draws for as long as the posterior needs.
 
-    Sampling stops when every site and every mode's weight has the ESS that you ask for, in the
-    tails too, and no warning remains that more draws would cure. If more draws do not help, it
-    stops with a warning. Without `max_seconds`, the seed fixes the result.
+    If warm-up has not settled after 500 sweeps, it begins again with 2,000. Sampling stops when
+    every site and every mode's weight has the ESS that you ask for, in the tails too, and no
+    warning remains that more draws would cure. A weight under 2% needs only the standard error that
+    2% would have. For a large `BayesianNetwork`, the ESS is that of its typical prediction. Without
+    `max_seconds`, the seed fixes the result.
+
+    From 30 draws for each unit of `ess`, the run stops with a warning if four times as many draws
+    have raised the ESS by less than half. It also does so at about 100 draws for each unit, or when
+    more would not fit in memory.
 
     At the time limit, or on Ctrl-C, the run keeps its draws and warns. The `KeyboardInterrupt` is
     then raised again. If warm-up was not over, `get_samples()` returns the particles, which are
@@ -34,9 +40,10 @@ class AutoMCMC(MCMC):
 
     Args:
         kernel: A `BirthDeathLangevin`.
-        ess: The effective sample size to reach. A run makes at least 8 draws for each particle, so
-            it may end with more.
-        max_seconds: A limit on the wall time of `run`. Set-up counts, but is never cut short.
+        ess: The effective sample size to reach. It is raised to twice the number of particles, if
+            it is less. A run makes at least 8 draws for each particle, so it may end with more.
+        max_seconds: A limit on the wall time of `run`. Set-up counts, but is never cut short. With
+            a `process_group`, the first rank's clock decides.
         disable_progbar: Whether to hide the progress bar.
 
     Attributes:

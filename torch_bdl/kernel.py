@@ -33,11 +33,21 @@ class BirthDeathLangevin(PyroKernel):
 
     All keywords of Pyro's `NUTS` are accepted. Any other keyword is an error.
 
+    Under `MCMC(num_chains=...)`, chain k logs to `log_dir/chain<k>`, and saves the checkpoint
+    `run.pt` as `run.chain<k>.pt`. Either path may start with `~`, and is made absolute when the
+    kernel is created. If it cannot be written at the start, the run raises an error.
+
+    Each thread keeps a block of scratch memory until the run ends. After Ctrl-C, the
+    `KeyboardInterrupt` is raised once the threads have ended their present work. A forked process
+    keeps torch at one thread, but still divides the particles among threads.
+
     Args:
         model: A Pyro model. Its discrete sites are summed out. This is the only positional
             argument.
         potential_fn: Used instead of a model. It maps `{site: unconstrained tensor}` to the
             negative log density, and needs `MCMC(initial_params=...)` or `initial_particles`.
+            The particles start around `initial_params`, at scales from 1 to 10. The report's means
+            and `particles` stay unconstrained, even with `transforms`.
         num_particles: The size of the ensemble. By default 256, down to 32 for a model with an
             expensive gradient, and 8 for a `BayesianNetwork` whose particles are independent
             chains. With more particles, the search for modes also tries more starting points.
@@ -52,26 +62,39 @@ class BirthDeathLangevin(PyroKernel):
         birth_death: `"metropolis"`, which is exact, `"clock"`, which is approximate, or `None`.
         boundaries: How to treat a bounded site: `"transform"`, `"reflect"` or `"periodic"`. Give
             one choice for all sites, or `{site: choice}`. `"periodic"` for all sites joins the
-            ends of every site whose support is an interval, and transforms the others.
+            ends of every site whose support is an interval, and transforms the others. By
+            default the sampler joins the ends where the density looks periodic. Passing
+            `boundaries`, `step_size` or `explore=False` turns that guess off, as do approximate
+            moves and `birth_death=None`.
         initial_particles: `{site: tensor}` with shapes `(particles, *site_shape)`, in the model's
             own (constrained) space. It sets the number of particles.
         explore: Whether to search for modes. By default it searches unless `initial_particles` is
             given.
-        log_dir: A folder for TensorBoard events.
+        log_dir: A folder for TensorBoard events. If writing fails later, the run warns and goes on.
         hooks: Functions that are called after every sweep, with one `Sweep` object. It has `index`,
             `phase`, `births`, `deaths`, `gradients`, `modes`, `birth_death_acceptance`,
             `local_acceptance`, `step_size` and `particles`. An exception in a hook ends the run,
             after any checkpoint is saved.
         jit_compile: Whether to use `torch.compile` for a gradient that does not already run as
-            machine code.
-        checkpoint: A file to save the run to at intervals, and to resume from if it exists.
-        process_group: A `torch.distributed` group. The particles are divided among its ranks.
+            machine code. Compiling can take a minute.
+        checkpoint: A file to save the run to at intervals, and to resume from if it exists. It may
+            be a symbolic link. A run that was killed in warm-up repeats the current stage. The file
+            `<checkpoint>.lock` keeps other runs out, and you need not delete it after a kill. If
+            another program holds the file, as a virus scanner may, the run retries for 2.5 s. If
+            another run overwrites it, this run raises a `ValueError`.
+        process_group: A `torch.distributed` group. The gradients are divided among its ranks.
         seed: The seed of the run. By default the run follows `pyro.set_rng_seed`.
         symmetry: Whether to look for relabellings, sign flips and rotations, exact or approximate,
             that make copies of a mode. The report's `solutions` then describe one copy of each. The
-            draws cover the whole posterior either way.
+            draws cover the whole posterior either way. It permutes axes of up to 64 entries, and
+            numbered sites such as `mean_0` and `mean_1`, and tests each symmetry at 16 posterior
+            and 16 prior draws. Detection needs the search for modes, exact moves and birth-death.
+            A near symmetry is not used with `boundaries`, with supports that depend on other sites,
+            or if the copies differ greatly.
         init_strategy: One of Pyro's `init_to_*` functions. A quarter of the particles start near
-            the point that it chooses.
+            the point that it chooses, or near `MCMC`'s `initial_params`. The rest start from the
+            prior. If a real-valued prior has a standard deviation over about 100, a quarter start
+            nearer its centre.
         target_accept_prob: The acceptance rate that the local move's step size is tuned for. By
             default 0.85.
         max_plate_nesting: The greatest depth of nested plates. By default it is found from the
@@ -248,6 +271,7 @@ class BirthDeathLangevin(PyroKernel):
         """Undo label switching: move each draw to the copy that `report().solutions` describes.
 
         Component k then means the same component in all draws. With no symmetry, nothing changes.
+        Overlapping components look narrower afterwards, but predictions stay the same.
 
         Args:
             samples: `{site: tensor}` for every continuous site, with shapes `(draws, *site_shape)`.
@@ -263,8 +287,12 @@ class BirthDeathLangevin(PyroKernel):
     def state_dict(self) -> dict[str, Any]:
         """Return the state of the run, so that `load_state_dict` can continue it.
 
+        It works during warm-up too. It describes the data as they were at set-up, even if you have
+        since reused their tensors: for that, the kernel keeps a copy of the model's arguments.
+
         Returns:
-            The state as plain tensors and numbers. It does not hold the draws made so far.
+            The state as plain tensors and numbers, for `torch.save`. It does not hold the draws
+            made so far.
         """
         if self._loaded is not None:
             return dict(self._loaded)
@@ -273,7 +301,8 @@ class BirthDeathLangevin(PyroKernel):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Make the next run continue from `state`, with the draw that would have come next.
 
-        That run finishes any warm-up that is left, whatever its own `warmup_steps`.
+        That run finishes any warm-up that is left, whatever its own `warmup_steps`. It cannot use
+        `num_chains` or `checkpoint`.
 
         Args:
             state: A result of `state_dict()`.

@@ -32,6 +32,7 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = False, posterior_predictive: b
     `arviz.from_pyro` sees one long chain, and so overstates the ESS. All chains must be
     equally long, so the last `num_samples % particles` draws are left out. If the draws come from
     annealed populations, whose particles share ancestors, each independent group is a chain.
+    ArviZ's ESS can then still be twice the report's, so trust the lower.
     `AutoMCMC` may make too few draws of each particle for ArviZ's ESS, so several particles are
     then laid end to end, in chains of 32 draws or more.
 
@@ -54,6 +55,19 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = False, posterior_predictive: b
 
     Particles from an unfinished warm-up have only `lp`.
 
+    With discrete sites, what `arviz.loo` estimates depends on the model:
+
+    - If each row has its own discrete value, as in a mixture, it is the same as with that value
+      summed out by hand.
+    - If rows share a value, as in a hidden Markov model, it is how well one row is predicted from
+      all the others, earlier and later. It does not leave out a group, or the future.
+    - If one value explains several observed sites, it is how well one site's entry is predicted
+      when the other sites' entries are known. Their sum is not the row's log likelihood: to leave
+      out whole rows, observe them at one site with `.to_event(1)`.
+
+    Deterministic sites and replicated data use discrete values that are drawn given the data. So a
+    replicated row of a mixture comes from a component that suits the observed row.
+
     Args:
         mcmc: A `pyro.infer.MCMC` or an `AutoMCMC` that has run a `BirthDeathLangevin` kernel.
         log_likelihood: Whether to add each observation's log likelihood at each draw, which
@@ -72,8 +86,9 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = False, posterior_predictive: b
 
     Raises:
         ValueError: If `log_likelihood` is asked for and there is none, as when an observed site's
-            mask depends on a discrete site. If `posterior_predictive` is asked for and there are
-            no data, or their distribution cannot be sampled.
+            mask depends on a discrete site (observe the data at one site instead, as with
+            `MaskedMixture`). If `posterior_predictive` is asked for and there are no data, or their
+            distribution cannot be sampled.
 
     Examples:
         >>> import pyro, pyro.distributions as dist

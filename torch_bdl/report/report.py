@@ -52,13 +52,17 @@ class Report:
     """The modes, diagnostics and warnings of a run, as returned by `BirthDeathLangevin.report()`.
 
     Print it, or show it in a notebook. The diagnostics treat each particle as a chain, or each
-    independent group if the draws come from an annealed population.
+    independent group if the draws come from an annealed population. The printed table of modes
+    shows up to five means: those that differ most between the modes. The report also works under
+    `StreamingMCMC`.
 
     Attributes:
         modes: The modes, by decreasing weight. Each has `weight`, `weight_error` and `mean`. If
             there would be more than 320, counting the copies that an exact symmetry makes, there
             is one for each solution instead. If the modes were not told apart, one entry stands
-            for the whole posterior.
+            for the whole posterior. Regions between which the local move carries particles freely
+            are one mode. An annealed population tells modes apart only where a gap in one
+            coordinate separates them.
         solutions: The modes with their relabelled copies grouped together, by decreasing weight.
             Each also has `copies`. Without a symmetry there is one for each mode.
         symmetries: A sentence for each symmetry that was used, exact or approximate. It names the
@@ -69,9 +73,12 @@ class Report:
         r_hat: {site: tensor of the site's shape}, the split R-hat. It is NaN with fewer than four
             draws from each particle.
         mcse: {site: tensor of the site's shape}, the Monte Carlo standard error of the mean.
-        log_evidence: The log marginal likelihood, log p(data), estimated from birth-death's
-            weights. If it is None, as with an improper prior, a note says why. If a warning says
-            that modes were missed, it is a lower bound.
+        log_evidence: The log marginal likelihood, log p(data). It comes from importance sampling
+            with the birth-death proposals, from bridge sampling (Meng and Wong, 1996) if their
+            weights are very uneven, or from annealing where Gaussians fit badly. For a
+            `potential_fn`, it is the log of the integral of exp(−potential). Masked discrete sites
+            add nothing to it. If it is None, as with an improper prior, a note or a warning says
+            why. If a warning says that modes were missed, it is a lower bound.
         log_evidence_error: The standard error of `log_evidence`, or None if that is None.
         births: The number of particles born in the whole run, warm-up included.
         deaths: The number of particles that died. It equals `births`, because each birth replaces
@@ -81,8 +88,17 @@ class Report:
             NaN or infinite potential, warm-up included.
         divergences: The number of local moves after warm-up whose energy error was over 1,000.
         warnings: The reasons not to trust the draws. Each is also issued as a `SamplingWarning`.
-        notes: Facts about the method used, such as that it is approximate.
+        notes: Facts about the method used, such as that it is approximate. One names the operation
+            and its line if over 60% of a gradient's time is spent there, outside machine code. The
+            printed back end is then "partly machine code". That share is timed, so the note can
+            differ between runs. Cheap gradients, and models in a loop or on a GPU, are not timed.
         backend: What computed the gradient: "machine code", "torch", or a "loop" over particles.
+            During warm-up, the traced program is compared with the model at up to 16 points at a
+            time, so an error in a small region can be missed. If they differ by more than rounding
+            (by over 0.05 nats, at a typical point), in float64 too, warm-up restarts on a slower
+            back end. Values that feed a comparison, a rounding or an index match torch's bit for
+            bit, except for matrix products and a distribution's own comparisons of continuous
+            values.
         seconds: The wall time in this process, with the keys "setup", "warm-up" and "sampling".
 
     Examples:
