@@ -5,7 +5,8 @@
 
 The texts and the module are those of examples/network_adapters.py. One member is trained by AdamW
 and timed. The ensemble has five such members, and `fit_network` gets five times that time. Both
-have the same 200 rows, and hold out the same 40 to choose their temperature.
+have the same 200 rows, and hold out the same 40 to choose their temperature. The texts have 8
+tokens and four classes, and each split has 200 test rows.
 """
 
 import argparse

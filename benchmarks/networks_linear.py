@@ -1,4 +1,9 @@
-"""How far each dynamics is from the closed form of a linear layer: 300 weights, known noise."""
+"""How far each dynamics is from the closed form of a linear layer: 300 weights, known noise.
+
+    python -m benchmarks.networks_linear
+
+Each run has 1,000 draws. Errors are in posterior sds of the noiseless prediction.
+"""
 
 import time
 from itertools import product

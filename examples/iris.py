@@ -1,7 +1,7 @@
 """Fit a mixture of three Gaussians to the petal lengths of Fisher's irises, with no settings.
 
 The model and priors are those of Example 3 in Lu, Lu and Nolen (2019). Relabelling the components
-changes nothing. The kernel proves that, samples one of the six copies, and hands out all six.
+changes nothing. The kernel detects that, samples one of the six copies, and returns all six.
 """
 
 import argparse

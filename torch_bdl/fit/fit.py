@@ -94,33 +94,50 @@ def fit_network(
     Args:
         module: Maps inputs of shape `(rows, ...)` to outputs of shape `(rows, ...)`, as for
             `BayesianNetwork`. Parameters with `requires_grad=False` stay fixed.
-        data: `(x, y)`, a `Dataset` or a `DataLoader`. Standardise the inputs.
+        data: `(x, y)`, a `Dataset` or a `DataLoader`. Standardise the inputs. Several inputs are
+            passed as the arguments of `forward`, or else as one argument. Any dataset but a
+            `TensorDataset` is read one batch at a time, so its random augmentation is drawn again
+            for each minibatch.
         likelihood: `"gaussian"`, `"heteroscedastic"`, `"student_t"`, `"poisson"`,
             `"negative_binomial"`, `"categorical"`, `"bernoulli"`, or a function from the outputs
             to a distribution, as for `BayesianNetwork`. A function's own parameters are sampled
             too. Its predictions are not calibrated.
         validation: The held-out rows that calibrate and score the fit, in any form that `data`
-            takes. By default a fifth of `data`, and 2,000 rows at most. A module that was
-            trained on `data` is calibrated and scored only if you pass rows that it has not seen.
+            takes. By default a fifth of `data`, and 2,000 rows at most. They are read once, up to
+            1 GB. A trained module that already fits `data` is calibrated and scored only if you
+            pass rows that it has not seen, or if it has at most one weight for 25 rows, which is
+            too few to memorise them. A pretrained body under a new head does not fit `data` yet.
         effort: Multiplies the number of steps, and so the time.
         max_seconds: The time that the fit may take. It times a few steps and fills this time, with
             up to 10 times the steps that `effort` gives. The seed then does not fix the
             draws. If even the shortest fit would take longer, it raises a `ValueError` at once.
-        trained: Whether the chains start from the module's weights.
-        rescale_targets: Whether a regression's targets are standardised for the fit. Predictions
-            are always in the original units.
-        target: The position or the key of y in each batch of a dataset.
+        trained: Whether the chains start from the module's weights. By default they do if it
+            predicts the data, or if its weights do not look random.
+        rescale_targets: Whether a regression's targets are standardised for the fit. By default
+            they are, unless the module already predicts them or cannot be rescaled, as with a final
+            `Softplus`. For counts, the log of the mean count is added to an untrained module's
+            outputs instead. Predictions are always in the original units.
+        target: The position or the key of y in each batch of a dataset. By default the last part,
+            or a dict's `labels`, `label`, `targets`, `target` or `y`.
         channel_axis: The axis of the outputs that holds the classes, or a regression's channels.
-        probabilities: Whether a classifier's outputs are probabilities, and not logits.
+            By default the class axis follows from the shape of y, with a warning if several match.
+            Each channel has its own noise sd. Outputs that come from one shared layer, such as
+            flattened time steps, share their units and their noise sd.
+        probabilities: Whether a classifier's outputs are probabilities, and not logits. By default
+            they are if they always lie in [0, 1] and, for `"categorical"`, sum to 1.
         train_mode: Whether chains below temperature 1 learn with the module's dropout and other
-            random layers on.
-        class_weights: One weight for each class, as for `cross_entropy`, or `"balanced"`. For
-            `"bernoulli"`, `[1, pos_weight]`, or one such pair for each label.
-        row_weights: One weight for each row of `data`. Only their ratios matter.
+            random layers on. By default they do, unless a frozen part's outputs are cached. Layers
+            with buffers stay in eval mode.
+        class_weights: One weight for each class, as for `cross_entropy`, a dict from classes to
+            weights, or `"balanced"`. For `"bernoulli"`, `[1, pos_weight]`, or one such pair for
+            each label.
+        row_weights: One weight for each row of `data`, in the order of the dataset. Only their
+            ratios matter. Not for data that can only be iterated.
         validation_weights: One weight for each row of `validation`.
         missing_targets: Whether NaN in y marks a missing entry, which is then left out.
         **kernel_options: Options of `BirthDeathLangevin`, such as `log_dir`, `checkpoint`, `seed`
-            and `num_particles`. Also `disable_progbar`.
+            and `num_particles`. Also `disable_progbar`. If you pass `dynamics` or `step_size`, no
+            chain runs AdamW.
 
     Returns:
         The posterior, with `predict`, `outputs`, `sample`, `uncertainty`, `report` and `save`.

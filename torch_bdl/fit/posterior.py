@@ -44,6 +44,9 @@ class Posterior:
     yourself. It has its own copy of the module. `predict` and `uncertainty` treat each row by
     itself. `outputs` and `sample` are joint over the rows. To serve it, use `thin` and `as_module`.
 
+    Threads can share a posterior, but run one at a time. It keeps the held-out rows in memory for
+    `thin`, and never saves them.
+
     Attributes:
         samples: `{parameter name: tensor}` with shapes `(draws, *shape)`, and `"noise_scale"` for
             the Gaussian likelihood. Another likelihood's parameters have names such as
@@ -99,18 +102,25 @@ class Posterior:
     ) -> "Posterior":
         """Make a calibrated posterior from weights that you have trained.
 
-        They may be an ensemble's members, or snapshots of one training run. Birth-death on the
-        held-out score removes those that do not help. The rest get equal weights. They are not
-        posterior draws, and `report()` says so.
+        They may be an ensemble's members, or snapshots of one training run. They are not posterior
+        draws, and `report()` says so.
+
+        Birth-death removes a member if the held-out score is clearly better without it. It also
+        removes one that is clearly 0.1 nats per target behind the best, unless it clearly helps.
+        Repeated members, and those with NaN or infinite weights, are left out with a warning. The
+        rest get equal weights. Weights that all members share are held once.
 
         Args:
             module: A module built like the members. It is not modified.
-            state_dicts: One for each member, in a list or from a generator. Each must hold the
-                module's trainable parameters. Frozen ones and buffers are optional, and may differ
-                between members. A prefix such as `"module."` or `"_orig_mod."` is ignored.
+            state_dicts: One for each member, in a list or from a generator. Each is copied as it
+                arrives, so a generator may yield a live `module.state_dict()`. Each must hold the
+                module's trainable parameters. Frozen ones and buffers default to the module's, and
+                may differ between members. Integer buffers may not, except batch norm's counter. A
+                prefix such as `"module."`, `"_orig_mod."` or `"model."` is ignored.
             validation: Rows that no member has trained on: `(x, y)`, a `Dataset` or a `DataLoader`.
                 y is in the units of the module's outputs.
-            likelihood: As for `fit_network`. A noise sd is fitted on the validation rows.
+            likelihood: As for `fit_network`. Its parameters, such as a noise sd, are fitted on the
+                validation rows.
 
         Returns:
             The posterior, with one draw for each member that was kept.
@@ -149,9 +159,11 @@ class Posterior:
                 in the order of its dataset. If x requires a gradient, the result has one.
 
         Returns:
-            A `Categorical` or a `Bernoulli` for those likelihoods. Otherwise a mixture over the
-            draws, with batch shape `(rows,)` and with `mean`, `stddev`, `log_prob`, `cdf`, `icdf`
-            and `sample`.
+            A `Categorical`, with the classes last, or a `Bernoulli` for those likelihoods.
+            Otherwise a mixture over the draws, with batch shape `(rows,)` and with `mean`,
+            `stddev`, `log_prob` and `sample`. A mixture of single numbers has `cdf` and `icdf`,
+            even if torch's distribution does not. Where no formula is known, the density is
+            integrated, to about 0.001.
         """
         return self._likelihood.calibrated(self._prediction_at(x), self._sharpness, self._units)
 
@@ -220,6 +232,8 @@ class Posterior:
     def evaluate(self, data: Any) -> dict[str, float]:
         """Score the calibrated predictions on rows of your choice. Nothing is fitted to them.
 
+        The scores use the fit's class weights, but no row weights.
+
         Args:
             data: `(x, y)`, a `Dataset` or a `DataLoader`.
 
@@ -235,9 +249,13 @@ class Posterior:
     def thin(self, draws: int) -> "Posterior":
         """Return a smaller and faster posterior. This one is not changed.
 
-        The draws are chosen across the chains by their held-out score, and are calibrated again.
-        A saved posterior has no held-out rows, so a loaded one takes evenly spread draws and keeps
-        its calibration. It is therefore better to thin before you save.
+        The draws are chosen across the chains, and calibrated again, on the held-out rows and on
+        targets simulated there from all the draws. The simulated targets count as 500 more rows.
+        The report then has new scores, which are optimistic. If the draws trained on the held-out
+        rows, only the simulated targets are used, and the report keeps its scores.
+
+        A loaded or unpickled posterior has no held-out rows, so it takes evenly spread draws and
+        keeps its calibration and scores. It is therefore better to thin before you save.
 
         Args:
             draws: The number of draws to keep. One for each chain, usually 8, is often enough.
@@ -268,6 +286,8 @@ class Posterior:
     def to(self, device: torch.device | str | int) -> "Posterior":
         """Move the posterior to a device, in place, as `nn.Module.to` does.
 
+        Its held-out rows, and a likelihood function's own tensors, stay where they were.
+
         Args:
             device: Such as `"cpu"` or `"cuda"`.
 
@@ -293,8 +313,9 @@ class Posterior:
         """Return a module that makes the calibrated predictions, for serving or `torch.export`.
 
         It runs one member for each draw, so call `thin` first. The members share one copy of the
-        frozen weights. It stays in eval mode, and its parameters need no gradient. Once exported,
-        it needs nothing of this package.
+        frozen weights. Frozen layers at the start of an `nn.Sequential` run once, and any others
+        once for each draw. It stays in eval mode, and its parameters need no gradient. Once
+        exported, it needs nothing of this package.
 
         Returns:
             A module that takes tensors as your module does, or as one tuple or dict. A classifier's
@@ -315,7 +336,9 @@ class Posterior:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the posterior, for `load_posterior`.
 
-        The file does not hold the module's code, its frozen weights or the held-out rows.
+        The file does not hold the module's code, its frozen weights or the held-out rows. After
+        `from_weights` it holds the weights that all members share, unless the module had them
+        already as frozen weights.
 
         Args:
             path: The file to write.

@@ -60,14 +60,23 @@ class BayesianNetwork:
     - `"categorical"`: logits of shape `(rows, classes)`. y holds labels of shape `(rows,)`.
     - `"bernoulli"`: logits. y holds 0 or 1.
 
+    The prior on a noise sd is 1 / sd² ~ Gamma(0.5, 0.005), which keeps the sd above about
+    0.1 / √rows. For less noise, pass a likelihood such as `lambda outputs: Normal(outputs, 0.001)`.
+
+    With full batches and 12 parameters or fewer, `BirthDeathLangevin` by default samples a network
+    as it does any other model. To start from trained weights, pass them as
+    `MCMC(initial_params=...)`, with the log of `"noise_scale"`.
+
     Args:
         module: Maps x of shape `(rows, ...)` to outputs of shape `(rows, ...)`, row by row. x may
             be a tuple or dict of tensors. The module may return an object with `.logits`.
         likelihood: One of the names above, or a function from the outputs to a distribution of y.
+            A function's own parameters stay fixed, with a warning under `BirthDeathLangevin`.
         prior_scale: The sd of the zero-mean normal prior on weights and biases. For matrices
             between the module's first and last, it is multiplied by min(1, 2 / √fan-in). A dict
             gives each sampled parameter's sd directly. With `"learnt"`, each matrix's sd is
-            inferred.
+            inferred: the matrix has a multivariate t prior with 2 degrees of freedom and scale
+            1 / √fan-in, and vectors have sd 1.
         batch_size: If given, `BirthDeathLangevin` estimates each gradient from this many rows, and
             its draws are approximate. Other kernels always use every row. Under `mcmc.run(loader)`
             the default is the loader's batch size.
