@@ -1,10 +1,15 @@
+from dataclasses import replace
+
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
 from benchmarks import targets
-from tests.running import assert_weights, sample
+from tests.running import assert_weights, context_of, sample
+from torch_bdl.warmup.basins.sort import basins_of
+from torch_bdl.warmup.basins.spikes import find_spikes
+from torch_bdl.warmup.starts import Starts
 
 
 @pytest.mark.parametrize("scale_prior", [dist.LogNormal(0.0, 1.0), dist.HalfNormal(2.0)])
@@ -30,3 +35,21 @@ def test_a_heavy_needle_within_the_prior_is_no_spike():
     kernel, samples = sample(known.model)
     assert_weights(known, samples["x"])
     assert not any("unbounded" in warning for warning in kernel.report().warnings)
+
+
+def test_a_spike_is_found_beside_a_far_heavier_one(generator):
+    centres, sds = torch.tensor([[0.0], [20.0], [-20.0]]), torch.tensor([[1.0], [1e-3], [1e-3]])
+    log_masses = torch.tensor([0.0, 100.0, 200.0])
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 100.0))
+        pyro.factor(
+            "peaks", (dist.Normal(centres, sds).log_prob(x)[:, 0] + log_masses).logsumexp(0)
+        )
+
+    space, own = context_of(model, 0).space, torch.tensor([0] * 64 + [1, 2] * 16)
+    points = space.at(centres[own] + sds[own] * torch.randn(96, 1, generator=generator))
+    starts = replace(Starts.of(points, Starts.INDEPENDENT), scales=sds[own])
+    basins = basins_of(starts, space)
+    _, spikes = find_spikes(basins, torch.tensor([[-3.0], [3.0]]))
+    assert sorted(basins.gaussians.means[spikes, 0].round().tolist()) == [-20, 20]

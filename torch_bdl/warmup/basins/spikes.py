@@ -30,13 +30,15 @@ def find_spikes(basins: Basins, limits: Tensor) -> tuple[Tensor, Tensor]:
     # Sorted, since two basins of a mixture need not have their components in the same order.
     widths = gaussians.deviations.sort(1).values
     narrow = (widths * WARMUP.spike_narrowing < widths[usual]).any(1)
-    narrow &= gaussians.weights > gaussians.weights[usual]
+    # The weights would not do: beside one spike, all others are at their lower bound.
+    log_masses = basins.log_masses([basins.ensemble])
+    narrow &= log_masses > log_masses[usual]
     distances = distance_outside(gaussians.means, limits)
     # The neck of a funnel is narrow and far out too, but its mass does not grow.
-    dominant = gaussians.weights * math.exp(-WARMUP.negligible) > gaussians.weights[usual]
+    dominant = log_masses > log_masses[usual] + WARMUP.negligible
     # The basin with the most hits may be a trap, so a spike must outweigh the other basins too.
     outside = distances > WARMUP.spike_distance
-    dominant &= gaussians.weights > gaussians.weights.where(~outside, 0).max()
+    dominant &= log_masses > log_masses.where(~outside, -math.inf).max()
     return narrow & (distances > 0), narrow & dominant & outside
 
 
