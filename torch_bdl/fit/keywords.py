@@ -25,7 +25,7 @@ INSTEAD = {
     "num_samples": "The fit chooses the number of draws. Keep fewer with posterior.thin().",
     "lr": "The fit chooses its learning rates.",
     "learning_rate": "The fit chooses its learning rates.",
-    "batch_size": "To choose the batch size, pass a DataLoader.",
+    "batch_size": "The fit chooses it, or takes it from a DataLoader of any but a TensorDataset.",
     "device": "The fit runs on the module's device.",
     "num_chains": "Did you mean num_particles?",
 }

@@ -43,9 +43,8 @@ def test_a_spike_is_found_beside_a_far_heavier_one(generator):
 
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 100.0))
-        pyro.factor(
-            "peaks", (dist.Normal(centres, sds).log_prob(x)[:, 0] + log_masses).logsumexp(0)
-        )
+        peaks = dist.Normal(centres, sds).log_prob(x)[:, 0] + log_masses
+        pyro.factor("peaks", peaks.logsumexp(0))
 
     space, own = context_of(model, 0).space, torch.tensor([0] * 64 + [1, 2] * 16)
     points = space.at(centres[own] + sds[own] * torch.randn(96, 1, generator=generator))
