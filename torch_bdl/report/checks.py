@@ -235,11 +235,16 @@ def remarks(facts: Facts) -> Iterator[str]:
         yield f"The least ESS is {ess:,.0f}, for {name}. {OVERSTATED}"
 
 
-def longest_time(ledger: Ledger) -> float:
-    """Return a lower bound on the longest autocorrelation time among the checked features."""
+def longest_times(ledger: Ledger) -> tuple[float, float]:
+    """Return a lower bound on the longest autocorrelation time, and the estimate that is judged.
+
+    The warning of a low ESS depends on the second, which covers the tails too.
+    """
     estimates = estimate(ledger)
     judged = _checked_features(estimates, ledger.mode_sums.shape[1])
-    return float(estimates.least_time.where(judged, 0).max())
+    times = estimates.least_time, estimates.time.maximum(estimates.tail_time)
+    least, estimated = (float(time.where(judged, 0).max()) for time in times)
+    return least, estimated
 
 
 def stuck_particles(ledger: Ledger) -> int:

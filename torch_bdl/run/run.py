@@ -18,7 +18,7 @@ from torch_bdl.report.checks import (
     SamplingWarning,
     collapsed,
     imprecise,
-    longest_time,
+    longest_times,
     often_non_finite,
 )
 from torch_bdl.report.hooks import Sweep, TensorBoardHook
@@ -340,13 +340,11 @@ class Run:
             and count in spacing.REVIEWS
             and journal.ledger is not None
         ):
-            longest = max(
-                longest_time(each) for each in (journal.ledger, journal.canonical) if each
-            )
+            times = [longest_times(each) for each in (journal.ledger, journal.canonical) if each]
+            least, estimated = map(max, zip(*times, strict=True))
             sweeps = progress.sweeps - journal.warm_sweeps
-            progress = spacing.respaced(
-                progress, longest, count, journal.tally.work / max(1, sweeps), self.context.budget
-            )
+            work, budget = journal.tally.work / max(1, sweeps), self.context.budget
+            progress = spacing.respaced(progress, least, estimated, count, work, budget)
         self.state = State(progress, journal, DrawBatches(count, None, None, divergent))
 
     def _record_batch(self, state: State, stage: Sampling, positions: Tensor) -> Journal:

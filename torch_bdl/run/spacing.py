@@ -23,23 +23,26 @@ SLOW_CORRELATION, MACHINE_CODE_SPEED = 0.7, 4
 MOVE_WORK = 0.0008 * SECOND
 
 
-def respaced(progress: Progress, time: float, draws: int, work: float, budget: Budget) -> Progress:
+def respaced(
+    progress: Progress, least: float, estimated: float, draws: int, work: float, budget: Budget
+) -> Progress:
     """Return the run with more sweeps between draws, if it needs them and can afford them.
 
     Args:
-        time: a lower bound on the longest autocorrelation time, from `draws` draws per particle.
+        least: a lower bound on the longest autocorrelation time, from `draws` draws per particle.
+        estimated: the estimate of that time by which the report will judge the run.
         work: the work of one sweep's gradients.
     """
     stage = progress.stage
     assert isinstance(stage, Sampling)
     tuning = stage.tuning
-    if time <= _time_seen(MAX_CORRELATION, draws):
+    if least <= _time_seen(MAX_CORRELATION, draws):
         return progress
     moves = 1 + tuning.generations + tuning.redrawn * bool(tuning.marginals)
     # Wrong weights are the worst fault, so several modes get more work.
     extra = WARMUP.extra_effort if stage.mode_count > 1 and tuning.path_length == 1 else 1
     code = budget.base.machine_code
-    if code and code.routine and time > _time_seen(SLOW_CORRELATION, draws):
+    if code and code.routine and estimated > _time_seen(SLOW_CORRELATION, draws):
         saved = budget.base.cost * (1 - 1 / MACHINE_CODE_SPEED)
         work *= 1 - saved / step_work(budget.base)
     affordable = extra * effort.work_per_draw(budget) / (work + MOVE_WORK * moves)
