@@ -51,10 +51,13 @@ class FokkerPlanckStep:
 
     def __init__(self, potential: Tensor, length: float, step_size: float) -> None:
         identity = torch.eye(len(potential), dtype=torch.float64)
-        self.spectral, self.hopping = (
-            torch.linalg.inv(identity - step_size * operator(potential, length))
+        # The hopping matrix has dominant diagonal entries in its columns, so its LU needs no pivots
+        # and keeps tiny values accurate. In torch 2.9, `inv` loses them.
+        factors = (
+            torch.linalg.lu_factor(identity - step_size * operator(potential, length))
             for operator in (spectral_operator, hopping_operator)
         )
+        self.spectral, self.hopping = (torch.linalg.lu_solve(*each, identity) for each in factors)
 
     def __call__(self, masses: Tensor) -> Tensor:
         spectral, hopping = self.spectral @ masses, self.hopping @ masses
