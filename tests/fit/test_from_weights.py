@@ -220,3 +220,11 @@ def test_a_generator_may_train_the_members():
 def test_state_dicts_that_do_not_fit_are_refused(states, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Posterior.from_weights(nn.Linear(2, 1), states, line())
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(50.0, 10.0), (0.0, 10.0), (3.0, 1.0), (0.0, 0.1)])
+def test_targets_in_other_units_are_noticed(shift, scale):
+    x, y = line()
+    with pytest.warns(SamplingWarning) as caught:
+        Posterior.from_weights(nn.Linear(2, 1), slopes(0.98, 1.02), (x, shift + scale * y))
+    assert any("other units" in str(each.message) for each in caught)

@@ -1,7 +1,7 @@
 """Estimates of the evidence Z from the offspring, which are birth-death's proposals y ~ q.
 
-The first is importance sampling: E[w(y)] = Z, with w = exp(−V) / q. If q fits too badly for that,
-bridge sampling (Meng and Wong, 1996) also uses the particles' own w. For any r,
+The first is importance sampling: E[w(y)] = Z, with w = exp(−V) / q. The second is bridge sampling
+(Meng and Wong, 1996), which also uses the particles' own w. For any r,
 Z = E_q[w / (w + r)] / E_π[1 / (w + r)], and the terms of both means are bounded.
 """
 
@@ -97,3 +97,15 @@ class ImportanceWeights(Record):
         """Return the `estimate`, or None if the weights are too uneven for it."""
         even = self.effective >= MIN_EFFECTIVE and self.largest_share <= MAX_SHARE
         return self.estimate() if even else None
+
+
+def best_estimate(
+    importance: ImportanceWeights | None, bridge: Bridge | None
+) -> tuple[float, float] | None:
+    """Return the higher estimate of log Z, with its standard error, or None if there is none.
+
+    Importance sampling is too low if the offspring miss some mass, such as a long tail. Bridge
+    sampling is too low if the particles do. Neither standard error shows this.
+    """
+    found = (source.log_evidence() for source in (importance, bridge) if source is not None)
+    return max(filter(None, found), default=None)

@@ -190,6 +190,12 @@ def _warnings(prediction: Prediction, sharpness: float, figures: dict[str, float
     gains = row_scores(prediction, predictive, y) - shuffled
     if gains.mean() < MIN_GAIN:
         yield f"The members predict the validation rows no better than shuffled ones. {remedy}"
+    elif prediction.likelihood.has_units and _has_other_units(predictive.mean, y):
+        yield (
+            "The validation targets seem to be in other units than the members' outputs: shifting "
+            "and scaling the predictions would halve their errors. If the members were trained on "
+            "standardised targets, standardise these in the same way."
+        )
     if not 1 / MAX_SHARPNESS < sharpness < MAX_SHARPNESS:
         bias = "overconfident" if sharpness < 1 else "underconfident"
         yield f"The members are very {bias}, more than calibration can reliably correct. {remedy}"
@@ -199,6 +205,13 @@ def _warnings(prediction: Prediction, sharpness: float, figures: dict[str, float
             f"The 90% intervals cover only {figures['coverage']:.0%} of the validation targets, "
             f"even after calibration. {remedy}"
         )
+
+
+def _has_other_units(means: Tensor, y: Tensor) -> bool:
+    """Whether a straight line, fitted for each output, halves the mean absolute error."""
+    centred, targets = means - means.mean(0), y - y.mean(0)
+    slopes = ((centred * targets).sum(0) / centred.square().sum(0)).nan_to_num(0.0, 0.0, 0.0)
+    return bool(2 * (targets - slopes * centred).abs().mean() < (y - means).abs().mean())
 
 
 def _notes(given: int, kept: list[int]) -> Iterator[str]:

@@ -59,10 +59,10 @@ class Report:
     Attributes:
         modes: The modes, by decreasing weight. Each has `weight`, `weight_error` and `mean`. If
             there would be more than 320, counting the copies that an exact symmetry makes, there
-            is one for each solution instead. If the modes were not told apart, one entry stands
-            for the whole posterior. Regions between which the local move carries particles freely
-            are one mode. An annealed population tells modes apart only where a gap in one
-            coordinate separates them.
+            is one for each solution instead. If the modes were not told apart, one solution stands
+            for the whole posterior: to weigh a region, count its draws. Regions between which the
+            local move carries particles freely are one mode. An annealed population tells modes
+            apart only where a gap in one coordinate separates them.
         solutions: The modes with their relabelled copies grouped together, by decreasing weight.
             Each also has `copies`. Without a symmetry there is one for each mode.
         symmetries: A sentence for each symmetry that was used, exact or approximate. It names the
@@ -73,9 +73,9 @@ class Report:
         r_hat: {site: tensor of the site's shape}, the split R-hat. It is NaN with fewer than four
             draws from each particle.
         mcse: {site: tensor of the site's shape}, the Monte Carlo standard error of the mean.
-        log_evidence: The log marginal likelihood, log p(data). It comes from importance sampling
-            with the birth-death proposals, from bridge sampling (Meng and Wong, 1996) if their
-            weights are very uneven, or from annealing where Gaussians fit badly. For a
+        log_evidence: The log marginal likelihood, log p(data). It is the higher of two estimates
+            from the birth-death proposals, by importance sampling and by bridge sampling (Meng and
+            Wong, 1996). Where Gaussians fit badly, it comes from annealing. For a
             `potential_fn`, it is the log of the integral of exp(−potential). Masked discrete sites
             add nothing to it. If it is None, as with an improper prior, a note or a warning says
             why. If a warning says that modes were missed, it is a lower bound.
@@ -189,6 +189,8 @@ class Report:
             parts.append(
                 mode_table([(m.weight, m.weight_error, m.mean) for m in self.modes], sds, "mode")
             )
+        if not self._told_apart:  # A mean over several solutions describes none of them.
+            return [*parts, "To get the probability of a region, count the draws in it."]
         for rank, solution in enumerate(self.solutions[:3]):
             for entries in self._components if solution.weight > 0.05 or not rank else ():
                 parts.append(f"Components of solution {rank}, as posterior mean ± sd:")

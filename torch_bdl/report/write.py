@@ -7,6 +7,7 @@ from functools import partial
 
 from torch import Tensor
 
+from torch_bdl.core.evidence import best_estimate
 from torch_bdl.core.values import by_site
 from torch_bdl.report.checks import (
     MAX_UNSEEN,
@@ -183,11 +184,10 @@ def _evidence(journal: Journal, stage: Sampling, symmetry: Symmetry) -> tuple[fl
     """Return log Z and its error, or nothing."""
     if stage.groups is not None:
         return stage.groups.log_evidence
-    # Importance sampling can see missed mass. But an annealed weight is too uneven for it.
+    # An annealed weight is too uneven for importance sampling.
     importance = journal.importance if stage.tuning.path_length == 1 else None
-    for source in (importance, journal.bridge):
-        if source is not None and (found := source.log_evidence()):
-            return found[0] + symmetry.log_copies, found[1]
+    if found := best_estimate(importance, journal.bridge):
+        return found[0] + symmetry.log_copies, found[1]
     return stage.findings.log_evidence
 
 
