@@ -10,7 +10,7 @@ import torch
 from benchmarks import mixtures, targets
 from tests.running import SIGMAS, finish, sample, share_tolerance
 from torch_bdl import BirthDeathLangevin, plots, sample_discrete
-from torch_bdl.core.evidence import ImportanceWeights
+from torch_bdl.core.evidence import Bridge, ImportanceWeights
 
 Y = mixtures.clusters(3, 15, columns=1).flatten()
 
@@ -101,9 +101,12 @@ def test_draws_are_relabelled_uniformly_and_each_copy_is_a_mode(fitted):
 
 
 def test_bridge_sampling_counts_the_copies_as_importance_sampling_does(fitted, monkeypatch):
-    first = fitted[0].report()
-    monkeypatch.setattr(ImportanceWeights, "log_evidence", lambda _: None)
-    second = fitted[0]._run.report()
+    def report_without(estimator):
+        with monkeypatch.context() as patch:
+            patch.setattr(estimator, "log_evidence", lambda _: None)
+            return fitted[0]._run.report()
+
+    first, second = report_without(Bridge), report_without(ImportanceWeights)
     error = first.log_evidence_error + second.log_evidence_error  # They share their offspring.
     assert 0 < abs(first.log_evidence - second.log_evidence) < SIGMAS * error < math.log(2)
 
