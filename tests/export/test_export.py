@@ -107,7 +107,9 @@ def test_only_replicated_data_use_the_seed():
 
 def test_chains_in_other_processes_have_no_mode(monkeypatch):
     monkeypatch.setattr(api.mp, "cpu_count", lambda: 8)
-    data = to_arviz(brief(line, num_chains=2, mp_context="fork"), posterior_predictive=True)
+    # With CUDA built in, the tests on fake GPU tensors start threads that rule out a fork.
+    context = "spawn" if torch.backends.cuda.is_built() else "fork"
+    data = to_arviz(brief(line, num_chains=2, mp_context=context), posterior_predictive=True)
     assert set(data.sample_stats.data_vars) == {"lp", "diverging"}
     assert data.posterior_predictive["y"].shape == (16, 2, 12)
     assert_lp_is_pyros(data, line)
