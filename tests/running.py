@@ -15,6 +15,8 @@ from torch_bdl.target import BoundModel, FunctionTarget, ModelTarget, TargetOpti
 
 # Tolerances are this many standard errors: a correct sampler fails one check in 150,000.
 SIGMAS = 4.5
+# With CUDA built in, the tests on fake GPU tensors start threads that rule out a fork.
+MP_CONTEXT = "spawn" if torch.backends.cuda.is_built() else "fork"
 
 
 def finish(kernel, num_samples=2560, warmup_steps=500, args=(), **options):

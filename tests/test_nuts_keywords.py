@@ -13,7 +13,7 @@ from pyro.infer.autoguide import init_to_median, init_to_value
 from pyro.infer.mcmc import api
 from torch.distributions import biject_to, constraints, transforms
 
-from tests.running import assert_lopsided, finish, lopsided, sample, share_tolerance
+from tests.running import MP_CONTEXT, assert_lopsided, finish, lopsided, sample, share_tolerance
 from torch_bdl import BayesianNetwork, BirthDeathLangevin, to_arviz
 
 
@@ -123,10 +123,8 @@ def test_chains_in_processes_follow_a_support_that_changes_between_runs(monkeypa
     monkeypatch.setattr(api.mp, "cpu_count", lambda: 8)
     kernel = BirthDeathLangevin(bounded, num_particles=32)
     finish(kernel, 32, 5, [3.0])
-    # With CUDA built in, the tests on fake GPU tensors start threads that rule out a fork.
-    context = "spawn" if torch.backends.cuda.is_built() else "fork"
     for top in (1.0, 10.0):
-        x = finish(kernel, 128, 100, [top], num_chains=2, mp_context=context).get_samples()["x"]
+        x = finish(kernel, 128, 100, [top], num_chains=2, mp_context=MP_CONTEXT).get_samples()["x"]
         assert abs((x < top / 2).double().mean() - 0.5) < share_tolerance(0.5, len(x))
 
 

@@ -13,7 +13,7 @@ import torch
 from pyro.infer.mcmc import api
 from pyro.infer.mcmc.util import initialize_model
 
-from tests.running import SIGMAS, finish, lopsided
+from tests.running import MP_CONTEXT, SIGMAS, finish, lopsided
 from torch_bdl import BayesianNetwork, BirthDeathLangevin, to_arviz
 from torch_bdl.export.chains import chain_indices
 
@@ -107,9 +107,7 @@ def test_only_replicated_data_use_the_seed():
 
 def test_chains_in_other_processes_have_no_mode(monkeypatch):
     monkeypatch.setattr(api.mp, "cpu_count", lambda: 8)
-    # With CUDA built in, the tests on fake GPU tensors start threads that rule out a fork.
-    context = "spawn" if torch.backends.cuda.is_built() else "fork"
-    data = to_arviz(brief(line, num_chains=2, mp_context=context), posterior_predictive=True)
+    data = to_arviz(brief(line, num_chains=2, mp_context=MP_CONTEXT), posterior_predictive=True)
     assert set(data.sample_stats.data_vars) == {"lp", "diverging"}
     assert data.posterior_predictive["y"].shape == (16, 2, 12)
     assert_lp_is_pyros(data, line)
